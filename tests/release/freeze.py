@@ -107,10 +107,6 @@ WARNED = case("online", data="wild", method="bootstrap", replicates=4, **PARTICL
 FINISHED = case("fit", draws=20, chains=2)  # so few draws that it warns
 
 
-def write(name, content):
-    (STORED / name).write_text(json.dumps(content, indent=1) + "\n")
-
-
 def write_table(name, columns, taken=ROWS // 2):
     """The table, and beside it the first rows, which a checkpoint has taken."""
     rows = [["" if v != v else v for v in row] for row in zip(*columns.values(), strict=True)]
@@ -390,7 +386,7 @@ def make_interface(results):
         "results": results,
         "entry_points": {"console_scripts": "driftline", "pygments.lexers": "driftline"},
     }
-    write("interface.json", interface)
+    (STORED / "interface.json").write_text(json.dumps(interface, indent=1) + "\n")
 
 
 if __name__ == "__main__":
