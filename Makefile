@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n 2
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # An editable install leaves our own source without bytecode, which slows every start.
-BYTECODE := $(BIN)/python -m compileall -q api dsl compiler inference sensors
+BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
 .PHONY: demo setup test lint types test-pymc studies calibration benchmarks interpreter
 
@@ -36,7 +36,7 @@ lint: $(VENV)/.installed-dev
 types: $(VENV)/.installed-dev
 	rm -rf build/types && mkdir -p build/types
 	cp -Rp api build/types/driftline
-	cp -Rp dsl compiler inference sensors build/types/driftline/
+	cp -Rp common dsl compiler inference sensors build/types/driftline/
 	$(BIN)/mypy build/types/driftline
 
 $(VENV)/.installed: pyproject.toml $(VENV)/pyvenv.cfg

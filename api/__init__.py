@@ -5,17 +5,23 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from driftline.dsl.errors import DataError, DriftlineError, InferenceError, ModelError, UsageError
-from driftline.messages import DriftlineWarning
+from driftline.common.errors import (
+    DataError,
+    DriftlineError,
+    InferenceError,
+    ModelError,
+    UsageError,
+)
+from driftline.common.messages import DriftlineWarning
+from driftline.common.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from driftline.background import gram_charlier
+    from driftline.commands.gram_charlier import gram_charlier
+    from driftline.commands.select import select
     from driftline.model import Model, load, parse
     from driftline.results.base import Result
     from driftline.results.opening import open
-    from driftline.selecting import select
 
-__version__ = "0.1.0"
 
 __all__ = [
     "DataError",
@@ -36,12 +42,12 @@ __all__ = [
 # These need NumPy and lark, so they are imported at their first use.
 _HOMES = {
     "Model": "model",
-    "gram_charlier": "background",
+    "gram_charlier": "commands.gram_charlier",
     "load": "model",
     "open": "results.opening",
     "parse": "model",
     "Result": "results.base",
-    "select": "selecting",
+    "select": "commands.select",
 }
 
 

@@ -13,11 +13,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from driftline import runs
+from driftline.common.errors import Source, UsageError
+from driftline.common.messages import Messages
 from driftline.compiler.compile import compile_model
 from driftline.compiler.program import Program
 from driftline.dsl import parser, syntax
-from driftline.dsl.errors import Source, UsageError
-from driftline.messages import Messages
 from driftline.results.calls import recorded
 from driftline.results.outline import Outline
 from driftline.scaling.dispatch import answer, online
@@ -25,13 +25,13 @@ from driftline.scaling.dispatch import answer, online
 if TYPE_CHECKING:
     import pymc
 
+    from driftline.commands.stream import OnlineFilter
     from driftline.questions import Question
     from driftline.results.comparison import Comparison
     from driftline.results.estimate import Estimate
     from driftline.results.forecast import Forecast
     from driftline.results.prior_check import PriorCheck
     from driftline.results.simulated import Simulated
-    from driftline.scaling.online import OnlineFilter
 
 Settings = Mapping[str, ArrayLike] | None
 
@@ -124,7 +124,7 @@ class Model:
         self, target: str | None = None, *, method: str = "auto", set: Settings = None
     ) -> str:
         """The Python that a method runs: its numba kernels, or for NUTS a PyMC script."""
-        from driftline.listing import listing
+        from driftline.commands.compile import listing
 
         return listing(self._program(set), target, method)
 
@@ -193,7 +193,7 @@ class Model:
         **keywords: Any,
     ) -> Comparison:
         """Judge whether methods of `fit` or `smooth` agree: by default, `smc` and `nuts`."""
-        from driftline.comparing import compare
+        from driftline.commands.compare import compare
 
         return answer(
             self, set, keywords, lambda q, data: compare(q, data, methods), {"data": data}
@@ -204,7 +204,7 @@ class Model:
         question = self.question(set, keywords, allowed=())
         dataset = question.read(data)
         runs.announce(dataset)
-        from driftline.inference.nuts import to_pymc
+        from driftline.inference.parameters.nuts.fitting import to_pymc
 
         return to_pymc(question.program, dataset.series)
 

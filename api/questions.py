@@ -8,19 +8,20 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from driftline import rows, runs
+from driftline import runs
+from driftline.common.errors import UsageError
+from driftline.common.wording import counted
 from driftline.compiler.program import Program
+from driftline.data import extension as rows
 from driftline.data.dataset import Dataset, read_dataset, regular_dataset
-from driftline.dsl.errors import UsageError
-from driftline.dsl.wording import counted
-from driftline.inference import methods
-from driftline.inference.results import Run
+from driftline.data.known_states import read_truth
+from driftline.inference import registry as methods
+from driftline.inference.core.results import Run
 from driftline.relevance import ignored_notices
 from driftline.results.base import Context
 from driftline.results.estimate import Estimate
 from driftline.results.forecast import Forecast
 from driftline.results.simulated import Simulated
-from driftline.truth import read_truth
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Question:
             context = self.context(regular_dataset(self.program, steps))
         else:
             context = self.context(self.read(like, observed=False))
-        from driftline.inference.simulation import simulate
+        from driftline.inference.states.simulation import simulate
 
         started = time.perf_counter()
         simulation = simulate(self.program, context.dataset.series, context.seed)

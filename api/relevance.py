@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Collection, Sequence
 
-from driftline.dsl.wording import listed
-from driftline.inference.methods import FILTERS
-from driftline.inference.results import Run
+from driftline.common.wording import listed
+from driftline.inference.core.results import Run
+from driftline.inference.registry import FILTERS
 
 _ALWAYS = {"seed", "threads"}
 _SELF_CONTAINED = {"odsa": {"max_states", "gate", "levels"}, "nuts": {"draws", "chains"}}

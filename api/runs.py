@@ -8,18 +8,18 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from driftline.common.errors import UsageError
+from driftline.common.messages import Messages, progress_reporter
+from driftline.common.options import NOT_FLAGS, Options
+from driftline.common.wording import did_you_mean, listed, quoted
 from driftline.compiler.program import Program
 from driftline.data.options import READING_KEYWORDS
-from driftline.dsl.errors import UsageError
-from driftline.dsl.wording import did_you_mean, listed, quoted
-from driftline.inference import methods
-from driftline.inference.options import NOT_FLAGS, Options
-from driftline.inference.results import Run
-from driftline.messages import Messages, progress_reporter
+from driftline.inference import registry as methods
+from driftline.inference.core.results import Run
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
-    from driftline.inference.remote.pools import Pool
+    from driftline.inference.execution.pools import Pool
 
 OPTIONS = tuple(field.name for field in dataclasses.fields(Options) if field.name not in NOT_FLAGS)
 RUNNING = (*OPTIONS, "truth", "all_steps")
@@ -93,11 +93,11 @@ def timed_run(
 ) -> tuple[Run, float]:
     """The run, and the seconds it took apart from compiling."""
     if request.pool:
-        from driftline.inference.remote import jobs
+        from driftline.inference.execution import jobs
 
         if not jobs.stays_here(task, method, program, request.options):
             return jobs.run_in(request.pool, task, program, dataset.series, method, request.options)
-    from driftline.inference import tasks
+    from driftline.inference import jobs as tasks
 
     with progress_reporter(request.progress) as report:
         options = request.options

@@ -14,7 +14,7 @@ import numpy as np
 import peers
 
 import driftline
-from driftline.inference.diagnostics import diagnose
+from driftline.inference.diagnostics.convergence import diagnose
 
 ROWS, TRUTH = 100, {"mu": -1.0, "rho": 0.9, "sigma": 0.4}
 PEER_PARTICLES, PEER_ITERATIONS = 200, 2500

@@ -31,8 +31,8 @@ from numba.core.compiler import CompileResult
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from driftline.common.storage import cache_folder, read_checked, write_checked
 from driftline.compiler.runtime.intrinsics import KERNEL
-from driftline.dsl.storage import cache_folder, read_checked, write_checked
 
 # No fast-math flag but `contract`: NaN and the infinities carry meaning in our code.
 OPTIONS: Mapping[str, Any] = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}}

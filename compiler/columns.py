@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
+import numpy as np
 from numpy.typing import NDArray
 
 from driftline.compiler.graph import Node, Role
@@ -32,3 +33,8 @@ def by_symbol(
     variables: Sequence[Variable], role: Role, table: NDArray[Any]
 ) -> dict[Node, NDArray[Any]]:
     return split_columns([variable.symbol(role) for variable in variables], table)
+
+
+def element_label(name: str, shape: tuple[int, ...], flat_index: int) -> str:
+    at = np.unravel_index(flat_index, shape)
+    return f"{name}[{','.join(map(str, at))}]" if shape else name

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Noise, Support
 from driftline.compiler.distributions.base import is_finite, log_sum
@@ -26,7 +27,6 @@ from driftline.compiler.graph import (
 )
 from driftline.compiler.program import Program
 from driftline.compiler.traversal import resolve
-from driftline.dsl.errors import ModelError
 
 Floats = NDArray[np.float64]
 

@@ -24,8 +24,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.errors import Source, Span
 from driftline.compiler.graph import Node, Role, Shape, symbol
-from driftline.dsl.errors import Source, Span
 
 if TYPE_CHECKING:
     from driftline.compiler.distributions import Distribution

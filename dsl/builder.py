@@ -10,8 +10,8 @@ from typing import Any
 from lark import Token, Transformer_NonRecursive, v_args
 from lark.tree import Meta
 
+from driftline.common.errors import ModelError, Source, Span
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError, Source, Span
 
 Parts = list[Any]
 

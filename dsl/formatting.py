@@ -9,10 +9,10 @@ from dataclasses import dataclass, replace
 
 from lark import Token
 
+from driftline.common.errors import ModelError, Source
 from driftline.dsl import syntax
 from driftline.dsl.builder import TreeBuilder
 from driftline.dsl.encoding import marked_encoding
-from driftline.dsl.errors import ModelError, Source
 from driftline.dsl.parser import SAVE_AS_UTF8, check_size, parse, scan
 from driftline.dsl.tokens import CLOSERS, arrange
 

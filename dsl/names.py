@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from driftline.common.errors import ModelError, Span
+from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError, Span
 from driftline.dsl.scope import Binding, Builtins, Scope, check_definable
-from driftline.dsl.wording import did_you_mean, listed, quoted, with_article
 
 SET_BY = {"init": ("state",), "step": ("state", "counter"), "observe": ("obs",)}
 """The kinds of declared name that each block must set."""

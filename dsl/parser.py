@@ -14,12 +14,12 @@ import lark
 from lark import Lark, Token, Tree, UnexpectedCharacters, UnexpectedToken
 from lark.exceptions import VisitError
 
+from driftline.common.errors import ModelError, Source
+from driftline.common.storage import cache_folder, read_checked, write_checked
 from driftline.dsl import syntax
 from driftline.dsl.builder import TreeBuilder
 from driftline.dsl.encoding import decode
-from driftline.dsl.errors import ModelError, Source
 from driftline.dsl.limits import MAX_MODEL_BYTES, MAX_NESTING, MAX_TOKENS
-from driftline.dsl.storage import cache_folder, read_checked, write_checked
 from driftline.dsl.syntax_errors import explain_character, explain_token
 from driftline.dsl.tokens import arrange
 

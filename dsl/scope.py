@@ -5,10 +5,10 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
+from driftline.common.errors import ModelError
+from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError
 from driftline.dsl.tokens import RESERVED
-from driftline.dsl.wording import did_you_mean, listed, quoted, with_article
 
 _FIXED = ("const", "param")
 _MOVING = (*_FIXED, "state", "counter", "input", "t")

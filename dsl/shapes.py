@@ -6,9 +6,9 @@ import math
 from collections.abc import Sequence
 from itertools import zip_longest
 
-from driftline.dsl.errors import ModelError, Span
+from driftline.common.errors import ModelError, Span
+from driftline.common.wording import listed
 from driftline.dsl.limits import MAX_AXES, MAX_ELEMENTS
-from driftline.dsl.wording import listed
 
 Shape = tuple[int, ...]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, fields
 
-from driftline.dsl.errors import Source, Span
+from driftline.common.errors import Source, Span
 
 
 @dataclass(frozen=True)

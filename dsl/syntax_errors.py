@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 from lark import Token
 
-from driftline.dsl.errors import ModelError, Source, Span
+from driftline.common.errors import ModelError, Source, Span
+from driftline.common.wording import did_you_mean, listed, quoted
 from driftline.dsl.tokens import CLOSERS, KEYWORDS, RESERVED
-from driftline.dsl.wording import did_you_mean, listed, quoted
 
 _CHARACTER_HINTS = {
     "&": "write 'and'",

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from driftline.common.wording import listed
 from driftline.compiler.kernels.density import step_density
 from driftline.compiler.kernels.particle import adapters, transition
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import drawn_on, random_elements
-from driftline.dsl.wording import listed
-from driftline.inference.methods import choose, integrate_out, obstacle
+from driftline.inference.registry import choose, integrate_out, obstacle
 
 
 def describe(program: Program) -> list[str]:

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import fft, linalg
 from scipy.signal import lfilter
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 
 LONG_ORDER = 40
 """Of the AR model that stands in for the unknown excitation, and so the highest order allowed."""

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 from driftline.sensors import events
 from driftline.sensors.clicks import Detector
 from driftline.sensors.geometry import Array

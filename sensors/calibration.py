@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 
 MAX_SURVEY_POINTS = 2_000
 """For one anchor's map, whose cost grows with their cube."""

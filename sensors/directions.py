@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.sensors.geometry import Array
 from driftline.sensors.search import dips, joint_minimum
 from driftline.sensors.spectra import Spectra, mean_diagonal

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.sensors import recording as recordings
 from driftline.sensors.clicks import Detector
 from driftline.sensors.spectra import Spectra, cross_spectra, noise_spectra

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.sensors.localisers import centroid, distances
 from driftline.sensors.propagation import log_distance_range
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 from driftline.sensors import exponents, localisers, propagation
 
 METHODS = ("centroid", "multilateration", "ratiometric", "spring")

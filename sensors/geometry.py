@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 
 MAX_SENSORS = 64
 MAX_DIRECTIONS = 50_000

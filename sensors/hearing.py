@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 from driftline.sensors import arma, known_sources, precision
 from driftline.sensors.directions import ESTIMATORS, quadratic_form, residual_power
 from driftline.sensors.events import Event

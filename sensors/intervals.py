@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 
 MAX_INTERVALS = 2_000_000
 

@@ -11,7 +11,7 @@ from itertools import combinations, permutations
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.sensors.directions import beam_products
 from driftline.sensors.geometry import Array
 from driftline.sensors.search import joint_minimum

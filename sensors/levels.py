@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 
 _NEPERS = math.log(10) / 10  # in one decibel of energy
 

@@ -11,7 +11,7 @@ from itertools import count, takewhile
 import numpy as np
 from scipy.signal import lfilter, unit_impulse
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 from driftline.sensors import arma
 
 MAX_SOURCES = 200

@@ -8,7 +8,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 
 _THINNEST = 0.01  # a layout's width over its length
 _TINY = 1e-12

@@ -10,8 +10,9 @@ def pytest_configure(config):
     if hasattr(config, "workerinput"):
         return
     folder = tempfile.mkdtemp(prefix="driftline-tests-")
+    kept = os.environ.get("DRIFTLINE_TEST_CACHE")  # to compile less from one session to the next
     environment = pytest.MonkeyPatch()
-    environment.setenv("DRIFTLINE_CACHE_DIR", os.path.join(folder, "cache"))
+    environment.setenv("DRIFTLINE_CACHE_DIR", kept or os.path.join(folder, "cache"))
     environment.setenv("MPLBACKEND", "Agg")
     config.add_cleanup(environment.undo)
     config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

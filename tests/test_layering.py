@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 ROOT = Path(__file__).resolve().parents[1]
-FOLDERS = ("dsl", "compiler", "inference", "sensors", "api")
+FOLDERS = ("common", "dsl", "compiler", "inference", "sensors", "api")
 MOST_LINES = 400
 
 # A folder, and the modules that it may not import.

@@ -13,7 +13,8 @@ import driftline
 from support.shared_data import CHECKOUT
 
 FOLDERS = {"api": "driftline"} | {
-    name: f"driftline/{name}" for name in ("dsl", "compiler", "inference", "sensors", "examples")
+    name: f"driftline/{name}"
+    for name in ("common", "dsl", "compiler", "inference", "sensors", "examples")
 }
 OFFLINE = ["--quiet", "--no-deps", "--no-index", "--no-build-isolation", "--no-cache-dir"]
 

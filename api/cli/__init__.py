@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from driftline.dsl.errors import DriftlineError
-from driftline.messages import LOGGER, DriftlineWarning
+from driftline.common.errors import DriftlineError
+from driftline.common.messages import LOGGER, DriftlineWarning
 
 # As a shell reports death by SIGINT and SIGPIPE.
 _INTERRUPTED, _CLOSED_PIPE = 130, 141

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
+from driftline.common.files import checked_target
 from driftline.model import load
 from driftline.results import terminal
-from driftline.results.files import checked_target
 from driftline.results.formats import WRITERS, json_text
 
 if TYPE_CHECKING:

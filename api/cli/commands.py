@@ -6,8 +6,8 @@ from importlib import import_module
 
 import click
 
-from driftline import __version__
-from driftline.dsl.wording import did_you_mean, quoted
+from driftline.common.version import __version__
+from driftline.common.wording import did_you_mean, quoted
 
 # Each command's module in this package, in the order that help lists them.
 _HOMES = {

@@ -10,7 +10,7 @@ import click
 from driftline.cli import flags
 from driftline.cli.answers import ask, show, stop_if_any_failed, write
 from driftline.cli.reading import reading
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.model import Model
 from driftline.results.formats import csv_text, json_text
 

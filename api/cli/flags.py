@@ -9,10 +9,10 @@ from typing import Any
 
 import click
 
-from driftline.dsl.errors import UsageError
-from driftline.dsl.wording import quoted
-from driftline.inference.methods import METHODS
-from driftline.inference.options import RESAMPLING
+from driftline.common.errors import UsageError
+from driftline.common.options import RESAMPLING
+from driftline.common.wording import quoted
+from driftline.inference.registry import METHODS
 
 Decorator = Callable[[Any], Any]
 

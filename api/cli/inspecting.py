@@ -10,10 +10,10 @@ import click
 from driftline.cli import flags
 from driftline.cli.answers import ask, show, write
 from driftline.cli.reading import reading
-from driftline.dsl.errors import UsageError
-from driftline.listing import LISTED, TARGETS, default_target
+from driftline.commands.compile import LISTED, TARGETS, default_target
+from driftline.common.errors import UsageError
+from driftline.common.files import checked_target, replacing
 from driftline.model import Model, load
-from driftline.results.files import checked_target, replacing
 from driftline.results.formats import json_text
 from driftline.results.outline import Outline
 

@@ -11,7 +11,7 @@ import click
 from driftline.cli import flags
 from driftline.cli.answers import ask, saved, show
 from driftline.cli.reading import reading
-from driftline.dsl.errors import UsageError
+from driftline.common.errors import UsageError
 from driftline.model import Model
 
 _VERDICT_STATUS = {"agree": 0, "disagree": 3, "inconclusive": 4}
@@ -59,7 +59,7 @@ def select(
     models: Sequence[str], data: str, outputs: Sequence[str], as_json: bool, **keywords: Any
 ) -> None:
     """Which model do the data favour?"""
-    from driftline import selecting
+    from driftline.commands import select as selecting
 
     named = selecting.named_models(models)
     inputs: list[Any] = [*(file for model in named.values() for file in model.files), data]

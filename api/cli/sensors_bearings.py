@@ -10,12 +10,12 @@ from pathlib import Path
 import numpy as np
 
 from driftline.cli.sensors_tables import Columns, Delivery, places
+from driftline.common.errors import DataError, UsageError
+from driftline.common.files import checked_target, replacing
+from driftline.common.messages import progress_reporter
+from driftline.common.wording import counted, quoted
 from driftline.data.columns import some
 from driftline.data.named import read_table
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import counted, quoted
-from driftline.messages import progress_reporter
-from driftline.results.files import checked_target, replacing
 from driftline.sensors.bearings import bearings
 from driftline.sensors.clicks import Detector
 from driftline.sensors.geometry import Array

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from driftline.cli.sensors_tables import Columns, Delivery, column_names, for_each_series, slots
+from driftline.common.errors import DataError, UsageError
+from driftline.common.messages import Messages
+from driftline.common.wording import quoted
 from driftline.data.columns import folded, some, time_columns
 from driftline.data.named import NamedColumns, read_table
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import quoted
-from driftline.messages import Messages
 from driftline.sensors.levels import Indicators, indicators
 
 _PLAUSIBLE = (-50, 300)  # dB, wide enough for levels under water

@@ -18,11 +18,11 @@ from driftline.cli.sensors_tables import (
     places,
     slots,
 )
+from driftline.common.errors import DataError, UsageError
+from driftline.common.messages import Messages
+from driftline.common.wording import counted, quoted
 from driftline.data.columns import some, time_columns
 from driftline.data.named import NamedColumns, read_table
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import counted, quoted
-from driftline.messages import Messages
 from driftline.sensors.calibration import fit_path_loss
 from driftline.sensors.fixes import Localiser, Radio, locate
 from driftline.sensors.intervals import interval_means

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.cli.answers import write
+from driftline.common.errors import DataError, UsageError
+from driftline.common.files import checked_target, replacing
+from driftline.common.messages import Messages
+from driftline.common.wording import listed, quoted
 from driftline.data.columns import folded
 from driftline.data.elapsed import iso_stamps
 from driftline.data.named import NamedColumns
 from driftline.data.timeline import Timeline
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import listed, quoted
-from driftline.messages import Messages
-from driftline.results.files import checked_target, replacing
 from driftline.results.formats import FORMAT_VERSION, csv_text, json_text, plain
 from driftline.sensors.intervals import intervals
 

@@ -8,12 +8,12 @@ from collections.abc import Mapping
 from typing import Any
 
 from driftline.cli.answers import write
+from driftline.commands.checkpoints.stopping import saving_at_the_end
+from driftline.common.messages import Messages
 from driftline.data.stream import RowStream
-from driftline.messages import Messages
 from driftline.model import load
+from driftline.render.updates import Update
 from driftline.scaling import dispatch
-from driftline.scaling.stopping import saving_at_the_end
-from driftline.scaling.updates import Update
 
 # What needs the whole table, by keyword and by flag.
 _WHOLE = {

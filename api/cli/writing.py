@@ -10,7 +10,7 @@ from pathlib import Path
 import click
 
 from driftline.cli import say
-from driftline.dsl.errors import DriftlineError, ModelError, UsageError
+from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.dsl.limits import MAX_MODEL_BYTES
 
 _UNFORMATTED = 1
@@ -58,8 +58,8 @@ def _models(names: Sequence[str]) -> list[str]:
 
 def _format(name: str, check: bool) -> bool:
     """Whether the formatted model differs from the one given."""
+    from driftline.common.files import replacing
     from driftline.dsl.formatting import format_bytes
-    from driftline.results.files import replacing
 
     content = _read(name)
     formatted = format_bytes(content, "<stdin>" if name == "-" else name)

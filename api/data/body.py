@@ -8,13 +8,13 @@ from itertools import islice
 
 import numpy as np
 
+from driftline.common.errors import DataError
+from driftline.common.wording import counted, quoted
 from driftline.data.cells import Notation, is_missing, is_value
 from driftline.data.layout import Layout, is_units
 from driftline.data.options import Reading
 from driftline.data.records import ONE_COLUMN, Comment, Record
 from driftline.data.table import Column, Table, text_column
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import counted, quoted
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|m(in|ax)(imum)?):?", re.I)
 # Sound level meters end a log with its totals, in the columns of the log, and a checksum.

@@ -9,8 +9,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import quoted
+from driftline.common.errors import DataError
+from driftline.common.wording import quoted
 
 MISSING = frozenset(
     {"", "na", "nan", "n/a", "#n/a", "#na", "n.a.", "<na>", "n/d", "nat", "null", "none", "\\n"}

@@ -7,10 +7,10 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from driftline.common.errors import DataError, UsageError
+from driftline.common.wording import counted, did_you_mean, listed, quoted
 from driftline.compiler.program import Variable
 from driftline.data.table import Table
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import counted, did_you_mean, listed, quoted
 
 _TIME_NAMES = ("time", "date", "datetime", "timestamp", "year", "day")
 _MOST_LISTED = 12

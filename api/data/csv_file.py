@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from driftline.common.errors import DataError
 from driftline.data.body import Body
 from driftline.data.frames import from_rows
 from driftline.data.layout import OPENING_LINES, text_layout
@@ -17,7 +18,6 @@ from driftline.data.options import Reading
 from driftline.data.records import split_lines
 from driftline.data.table import Table
 from driftline.dsl.encoding import decode
-from driftline.dsl.errors import DataError
 
 JSON_LINE = re.compile(r'\s*\{\s*["}]')
 _LINE = re.compile(r"[^\r\n]*(?:\r\n?|\n)|[^\r\n]+")

@@ -10,6 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError, UsageError
+from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
 from driftline.data.columns import expected_names, find_column, locate, time_columns, wanted_columns
 from driftline.data.options import Reading, reading_from
@@ -17,10 +20,7 @@ from driftline.data.sources import as_table, no_rows
 from driftline.data.steps import count_steps, uneven_gaps
 from driftline.data.table import Table
 from driftline.data.timeline import Timeline, read_timing
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import counted, quoted
-from driftline.inference.results import Concern
-from driftline.inference.series import Floats, Series
+from driftline.inference.core.series import Floats, Series
 
 MAX_SIMULATED_ROWS = 10_000_000
 USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, 999.9, 9999.0, 99999.0)
@@ -233,6 +233,7 @@ def stands_apart(code: float, least: float, most: float) -> bool:
 
 def suspect_code(place: str, code: float) -> Concern:
     return Concern(
+        "suspect-missing-code",
         f"The value {code:g} at {place} is far from the others, and is a usual code for no value.",
         f"If it is one, add --missing {code:g}.",
     )

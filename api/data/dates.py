@@ -8,6 +8,8 @@ from contextlib import suppress
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+from driftline.common.errors import DataError
+from driftline.common.wording import listed, quoted
 from driftline.data.cells import Notation, is_missing, to_number
 from driftline.data.columns import folded
 from driftline.data.date_text import (
@@ -26,8 +28,6 @@ from driftline.data.date_text import (
     read_day,
     split_clock,
 )
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import listed, quoted
 
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
 _OTHER_NAMES = {

@@ -11,7 +11,7 @@ from datetime import datetime
 import numpy as np
 
 from driftline.data.date_text import DAY, HOUR, MINUTE, SECOND, as_datetime
-from driftline.inference.series import Floats, Integers
+from driftline.inference.core.series import Floats, Integers
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}
 _MONTHS = {"month": 1, "year": 12}

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from driftline.common.errors import DataError
+from driftline.common.wording import counted, quoted
 from driftline.data.table import Column, Table, text_column
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import counted, quoted
 
 
 def from_arrays(arrays: Mapping[Any, Any]) -> Table:

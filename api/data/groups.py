@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from driftline.common.errors import DataError
 from driftline.compiler.program import Program
 from driftline.data.columns import require_column
 from driftline.data.dataset import Dataset, dataset_of, match_columns, names_expected
 from driftline.data.options import reading_from
 from driftline.data.sources import as_table, no_rows
 from driftline.data.table import Table
-from driftline.dsl.errors import DataError
 
 
 def read_groups(

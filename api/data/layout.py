@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
+from driftline.common.errors import DataError
+from driftline.common.wording import counted
 from driftline.data.cells import is_missing, is_value
 from driftline.data.columns import folded, names_time
 from driftline.data.options import Reading
 from driftline.data.records import ONE_COLUMN, Comment, Record, split_lines
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import counted
 
 OPENING_LINES = 500
 

@@ -20,7 +20,7 @@ from driftline.data.options import Reading, reading_from
 from driftline.data.sources import as_table
 from driftline.data.table import Table
 from driftline.data.timeline import Timing, read_timing
-from driftline.inference.series import Floats
+from driftline.inference.core.series import Floats
 
 
 @dataclass(frozen=True)

@@ -8,8 +8,8 @@ from dataclasses import dataclass, fields
 from typing import Any
 from zoneinfo import ZoneInfo
 
-from driftline.dsl.errors import UsageError
-from driftline.dsl.wording import did_you_mean, listed, quoted
+from driftline.common.errors import UsageError
+from driftline.common.wording import did_you_mean, listed, quoted
 
 DATE_FORMS = ("day-first", "month-first", "year-first", "excel", "unix", "number")
 _MARKS = {"point": ".", "comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}

@@ -6,7 +6,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 
 Record = tuple[int, list[str]]
 """The number of a line, and its cells. A blank line has none."""

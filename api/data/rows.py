@@ -10,6 +10,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError, UsageError
+from driftline.common.wording import quoted
 from driftline.compiler.program import Program
 from driftline.data import dataset
 from driftline.data.cells import NOTATIONS, POINT, Notation, ambiguous_number, infinite, is_missing
@@ -21,10 +24,7 @@ from driftline.data.steps import Stepper, gap
 from driftline.data.stream_time import DateStream, Evenness, goes_back
 from driftline.data.table import Table, cell_place
 from driftline.data.timeline import require_unit, row_place, time_source
-from driftline.dsl.errors import DataError, UsageError
-from driftline.dsl.wording import quoted
-from driftline.inference.results import Concern
-from driftline.inference.series import Floats, Series
+from driftline.inference.core.series import Floats, Series
 
 _TIME = -1  # the time's key among those of the obs and inputs
 _Kept = TypeVar("_Kept")

@@ -14,12 +14,12 @@ from typing import IO, Any
 
 import numpy as np
 
+from driftline.common.errors import DataError, UsageError
 from driftline.data.csv_file import read_text
 from driftline.data.frames import from_arrays, from_frame, from_rows
 from driftline.data.options import Reading
 from driftline.data.table import Table
 from driftline.data.workbook import XLS, XLSX, read_workbook
-from driftline.dsl.errors import DataError, UsageError
 
 MAX_DATA_BYTES = 1_000_000_000
 

@@ -8,11 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
 from driftline.data.timeline import Timeline, gaps_before
-from driftline.dsl.errors import DataError
-from driftline.inference.results import Concern
-from driftline.inference.series import Floats, Integers
+from driftline.inference.core.series import Floats, Integers
 
 MAX_STEPS_BETWEEN_ROWS = 1_000_000
 
@@ -125,6 +125,7 @@ def uneven_gaps(timeline: Timeline, start: float, clock: Clock) -> list[Concern]
 def uneven(place: str, length: float, usual: float, least: float, unit: str | None) -> Concern:
     in_unit = f', unit="{unit}"' if unit else ""
     return Concern(
+        "uneven-gaps",
         f"The gaps in time are uneven: {place} comes after a gap of "
         f"{length:.6g} where {usual:.6g} is usual, but each is crossed in one step.",
         f"Write `time step={least:.10g}{in_unit}` to take more steps across longer gaps, "

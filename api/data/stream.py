@@ -11,6 +11,7 @@ from dataclasses import replace
 from itertools import chain, islice
 from typing import Any
 
+from driftline.common.errors import DataError
 from driftline.compiler.program import Program
 from driftline.data.body import Body
 from driftline.data.cells import is_missing, is_value
@@ -22,7 +23,6 @@ from driftline.data.records import Comment, split_lines
 from driftline.data.rows import Row, RowReader
 from driftline.data.sources import no_rows, source_name, unreadable
 from driftline.dsl.encoding import marked_encoding, mend
-from driftline.dsl.errors import DataError
 
 MAX_LINE_LENGTH = 10_000_000
 

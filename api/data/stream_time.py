@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable, Sequence
 from copy import copy
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
 from driftline.data import zones
 from driftline.data.date_text import ORDERS
@@ -13,8 +15,6 @@ from driftline.data.dates import DateReader, mixed_zones, settled_day
 from driftline.data.elapsed import Stopwatch, iso_stamp
 from driftline.data.options import Reading
 from driftline.data.steps import uneven
-from driftline.dsl.errors import DataError
-from driftline.inference.results import Concern
 
 
 class DateStream:

@@ -11,9 +11,9 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.wording import quoted
 from driftline.data.cells import COMMA, MISSING, POINT, Notation, ambiguous_number, infinite
-from driftline.dsl.wording import quoted
-from driftline.inference.series import Flags, Floats, Integers
+from driftline.inference.core.series import Flags, Floats, Integers
 
 Column = NDArray[Any]
 Found = TypeVar("Found")

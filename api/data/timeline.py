@@ -9,6 +9,9 @@ from functools import partial
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError
+from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
 from driftline.data import zones
 from driftline.data.cells import is_missing
@@ -18,10 +21,7 @@ from driftline.data.dates import DateReader, holds_dates, no_time, parts_of
 from driftline.data.elapsed import Stopwatch, iso_stamps, natural_unit
 from driftline.data.options import Reading
 from driftline.data.table import Table
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import listed, quoted
-from driftline.inference.results import Concern
-from driftline.inference.series import Floats, Integers
+from driftline.inference.core.series import Floats, Integers
 
 
 @dataclass(frozen=True)

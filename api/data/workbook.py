@@ -9,6 +9,8 @@ from dataclasses import replace
 from datetime import timedelta
 from typing import Any
 
+from driftline.common.errors import DataError
+from driftline.common.wording import quoted
 from driftline.data.body import Body
 from driftline.data.columns import some
 from driftline.data.csv_file import empty
@@ -17,8 +19,6 @@ from driftline.data.layout import OPENING_LINES, find_layout
 from driftline.data.options import Reading
 from driftline.data.records import Comment, Record
 from driftline.data.table import Table
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import quoted
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 

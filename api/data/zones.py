@@ -9,10 +9,10 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.errors import DataError
 from driftline.data.date_text import HOUR, MINUTE, as_datetime
-from driftline.dsl.errors import DataError
-from driftline.inference.results import Concern
-from driftline.inference.series import Integers
+from driftline.inference.core.series import Integers
 
 _QUARTER = 15 * MINUTE  # clocks change on a quarter of an hour
 _NAME_THE_ZONE = (
@@ -98,4 +98,4 @@ def clock_change(local: int, gap: int, usual: int, place: Callable[[], str]) -> 
         return []
     what = "skips an hour" if gap > usual else "repeats an hour"
     message = f"The clock {what} at {place()}, as it does for daylight saving."
-    return [Concern(message, f"To count the true time, {_NAME_THE_ZONE}.")]
+    return [Concern("clock-change", message, f"To count the true time, {_NAME_THE_ZONE}.")]

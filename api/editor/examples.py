@@ -6,8 +6,8 @@ import os
 import shutil
 from pathlib import Path
 
-from driftline.dsl.errors import UsageError
-from driftline.dsl.wording import did_you_mean, listed, quoted
+from driftline.common.errors import UsageError
+from driftline.common.wording import did_you_mean, listed, quoted
 
 _PACKAGE = Path(__file__).parent.parent
 _README = "README.md"

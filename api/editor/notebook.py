@@ -10,7 +10,7 @@ from typing import Any
 from pygments import highlight
 from pygments.formatters.html import HtmlFormatter
 
-from driftline.dsl.errors import DriftlineError, Source, UsageError
+from driftline.common.errors import DriftlineError, Source, UsageError
 from driftline.editor.lexer import DriftlineLexer
 from driftline.model import Model
 

@@ -9,8 +9,8 @@ from pathlib import Path
 from lsprotocol import types
 from pygls.lsp.server import LanguageServer
 
-from driftline import __version__
-from driftline.dsl.errors import DriftlineError, Source, Span
+from driftline.common.errors import DriftlineError, Source, Span
+from driftline.common.version import __version__
 from driftline.dsl.formatting import format_source
 from driftline.dsl.tokens import KEYWORDS
 from driftline.editor.analysis import Analysis

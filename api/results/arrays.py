@@ -10,7 +10,7 @@ import numpy as np
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset
-from driftline.inference.results import Summary
+from driftline.inference.core.results import Summary
 
 SAMPLE = ("chain", "draw")
 

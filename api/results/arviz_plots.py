@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.inference.diagnostics import import_arviz
+from driftline.inference.diagnostics.convergence import import_arviz
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

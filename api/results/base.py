@@ -11,13 +11,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline import __version__
+from driftline.common.errors import UsageError
+from driftline.common.messages import Messages
+from driftline.common.version import __version__
 from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset
-from driftline.dsl.errors import UsageError
-from driftline.inference.diagnostics import inference_data
-from driftline.inference.series import Series
-from driftline.messages import Messages
+from driftline.inference.core.series import Series
+from driftline.inference.diagnostics.convergence import inference_data
 from driftline.results import charts, formats
 from driftline.results.showing import Shown
 
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     import pandas
     from matplotlib.figure import Figure
 
-    from driftline.truth import Truth
+    from driftline.data.known_states import Truth
 
 Columns = dict[str, np.ndarray]
 

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.errors import DriftlineError, UsageError
+from driftline.common.messages import Messages, unspoken
+from driftline.common.wording import did_you_mean, quoted
 from driftline.compiler.program import Program
-from driftline.dsl.errors import DriftlineError, UsageError
-from driftline.dsl.wording import did_you_mean, quoted
-from driftline.inference.series import Series
-from driftline.messages import Messages, unspoken
+from driftline.inference.core.series import Series
 from driftline.results import text
 from driftline.results.arrays import SAMPLE
 from driftline.results.base import Columns, Result

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.inference.verdict import Difference, Verdict
-from driftline.messages import unspoken
+from driftline.common.messages import unspoken
+from driftline.inference.diagnostics.verdict import Difference, Verdict
 from driftline.results import arrays, plots, text
 from driftline.results.base import Columns, Context, Result
 from driftline.results.charts import Panel

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.dsl.errors import DriftlineError, UsageError
-from driftline.dsl.wording import listed
-from driftline.inference.diagnostics import convergence_concerns, diagnose, summarise
-from driftline.inference.results import Run, Summary
+from driftline.common.errors import DriftlineError, UsageError
+from driftline.common.wording import listed
+from driftline.inference.core.results import Run, Summary
+from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose, summarise
 from driftline.results import arrays, arviz_plots, charts, plots, text
 from driftline.results.base import Columns, Context, Result, as_frame
 from driftline.results.charts import Panel

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from driftline.data.dataset import Dataset
-from driftline.inference.results import Run, Summary
+from driftline.inference.core.results import Run, Summary
 from driftline.results import arrays, plots
 from driftline.results.base import Columns, Context
 from driftline.results.charts import Panel

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.dsl.errors import DataError, UsageError
+from driftline.common.errors import DataError, UsageError
 from driftline.results import netcdf
 from driftline.results.formats import FORMAT_VERSION
 from driftline.results.reopened import Reopened

@@ -6,11 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from driftline.common.messages import Messages
+from driftline.common.wording import listed
 from driftline.compiler.program import Program, Variable
-from driftline.dsl.wording import listed
-from driftline.inference import methods
+from driftline.inference import registry as methods
 from driftline.inference.description import describe
-from driftline.messages import Messages
 from driftline.results import formats, text
 from driftline.results.showing import Shown
 

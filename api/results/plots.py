@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.compiler.columns import element_label
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.traversal import symbols_in
-from driftline.inference.diagnostics import element_label
 from driftline.results import arviz_plots, charts
 from driftline.results.charts import Panel
 

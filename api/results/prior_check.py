@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from driftline.common.errors import UsageError
 from driftline.compiler.columns import by_name
-from driftline.dsl.errors import UsageError
-from driftline.inference.prior_check import PriorPredictive, prior_predictive
-from driftline.inference.results import Summary
+from driftline.inference.core.results import Summary
+from driftline.inference.diagnostics.prior_check import PriorPredictive, prior_predictive
 from driftline.results import arrays, charts, text
 from driftline.results.base import Columns, Context, Result
 from driftline.results.charts import Panel

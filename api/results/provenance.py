@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from driftline import __version__
+from driftline.common.version import __version__
 from driftline.compiler.program import Program
-from driftline.inference.series import Series
+from driftline.inference.core.series import Series
 
 _LIBRARIES = ("numpy", "numba", "pymc", "nutpie", "arviz")
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
-from driftline.inference.diagnostics import element_label
+from driftline.common.errors import UsageError
+from driftline.compiler.columns import element_label
 from driftline.results import arrays, charts, tables, text
 from driftline.results.base import Columns, Result, as_frame
 from driftline.results.charts import Panel

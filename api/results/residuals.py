@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
-from driftline.inference import residuals
-from driftline.inference.options import Options
-from driftline.inference.results import Run
+from driftline.common.errors import UsageError
+from driftline.common.options import Options
+from driftline.inference.core.results import Run
+from driftline.inference.diagnostics import residuals
 from driftline.results import text
 from driftline.results.base import Columns, Context, as_frame
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.errors import UsageError
 from driftline.compiler.program import Program
-from driftline.dsl.errors import UsageError
-from driftline.inference.deviance import Deviance
-from driftline.inference.selection import Ranking
+from driftline.inference.diagnostics.deviance import Deviance
+from driftline.inference.diagnostics.selection import Ranking
 from driftline.results import arrays, plots, text
 from driftline.results.base import Columns, Context, Result, as_frame
 from driftline.results.charts import Panel

@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from driftline.results import files, formats
+from driftline.common import files
+from driftline.results import formats
 
 if TYPE_CHECKING:
     import numpy as np
@@ -39,12 +40,12 @@ class Shown:
 
     def to_html(self) -> str:
         """The report, as one page that needs no other file."""
-        from driftline.report.page import report
+        from driftline.render.report.page import report
 
         return report(self)
 
     def _repr_html_(self) -> str:
-        from driftline.report.page import notebook
+        from driftline.render.report.page import notebook
 
         return notebook(self)
 

@@ -10,7 +10,7 @@ from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program
 from driftline.data.columns import folded, names_time
 from driftline.data.dataset import Dataset
-from driftline.inference.results import Simulation
+from driftline.inference.core.results import Simulation
 from driftline.results import arrays, formats, plots, text
 from driftline.results.base import Columns, Context, Result
 from driftline.results.charts import Panel

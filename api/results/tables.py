@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from driftline.dsl.errors import UsageError
-from driftline.inference.diagnostics import element_label
-from driftline.inference.results import Summary
+from driftline.common.errors import UsageError
+from driftline.compiler.columns import element_label
+from driftline.inference.core.results import Summary
 from driftline.results.base import Columns
 
 Summaries = dict[str, dict[str, Any]]  # by the variable's name, and then by statistic

@@ -5,10 +5,10 @@ from __future__ import annotations
 import dataclasses
 from typing import Any
 
+from driftline.common.errors import DataError
+from driftline.common.wording import listed, quoted
 from driftline.data.dataset import Dataset
 from driftline.data.groups import read_groups
-from driftline.dsl.errors import DataError
-from driftline.dsl.wording import listed, quoted
 from driftline.questions import Question, plain_data
 
 

@@ -11,14 +11,14 @@ from contextlib import closing, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from driftline import runs
-from driftline.dsl.errors import UsageError
-from driftline.messages import Messages
+from driftline.common.errors import UsageError
+from driftline.common.messages import Messages
 
 if TYPE_CHECKING:
+    from driftline.commands.checkpoints.checkpoint import Checkpoint
+    from driftline.commands.stream import OnlineFilter
     from driftline.model import Model, Settings
     from driftline.questions import Question
-    from driftline.scaling.checkpoints import Checkpoint
-    from driftline.scaling.online import OnlineFilter
 
 
 def answer(
@@ -46,14 +46,14 @@ def answer(
             placed = dataclasses.replace(question, request=request)
             if by is None:
                 return _one_series(placed, ask, tables, checkpoint)
-            from driftline.scaling.many import each_series
+            from driftline.commands.each_series import each_series
 
             return each_series(placed, str(by), ask, tables, checkpoint)
 
     if not (checkpoint and job):
         return put()
-    from driftline.inference.tasks import settle
-    from driftline.scaling.stopping import saving_at_the_end
+    from driftline.commands.checkpoints.stopping import saving_at_the_end
+    from driftline.inference.jobs import settle
 
     runs.require_method(*job, question.program)
     method, _ = settle(*job, question.program)
@@ -74,7 +74,7 @@ def answer(
 def online(
     model: Model, method: str, set: Settings, keywords: Mapping[str, Any], name: str
 ) -> OnlineFilter:
-    from driftline.scaling.online import OnlineFilter
+    from driftline.commands.stream import OnlineFilter
 
     checkpoint, keywords = _opened(keywords)
     return OnlineFilter(model.question(set, keywords, runs.OPTIONS), method, checkpoint, name)
@@ -94,7 +94,7 @@ def on_cluster(request: runs.Request, scheduler: Any, whole_runs: bool) -> Itera
     if scheduler is None:
         yield request
         return
-    from driftline.inference.remote.cluster import Cluster
+    from driftline.inference.execution.cluster import Cluster
 
     with closing(Cluster(scheduler)) as cluster:
         options = dataclasses.replace(request.options, cluster=None if whole_runs else cluster)
@@ -107,7 +107,7 @@ def _opened(keywords: Mapping[str, Any]) -> tuple[Checkpoint | None, dict[str, A
     rest = dict(keywords)
     if (path := rest.pop("checkpoint", None)) is None:
         return None, rest
-    from driftline.scaling.checkpoints import Checkpoint
+    from driftline.commands.checkpoints.checkpoint import Checkpoint
 
     checkpoint = Checkpoint(path)
     return checkpoint, checkpoint.with_seed(rest)

@@ -10,13 +10,13 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.codegen.kernel import Body, KernelWriter, function_source, module_source
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS, unroll
 from driftline.compiler.graph import Node, literal, number, symbol, take, where
 from driftline.compiler.program import Program
 from driftline.compiler.traversal import resolve, substitute, walk
-from driftline.dsl.errors import ModelError, Span
 
 MOST_WORK = 2**27  # numbers in one thread's workspace: 1 GiB
 _LOG_WEIGHT = symbol("draw", "<log weight>")

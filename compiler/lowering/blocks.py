@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.graph import Node, Shape, broadcast, literal, number, symbol
 from driftline.compiler.lowering import derived, draws, indexing, ode
 from driftline.compiler.lowering.cells import Cells
@@ -15,7 +16,6 @@ from driftline.compiler.lowering.expressions import Expressions, Named
 from driftline.compiler.lowering.guards import Hazard, as_checks
 from driftline.compiler.program import Block, Draw, Variable
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError, Span
 
 
 def lower_block(declared: Declarations, block: syntax.Block) -> Block:

@@ -10,13 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.errors import ModelError
 from driftline.compiler.functions import FUNCTIONS
 from driftline.compiler.graph import Node, literal
 from driftline.compiler.lowering.context import placed
 from driftline.compiler.lowering.loading import load
 from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError
 from driftline.dsl.limits import MAX_RANGE
 
 if TYPE_CHECKING:

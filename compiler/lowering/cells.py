@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.graph import Node, concat, positions, take
 from driftline.compiler.program import Variable
-from driftline.dsl.errors import ModelError, Span
 
 _NONE = -1
 

@@ -6,11 +6,11 @@ import math
 from dataclasses import replace
 from typing import Any
 
+from driftline.common.errors import ModelError
+from driftline.common.wording import did_you_mean, listed
 from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.program import Clock
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError
-from driftline.dsl.wording import did_you_mean, listed
 
 UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
 

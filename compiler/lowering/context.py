@@ -8,10 +8,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.graph import Node, ShapeError
 from driftline.compiler.traversal import rebuild, rewrite, walk
-from driftline.dsl.errors import ModelError, Span
 from driftline.dsl.limits import MAX_OPERATIONS, MAX_TOTAL_ELEMENTS
 
 _ELEMENTS_PER_VISIT = 20

@@ -9,6 +9,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.common.errors import ModelError
+from driftline.common.wording import counted
 from driftline.compiler.graph import Node, Role, Shape, broadcast, number, symbol
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.clock import lower_time
@@ -18,8 +20,6 @@ from driftline.compiler.lowering.guards import as_checks
 from driftline.compiler.lowering.settings import check_support, setting_value
 from driftline.compiler.program import Check, Clock, Draw, Formula, Variable
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError
-from driftline.dsl.wording import counted
 
 
 class Declarations:

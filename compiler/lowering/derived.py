@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.derivatives import degrees
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.elementwise import elementwise_parts
@@ -17,7 +18,6 @@ from driftline.compiler.program import Check, Draw, Variable
 from driftline.compiler.traversal import symbols_in, walk
 from driftline.compiler.unwinding import NotInvertible
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError, Span
 
 
 @dataclass(frozen=True, eq=False)

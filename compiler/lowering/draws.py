@@ -8,6 +8,7 @@ from inspect import Signature, signature
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler.distributions import DISTRIBUTIONS, Distribution
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.functions import floor
@@ -17,7 +18,6 @@ from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import Hazard
 from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError, Span
 
 DISTRIBUTION_NAMES = tuple(DISTRIBUTIONS)
 

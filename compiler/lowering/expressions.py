@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler import arrays
 from driftline.compiler.functions import CONSTANTS
 from driftline.compiler.graph import Node, apply, literal, truth, where
@@ -16,7 +17,6 @@ from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard, guarded
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError, Span
 from driftline.dsl.limits import MAX_EXPANDED_NESTING, MAX_RANGE
 
 _OPERATORS: dict[str, Callable[[Node, Node], Node]] = {

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
+from driftline.common.errors import Span
 from driftline.compiler import arrays
 from driftline.compiler.graph import Node
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.program import Check
 from driftline.compiler.traversal import walk
-from driftline.dsl.errors import Span
 
 
 @dataclass(frozen=True)

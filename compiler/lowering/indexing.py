@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
+from driftline.common.wording import counted
 from driftline.compiler import arrays
 from driftline.compiler.graph import (
     Node,
@@ -23,8 +25,6 @@ from driftline.compiler.graph import (
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.guards import Hazard
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import ModelError, Span
-from driftline.dsl.wording import counted
 
 if TYPE_CHECKING:
     from driftline.compiler.lowering.expressions import Expressions

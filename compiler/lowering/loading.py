@@ -13,11 +13,11 @@ from typing import IO
 
 import numpy as np
 
+from driftline.common.errors import ModelError
+from driftline.common.wording import counted, did_you_mean, listed, quoted
 from driftline.dsl import syntax
 from driftline.dsl.encoding import decode
-from driftline.dsl.errors import ModelError
 from driftline.dsl.limits import MAX_ELEMENTS, MAX_LOADED_BYTES
-from driftline.dsl.wording import counted, did_you_mean, listed, quoted
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".npz")
 # What NumPy and zipfile raise for damaged, encrypted or unusually compressed files.

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from driftline.common.errors import Span
 from driftline.compiler.graph import Node, concat, positions, symbol, take
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
-from driftline.dsl.errors import Span
 
 
 @dataclass(frozen=True, eq=False)

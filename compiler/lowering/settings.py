@@ -7,14 +7,14 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.common.errors import Span, UsageError
+from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import SUM_TOLERANCE
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.graph import Node, Shape
 from driftline.compiler.traversal import symbols_in
 from driftline.dsl import shapes, syntax
-from driftline.dsl.errors import Span, UsageError
-from driftline.dsl.wording import did_you_mean, listed, quoted, with_article
 
 
 def check_settings(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> None:

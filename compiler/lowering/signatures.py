@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from inspect import BoundArguments, Parameter, Signature
 
+from driftline.common.errors import ModelError
+from driftline.common.wording import counted, did_you_mean, listed
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError
-from driftline.dsl.wording import counted, did_you_mean, listed
 
 _OTHER_KEYWORDS = {
     "sd": "sigma",

@@ -9,6 +9,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import ONE, TRUE, ZERO
@@ -22,7 +23,6 @@ from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.step import Density, Piece, Step, split_step
 from driftline.compiler.pymc.summing import Chain, cannot_sum
 from driftline.compiler.traversal import symbols_in
-from driftline.dsl.errors import ModelError
 
 
 class Noise(NamedTuple):

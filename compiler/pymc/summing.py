@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler import arrays
 from driftline.compiler.columns import by_symbol
 from driftline.compiler.graph import Node, equal, symbol
@@ -17,7 +18,6 @@ from driftline.compiler.structure.finite import Moves, StateSpace, state_space
 from driftline.compiler.structure.finite_branches import Floats, Integers
 from driftline.compiler.structure.noise import reads
 from driftline.compiler.traversal import substitute, symbols_in
-from driftline.dsl.errors import ModelError, Span
 
 MOST_BRANCHES = 3000
 KEPT = symbol("draw", "<counters kept>")  # what a branch needs: 1, 0, or -1 for either

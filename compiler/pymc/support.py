@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+from driftline.common.errors import ModelError
 from driftline.compiler.program import Program
 from driftline.compiler.pymc.summing import split_whole
-from driftline.dsl.errors import ModelError
 
 
 def pymc_obstacle(program: Program) -> ModelError | None:

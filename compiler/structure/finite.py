@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from driftline.common.errors import ModelError
 from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions.discrete import Bernoulli
 from driftline.compiler.evaluate import evaluate_batch
@@ -24,7 +25,6 @@ from driftline.compiler.structure.finite_branches import (
     in_words,
 )
 from driftline.compiler.traversal import substitute, symbols_in, walk
-from driftline.dsl.errors import ModelError
 
 MOST_STATES = 10_000
 MOST_DEPTH = 500  # steps from the start to the farthest state

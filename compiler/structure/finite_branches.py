@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.distributions.discrete import Bernoulli, Binomial, Categorical
 from driftline.compiler.distributions.truncated import Truncated
@@ -17,7 +18,6 @@ from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, Shape, broadcast, equal, is_literal, number, where
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
-from driftline.dsl.errors import ModelError
 
 MOST_BRANCHES = 500_000
 MOST_CHANCES = 20 * MOST_BRANCHES  # probabilities looked at together, most of which may be 0

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from driftline.common.errors import DriftlineError, ModelError, Span
 from driftline.compiler.derivatives import AFFINE, Degrees, degrees
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.discrete import Bernoulli, Categorical
@@ -18,7 +19,6 @@ from driftline.compiler.structure.gaussian_reach import check_information, check
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import random_elements, state_symbols
 from driftline.compiler.traversal import walk
-from driftline.dsl.errors import DriftlineError, ModelError, Span
 
 MOST_ELEMENTS = 1000  # of the states, and of the obs: the work at each row grows as the cube
 _TRY_OTHERS = "use --method ekf, ukf or smc"

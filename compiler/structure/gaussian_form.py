@@ -6,6 +6,7 @@ import functools
 
 import numpy as np
 
+from driftline.common.errors import ModelError, Span
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.derived import Derived
@@ -15,7 +16,6 @@ from driftline.compiler.graph import Node, broadcast, concat, equal, positions, 
 from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.traversal import resolve, substitute
-from driftline.dsl.errors import ModelError, Span
 
 
 class MomentForm:

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.codegen.unroll import unroll
 from driftline.compiler.derivatives import AFFINE, NoDerivative, along, degrees
@@ -16,7 +17,6 @@ from driftline.compiler.structure.gaussian_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends, state_symbols
 from driftline.compiler.traversal import substitute
-from driftline.dsl.errors import ModelError
 
 MOST_TRIED = 64  # elements of one noise, which are tried in turn
 

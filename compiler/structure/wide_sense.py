@@ -7,10 +7,10 @@ import math
 
 import numpy as np
 
+from driftline.common.errors import DriftlineError, ModelError
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.compiler.structure.state_ranges import state_ranges
-from driftline.dsl.errors import DriftlineError, ModelError
 
 MOST_TERMS = 200  # the work at each row grows as their cube, since the samples grow with them
 MOST_TERMS_WITH_PRODUCTS = 70

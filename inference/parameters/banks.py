@@ -7,8 +7,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from driftline.inference.engine import Bank, Engine, random_keys
-from driftline.inference.series import Floats
+from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.inference.core.series import Floats
 
 
 def start_bank(engine: Engine, theta: Floats, rng: np.random.Generator, particles: int) -> Bank:
@@ -24,7 +24,7 @@ def advance_bank(bank: Bank, end: int) -> None:
     if bank.row >= end or (journal and journal.replay(bank, end)):
         return
     if options.cluster:
-        from driftline.inference.remote.spreading import spread
+        from driftline.inference.execution.spreading import spread
 
         spread(bank, end, options.cluster)
     else:

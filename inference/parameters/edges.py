@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.inference.diagnostics import element_label
+from driftline.common.concerns import Concern
+from driftline.compiler.columns import element_label
+from driftline.inference.core.series import Floats
 from driftline.inference.parameters.population import Target
-from driftline.inference.results import Concern
-from driftline.inference.series import Floats
 
 EDGE_AIM, EDGE_LIMIT = 2.0, 4.0  # variances of the estimated log-likelihood
 OUTER_SHARE, REPEATS, MOST_ELEMENTS = 0.005, 48, 16
@@ -32,7 +32,7 @@ class Edge(NamedTuple):
             f"With {particles:,} particles, the inner filter is too noisy at {self.place}, "
             "so the posterior's tail there may be cut short."
         )
-        return [Concern(message, "Raise --particles, or cross-check with compare.")]
+        return [Concern("noisy-tail", message, "Raise --particles, or cross-check with compare.")]
 
 
 def noisiest_edge(target: Target, z: Floats) -> Edge:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from driftline.inference.engine import random_keys
+from driftline.common.progress import progress
+from driftline.inference.core.engine import random_keys
+from driftline.inference.core.series import Floats
+from driftline.inference.core.weights import effective_share, systematic
 from driftline.inference.parameters.banks import advance_bank, start_bank
 from driftline.inference.parameters.population import Target
-from driftline.inference.series import Floats
-from driftline.inference.weights import effective_share, systematic
 
 PASSES, MOST_BLOCKS, PARTICLES = 30, 25, 64
 FIRST_WANDER, LAST_WANDER = 1.0, 0.03  # over a whole pass, as a share of the given spread
@@ -36,5 +37,5 @@ def iterate_filter(target: Target, swarm: Floats, spread: Floats) -> Floats:
             if end == rows:
                 swarm = z
             z = z + wander * spread * rng.standard_normal(z.shape) / np.sqrt(len(ends))
-        engine.options.progress("iterated filtering", number + 1, PASSES)
+        progress("iterated filtering", number + 1, PASSES)
     return swarm

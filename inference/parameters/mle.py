@@ -6,19 +6,21 @@ import math
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.progress import progress
+from driftline.common.wording import listed
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
-from driftline.dsl.wording import listed
-from driftline.inference.engine import Engine
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.results import PointEstimate, Run
+from driftline.inference.core.series import Floats
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.twist.learning import learn_twist, may_twist, vouch
 from driftline.inference.parameters.iterated import iterate_filter
 from driftline.inference.parameters.population import Target
 from driftline.inference.parameters.sampler import PROBES
 from driftline.inference.parameters.surface import Peak, climb
 from driftline.inference.parameters.tuning import NOISE_THAT_BLINDS, Tuner, first_particles
-from driftline.inference.results import Concern, PointEstimate, Run
-from driftline.inference.series import Floats
-from driftline.inference.twist.learning import learn_twist, may_twist, vouch
-from driftline.inference.weights import jackknife_error, log_mean_exp
 
 CANDIDATES, STARTS, SWARM = 1000, 6, 256
 NOISE_AIM, NOISE_THAT_BIASES = 0.25, 1.5  # variances of the estimated log-likelihood
@@ -48,7 +50,11 @@ def maximise_likelihood(engine: Engine, program: Program) -> Run:
             f"The likelihood has no clear peak in {listed(vague)}, so there is no standard error: "
             "it is highest at the edge of the support, or the data cannot tell the values apart."
         )
-        concerns.append(Concern(message, "Fix it with --set, or use --method smc.", serious=True))
+        concerns.append(
+            Concern(
+                "no-clear-peak", message, "Fix it with --set, or use --method smc.", serious=True
+            )
+        )
     run = Run(
         "mle",
         estimates=estimates,
@@ -70,8 +76,8 @@ def _search_directly(target: Target, ranked: Floats, spread: Floats) -> tuple[Pe
     ):
         start = Peak(ranked[rank - 1], np.diag(spread / 4), np.ones(len(spread)))
         peaks.append(climb(target.log_likelihood, start, widest, target.rng, rounds=150))
-        target.engine.options.progress("mle", number + 1, STARTS)
-    target.engine.options.progress("mle", STARTS, STARTS)
+        progress("mle", number + 1, STARTS)
+    progress("mle", STARTS, STARTS)
     best, concerns = max(peaks, key=lambda peak: peak.height), []
     if best.left > 0.05:
         concerns.append(_unfinished())
@@ -87,7 +93,10 @@ def _search_directly(target: Target, ranked: Floats, spread: Floats) -> tuple[Pe
                 "The likelihood has another peak, whose log is within "
                 f"{best.height - other.height:.2f} of this one's. The standard errors ignore it."
             )
-            return best, [*concerns, Concern(message, "Use --method smc to see both.")]
+            return best, [
+                *concerns,
+                Concern("several-peaks", message, "Use --method smc to see both."),
+            ]
     return best, concerns
 
 
@@ -115,7 +124,7 @@ def _search_through_noise(
             f"With {target.particles:,} particles the log-likelihood has an sd of "
             f"{math.sqrt(noise):.1f}, which blurs its peak and shifts it."
         )
-        concerns.append(Concern(message, "Raise --particles.", serious=True))
+        concerns.append(Concern("noisy-likelihood", message, "Raise --particles.", serious=True))
     return peak, concerns
 
 
@@ -139,7 +148,12 @@ def _quieten(target: Target, z: Floats) -> float:
 
 def _unfinished() -> Concern:
     message = "The search had not come to rest, so these values may not be the maximum."
-    return Concern(message, "Centre the priors nearer to it, or use --method smc.", serious=True)
+    return Concern(
+        "search-unfinished",
+        message,
+        "Centre the priors nearer to it, or use --method smc.",
+        serious=True,
+    )
 
 
 def _estimates(target: Target, peak: Peak, flat_below: float) -> dict[str, PointEstimate]:

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from driftline.inference.core.series import Flags, Floats
 from driftline.inference.parameters.population import Population, Target
 from driftline.inference.parameters.shape import Shape
-from driftline.inference.series import Flags, Floats
 
 LEAST_SHARE = 0.1  # of each kind of proposal, so that its worth can still be judged
 

@@ -12,15 +12,17 @@ import math
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.progress import progress
 from driftline.compiler.program import Program
-from driftline.inference.engine import Engine
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.results import Run
 from driftline.inference.parameters.edges import noisiest_edge
 from driftline.inference.parameters.population import require_room_for_paths
 from driftline.inference.parameters.sampler import NOISE_THAT_FAILS
 from driftline.inference.parameters.shape import Shape
 from driftline.inference.parameters.tuning import NOISE_AIM, PILOT_DRAWS, Tuner
-from driftline.inference.results import Concern, Run
-from driftline.inference.smoothing import add_paths
+from driftline.inference.states.smoothing import add_paths
 
 CHAINS, DRAWS = 4, 1000
 DISCARDED = 100  # iterations
@@ -47,7 +49,7 @@ def run_chains(engine: Engine, program: Program) -> Run:
         for _ in range(thinning):
             accepted[:, draw] += pilot.mover.move_once(population, target, shape, tune=False)
         z[:, draw], log_density[:, draw] = population.z, target.log_density(population)
-        options.progress("pmmh", draw + 1, draws)
+        progress("pmmh", draw + 1, draws)
     if np.isinf(log_density).any():
         raise population.bank.failure()
     run = Run(
@@ -72,6 +74,8 @@ def run_chains(engine: Engine, program: Program) -> Run:
             f"A chain stayed at one point for {stay - 1} of its {draws:,} draws, and the inner "
             f"filter's log-likelihood has an sd of {math.sqrt(noise):.1f}."
         )
-        run.concerns.append(Concern(message, "Raise --particles or --draws.", serious=True))
+        run.concerns.append(
+            Concern("chain-stuck", message, "Raise --particles or --draws.", serious=True)
+        )
     add_paths(run, target.engine, program, noise)
     return run

@@ -11,11 +11,12 @@ from numpy.typing import NDArray
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
-from driftline.inference.engine import Bank, Engine, random_keys, require_memory
+from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.inference.core.memory import require_memory
+from driftline.inference.core.series import Floats, Integers
+from driftline.inference.core.weights import variance_of_pairs
 from driftline.inference.parameters.banks import advance_bank, start_bank
 from driftline.inference.parameters.shape import Shape
-from driftline.inference.series import Floats, Integers
-from driftline.inference.weights import variance_of_pairs
 
 
 @dataclass

@@ -12,13 +12,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from driftline.common.concerns import Concern
+from driftline.common.progress import progress
+from driftline.inference.core.series import Floats
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.weights import (
+    effective_share,
+    jackknife_error,
+    log_mean_exp,
+    systematic,
+)
 from driftline.inference.parameters.edges import Edge, noisiest_edge
 from driftline.inference.parameters.moves import Mixing, Mover
 from driftline.inference.parameters.population import Target
-from driftline.inference.results import Concern
-from driftline.inference.resuming.saver import Snapshot
-from driftline.inference.series import Floats
-from driftline.inference.weights import effective_share, jackknife_error, log_mean_exp, systematic
 
 MOVE_BELOW, TEMPER_TO = 0.5, 0.4  # ESS, as a share of the population
 MEMORY, FINAL_MEMORY = 0.3, 0.08
@@ -94,7 +100,7 @@ class Sampler:
         target.begin, target.end = target.end, end
         self.population.advance(end)
         self.temper()
-        target.engine.options.progress("smc", end, len(target.engine.series))
+        progress("smc", end, len(target.engine.series))
 
     def temper(self) -> None:
         """Raise the power of the newest rows from 0 to 1."""
@@ -156,15 +162,27 @@ class Sampler:
                 f"an sd of {math.sqrt(self.noise):.1f}. Its weights have collapsed, so the params "
                 "and the evidence are unreliable."
             )
-            found.append(Concern(message, "Raise --particles, or use --method nuts.", True))
+            found.append(
+                Concern(
+                    "noisy-likelihood", message, "Raise --particles, or use --method nuts.", True
+                )
+            )
         elif self.mixing.memory > 0.5:
             message = (
                 f"After {self.mixing.moves} moves the params still had a correlation of "
                 f"{self.mixing.memory:.2f} with where they started."
             )
-            found.append(Concern(message, "Raise --draws, and cross-check with compare.", True))
+            found.append(
+                Concern(
+                    "poor-mixing", message, "Raise --draws, and cross-check with compare.", True
+                )
+            )
         if np.isinf(self.log_evidences).any():
-            found.append(Concern("A chain lost all its draws on the way.", "Raise --draws.", True))
+            found.append(
+                Concern(
+                    "chain-lost", "A chain lost all its draws on the way.", "Raise --draws.", True
+                )
+            )
         return found
 
 

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from driftline.inference.series import Floats
+from driftline.inference.core.series import Floats
 
 FREEDOM = 8
 

@@ -6,17 +6,18 @@ import math
 
 import numpy as np
 
+from driftline.common.options import Options
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
-from driftline.inference.engine import Engine, require_memory
-from driftline.inference.options import Options
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.memory import require_memory
+from driftline.inference.core.results import Run
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.parameters.population import Target, require_room_for_paths
 from driftline.inference.parameters.sampler import Sampler
 from driftline.inference.parameters.tuning import TooNoisy, Tuner, first_particles, grow
-from driftline.inference.results import Run
-from driftline.inference.resuming.saver import Snapshot
-from driftline.inference.smoothing import add_paths
-from driftline.inference.weights import log_mean_exp
+from driftline.inference.states.smoothing import add_paths
 
 ISLANDS, DRAWS = 4, 500
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.inference.series import Floats
+from driftline.inference.core.series import Floats
 
 LogLikelihood = Callable[[Floats], Floats]
 

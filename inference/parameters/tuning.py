@@ -13,12 +13,13 @@ import numpy as np
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
-from driftline.inference.engine import Engine, require_memory
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.memory import require_memory
+from driftline.inference.core.series import Floats
 from driftline.inference.parameters.edges import EDGE_AIM, EDGE_LIMIT, noisiest_edge
 from driftline.inference.parameters.population import Target
 from driftline.inference.parameters.sampler import MEMORY, Sampler, Watcher
 from driftline.inference.parameters.shape import Shape
-from driftline.inference.series import Floats
 
 FIRST_PARTICLES, FEWEST_TWISTED = 128, 32
 TWIST_ABOVE = 320  # plain particles; with fewer, learning a twist costs more than it saves
@@ -139,7 +140,7 @@ class Tuner:
 
     def _first_twist(self) -> bool:
         """Whether a twist can be tried, and has not been."""
-        from driftline.inference.twist.learning import may_twist
+        from driftline.inference.filters.twist.learning import may_twist
 
         tried, self._twist_tried = self._twist_tried, True
         return not tried and may_twist(self._engine)
@@ -169,7 +170,7 @@ class Tuner:
 
         A twist suits only the params that it was learnt for, so small pilot runs find those.
         """
-        from driftline.inference.twist.learning import learn_twist, vouch
+        from driftline.inference.filters.twist.learning import learn_twist, vouch
 
         plain = self._engine
         near, _ = self._pilot(plain, first_particles(plain), None)

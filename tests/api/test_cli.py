@@ -11,7 +11,8 @@ import pandas as pd
 import pytest
 
 import driftline
-from driftline.inference.results import Concern, PointEstimate, Run
+from driftline.common.concerns import Concern
+from driftline.inference.core.results import PointEstimate, Run
 
 FILTER = "filter nile.ssm nile.csv --set level_sd=38.3 --set noise_sd=122.9"
 
@@ -85,7 +86,7 @@ def test_flags_reach_the_method_and_its_point_estimates_come_back(cli, monkeypat
             return Run(method, estimates={"level_sd": PointEstimate(np.array(38.0), np.nan)})
         return Run(method, best_path={"level": np.arange(100.0), "noise_sd": np.full(100, 9.0)})
 
-    monkeypatch.setattr("driftline.inference.tasks.run", planted)
+    monkeypatch.setattr("driftline.inference.jobs.run", planted)
     line = "smooth nile.ssm nile.csv --method odsa --max-states 1e3 --gate 2 --gate level=0.5"
     found = cli(f"{line} --levels 5 --json -o p.csv").json
     assert (asked[0].max_states, asked[0].gate, asked[0].levels) == (1000, {"": 2, "level": 0.5}, 5)
@@ -112,7 +113,7 @@ def test_a_default_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
     def obstacle(method, _program):
         return driftline.ModelError("no gradients") if method in ("nuts", "hmm", "kalman") else None
 
-    monkeypatch.setattr("driftline.comparing.obstacle", obstacle)
+    monkeypatch.setattr("driftline.commands.compare.obstacle", obstacle)
     ran = cli("compare nile.ssm nile.csv")
     assert ran.status == 2
     assert "no gradients" in ran.err and "try --methods smc,pmmh" in ran.err
@@ -225,7 +226,7 @@ def test_simulated_data_feeds_back(cli, folder, monkeypatch, rows):
     [
         (0, [], 0, "agree"),
         (1, [], 3, "disagree"),
-        (0, [Concern("Lost.", "", True)], 4, "inconclusive"),
+        (0, [Concern("track-lost", "Lost.", "", True)], 4, "inconclusive"),
     ],
 )
 def test_compare_reports_its_verdict(cli, monkeypatch, shift, concerns, status, verdict):
@@ -236,7 +237,7 @@ def test_compare_reports_its_verdict(cli, monkeypatch, shift, concerns, status, 
         draws = {"level_sd": rng.normal(shift * (method == "nuts"), size=(4, 500))}
         return Run(method, draws=draws, concerns=list(concerns))
 
-    monkeypatch.setattr("driftline.inference.tasks.run", planted)
+    monkeypatch.setattr("driftline.inference.jobs.run", planted)
     ran = cli("compare nile.ssm nile.csv --json -o both.csv -o both.nc")
     assert (ran.status, ran.json["verdict"]) == (status, verdict)
     assert ran.json["results"]["nuts"]["warnings"] == [str(concern) for concern in concerns]
@@ -254,7 +255,7 @@ def test_a_run_that_stops_leaves_no_file(cli, folder, monkeypatch, stop, status)
     def stopped(*_):
         raise stop
 
-    monkeypatch.setattr("driftline.inference.tasks.run", stopped)
+    monkeypatch.setattr("driftline.inference.jobs.run", stopped)
     ran = cli(f"{FILTER} -o a.csv")
     assert (ran.status, ran.out, (folder / "a.csv").exists()) == (status, "", False)
     assert "--seed" in ran.err

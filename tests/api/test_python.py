@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import driftline
-from driftline.inference.results import Run
+from driftline.inference.core.results import Run
 from driftline.results import formats
 
 FIXED = {"level_sd": 38.3, "noise_sd": 122.9}
@@ -123,7 +123,7 @@ def test_draws_reach_arviz_with_named_dimensions(folder, monkeypatch):
     draws, paths = rng.normal(size=(2, 20, 2)), rng.normal(size=(2, 20, 3, 2))
     run = Run("nuts", draws={"draw": draws}, paths={"v": paths}, predicted={"y": paths + 1})
     run.sample_stats["diverging"] = np.zeros((2, 20), bool)
-    monkeypatch.setattr("driftline.inference.tasks.run", lambda *_: run)
+    monkeypatch.setattr("driftline.inference.jobs.run", lambda *_: run)
     dates = np.array(["2024-01-01", "2024-01-02", "2024-01-03"], "datetime64[D]")
     with pytest.warns(driftline.DriftlineWarning):
         result = model.fit({"date": dates, "y": np.eye(3, 2), "u": [1, 2, 3]}, seed=1)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import driftline
-from driftline.inference.results import Run
+from driftline.inference.core.results import Run
 from driftline.results import formats
 
 from support.scaling import NILE, SDS, flows, nile, rivers
@@ -68,7 +68,7 @@ def test_draws_and_awkward_names_come_back(tmp_path, monkeypatch):
     model = driftline.parse("param draw[2] ~ Normal(0, 1); obs y[2]; observe { y ~ Normal(draw) }")
     draws = np.random.default_rng(1).normal(size=(2, 200, 2))
     monkeypatch.setattr(
-        "driftline.inference.tasks.run", lambda *_: Run("nuts", draws={"draw": draws})
+        "driftline.inference.jobs.run", lambda *_: Run("nuts", draws={"draw": draws})
     )
     result = model.fit({"y": np.eye(2)}, seed=1)
     result.save(tmp_path / "a.nc")

@@ -14,11 +14,11 @@ import pytest
 
 import driftline
 from driftline.cli import main
+from driftline.common.errors import Source
 from driftline.dsl import parser
-from driftline.dsl.errors import Source
-from driftline.inference import residuals
-from driftline.inference.results import Run, Summary
-from driftline.report import mathml
+from driftline.inference.core.results import Run, Summary
+from driftline.inference.diagnostics import residuals
+from driftline.render.report import mathml
 from driftline.results import arviz_plots, terminal
 from driftline.results.estimate import Estimate
 

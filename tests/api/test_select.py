@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import driftline
+from driftline.commands.comparability import Rival, require_comparable
 from driftline.data.dataset import read_dataset
-from driftline.rivals import Rival, require_comparable
 
 WALK = """
 const q = {q}

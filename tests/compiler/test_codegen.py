@@ -9,7 +9,7 @@ from scipy import stats
 from driftline.compiler import cache
 from driftline.compiler.codegen.names import Names
 from driftline.compiler.kernels.particle import particle_module
-from driftline.inference.methods import kernel_source
+from driftline.inference.registry import kernel_source
 
 from support.models import program_of, run, series_of
 

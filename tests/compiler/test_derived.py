@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import integrate, special, stats
 
+from driftline.common.errors import DataError, ModelError
 from driftline.compiler.distributions import Noise
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import symbol
 from driftline.compiler.kernels.density import new_states, step_density
 from driftline.compiler.runtime.elementary import log_ndtr
-from driftline.dsl.errors import DataError, ModelError
-from driftline.inference.support import check_support
+from driftline.inference.diagnostics.support import check_support
 
 from support import mites
 from support.models import program_of, run, series_of

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import integrate, interpolate, special, stats
 
+from driftline.common.options import Options
 from driftline.compiler.distributions import DISTRIBUTIONS, Noise
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import literal, symbol
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.runtime import TILE
-from driftline.inference.options import Options
-from driftline.inference.particle.engine import ParticleEngine
+from driftline.inference.filters.particle.engine import ParticleEngine
 
 from support.models import program_of, run, series_of
 

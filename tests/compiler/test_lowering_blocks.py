@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from driftline.common.errors import Source, UsageError
 from driftline.compiler.compile import compile_model
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.traversal import symbols_in
-from driftline.dsl.errors import Source, UsageError
 
 MITES = """
 time column="day", start=0, step=1

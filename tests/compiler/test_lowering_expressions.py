@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+from driftline.common.errors import Source
 from driftline.compiler.compile import compile_model
 from driftline.compiler.evaluate import evaluate
-from driftline.dsl.errors import Source
 from driftline.dsl.limits import MAX_AXES
 
 RNG = np.random.default_rng(1)

@@ -5,9 +5,9 @@ import os
 import numpy as np
 import pytest
 
+from driftline.common.errors import ModelError, Source
 from driftline.compiler.compile import compile_model
 from driftline.compiler.lowering import loading
-from driftline.dsl.errors import ModelError, Source
 
 
 def load(folder, arguments):

@@ -5,8 +5,8 @@ import re
 
 import pytest
 
+from driftline.common.errors import ModelError, Source
 from driftline.compiler.compile import compile_model
-from driftline.dsl.errors import ModelError, Source
 from driftline.dsl.limits import MAX_EXPANDED_NESTING, MAX_NESTING
 from driftline.dsl.parser import parse
 

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from driftline.common.errors import ModelError, Source
 from driftline.compiler.compile import compile_model
-from driftline.dsl.errors import ModelError, Source
 from driftline.dsl.parser import parse, read_source
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)

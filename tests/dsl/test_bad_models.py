@@ -5,8 +5,8 @@ from pathlib import Path
 
 import pytest
 
+from driftline.common.errors import ModelError
 from driftline.compiler.compile import compile_model
-from driftline.dsl.errors import ModelError
 from driftline.dsl.parser import read_source
 
 FOLDER = Path(__file__).parents[1] / "bad_models"

@@ -6,8 +6,8 @@ import re
 
 import pytest
 
+from driftline.common.errors import ModelError, Source
 from driftline.dsl import formatting
-from driftline.dsl.errors import ModelError, Source
 from driftline.dsl.formatting import format_bytes, format_source
 from driftline.dsl.parser import parse, read_source
 

@@ -2,8 +2,8 @@
 
 import pytest
 
+from driftline.common.errors import ModelError, Source, Span
 from driftline.dsl import syntax
-from driftline.dsl.errors import ModelError, Source, Span
 from driftline.dsl.limits import MAX_MODEL_BYTES, MAX_TOKENS
 from driftline.dsl.parser import parse, read_source
 from driftline.dsl.tokens import KEYWORDS

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from driftline.common.errors import DataError, InferenceError, UsageError
+from driftline.common.options import RESAMPLING, Options
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.runtime import TILE
-from driftline.dsl.errors import DataError, InferenceError, UsageError
-from driftline.inference.engine import random_keys
-from driftline.inference.options import RESAMPLING, Options
-from driftline.inference.particle.engine import ParticleEngine
-from driftline.inference.simulation import simulate
+from driftline.inference.core.engine import random_keys
+from driftline.inference.filters.particle.engine import ParticleEngine
+from driftline.inference.states.simulation import simulate
 
 from support.gaussian import AUTOREGRESSION, Joint, autoregression
 from support.models import program_of, run, series_of

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from driftline.common.errors import InferenceError
 from driftline.compiler.structure.gaussian import gaussian_obstacle
-from driftline.dsl.errors import InferenceError
 
 from support.models import program_of, run
 

@@ -9,12 +9,12 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special, stats
 
+from driftline.common.errors import InferenceError
+from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.structure.finite import finite_obstacle
-from driftline.dsl.errors import InferenceError
-from driftline.inference.engine import random_keys
-from driftline.inference.hmm.engine import HmmEngine
-from driftline.inference.options import Options
+from driftline.inference.core.engine import random_keys
+from driftline.inference.filters.hmm.engine import HmmEngine
 
 from support.enumeration import Paths
 from support.models import program_of, run, series_of

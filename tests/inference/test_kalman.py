@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.dsl.errors import InferenceError
-from driftline.inference.engine import random_keys
-from driftline.inference.gaussian.engine import GaussianEngine
-from driftline.inference.methods import GAUSSIAN, integrate_out
-from driftline.inference.options import Options
+from driftline.common.errors import InferenceError
+from driftline.common.options import Options
+from driftline.inference.core.engine import random_keys
+from driftline.inference.filters.gaussian.engine import GaussianEngine
+from driftline.inference.registry import GAUSSIAN, integrate_out
 
 from support.gaussian import AUTOREGRESSION, Joint, autoregression
 from support.models import program_of, run, series_of

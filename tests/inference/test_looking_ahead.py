@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference import tasks
-from driftline.inference.engine import random_keys
-from driftline.inference.options import Options
-from driftline.inference.twist.backward import improve
-from driftline.inference.twist.engine import TwistedEngine
-from driftline.inference.twist.learning import learn_twist, vouch
+from driftline.inference import jobs as tasks
+from driftline.inference.core.engine import random_keys
+from driftline.inference.filters.twist.backward import improve
+from driftline.inference.filters.twist.engine import TwistedEngine
+from driftline.inference.filters.twist.learning import learn_twist, vouch
 
 from support import mites, volatility
 from support.models import program_of, run, series_of

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize
 from statsmodels.datasets import nile
 
-from driftline.dsl.errors import ModelError
+from driftline.common.errors import ModelError
 
 from support import mites
 from support.gaussian import autoregression

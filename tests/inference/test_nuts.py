@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.dsl.errors import DataError
-from driftline.inference.nuts import run_nuts, to_pymc
-from driftline.inference.options import Options
+from driftline.common.errors import DataError
+from driftline.common.options import Options
+from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc
 
 from support.gaussian import AUTOREGRESSION, autoregression
 from support.models import program_of, series_of

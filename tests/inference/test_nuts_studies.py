@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from driftline.compiler.pymc.script import pymc_script
-from driftline.inference.diagnostics import diagnose
+from driftline.inference.diagnostics.convergence import diagnose
 
 from support import mites
 from support.models import program_of, run, series_of

@@ -10,14 +10,14 @@ from numpy import nan
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
+from driftline.common.errors import InferenceError, UsageError
+from driftline.common.options import Options
 from driftline.compiler.structure.trellis import odsa_obstacle
 from driftline.compiler.structure.trellis_draws import STANDARD
-from driftline.dsl.errors import InferenceError, UsageError
-from driftline.inference.odsa import search
-from driftline.inference.odsa.beam import METRIC, VALUES
-from driftline.inference.odsa.defaults import USUAL, Planner
-from driftline.inference.odsa.levels import cdf_of, optimal_levels
-from driftline.inference.options import Options
+from driftline.inference.states.odsa import search
+from driftline.inference.states.odsa.beam import METRIC, VALUES
+from driftline.inference.states.odsa.defaults import USUAL, Planner
+from driftline.inference.states.odsa.levels import cdf_of, optimal_levels
 
 from support.enumeration import Paths
 from support.gaussian import Joint

@@ -6,13 +6,13 @@ from numpy import nan
 from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
+from driftline.common.options import Options
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import concat, symbol
 from driftline.compiler.kernels.odsa import CHANCE, branching
 from driftline.compiler.structure.trellis import levelled_block
 from driftline.compiler.traversal import resolve
-from driftline.inference.odsa.defaults import USUAL, Planner
-from driftline.inference.options import Options
+from driftline.inference.states.odsa.defaults import USUAL, Planner
 
 from support.models import program_of, run, series_of
 

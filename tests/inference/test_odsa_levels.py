@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import integrate, stats
 
-from driftline.inference.odsa.levels import cdf_of, optimal_levels, with_values
+from driftline.inference.states.odsa.levels import cdf_of, optimal_levels, with_values
 
 from support.models import program_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from driftline.dsl.errors import InferenceError
+from driftline.common.errors import InferenceError
 
 from support.gaussian import autoregression
 from support.models import run

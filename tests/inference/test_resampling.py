@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from driftline.common.options import RESAMPLING
 from driftline.compiler.runtime import TILE
-from driftline.inference.options import RESAMPLING
-from driftline.inference.particle.resampling import place_tiles, resample, spread_tile
+from driftline.inference.filters.particle.resampling import place_tiles, resample, spread_tile
 
 ALMOST_ONE = 1 - 2**-53
 

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 import driftline
-from driftline.inference import residuals
-from driftline.inference.results import Run
+from driftline.inference.core.results import Run
+from driftline.inference.diagnostics import residuals
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 

@@ -3,11 +3,12 @@
 import numpy as np
 import pytest
 
+from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference import filtering, tasks
-from driftline.inference.options import Options
-from driftline.inference.twist.learning import learn_twist
-from driftline.inference.twist.regression import fit_twist
+from driftline.inference import jobs as tasks
+from driftline.inference.filters.twist.learning import learn_twist
+from driftline.inference.filters.twist.regression import fit_twist
+from driftline.inference.states import filtering
 
 from support.models import program_of, run, series_of
 

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from driftline.dsl.errors import InferenceError
+from driftline.common.errors import InferenceError
 from driftline.inference.description import describe
-from driftline.inference.methods import integrate_out
+from driftline.inference.registry import integrate_out
 
 from support import mites
 from support.agreement import assert_agrees, moments

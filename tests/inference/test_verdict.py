@@ -4,14 +4,15 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from driftline.dsl.errors import UsageError
-from driftline.inference.diagnostics import convergence_concerns, diagnose
-from driftline.inference.results import Concern, PointEstimate, Run
-from driftline.inference.verdict import compare
+from driftline.common.concerns import Concern
+from driftline.common.errors import UsageError
+from driftline.inference.core.results import PointEstimate, Run
+from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose
+from driftline.inference.diagnostics.verdict import compare
 
 pytestmark = pytest.mark.pymc
 
-DIVERGED = Concern("3 draws diverged.", "Use --another-flag.", serious=True)
+DIVERGED = Concern("divergences", "3 draws diverged.", "Use --another-flag.", serious=True)
 
 
 @pytest.fixture

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from driftline.common.errors import InferenceError, ModelError, UsageError
+from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.structure.state_ranges import state_ranges
 from driftline.compiler.structure.wide_sense import polynomial_terms
-from driftline.dsl.errors import InferenceError, ModelError, UsageError
-from driftline.inference.options import Options
-from driftline.inference.wide_sense.engine import WideSenseEngine
+from driftline.inference.filters.wide_sense.engine import WideSenseEngine
 
 from support.models import program_of, run, series_of
 

@@ -11,9 +11,9 @@ import pytest
 
 import driftline
 from driftline.cli import main
-from driftline.inference.engine import Bank
-from driftline.inference.resuming import saver
-from driftline.scaling.checkpoint_file import read_checkpoint
+from driftline.commands.checkpoints.file import read_checkpoint
+from driftline.inference.core import snapshots as saver
+from driftline.inference.core.engine import Bank
 
 from support.scaling import COMMAND, NILE, SDS, SET, flows, head, nile, numbers, rivers, write_csv
 

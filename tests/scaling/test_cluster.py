@@ -13,8 +13,8 @@ import pytest
 
 import driftline
 from driftline.cli import main
-from driftline.inference.remote import cluster as clusters
-from driftline.inference.remote import spreading
+from driftline.inference.execution import cluster as clusters
+from driftline.inference.execution import spreading
 
 from support.scaling import NILE, SDS, SET, flows, nile, numbers, rivers, write_csv
 

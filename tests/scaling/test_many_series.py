@@ -10,9 +10,9 @@ import xarray
 
 import driftline
 from driftline.cli import main
-from driftline.inference import memory
-from driftline.inference.remote import parcels, pools
-from driftline.scaling import many
+from driftline.commands import each_series as many
+from driftline.inference.core import memory
+from driftline.inference.execution import parcels, pools
 
 from support.scaling import NILE, SDS, SET, flows, nile, numbers, rivers, write_csv
 from support.shared_data import CHECKOUT

@@ -11,7 +11,7 @@ import pytest
 
 import driftline
 from driftline.cli import main
-from driftline.inference.resuming.window import ROWS
+from driftline.inference.states.streaming import ROWS
 
 from support.scaling import COMMAND, NILE, SDS, SET, flows, nile, rows_of, write_csv
 
@@ -120,8 +120,8 @@ def test_a_refused_row_leaves_the_filter_as_it_was(bad):
 
 
 def test_the_screen_lets_through_only_what_the_full_check_would():
-    from driftline.inference.resuming.screen import SupportScreen
-    from driftline.inference.support import check_support
+    from driftline.inference.diagnostics.support import check_support
+    from driftline.inference.diagnostics.support_screen import SupportScreen
 
     from support.models import program_of, series_of
 

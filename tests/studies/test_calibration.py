@@ -12,9 +12,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.inference import tasks, verdict
-from driftline.inference.options import Options
-from driftline.inference.simulation import simulate
+from driftline.common.options import Options
+from driftline.inference import jobs as tasks
+from driftline.inference.diagnostics import verdict
+from driftline.inference.states.simulation import simulate
 
 from support.models import program_of, series_of
 

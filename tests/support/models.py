@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from driftline.common.errors import Source
+from driftline.common.options import Options
 from driftline.compiler.compile import compile_model
-from driftline.dsl.errors import Source
-from driftline.inference import tasks
-from driftline.inference.options import Options
-from driftline.inference.series import Series
+from driftline.inference import jobs as tasks
+from driftline.inference.core.series import Series
 
 
 def program_of(text, **settings):

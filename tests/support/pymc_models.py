@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from driftline.inference import nuts
+from driftline.inference.parameters.nuts import fitting as nuts
 
 from support.models import program_of
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import integrate, stats
 
-from driftline.dsl.errors import DataError
+from driftline.common.errors import DataError
 
 from support.models import series_of
 from support.pymc_models import Built

@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 from scipy.special import expit
 
+from driftline.common.errors import ModelError
 from driftline.compiler.pymc.script import pymc_script
 from driftline.compiler.pymc.support import pymc_obstacle
-from driftline.dsl.errors import ModelError
 
 from support.models import program_of, series_of
 from support.pymc_models import Built

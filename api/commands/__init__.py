@@ -1,0 +1,1 @@
+"""The steps of each command, from a model and its options to a result."""

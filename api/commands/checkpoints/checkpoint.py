@@ -1,0 +1,126 @@
+"""A checkpoint: what run it belongs to, each series' latest snapshot, and when to write them."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import os
+import threading
+import time
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from driftline.commands.checkpoints.file import read_checkpoint, write_checkpoint
+from driftline.common.errors import UsageError
+from driftline.common.files import checked_target
+from driftline.common.options import NOT_FLAGS
+from driftline.common.version import __version__
+from driftline.common.wording import counted, quoted
+from driftline.inference.core.series import Series
+from driftline.inference.core.snapshots import (
+    SHARE_OF_TIME,
+    Saver,
+    Snapshot,
+    refusal,
+    require_same_rows,
+)
+from driftline.questions import Question
+from driftline.results.formats import plain
+
+SECONDS_BETWEEN_WRITES = 1.0
+ONLY = ""  # the label of the one series, without --by
+
+_NO_EFFECT = ("threads", "progress", *NOT_FLAGS)
+_DIFFERENCES = {
+    "model": "it was made with another model",
+    "settings": "it was made with other values of the params or consts (--set, or a loaded file)",
+    "command": "it was made by {theirs}, and this is {ours}",
+}
+
+
+class Checkpoint:
+    """Reads the file if there is one. Nothing is written until a run has something new."""
+
+    def __init__(self, path: Any) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise UsageError("checkpoint must be a file's name", hint='such as "run.checkpoint"')
+        self.name = os.fspath(path)
+        self._path = checked_target(path, [Path(path).suffix.lower()], [])
+        saved = read_checkpoint(self._path) if self._path.exists() else {"run": {}, "series": []}
+        self._run: dict[str, Any] = saved["run"]
+        self.snapshots: dict[str, Snapshot] = dict(saved["series"])
+        self._lock, self._unwritten, self._due = threading.RLock(), False, 0.0
+
+    def with_seed(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
+        """The saved run's seed, unless one is given."""
+        given = keywords.get("seed")
+        return {**keywords, "seed": self._run.get("seed") if given is None else given}
+
+    def claim(self, question: Question, command: str, **flags: Any) -> None:
+        """Say what run this is, and refuse if the file is another's."""
+        run = _identity(question, command, flags)
+        for key in dict.fromkeys([*run, *self._run]) if self._run else ():
+            ours, theirs = run.get(key), self._run.get(key)
+            if ours != theirs:
+                flag = f"--{key.replace('_', '-')}"
+                if key in _DIFFERENCES:
+                    raise refusal(_DIFFERENCES[key].format(ours=ours, theirs=theirs))
+                was, now = (f"no {flag}" if v is None else f"{flag} {v}" for v in (theirs, ours))
+                raise refusal(f"it was made with {was}, and this run has {now}")
+        self._run = run
+
+    def notices(self) -> list[str]:
+        if ONLY not in self.snapshots:
+            count = len(self.snapshots)
+            return [f"resuming from {self.name}, which has {count:,} series"] * bool(count)
+        taken = counted(self.snapshots[ONLY]["rows"], "row")
+        return [f"resuming from {self.name}" + f", after {taken}" * (self._run["command"] != "fit")]
+
+    def require_same_rows(self, label: str, series: Series) -> None:
+        """For each of several series, before any is run and the file changes."""
+        try:
+            require_same_rows(self.snapshots.get(label), series, self._run["command"] == "filter")
+        except UsageError as error:
+            raise UsageError(f"{error.message}, in {quoted(label)}", hint=error.hint) from None
+
+    def saver(self, label: str = ONLY) -> Saver:
+        return Saver(self.snapshots.get(label), lambda snapshot: self.keep(label, snapshot))
+
+    def keep(self, label: str, snapshot: Snapshot) -> None:
+        with self._lock:
+            self.snapshots[label], self._unwritten = snapshot, True
+            if time.monotonic() >= self._due:
+                self.flush()
+
+    def flush(self) -> None:
+        with self._lock:
+            if self._unwritten:
+                began, series = time.monotonic(), list(self.snapshots.items())
+                content = {"driftline_version": __version__, "run": self._run, "series": series}
+                write_checkpoint(self._path, content)
+                cost, self._unwritten = time.monotonic() - began, False
+                self._due = began + max(SECONDS_BETWEEN_WRITES, cost / SHARE_OF_TIME)
+
+
+def _identity(question: Question, command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
+    """All that decides the numbers, apart from the data. What is at its default is left out."""
+    program, options = question.program, question.request.options
+    values = hashlib.sha256()
+    for name, value in sorted({node.attr.name: v for node, v in program.known.items()}.items()):
+        values.update(f"{name} {np.shape(value)}".encode() + np.asarray(value, "<f8").tobytes())
+    text = "\n".join(line.rstrip() for line in program.source.lines).strip()
+    chosen = {
+        field.name: getattr(options, field.name)
+        for field in dataclasses.fields(options)
+        if field.name not in _NO_EFFECT and getattr(options, field.name) != field.default
+    }
+    return {
+        "command": command,
+        "model": hashlib.sha256(text.encode(errors="replace")).hexdigest(),
+        "settings": values.hexdigest(),
+        **plain({name: value for name, value in flags.items() if value}),
+        **plain(chosen),
+    }

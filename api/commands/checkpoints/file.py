@@ -1,0 +1,71 @@
+"""The checkpoint's format. It holds only JSON and arrays of numbers, so it cannot run code."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import math
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from driftline.common.files import replacing
+from driftline.inference.core.snapshots import refusal
+
+VERSION = 1
+"""Raised when the layout of the file, or of any state in it, changes."""
+
+_OPENING = re.compile(rb"driftline checkpoint (\d{1,9})\n")
+_ARRAY = "<array>"
+
+
+def write_checkpoint(path: Path, content: Any) -> None:
+    """A line with the version, one with the SHA-256 of the rest, one of JSON, and the arrays."""
+    blocks: list[Any] = []
+    size = 0
+
+    def described(value: np.ndarray | np.generic) -> Any:
+        nonlocal size
+        if isinstance(value, np.generic):
+            return value.item()
+        array = np.asarray(value, value.dtype.newbyteorder("<"), order="C")
+        blocks.append(array.reshape(-1).view(np.uint8))
+        size += array.nbytes
+        return {_ARRAY: [array.dtype.str, array.shape, size - array.nbytes]}
+
+    header = json.dumps(content, default=described).encode() + b"\n"
+    checksum = hashlib.sha256(header)
+    for block in blocks:
+        checksum.update(block)
+    with replacing(path) as scratch, scratch.open("wb") as file:
+        file.write(f"driftline checkpoint {VERSION}\n{checksum.hexdigest()}\n".encode())
+        file.writelines([header, *blocks])
+
+
+def read_checkpoint(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            if not (opening := _OPENING.fullmatch(file.readline(40))):
+                raise refusal(f"{path.name} is not a checkpoint, or it is damaged")
+            if (version := int(opening[1])) != VERSION:
+                raise refusal(f"its format is version {version}, and this reads version {VERSION}")
+            expected, header, numbers = file.readline(65), file.readline(), file.read()
+    except OSError as error:
+        raise refusal(f"{path.name} cannot be read: {error.strerror}") from None
+    checksum = hashlib.sha256(header)
+    checksum.update(numbers)
+
+    def restored(entry: dict[str, Any]) -> Any:
+        if _ARRAY not in entry:
+            return entry
+        kind, shape, start = entry[_ARRAY]
+        return np.frombuffer(numbers, kind, math.prod(shape), start).reshape(shape).copy()
+
+    try:
+        if expected == checksum.hexdigest().encode() + b"\n":
+            return json.loads(header, object_hook=restored)
+    except (ValueError, TypeError):
+        pass
+    raise refusal(f"{path.name} is damaged")

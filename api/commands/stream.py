@@ -1,0 +1,184 @@
+"""A filter that answers each row as it is given."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+import weakref
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from driftline import runs
+from driftline.commands.checkpoints.checkpoint import ONLY, Checkpoint
+from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
+from driftline.common.messages import Messages
+from driftline.common.wording import counted, listed, quoted
+from driftline.data.resumed_rows import ResumableReader
+from driftline.data.rows import Row
+from driftline.inference import jobs as tasks
+from driftline.inference import registry as methods
+from driftline.inference.core.results import Run
+from driftline.inference.core.snapshots import SHARE_OF_TIME, refusal
+from driftline.inference.diagnostics.support_screen import SupportScreen
+from driftline.inference.states.streaming import RunningFilter
+from driftline.questions import Question
+from driftline.relevance import ignored_notices
+from driftline.render.updates import Layout, Update
+
+SECONDS_BETWEEN_SAVES = 0.5
+
+
+class OnlineFilter:
+    """Get one from `Model.online`. With a checkpoint, `close` it or use it in a `with` block."""
+
+    def __init__(
+        self, question: Question, method: str, checkpoint: Checkpoint | None, name: str
+    ) -> None:
+        program, request = question.program, question.request
+        runs.require_method("filter", method, program)
+        self.method, reason = tasks.settle("filter", method, program)
+        promoted = methods.integrate_out(self.method, program)
+        if free := promoted.free_params:
+            raise UsageError(
+                "a stream needs its params fixed or integrated out analytically, "
+                f"and {self.method} cannot do that for {listed([quoted(p.name) for p in free])}",
+                hint=f"fix each, as in --set {free[0].name}=VALUE (fit finds values), "
+                "or give the data as a file",
+            )
+        if checkpoint:
+            checkpoint.claim(question, "a stream", method=self.method, **request.reading)
+        saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
+        self.reader = ResumableReader(program, name, saved and saved["reader"], **request.reading)
+        self._filter = RunningFilter(self.method, promoted, request.options)
+        self.layout, self._screen = Layout(program, self._filter.engine), SupportScreen(program)
+        self.seed, self.rows, self._messages = request.options.seed, 0, Messages()
+        self.notices, self.warnings = self._messages.notices, self._messages.warnings
+        self._undefined = np.zeros(len(self.layout.labels), bool)
+        self._checkpoint, self._lock = checkpoint, threading.RLock()
+        self._stopped: DriftlineError | None = None
+        if request.drawn_seed:
+            self._messages.note(f"drew the seed; repeat this run with --seed {self.seed}")
+        self._messages.note(*[f"method {self.method}: {reason}"] * bool(reason))
+        self._messages.note(*ignored_notices(request.given, [("filter", Run(self.method))]))
+        if checkpoint and saved:
+            self._filter.restore(saved["filter"])
+            self.rows, last = saved["reader"]["rows"], self._filter.bank.row - 1
+            place = self._filter.window.place(last)
+            self._messages.note(f"resuming from {checkpoint.name}, after {place}")
+        self._rows_saved = self.rows
+        if checkpoint:
+            threading.Thread(target=_keep_saving, args=(weakref.ref(self),), daemon=True).start()
+
+    @property
+    def log_likelihood(self) -> float:
+        return self._filter.log_likelihood
+
+    @property
+    def log_likelihood_se(self) -> float | None:
+        return self._filter.log_likelihood_se
+
+    def update(self, row: Mapping[str, Any]) -> Update | None:
+        """Take the next row, as a dict of its columns. A `DataError` leaves the filter as it was.
+
+        The answer is None only for a row that a checkpoint had already taken.
+        """
+        return self.take(self.reader.read(row))
+
+    def take(self, row: Row, answer: Callable[[Update], None] | None = None) -> Update | None:
+        """For a row from `reader`. No checkpoint counts it until `answer` has returned."""
+        with self._lock:
+            if self._stopped:
+                raise self._stopped
+            try:
+                self._screen.check(row.time, row.observations, row.inputs, row.series)
+            except DataError:
+                self.reader.reject()
+                raise
+            self._stopped = _TORN
+            try:
+                update = self._filtered(row) if self.reader.accept(row) else None
+            except DriftlineError as error:
+                self._stopped = error
+                raise
+            if update and answer:
+                answer(update)
+            self._stopped = None
+        return update
+
+    def _filtered(self, row: Row) -> Update:
+        own, before = self._filter, self._filter.log_likelihood
+        if row.notices:
+            self._messages.note(*row.notices)
+        numbers = (row.time, row.start, row.steps, row.observations, row.inputs)
+        concerns: list[Any] = [*row.concerns, *own.take(row.number, *numbers, row.stamp)]
+        if not math.isfinite(sum(own.summaries[:, 0].tolist())):
+            concerns += self._newly_undefined()
+        self.rows += 1
+        if concerns:
+            self._messages.warn(concerns := list(map(str, concerns)))
+        when = row.stamp or (
+            int(row.time) if row.time % 1 == 0 and abs(row.time) < 1e15 else row.time
+        )
+        total, ess = own.log_likelihood, None if own.engine.exact else own.ess
+        return Update(
+            row.number, when, total, total - before, ess, concerns, own.summaries, self.layout
+        )
+
+    def _newly_undefined(self) -> Iterable[object]:
+        own = self._filter
+        new = ~np.isfinite(own.summaries[:, 0]) & ~self._undefined
+        self._undefined |= new
+        place = own.window.place(own.bank.row - 1)
+        return [tasks.undefined_output(self.layout.labels[at], place) for at in np.flatnonzero(new)]
+
+    def save(self) -> None:
+        """Write the checkpoint now. It is also written about twice a second while rows come."""
+        with self._lock:
+            if self._checkpoint and not self._stopped and self.rows > self._rows_saved:
+                snapshot = {"reader": self.reader.snapshot(), "filter": self._filter.snapshot()}
+                self._checkpoint.keep(ONLY, snapshot)
+                self._checkpoint.flush()
+                self._rows_saved = self.rows
+
+    def close(self) -> None:
+        """Give any warnings about the run as a whole, and save."""
+        with self._lock:
+            if self.rows and not self._stopped:
+                self._messages.warn(self._filter.review())
+            self.save()
+            if self.reader.owed and not self._stopped:
+                short = counted(self.reader.owed, "row")
+                raise refusal(f"the stream began again, but ended {short} short of it")
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: Any, *_error: Any) -> None:
+        (self.save if kind else self.close)()
+
+
+_TORN = InferenceError(
+    "this filter was interrupted in the middle of a row",
+    hint="start another; with a checkpoint, it carries on from the last save",
+)
+
+
+def _keep_saving(reference: weakref.ref[OnlineFilter]) -> None:
+    """On a thread, so that the last rows are saved while the stream waits for more."""
+    cost = 0.0
+    while True:
+        time.sleep(max(SECONDS_BETWEEN_SAVES, cost / SHARE_OF_TIME))
+        if (online := reference()) is None:
+            return
+        try:
+            with online._lock:
+                began = time.monotonic()
+                online.save()
+                cost = time.monotonic() - began
+        except DriftlineError as error:
+            online._messages.warn([f"The checkpoint is no longer being saved: {error.message}."])
+            return
+        del online

@@ -1,0 +1,238 @@
+"""Rows that the user did not give: the steps between theirs, and the future after them."""
+
+from __future__ import annotations
+
+import calendar
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping, Sequence
+from datetime import datetime, timedelta
+from typing import Any
+
+import numpy as np
+
+from driftline.common.errors import DataError, UsageError
+from driftline.common.wording import counted, quoted
+from driftline.compiler.program import Clock, Program
+from driftline.data.dataset import Dataset, read_dataset
+from driftline.data.timeline import Timeline
+from driftline.inference.core.series import Floats, Integers, Series
+
+MOST_ROWS = 10_000_000
+
+_MONTHS = {"month": 1, "year": 12}
+
+
+def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integers]:
+    """The dataset with a row after every step, and where its old rows are."""
+    if (total := int(dataset.series.steps.sum())) > MOST_ROWS:
+        raise UsageError(
+            f"--all-steps would report {total:,} rows, and the limit is {MOST_ROWS:,}",
+            hint="leave it out, or use a longer step",
+        )
+    series, old = dataset.series.with_all_steps()
+    if series is dataset.series:
+        return dataset, old
+    given, t = dataset.timeline, series.time.copy()
+    t[old] = given.t
+    if given.stamps is None or given.unit is None:
+        added = np.setdiff1d(np.arange(len(t)), old)
+        t[added] = _tidy(t[added])
+        timeline = Timeline(t, series.row_numbers - 1)
+    else:
+        moments = _moments(given.stamps)
+        day = _day_of_month(moments)
+        before = np.maximum(np.searchsorted(old, np.arange(len(t)), "right") - 1, 0)
+        stamps = [
+            _shifted(moments[row], offset, given.unit, day).isoformat()
+            for row, offset in zip(before.tolist(), (t - given.t[before]).tolist(), strict=True)
+        ]
+        dated = _times_alone(program, Clock(), stamps).timeline
+        timeline = dataclasses.replace(dated, t=t, rows=series.row_numbers - 1, unit=given.unit)
+        series = dataclasses.replace(series, stamps=timeline.stamps)
+    return dataclasses.replace(dataset, series=series, timeline=timeline), old
+
+
+def part(dataset: Dataset, rows: slice) -> Dataset:
+    """A run of a dataset's rows, to label results with."""
+
+    def cut(whole: Any) -> Any:
+        fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
+        by_row = {k: v[rows] for k, v in fields.items() if isinstance(v, np.ndarray | list | tuple)}
+        return dataclasses.replace(whole, **by_row)
+
+    return dataclasses.replace(dataset, series=cut(dataset.series), timeline=cut(dataset.timeline))
+
+
+def read_future(program: Program, table: Any, reading: Mapping[str, Any]) -> Dataset:
+    """A table's times and inputs. The steps between its rows are counted once it is joined on."""
+    clock = Clock(column=program.clock.column, unit=program.clock.unit)
+    shared = {k: v for k, v in reading.items() if k not in ("header", "sheet")}  # the data's own
+    return read_dataset(dataclasses.replace(program, clock=clock), table, observed=False, **shared)
+
+
+def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset | None) -> Dataset:
+    """The dataset, followed by empty rows: `steps` of them, or those of `future`."""
+    count, past = _future_rows(program, steps, future), dataset.series
+    if future is not None and future.time_columns:
+        times = _given_times(dataset.timeline, future)[:count]
+    else:
+        times = _carried_on(program, dataset.timeline, count)
+    known = dataset.timeline.t if dataset.timeline.stamps is None else dataset.timeline.stamps
+    try:
+        joined = _times_alone(program, program.clock, [*known, *times])
+    except DataError as error:
+        message = f"after the data's {counted(len(past), 'row')}, {error.message}"
+        raise DataError(message, error.span, error.hint) from None
+    ahead, last = joined.series, len(past) - 1
+    if not ahead.steps[last + 1]:
+        raise DataError(
+            f"the future must begin after the last row of data, {past.place(last)}",
+            hint="leave the earlier rows out of --future",
+        )
+    inputs = np.empty((count, 0)) if future is None else future.series.inputs[:count]
+    series = Series(
+        time=np.append(past.time, ahead.time[-count:] + (past.time[last] - ahead.time[last])),
+        start=past.start,
+        steps=np.append(past.steps, ahead.steps[-count:]),
+        observations=np.pad(past.observations, [(0, count), (0, 0)], constant_values=np.nan),
+        inputs=np.vstack([past.inputs, inputs]),
+        row_numbers=np.pad(past.row_numbers, (0, count)),
+        resets=np.pad(past.resets, (0, count), constant_values=True),
+        stamps=ahead.stamps,
+    )
+    timeline = dataclasses.replace(joined.timeline, rows=series.row_numbers - 1)
+    concerns = dataset.concerns or joined.concerns
+    return dataclasses.replace(dataset, series=series, timeline=timeline, concerns=concerns)
+
+
+def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
+    if future is None and program.inputs:
+        raise UsageError(
+            f"a forecast needs future values of the input {quoted(program.inputs[0].name)}",
+            program.inputs[0].span,
+            "give a table of times and inputs with --future FILE",
+        )
+    if steps is None and future is None:
+        raise UsageError(
+            "forecast needs --steps or --future",
+            hint="--steps N gives N more rows, and --future FILE takes a table's times and inputs",
+        )
+    most = MOST_ROWS if future is None else len(future.series)
+    if steps is None:
+        return most
+    if isinstance(steps, bool) or not (
+        isinstance(steps, numbers.Integral) and 1 <= int(steps) <= most
+    ):
+        rows = "" if future is None else f", the number of rows in {future.name}"
+        raise UsageError(
+            f"--steps cannot be {steps!r}", hint=f"give a whole number from 1 to {most:,}{rows}"
+        )
+    return int(steps)
+
+
+def _given_times(past: Timeline, future: Dataset) -> Sequence[Any]:
+    ahead = future.timeline
+    if _kind(past) != _kind(ahead):
+        raise DataError(
+            f"the times of {future.name} are {_kind(ahead)}, but the data's are {_kind(past)}",
+            hint="write both in the same way",
+        )
+    if ahead.coordinate[0] <= past.coordinate[-1]:
+        raise DataError(
+            f"{ahead.place(0)} of {future.name} is not after the data, "
+            f"which ends at {past.stamp(-1)}",
+            hint="give --future only the rows to forecast",
+        )
+    return ahead.t.tolist() if ahead.stamps is None else ahead.stamps
+
+
+def _kind(timeline: Timeline) -> str:
+    if timeline.stamps is None:
+        return "numbers"
+    return "dates with a time zone" if _moments(timeline.stamps[:1])[0].tzinfo else "dates"
+
+
+def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:
+    """Times at the data's own spacing, or the model's step if the data has none."""
+    step, ahead = program.clock.step, np.arange(1, count + 1)
+    if past.stamps is None:
+        gap = _spacing(past.t, step) or step or _median_gap(past.t)
+        return _tidy(past.t[-1] + gap * ahead).tolist()
+    # In the calendar's terms, monthly rows are evenly spaced even for a model that counts days.
+    natural = _times_alone(program, Clock(), past.stamps).timeline
+    unit, spacing = natural.unit, _spacing(natural.t, None)
+    if spacing is None and program.clock.unit and (step or not np.ptp(past.t)):
+        unit, spacing = past.unit, step or 1.0
+    if spacing is None and not np.ptp(past.t):
+        raise DataError(
+            "one date does not show how far apart the rows are",
+            hint='give the times with --future FILE, or write: time unit="day"',
+        )
+    moments, gap = _moments(past.stamps), spacing or _median_gap(natural.t)
+    day = _day_of_month(moments)
+    return [_shifted(moments[-1], gap * k, unit or "day", day).isoformat() for k in ahead.tolist()]
+
+
+def _spacing(t: Floats, step: float | None) -> float | None:
+    """The gap of rows that are evenly spaced, apart from some holes and rounded times."""
+    gaps = np.diff(np.unique(t))
+    if not len(gaps):
+        return None
+    multiples = np.rint(gaps / gaps.min())
+    gap = float(gaps.sum() / multiples.sum())
+    if np.abs(gaps / gap - multiples).max() > 0.02 or np.mean(multiples == 1) < 0.5:
+        return None
+    if step and round(gap / step) and abs(gap / step - round(gap / step)) < 0.02:
+        return step * round(gap / step)
+    return gap
+
+
+def _median_gap(t: Floats) -> float:
+    gaps = np.sort(np.diff(np.unique(t)))
+    return float(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1.0
+
+
+def _tidy(t: Floats) -> Floats:
+    """0.3, and not 0.30000000000000004."""
+    short = np.round(t, 9)
+    return np.where(np.abs(short - t) <= 8 * np.spacing(np.abs(t)), short, t)
+
+
+def _times_alone(program: Program, clock: Clock, times: Sequence[Any]) -> Dataset:
+    bare = dataclasses.replace(program, clock=clock, observations=(), inputs=())
+    form = None if isinstance(times[0], str) else "number"
+    return read_dataset(bare, {"time": np.array(times)}, time="time", dates=form)
+
+
+def _moments(stamps: Sequence[str]) -> list[datetime]:
+    return [datetime.fromisoformat(stamp) for stamp in stamps]
+
+
+def _day_of_month(moments: Sequence[datetime]) -> int | None:
+    """31 for rows that all end a month, or the day on which all fall where it exists."""
+    ends = [calendar.monthrange(moment.year, moment.month)[1] for moment in moments]
+    for day in (31, max(moment.day for moment in moments)):
+        if all(moment.day == min(day, end) for moment, end in zip(moments, ends, strict=True)):
+            return day
+    return None
+
+
+def _shifted(moment: datetime, amount: float, unit: str, day: int | None) -> datetime:
+    def months_on(months: int) -> datetime:
+        year, month = divmod(12 * moment.year + moment.month - 1 + months, 12)
+        last = calendar.monthrange(year, month + 1)[1]
+        return moment.replace(year=year, month=month + 1, day=min(day or moment.day, last))
+
+    try:
+        if unit not in _MONTHS:
+            return moment + timedelta(**{f"{unit}s": amount})
+        months = round(amount * _MONTHS[unit], 9)
+        whole = math.floor(months)
+        return months_on(whole) + (months - whole) * (months_on(whole + 1) - months_on(whole))
+    except (ValueError, OverflowError):
+        raise UsageError(
+            f"{amount:,.10g} {unit}s from {moment.date()} is beyond the calendar",
+            hint="keep the dates within the years 1 to 9999",
+        ) from None

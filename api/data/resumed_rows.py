@@ -1,0 +1,119 @@
+"""A row reader that a checkpoint can hold, and that sees where a resumed stream starts."""
+
+from __future__ import annotations
+
+import hashlib
+import struct
+from collections.abc import Sequence
+from dataclasses import replace
+from datetime import datetime
+from typing import Any
+
+from driftline.common.concerns import Concern
+from driftline.compiler.program import Clock, Program
+from driftline.data.dates import DateReader
+from driftline.data.elapsed import Stopwatch
+from driftline.data.rows import Past, Row, RowReader
+from driftline.data.steps import Stepper
+from driftline.data.stream_time import DateStream, Evenness
+from driftline.inference.core.snapshots import Snapshot, refusal
+
+_HELD = {c.__name__: c for c in (Past, DateStream, DateReader, Stopwatch, Stepper, Evenness)}
+_SEQUENCES = {c.__name__: c for c in (list, tuple, frozenset)}
+
+
+class ResumableReader(RowReader):
+    """A resumed stream may carry on with new rows, or begin again at its first time.
+
+    In that case `owed` rows must come again as they were, and are not to be filtered.
+    """
+
+    def __init__(self, program: Program, name: str, saved: Snapshot | None, **keywords: Any):
+        super().__init__(program, name, **keywords)
+        self._saved, self._unsettled, self.owed = saved, saved is not None, 0
+        self._first: list[str] = []
+        self._accepted, self._count, self._digest = self._past, 0, b""
+
+    def _row(self, cells: Sequence[str], line: int | None) -> Row:
+        if self._accepted.rows:
+            return super()._row(cells, line)
+        opening = [cells[at].strip() for at in self._times or range(len(cells))]
+        if not (self._unsettled and (saved := self._saved)):
+            self._first = opening
+            return super()._row(cells, line)
+        past = _thawed(saved["past"], self.program.clock)
+        if bool(self._times) != bool(past.time_headers) or len(self._times) > len(saved["first"]):
+            raise refusal("its stream had other time columns")
+        self._unsettled, self._first = False, saved["first"]
+        if opening == self._first and self._times:
+            self.owed = past.rows
+            return super()._row(cells, line)
+        self._past = self._accepted = past
+        self._count, self._digest = saved["count"], bytes.fromhex(saved["digest"])
+        self._given += self._count
+        row = super()._row(cells, line)
+        if opening != self._first:
+            return row
+        doubt = Concern(
+            "stream-repeats",
+            "The stream begins as the saved one did, but with no time column its rows are taken "
+            f"to follow the {past.rows:,} in the checkpoint.",
+            "If they are the same rows again, give the file's name or add a time column.",
+        )
+        return replace(row, concerns=[*row.concerns, doubt])
+
+    def reject(self) -> None:
+        """Forget the row that was just read."""
+        self._past = self._accepted
+
+    def accept(self, row: Row) -> bool:
+        """Count the row that was just read, and say whether it is new."""
+        self._accepted, self._count = self._past, row.number
+        numbers = struct.pack("<dq", row.time, row.steps) + row.observations.tobytes()
+        self._digest = hashlib.sha256(self._digest + numbers + row.inputs.tobytes()).digest()
+        if not (self.owed and self._saved):
+            return True
+        if self.owed == 1 and self._digest.hex() != self._saved["digest"]:
+            raise refusal(f"the {self._saved['rows']:,} rows that it has taken have changed")
+        self.owed -= 1
+        return False
+
+    def snapshot(self) -> Snapshot:
+        return {
+            "rows": self._accepted.rows,
+            "count": self._count,
+            "digest": self._digest.hex(),
+            "first": self._first,
+            "past": _frozen(self._accepted),
+        }
+
+
+def _frozen(value: Any) -> Any:
+    """As JSON. What is not a plain value becomes its kind and its parts."""
+    kind = type(value).__name__
+    if isinstance(value, Clock):
+        return [kind, None]
+    if isinstance(value, datetime):
+        return [kind, value.isoformat()]
+    if kind in _SEQUENCES:
+        return [kind, [_frozen(item) for item in value]]
+    if kind in _HELD or isinstance(value, dict):
+        parts = value if isinstance(value, dict) else vars(value)
+        return [kind, [[key, _frozen(item)] for key, item in parts.items()]]
+    return value
+
+
+def _thawed(value: Any, clock: Clock) -> Any:
+    if not isinstance(value, list):
+        return value
+    kind, parts = value
+    if kind in ("Clock", "datetime"):
+        return clock if kind == "Clock" else datetime.fromisoformat(parts)
+    if kind in _SEQUENCES:
+        return _SEQUENCES[kind](_thawed(item, clock) for item in parts)
+    fields = {key: _thawed(item, clock) for key, item in parts}
+    if kind == "dict":
+        return fields
+    held = object.__new__(_HELD[kind])
+    vars(held).update(fields)
+    return held

@@ -1,0 +1,112 @@
+"""Fill the templates. Everything is escaped but the markup that is made here."""
+
+from __future__ import annotations
+
+import functools
+import io
+import re
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import jinja2
+from markupsafe import Markup
+
+from driftline.common.version import __version__
+from driftline.dsl import parser
+from driftline.render.report import contents, mathml
+from driftline.results import charts, terminal, text
+from driftline.results.base import Columns
+from driftline.results.charts import Panel
+from driftline.results.formats import plain
+
+MOST_PANELS, MOST_ROWS, MOST_WARNINGS, MOST_EQUATIONS = 30, 60, 30, 60
+
+
+@functools.cache
+def _templates() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("driftline.render.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"svg": _svg, "cells": _cells}
+    environment.globals |= {
+        "most_panels": MOST_PANELS,
+        "most_rows": MOST_ROWS,
+        "most_warnings": MOST_WARNINGS,
+        "most_equations": MOST_EQUATIONS,
+    }
+    return environment
+
+
+def report(result: Any) -> str:
+    """A whole page, which fetches nothing and runs nothing."""
+    programs, settings = result.programs(), result.call.settings if result.call else {}
+    models = [
+        {
+            "name": name,
+            "text": program.source.text,
+            "equations": mathml.equations(parser.parse(program.source), settings),
+            "fixed": [f"{k} = {plain(v)}"[:200] for k, v in program.fixed.items()],
+        }
+        for name, program in programs.items()
+    ]
+    page = _templates().get_template("report.html")
+    return page.render(
+        result=result,
+        answer=contents.answer(result),
+        models=models,
+        sections=contents.sections(result),
+        version=__version__,
+    )
+
+
+def notebook(result: Any) -> str:
+    """The answer alone. It runs no check and draws no figure, so it shows at once."""
+    lines = terminal.sparklines(result.traces(), 90)
+    page = _templates().get_template("notebook.html")
+    return page.render(result=result, answer=contents.answer(result), sparklines=lines)
+
+
+def _cells(columns: Columns) -> Sequence[Sequence[tuple[str, bool]]]:
+    """The first rows of a table: each cell's text, and whether it is a word."""
+    shown = [
+        [
+            ("-" if x is None else text.figure(x, name), isinstance(x, str))
+            for x in values[:MOST_ROWS].tolist()
+        ]
+        for name, values in columns.items()
+    ]
+    return list(zip(*shown, strict=True))
+
+
+def _svg(panel: Panel) -> Markup:
+    """Each panel is a picture of its own, so that they can reflow on a narrow screen."""
+    import matplotlib
+    from matplotlib.figure import Figure
+
+    written = io.StringIO()
+    style = {"svg.fonttype": "none", "svg.hashsalt": "driftline", "text.usetex": False}
+    with matplotlib.rc_context(style | {"font.size": 10}), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser supplies the fonts
+        figure = Figure(figsize=(5.2, 2.6), layout="constrained")
+        panel.fill(figure.add_subplot())
+        blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
+        figure.savefig(written, format="svg", metadata=blank)
+    picture = written.getvalue()
+    size, body = re.split(r'<svg[^>]*(viewBox="[^"]*")[^>]*>', picture, maxsplit=1)[1:]
+    body = re.sub(r'(?<=<path d=")[^"]*', _rounded, body)
+    body = re.sub(r'(?<=<g) id="[^"]*"', "", re.sub(r">\s+<", "><", body))
+    opening = Markup('<svg role="img" aria-label="{}" ').format(charts.printable(panel.label))
+    return opening + Markup(f"{size}>{body}")
+
+
+def _rounded(path: re.Match[str]) -> str:
+    """Tenths of a point are enough, and a path of straight lines need not name each one."""
+    short = re.sub(r"\s+", " ", path[0])
+    if "C" in short:  # a marker, which is drawn small
+        return short
+    return re.sub(r"(\.\d)\d+", r"\1", short.replace(" L ", " "))

@@ -1,0 +1,85 @@
+"""Reasons to doubt an answer. docs/warnings.md explains each code."""
+
+from __future__ import annotations
+
+from typing import Literal, NamedTuple
+
+# Programs test these, so a code that has been released keeps its name and its meaning.
+Code = Literal[
+    # The data
+    "suspect-missing-code",
+    "uneven-gaps",
+    "clock-change",
+    "stream-repeats",
+    # The model
+    "out-of-range",
+    "output-undefined",
+    "data-outside-prior",
+    "prior-breaks-down",
+    "residuals-biased",
+    "residuals-wide",
+    "residuals-narrow",
+    "residuals-autocorrelated",
+    "outlier",
+    "negative-density",
+    # Filters and smoothers
+    "weights-collapsed",
+    "few-ancestors",
+    "static-state",
+    "replicates-disagree",
+    "paths-merged",
+    "twist-unsettled",
+    "several-path-modes",
+    "track-lost",
+    "forecast-sampled",
+    "regression-out-of-range",
+    "regression-misfit",
+    "rough-likelihood",
+    "path-nearly-pruned",
+    "coarse-gate",
+    "coarse-constant",
+    "noise-from-path",
+    # Samplers and searches
+    "draws-not-finite",
+    "high-r-hat",
+    "low-ess",
+    "divergences",
+    "tree-depth",
+    "noisy-likelihood",
+    "noisy-tail",
+    "poor-mixing",
+    "chain-lost",
+    "chain-stuck",
+    "no-clear-peak",
+    "several-peaks",
+    "search-unfinished",
+    # Choosing between models
+    "models-not-separated",
+    "approximate-evidence",
+    "evidence-from-smoother",
+    "smoother-failed",
+    "dic-misleads",
+    # Running
+    "series-failed",
+    "checkpoint-not-saved",
+    "uncoded",
+]
+
+
+class Concern(NamedTuple):
+    """A warning: its code, one or two sentences, and the flag or change that would help.
+
+    It is `serious` if the method has failed its own diagnostics, so its answer may be wrong.
+    """
+
+    code: Code
+    message: str
+    remedy: str = ""
+    serious: bool = False
+
+    def __str__(self) -> str:
+        return f"{self.message} {self.remedy}".strip()
+
+    def about(self, subject: str) -> Concern:
+        """The same warning, saying which of several series, methods or models it concerns."""
+        return self._replace(message=f"{subject}: {self.message}") if subject else self

@@ -1,0 +1,212 @@
+"""What every filter offers to the methods built on it."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
+from driftline.common.options import Options
+from driftline.common.progress import progress
+from driftline.compiler.columns import by_name
+from driftline.compiler.kernels.module import Fault
+from driftline.compiler.program import Program, Variable
+from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_COUNT, WORST_ROW
+from driftline.compiler.runtime.timeline import Rows
+from driftline.inference.core.memory import require_memory
+from driftline.inference.core.results import Summary
+from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.snapshots import Snapshot, refusal
+
+SECONDS_IN_A_CALL = 0.2  # compiled code cannot be interrupted, so it gets the rows in portions
+LOSS_THAT_MATTERS = 0.01
+_PLAIN: Any = ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"]
+
+
+class Engine(ABC):
+    """A model compiled for one kind of filter, on one series."""
+
+    exact: bool  # its likelihood has no Monte Carlo error, and it needs no particles
+    writes_every_cell = False  # of a table, in any run that does not fail
+    compile_seconds = 0.0
+    origin: tuple[str, Program, bool]  # what `make_engine` was given: enough to build it elsewhere
+
+    def __init__(
+        self,
+        series: Series,
+        options: Options,
+        reported: Sequence[Variable],
+        faults: Sequence[Fault],
+    ) -> None:
+        self.series, self.options, self.reported, self.faults = series, options, reported, faults
+        self.plain: Engine = self  # or the filter that one which looks ahead stands in for
+        self.doubts: list[Concern] = []  # about the engine itself, whatever it runs
+        self.rows = Rows(  # the series' own arrays where they suit, so a stream can write to them
+            np.require(series.time, float, _PLAIN),
+            float(series.start),
+            np.require(series.steps, np.int64, _PLAIN),
+            np.require(series.observations, float, _PLAIN),
+            np.require(series.inputs, float, _PLAIN),
+            np.require(series.resets, bool, _PLAIN),
+        )
+
+    @property
+    def looks_ahead(self) -> bool:
+        return self.plain is not self
+
+    @abstractmethod
+    def start(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Bank:
+        """A filter for each row of `theta`, before the first row of data."""
+
+    @abstractmethod
+    def bytes_for(self, particles: int) -> int:
+        """The memory of one filter."""
+
+    @abstractmethod
+    def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
+        """One path given all the rows for each row of `theta`, as (path, row, reported element)."""
+
+    def new_now(self) -> Floats:
+        """Room for a kernel's `now` argument."""
+        return np.zeros(3 + 2 * self.rows.inputs.shape[1] + self.rows.observations.shape[1])
+
+    def new_table(self) -> Floats:
+        """Room for the mean, sd and quantiles of every reported element at every row."""
+        width = sum(variable.size for variable in self.reported)
+        require_memory(40 * width * len(self.series), "the number of rows")
+        shape = (len(self.series), width, len(Summary._fields))
+        return np.empty(shape) if self.writes_every_cell else np.full(shape, np.nan)
+
+    def summaries(self, table: Floats) -> dict[str, Summary]:
+        parts = by_name(self.reported, np.moveaxis(table, 2, 0))
+        return {name: Summary(*part) for name, part in parts.items()}
+
+
+class ExactEngine(Engine):
+    """An engine with no Monte Carlo error. It ignores particle counts, and keys when filtering."""
+
+    exact = True
+
+    @abstractmethod
+    def smooth(self, theta: Floats) -> Floats:
+        """A table like `new_table`, given all the rows, for a `theta` with one row."""
+
+
+class Bank(ABC):
+    """Independent filters that have all taken the rows before `row`.
+
+    `state` is a named tuple of arrays with a first axis over the filters. It has at least `key`,
+    `log_likelihood`, `losses` and `death`.
+    """
+
+    def __init__(self, engine: Engine, state: Any, particles: int) -> None:
+        self.engine, self.state, self.particles = engine, state, particles
+        self.row = 0
+        self._portion = 1 + 2**17 // (len(self) * particles + 64)
+
+    def __len__(self) -> int:
+        return len(self.state.key)
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return self.state.log_likelihood
+
+    @abstractmethod
+    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
+        """Take these rows. `record` gets each one's pooled log-likelihood and ESS, and summary."""
+
+    @abstractmethod
+    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
+        """Pool the last row's summaries over the weighted filters, and return their mean ESS."""
+
+    @abstractmethod
+    def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        """Equally likely states of the first filter at the last row taken, as (draw, element)."""
+
+    def advance(
+        self,
+        end: int,
+        record: tuple[Floats, Floats] | None = None,
+        task: str = "",
+        pause: Callable[[], None] | None = None,
+    ) -> None:
+        while self.row < end:
+            stop, began = min(end, self.row + self._portion), time.perf_counter()
+            self.run(self.row, stop, record)
+            pace = (stop - self.row) / (time.perf_counter() - began + 1e-6)
+            self._portion = 1 + int(min(SECONDS_IN_A_CALL * pace, 50 * self._portion))
+            self.row = stop
+            self.raise_if_fatal()
+            if pause:
+                pause()
+            if task:
+                progress(task, stop, end)
+
+    def concerns(self) -> list[Concern]:
+        """What the user should know about the run so far."""
+        return self.loss_concerns()
+
+    def keep(self, chosen: Integers, keys: NDArray[np.uint64]) -> None:
+        """Replace the filters by the chosen ones. Copies need new keys to grow apart."""
+        for array in self.state:
+            array[:] = array[chosen]
+        self.state.key[:] = keys
+
+    def adopt(self, other: Bank, chosen: NDArray[np.bool_]) -> None:
+        for mine, theirs in zip(self.state, other.state, strict=True):
+            mine[chosen] = theirs[chosen]
+
+    def snapshot(self) -> Snapshot:
+        return {"row": self.row, **{name: v.copy() for name, v in self.state._asdict().items()}}
+
+    def restore(self, snapshot: Snapshot) -> None:
+        for name, array in self.state._asdict().items():
+            if name not in snapshot or snapshot[name].shape != array.shape:
+                raise refusal("its filters are laid out for another version of Driftline")
+            array[:] = snapshot[name]
+        self.row = snapshot["row"]
+
+    def raise_if_fatal(self) -> None:
+        for code, fault in enumerate(self.engine.faults, 1):
+            if fault.kind == "fatal" and (record := self.state.losses[:, code])[:, TOTAL].any():
+                place = self.engine.series.place(record[record[:, TOTAL] > 0, FIRST_ROW].min())
+                raise InferenceError(f"at {place}, {fault.problem}", fault.span, fault.hint)
+
+    def failure(self) -> InferenceError:
+        """Why the filters that got furthest lost their last particle."""
+        row = self.state.death[:, 0].max()
+        code = np.bincount(self.state.death[self.state.death[:, 0] == row, 1].clip(0)).argmax()
+        place = self.engine.series.place(row)
+        opening = f"at {place}" if self.particles == 1 else f"no particle survives {place}"
+        if code == 0:
+            return InferenceError(f"{opening}: the data has a density too small to represent")
+        fault = self.engine.faults[int(code) - 1]
+        hint = fault.hint or "check the value, or use a distribution that allows it"
+        return InferenceError(f"{opening}: {fault.problem}", fault.span, hint)
+
+    def loss_concerns(self) -> list[Concern]:
+        """Warnings for lines whose arguments were out of range for many particles."""
+        concerns, losses = [], self.state.losses[self.log_likelihood > -np.inf]
+        for code, fault in enumerate(self.engine.faults, 1):
+            record = losses[:, code]
+            share = record[:, WORST_COUNT].mean() / self.particles
+            if fault.kind == "invalid" and share >= LOSS_THAT_MATTERS:
+                row = np.bincount(record[:, WORST_ROW], record[:, WORST_COUNT]).argmax()
+                message = (
+                    f"{share:.0%} of the particles were dropped at "
+                    f"{self.engine.series.place(int(row))} ({record[:, TOTAL].mean():,.0f} over "
+                    f"all rows), because on line {fault.span.line} {fault.problem}: {fault.hint}."
+                )
+                remedy = "Keep the values in range, with max(), a log scale or shorter steps."
+                concerns.append(Concern("out-of-range", message, remedy))
+        return concerns
+
+
+def random_keys(rng: np.random.Generator, count: int) -> NDArray[np.uint64]:
+    return rng.integers(2**64, size=count, dtype=np.uint64)

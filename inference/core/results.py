@@ -1,0 +1,70 @@
+"""What the engines return."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from driftline.common.concerns import Concern
+from driftline.inference.core.series import Floats
+
+QUANTILES = (0.05, 0.5, 0.95)
+
+
+class Summary(NamedTuple):
+    """A variable at each row. Each field has the shape (rows, *the variable's shape)."""
+
+    mean: Floats
+    sd: Floats
+    q05: Floats
+    q50: Floats
+    q95: Floats
+
+
+class PointEstimate(NamedTuple):
+    """A param's value and its standard error, which is NaN where none can be given."""
+
+    estimate: Floats
+    se: Floats
+
+
+@dataclass
+class Run:
+    """One method's answer. What does not apply is None or empty.
+
+    `draws` holds the free and derived params as (chain, draw, *shape), and `paths` the states and
+    outputs as (chain, draw, row, *shape). `sample_stats` are (chain, draw), under ArviZ's names.
+    `learnt` holds the params that were integrated out analytically, and so have no draws, as known
+    at each row. `predicted` holds posterior predictive draws of the obs, shaped like `paths`.
+    `best_path` is the one most probable path, as (row, *shape), and `estimates` are the params at
+    the likelihood's maximum. `details` are plain values that say how the method set itself up.
+    """
+
+    method: str
+    states: dict[str, Summary] = field(default_factory=dict)
+    log_likelihood: float | None = None
+    log_likelihood_se: float | None = None
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    row_log_likelihood: Floats | None = None
+    row_ess: Floats | None = None
+    learnt: dict[str, Summary] = field(default_factory=dict)
+    draws: dict[str, Floats] = field(default_factory=dict)
+    paths: dict[str, Floats] = field(default_factory=dict)
+    predicted: dict[str, Floats] = field(default_factory=dict)
+    best_path: dict[str, Floats] = field(default_factory=dict)
+    estimates: dict[str, PointEstimate] = field(default_factory=dict)
+    sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
+    concerns: list[Concern] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+    compile_seconds: float = 0.0
+
+
+class Simulation(NamedTuple):
+    """One simulated data set: the params used, and each state, output and obs at each row."""
+
+    parameters: dict[str, Floats]
+    values: dict[str, Floats]
+    concerns: list[Concern]

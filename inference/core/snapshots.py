@@ -1,0 +1,92 @@
+"""Snapshots of a run: trees of arrays and plain values, taken where the run is consistent."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import time
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import UsageError
+from driftline.inference.core.results import PointEstimate, Run, Summary
+from driftline.inference.core.series import Series
+
+if TYPE_CHECKING:
+    from driftline.inference.execution.journal import Journal
+
+Snapshot = dict[str, Any]
+
+SECONDS_BETWEEN_SNAPSHOTS = 0.25
+SHARE_OF_TIME = 0.04  # that taking snapshots may cost, and writing them again
+
+
+def refusal(problem: str) -> UsageError:
+    return UsageError(
+        f"cannot resume from the checkpoint: {problem}",
+        hint="it is left as it was; to start afresh, delete it or name another file",
+    )
+
+
+class Saver:
+    """Holds the `latest` snapshot of one run. Without a `keep` to tell, it takes only the last."""
+
+    def __init__(
+        self, latest: Snapshot | None = None, keep: Callable[[Snapshot], None] | None = None
+    ) -> None:
+        self.latest, self._keep, self._due = latest, keep, 0.0
+        self.journal: Journal | None = None
+
+    def offer(
+        self, series: Series, rows: int, take: Callable[[], Snapshot], last: bool = False
+    ) -> None:
+        """`take` gives the run's state after these rows, in arrays that will not change."""
+        began = time.perf_counter()
+        if not last and (self._keep is None or began < self._due):
+            return
+        snapshot = {"rows": rows, "digest": digest(series, rows), **take()}
+        cost = time.perf_counter() - began
+        self.accept(snapshot)
+        self._due = time.perf_counter() + max(SECONDS_BETWEEN_SNAPSHOTS, cost / SHARE_OF_TIME)
+
+    def accept(self, snapshot: Snapshot | None) -> None:
+        self.latest = snapshot or self.latest
+        if self._keep and snapshot:
+            self._keep(snapshot)
+
+
+def digest(series: Series, rows: int) -> str:
+    found = hashlib.sha256(np.array(series.start + 0.0, "<f8").tobytes())
+    for values in (series.time, series.steps, series.observations, series.inputs, series.resets):
+        numbers = np.asarray(values[:rows], "<f8")
+        found.update(np.where(np.isnan(numbers), np.inf, numbers).tobytes())
+    return found.hexdigest()
+
+
+def require_same_rows(snapshot: Snapshot | None, series: Series, may_grow: bool) -> None:
+    if snapshot is None:
+        return
+    rows = snapshot["rows"]
+    if len(series) < rows or (len(series) > rows and not may_grow):
+        raise refusal(f"it was made on {rows:,} rows, and the data now has {len(series):,}")
+    if digest(series, rows) != snapshot["digest"]:
+        raise refusal(f"the {rows:,} rows that it has taken have changed")
+
+
+def run_snapshot(run: Run) -> Snapshot:
+    return {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
+
+
+def restored_run(saved: Snapshot) -> Run:
+    run = Run(**saved)
+    run.states = {name: Summary(*parts) for name, parts in run.states.items()}
+    run.learnt = {name: Summary(*parts) for name, parts in run.learnt.items()}
+    run.estimates = {name: PointEstimate(*parts) for name, parts in run.estimates.items()}
+    run.concerns = [
+        Concern(*parts) if len(parts) == 4 else Concern("uncoded", *parts) for parts in run.concerns
+    ]
+    run.details, run.compile_seconds = dict(run.details), 0.0
+    return run

@@ -1,0 +1,1 @@
+"""Checks of the data, of a method's answer and of the model."""

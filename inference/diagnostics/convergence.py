@@ -1,0 +1,155 @@
+"""Convergence diagnostics, by ArviZ. Only this module knows ArviZ 0.23 from ArviZ 1.
+
+R-hat and the effective sample sizes are those of Vehtari and others (2021).
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.compiler.columns import element_label
+from driftline.inference.core.results import QUANTILES, Summary
+from driftline.inference.core.series import Floats
+
+# Past the first of each pair a run has failed; past the second it is only rough.
+FAILED_R_HAT, ROUGH_R_HAT = 1.05, 1.01
+FAILED_ESS, ROUGH_ESS = 100, 200
+
+_CONSTANT = 1e-13  # a spread below this share of the mean is rounding
+
+
+class Diagnosis(NamedTuple):
+    """One variable's draws. Each field has the variable's shape.
+
+    An element that never varies has no Monte Carlo error, and NaN for its ESS and R-hat.
+    """
+
+    mean: Floats
+    sd: Floats
+    q05: Floats
+    q50: Floats
+    q95: Floats
+    mcse: Floats
+    mcse_sd: Floats
+    ess: Floats
+    ess_tail: Floats
+    r_hat: Floats
+
+
+def summarise(draws: Floats) -> Summary:
+    """The moments and quantiles of draws shaped (chain, draw, ...)."""
+    pooled = np.asarray(draws, float).reshape(-1, *draws.shape[2:])
+    with np.errstate(all="ignore"):
+        quantiles = np.quantile(pooled, QUANTILES, axis=0)
+        return Summary(pooled.mean(axis=0), pooled.std(axis=0, ddof=1), *quantiles)
+
+
+def diagnose(draws: Floats) -> Diagnosis:
+    summary = summarise(draws)
+    mean, sd = np.ravel(summary.mean), np.ravel(summary.sd)
+    varies = np.isfinite(sd) & (sd > _CONSTANT * np.abs(mean))
+    fields = np.full((5, mean.size), np.nan)
+    fields[:2, np.isfinite(sd)] = 0.0
+    if varies.any():
+        # ArviZ takes a range under 1e-15 for a constant, so it is given standard units.
+        flat = draws.reshape(*draws.shape[:2], -1)
+        fields[:, varies] = _standard_diagnostics((flat[..., varies] - mean[varies]) / sd[varies])
+        fields[:2, varies] *= sd[varies]
+    return Diagnosis(*summary, *fields.reshape(5, *draws.shape[2:]))
+
+
+def _standard_diagnostics(draws: Floats) -> list[Floats]:
+    arviz = import_arviz()
+    half = draws.shape[1] // 2
+    chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
+    return [
+        _error_of_mean(draws),
+        # By the delta method, as in ArviZ, whose own function fails in 0.23 with NumPy 2.4.
+        _error_of_mean(draws**2) / 2,
+        _apply(arviz.ess, draws, method="bulk"),
+        _apply(arviz.ess, draws, method="tail", prob=(0.05, 0.95)),
+        _apply(arviz.rhat, chains),
+    ]
+
+
+def _error_of_mean(draws: Floats) -> Floats:
+    """ArviZ's error, or the scatter of the chains' means if that is larger.
+
+    The draws of one SMC run share an error that no autocorrelation reveals.
+    """
+    within = _apply(import_arviz().mcse, draws, method="mean")
+    if len(draws) == 1:
+        return within
+    return np.fmax(within, draws.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(len(draws)))
+
+
+def _apply(statistic: Any, draws: Floats, **keywords: Any) -> Floats:
+    import xarray
+
+    dataset = xarray.Dataset({"x": (("chain", "draw", "element"), draws)})
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # what they warn of shows as a poor R-hat or ESS
+        return np.asarray(statistic(dataset, **keywords)["x"], float)
+
+
+def extreme(diagnoses: Mapping[str, Diagnosis], field: str) -> tuple[float, str]:
+    """The largest R-hat or the smallest ESS, and its element. NaN if nothing varies."""
+    sign, found = -1 if field == "r_hat" else 1, []
+    for name, diagnosis in diagnoses.items():
+        values = np.asarray(getattr(diagnosis, field))
+        if not np.isnan(values).all():
+            at = int(np.nanargmin(sign * values))
+            found.append((float(values.flat[at]), element_label(name, values.shape, at)))
+    return min(found, key=lambda pair: sign * pair[0], default=(np.nan, ""))
+
+
+def convergence_concerns(method: str, diagnoses: Mapping[str, Diagnosis]) -> list[Concern]:
+    remedy = "Raise --draws, or --particles." if method == "smc" else "Raise --draws."
+    concerns = [
+        Concern(
+            "draws-not-finite",
+            f"Some draws of {name} are not finite.",
+            "Check its prior or formula.",
+            True,
+        )
+        for name, diagnosis in diagnoses.items()
+        if not np.isfinite(diagnosis.sd).all()
+    ]
+    r_hat, label = extreme(diagnoses, "r_hat")
+    if r_hat > ROUGH_R_HAT:
+        failed = r_hat > FAILED_R_HAT
+        message = (
+            f"The chains {'disagree' if failed else 'differ a little'}: R-hat is {r_hat:.3f} "
+            f"for {label}, and should be under {ROUGH_R_HAT}."
+        )
+        concerns.append(Concern("high-r-hat", message, remedy, failed))
+    bulk, tail = extreme(diagnoses, "ess"), extreme(diagnoses, "ess_tail")
+    ess, label = (tail[0], f"the tails of {tail[1]}") if tail[0] < bulk[0] else bulk
+    if ess < ROUGH_ESS:
+        message = f"The effective sample size (ESS) is only {ess:.0f} for {label}."
+        concerns.append(Concern("low-ess", message, remedy, ess < FAILED_ESS))
+    return concerns
+
+
+def inference_data(groups: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
+    """ArviZ's container of xarray datasets: InferenceData in 0.23, and a DataTree in 1."""
+    arviz = import_arviz()
+    if not arviz.__version__.startswith("0."):
+        import xarray
+
+        return xarray.DataTree.from_dict({"/": xarray.Dataset(attrs=attributes), **groups})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+        return arviz.InferenceData(attrs=dict(attributes), **groups)
+
+
+def import_arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces version 1 once a day
+        import arviz
+    return arviz

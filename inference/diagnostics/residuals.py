@@ -1,0 +1,239 @@
+"""One-step residuals, which are independent and standard normal if the model is right.
+
+The Kalman filter gives its innovations over their sds. Otherwise a residual is the normal score of
+the reading's rank among draws from its prediction, with ties broken at random (Dunn and Smyth,
+1996), so counts, angles and heavy tails are all judged on one scale.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from driftline.common.concerns import Code, Concern
+from driftline.common.options import Options
+from driftline.common.wording import listed, quoted
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.compiler.program import Program
+from driftline.inference import jobs as tasks
+from driftline.inference import registry as methods
+from driftline.inference.core.engine import random_keys
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Floats, Series
+from driftline.inference.diagnostics import prediction as foresight
+
+PARTICLES, DRAWS = 2000, 1000
+MOST_ROWS, MOST_SAMPLED_ROWS, FEWEST_ROWS = 5000, 500, 8
+MOST_NUMBERS = 5_000_000
+FALSE_ALARMS = 0.005  # the chance that a right model fails any test, in any column
+# A long series shows up departures that are too small to matter.
+LEAST_BIAS, LEAST_SD_RATIO, LEAST_CORRELATION = 0.15, 1.2, 0.15
+CLIP, OUTLIER = 3.5, 6.0  # in sds. The tests clip, so that one wild reading cannot fail them
+COLLAPSED_ESS, COLLAPSED_SHARE = 10, 0.1
+
+_NORMAL = NormalDist()
+_CODES: dict[str, Code] = {
+    "biased": "residuals-biased",
+    "too wide": "residuals-wide",
+    "too narrow": "residuals-narrow",
+    "autocorrelated": "residuals-autocorrelated",
+}
+_REMEDIES = {
+    "biased": "Look for a missing trend, offset or input.",
+    "too wide": "The model is surer than it should be: allow more noise, or heavier tails.",
+    "too narrow": "The model is less sure than it could be: lower a noise level, or fit it.",
+    "autocorrelated": "The model misses some dynamics, or its step and observation noise are out "
+    "of balance.",
+}
+
+
+class Statistics(NamedTuple):
+    """Of one column's residuals. `lag1` is the correlation of each with the next."""
+
+    rows: int
+    mean: float
+    sd: float
+    lag1: float
+
+
+class OneStep(NamedTuple):
+    """Arrays are (row, column), over the first rows of the series.
+
+    `low`, `middle` and `high` are the 5%, 50% and 95% points of each prediction. `collapsed` is
+    the share of rows at which the particles of this pass were too few.
+    """
+
+    z: Floats
+    low: Floats
+    middle: Floats
+    high: Floats
+    exact: bool
+    collapsed: float = 0.0
+
+
+def filter_of(task: str, run: Run, program: Program) -> str:
+    """The filter that a run was or had inside it, or else the one that `auto` would take."""
+    method = run.details.get("filter") if task == "fit" else run.method
+    return method if method in methods.FILTERS else methods.choose("filter", program)[0]
+
+
+def typical_parameters(run: Run, program: Program) -> dict[str, Floats]:
+    """The posterior mean; or the draw nearest to it, where the mean is itself an unlikely value."""
+    names = [param.name for param in program.free_params]
+    values = {name: path[-1] for name, path in run.best_path.items()}
+    values |= {name: summary.mean[-1] for name, summary in run.learnt.items()}
+    values |= {name: found.estimate for name, found in run.estimates.items()}
+    draws = {n: d.reshape(-1, *d.shape[2:]) for n, d in run.draws.items() if n in names}
+    if draws:
+        flat = np.column_stack([d.reshape(len(d), -1) for d in draws.values()])
+        gaps = np.abs(flat - flat.mean(axis=0)) / np.maximum(flat.std(axis=0), 1e-300)
+        between_modes = ((gaps < 0.5).mean(axis=0) < 0.1).any()
+        if between_modes or (flat % 1 == 0).all(axis=0).any():
+            values |= {name: d[(gaps**2).sum(axis=1).argmin()] for name, d in draws.items()}
+        else:
+            values |= {name: d.mean(axis=0) for name, d in draws.items()}
+    return {name: values[name] for name in names}
+
+
+def one_step(
+    method: str, program: Program, series: Series, parameters: dict[str, Floats], options: Options
+) -> OneStep:
+    theta = flat_parameters(program, parameters, 1)
+    if method == "kalman" and not foresight.angles(program).any():
+        numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief
+        start = foresight.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
+        mean, sd = foresight.normal_predictions(program, start, theta, options)
+        z, half = (
+            (start.observations - mean) / np.where(sd > 0, sd, np.nan),
+            _NORMAL.inv_cdf(0.95) * sd,
+        )
+        return OneStep(z, mean - half, mean, mean + half, exact=True)
+    return _ranks(method, program, foresight.first_rows(series, MOST_SAMPLED_ROWS), theta, options)
+
+
+def _ranks(
+    method: str, program: Program, series: Series, theta: Floats, options: Options
+) -> OneStep:
+    """A copy of the filter takes each row with its readings hidden. The filter itself then takes
+    the row as usual, so it keeps any proposal that is guided by the data."""
+    rng, data = np.random.default_rng([options.seed, 3]), series.observations.copy()
+    engine = tasks.make_engine(method, program, series, options)
+    particles, keys = 1 if engine.exact else PARTICLES, random_keys(rng, 1)
+    bank, blind = (engine.start(theta, keys.copy(), particles) for _ in range(2))
+    observer, circular = foresight.Observer(program, series), foresight.angles(program)
+    found, collapsed = np.full((4, *data.shape), np.nan), 0
+    for row in range(len(series)):
+        for mine, theirs in zip(blind.state, bank.state, strict=True):
+            mine[:] = theirs
+        blind.row, engine.rows.observations[row] = row, np.nan
+        blind.advance(row + 1)
+        engine.rows.observations[row] = data[row]
+        bank.advance(row + 1)
+        for either in (bank, blind):
+            if either.log_likelihood[0] == -np.inf:
+                raise either.failure()
+        collapsed += (
+            particles > 1 and hasattr(bank.state, "ess") and bank.state.ess[0] < COLLAPSED_ESS
+        )
+        draws = observer.draw(row, blind.state_draws(DRAWS, rng), theta, rng)
+        for column in range(data.shape[1]):
+            found[:, row, column] = _scored(
+                draws[:, column], data[row, column], circular[column], rng
+            )
+    z, low, middle, high = found
+    return OneStep(z, low, middle, high, False, collapsed / len(series))
+
+
+def _scored(draws: Floats, reading: float, circular: bool, rng: np.random.Generator) -> list[float]:
+    """The residual, and the prediction's three quantiles."""
+    draws = draws[~np.isnan(draws)]
+    if not (count := len(draws)):
+        return [math.nan] * 4
+    if circular:
+        centre = foresight.mean_direction(draws)
+        turns = 2 * math.pi * np.nan_to_num(np.round((reading - centre) / (2 * math.pi)))
+        draws = foresight.nearest_turn(draws, centre) + turns
+    draws = np.sort(draws)
+    points = [draws[int(share * count)] for share in (0.05, 0.5, 0.95)]
+    if math.isnan(reading):
+        return [math.nan, *points]
+    slack = 1e-12 * abs(reading)  # a rounded draw and a typed reading differ in their last bits
+    below = np.searchsorted(draws, reading - slack, "left")
+    ties = np.searchsorted(draws, reading + slack, "right") - below
+    place = (below + rng.uniform(1e-6, 1 - 1e-6) * (ties + 1)) / (count + 1)
+    return [_NORMAL.inv_cdf(place), *points]
+
+
+def statistics(z: Floats) -> Statistics:
+    z = z[np.isfinite(z)]
+    if len(z) < 2:
+        return Statistics(len(z), float(z[0]) if len(z) else math.nan, math.nan, math.nan)
+    centred = z - z.mean()
+    lag1 = centred[1:] @ centred[:-1] / (centred @ centred) if centred.any() else math.nan
+    return Statistics(len(z), float(z.mean()), float(z.std(ddof=1)), float(lag1))
+
+
+def faults(z: Floats, columns: int = 1) -> Iterator[str]:
+    """The tests that one column's residuals fail, allowing for the number of columns tested."""
+    n, mean, sd, lag1 = statistics(np.clip(z, -CLIP, CLIP))
+    if n < FEWEST_ROWS:
+        return
+    limit = -_NORMAL.inv_cdf(FALSE_ALARMS / (2 * 3 * columns))  # three tests, each with two sides
+    if abs(mean) > max(LEAST_BIAS, limit * max(sd, 1.0) / math.sqrt(n)):
+        yield "biased"
+    if sd > LEAST_SD_RATIO and _chi_square_score(sd**2, n - 1) > limit:
+        yield "too wide"
+    square = mean**2 + sd**2 * (n - 1) / n  # about 0, since ranks crowd together when all are off
+    if square < LEAST_SD_RATIO**-2 and _chi_square_score(square, n) < -limit:
+        yield "too narrow"
+    if abs(lag1 + 1 / n) > max(LEAST_CORRELATION, limit / math.sqrt(n)):
+        yield "autocorrelated"
+
+
+def _chi_square_score(mean_square: float, freedom: int) -> float:
+    """As a standard normal deviate, by the cube root of Wilson and Hilferty (1931)."""
+    variance = 2 / (9 * freedom)
+    return (mean_square ** (1 / 3) - 1 + variance) / math.sqrt(variance)
+
+
+def concerns(found: OneStep, labels: list[str], series: Series) -> list[Concern]:
+    """One warning for each kind of fault, which names the columns that have it."""
+    failing: dict[str, list[str]] = {kind: [] for kind in _REMEDIES}
+    for label, z in zip(labels, found.z.T, strict=True):
+        _, mean, sd, lag1 = statistics(z)
+        figures = {
+            "biased": f"mean {mean:+.2f}: the data run {'above' if mean > 0 else 'below'} "
+            "the predictions",
+            "autocorrelated": f"{lag1:+.2f} from one row to the next",
+        }
+        for kind in faults(z, len(labels)):
+            figure = figures.get(kind, f"sd {sd:.2f}, where 1 is expected")
+            failing[kind].append(f"{quoted(label)} ({figure})")
+    raised = [
+        Concern(
+            _CODES[kind],
+            f"The one-step residuals are {kind} for {some_of(named)}.",
+            _REMEDIES[kind],
+        )
+        for kind, named in failing.items()
+        if named
+    ]
+    size = np.nan_to_num(np.abs(found.z))
+    if found.exact and not failing["too wide"] and size.max(initial=0) > OUTLIER:
+        row, column = divmod(int(size.argmax()), size.shape[1])
+        message = (
+            f"At {series.place(row)}, {quoted(labels[column])} is {size.max():.1f} sds from its "
+            "one-step prediction."
+        )
+        raised.append(
+            Concern("outlier", message, "Check that value, or allow heavier tails with StudentT.")
+        )
+    return raised
+
+
+def some_of(named: list[str], most: int = 3) -> str:
+    return listed(named if len(named) <= most + 1 else [*named[:most], f"{len(named) - most} more"])

@@ -1,0 +1,90 @@
+"""Places to call a function: this machine's cores, or a Dask cluster."""
+
+from __future__ import annotations
+
+import os
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
+from typing import Any, TypeVar
+
+from driftline.common.errors import InferenceError
+
+Answer = TypeVar("Answer")
+
+MOST_THREADS, ATTEMPTS = 256, 3
+_ONE_THREAD = {f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")}
+
+
+class Pool(ABC):
+    """`slots` calls can run at once. Any number of threads may wait for theirs."""
+
+    slots: int
+
+    @abstractmethod
+    def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+        """The function's result, or its error."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Give up the calls that are still running."""
+
+    def side_by_side(
+        self, caller: Callable[[Any], Answer], items: Iterable[Any]
+    ) -> Iterator[Answer]:
+        """`map` on threads of this process, enough that their calls keep the pool busy."""
+        threads = ThreadPoolExecutor(min(2 * self.slots + 2, MOST_THREADS))
+        try:
+            yield from threads.map(caller, items)
+        finally:
+            threads.shutdown(wait=False, cancel_futures=True)
+
+
+class Processes(Pool):
+    """If one is killed, all are started again, and so are the calls that they were making."""
+
+    def __init__(self, slots: int) -> None:
+        self.slots, self._lock, self._closed = slots, threading.Lock(), False
+        self._executor = self._started()
+
+    def _started(self) -> Any:
+        from loky import ProcessPoolExecutor  # type: ignore[import-untyped]
+
+        return ProcessPoolExecutor(
+            self.slots, initializer=_follow, initargs=(os.getpid(),), env=_ONE_THREAD
+        )
+
+    def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
+        for _ in range(ATTEMPTS):
+            executor = self._executor
+            try:
+                return executor.submit(function, *arguments).result()
+            except BrokenExecutor:
+                with self._lock:
+                    if executor is self._executor and not self._closed:
+                        self._executor = self._started()
+        raise InferenceError(
+            "the worker processes were killed again and again, perhaps for want of memory",
+            hint="run fewer at once with --threads",
+        )
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._executor.shutdown(kill_workers=True)
+
+
+def _follow(parent: int) -> None:
+    """Leave Ctrl-C to the parent, and do not outlive it."""
+    import signal
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.getppid() == parent:
+        threading.Thread(target=watch, daemon=True).start()

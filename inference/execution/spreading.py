@@ -1,0 +1,78 @@
+"""Share a bank's filters among a cluster's workers. Each has its own key, so none can tell."""
+
+from __future__ import annotations
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from driftline.common.options import Options
+from driftline.inference.core.engine import Bank, Engine
+from driftline.inference.core.series import Series
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.execution.cluster import Cluster
+from driftline.inference.execution.jobs import for_a_worker
+from driftline.inference.execution.parcels import packed, unpacked
+
+LEAST_WORK = 100_000  # particle-steps: less is done here sooner than it is sent
+LEAST_STEPS = 4  # with fewer, moving the particles costs more than filtering them
+
+
+class Blueprint(NamedTuple):
+    """All that a worker needs to build an engine. `logged` is set for one that looks ahead."""
+
+    method: str
+    parcel: bytes
+    predictive: bool
+    series: Series
+    options: Options
+    logged: tuple[bool, ...] | None
+
+    @classmethod
+    def of(cls, engine: Engine) -> Blueprint:
+        method, program, predictive = engine.plain.origin
+        # A twist is learnt in place, as more inputs.
+        series = dataclasses.replace(engine.series, inputs=engine.rows.inputs, stamps=None)
+        logged = getattr(engine, "logged", None)
+        options = for_a_worker(engine.options)
+        return cls(method, packed(program), predictive, series, options, logged)
+
+    def engine(self) -> Engine:
+        from driftline.compiler.kernels.twist import twisted_module
+        from driftline.inference.filters.particle.engine import ParticleEngine
+        from driftline.inference.jobs import make_engine
+
+        program = unpacked(self.parcel)
+        if self.logged is None:
+            return make_engine(self.method, program, self.series, self.options, self.predictive)
+        return ParticleEngine(twisted_module(program, self.logged), self.series, self.options)
+
+
+def spread(bank: Bank, end: int, cluster: Cluster) -> None:
+    steps = int(np.maximum(bank.engine.series.steps[bank.row : end], 1).sum())
+    if steps < LEAST_STEPS or len(bank) * bank.particles * steps < LEAST_WORK:
+        bank.advance(end)
+        return
+    count, blueprint = min(cluster.slots, len(bank)), Blueprint.of(bank.engine)
+    parts = [slice(len(bank) * k // count, len(bank) * (k + 1) // count) for k in range(count)]
+    fields = bank.state._asdict()
+    if bank.row == 0:  # the rest is as every filter starts
+        fields = {name: fields[name] for name in ("theta", "key", "log_likelihood")}
+    jobs = [
+        (blueprint, {name: v[part] for name, v in fields.items()}, bank.particles, bank.row, end)
+        for part in parts
+    ]
+    for part, state in zip(parts, cluster.call_each(_advance, jobs), strict=True):
+        for mine, theirs in zip(bank.state, state, strict=True):
+            mine[part] = theirs
+    bank.row = end
+    bank.raise_if_fatal()
+
+
+def _advance(blueprint: Blueprint, given: Snapshot, particles: int, row: int, end: int) -> Any:
+    bank = blueprint.engine().start(np.array(given["theta"]), np.array(given["key"]), particles)
+    for name, values in given.items():
+        getattr(bank.state, name)[:] = values
+    bank.run(row, end, None)
+    return tuple(bank.state)

@@ -1,0 +1,142 @@
+"""The backward pass: the smoother of Rauch, Tung and Striebel (1965), and whole paths.
+
+Both work on z, the standard normal in "states = filtered mean + factor @ z". The forward pass has
+left each old z as a linear function of the next, from the predictions that it really made.
+"""
+
+from __future__ import annotations
+
+import math
+
+from driftline.compiler.runtime import TILE
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.jit import entry, inlined, reduction
+from driftline.compiler.runtime.noise import fill_normal
+from driftline.compiler.runtime.timeline import Rows
+from driftline.inference.core.series import Floats
+from driftline.inference.filters.gaussian.loop import LINK, Filters, Plan, Scratch, Tape, take_rows
+
+
+@reduction
+def _dot(left: Pointer, right: Pointer, count: int) -> float:
+    total = 0.0
+    for k in range(count):
+        total += left[k] * right[k]
+    return total
+
+
+@inlined
+def _apply(matrix: Pointer, vector: Pointer, n: int, out: Pointer) -> None:
+    """Add `matrix @ vector` to `out`."""
+    for i in range(n):
+        out[i] += _dot(offset(matrix, i * n), vector, n)
+
+
+@reduction
+def _multiply(matrix: Pointer, lower: Pointer, n: int, out: Pointer, stride: int) -> None:
+    for i in range(n):
+        for j in range(n):
+            out[i * stride + j] = 0.0
+        for k in range(n):
+            weight = matrix[i * n + k]
+            for j in range(k + 1 if weight != 0.0 else 0):
+                out[i * stride + j] += weight * lower[k * n + j]
+
+
+@reduction
+def _triangularise(wide: Pointer, n: int, lower: Pointer) -> None:
+    """Modified Gram–Schmidt on n rows of length 2n, which it overwrites."""
+    for c in range(n):
+        pivot = offset(wide, 2 * n * c)
+        square = _dot(pivot, pivot, 2 * n)
+        lower[c * n + c] = length = math.sqrt(square)
+        for r in range(c + 1, n):
+            row = offset(wide, 2 * n * r)
+            share = _dot(row, pivot, 2 * n) / square if square > 0.0 else 0.0
+            lower[r * n + c], lower[c * n + r] = share * length, 0.0
+            for k in range(2 * n):
+                row[k] -= share * pivot[k]
+
+
+@inlined
+def _undo_row(plan: Plan, result: Pointer, z: Pointer, states: Pointer, earlier: Pointer) -> None:
+    """From z after a row's data, find the states there, and z before the data."""
+    n = plan.random.size
+    means, link = plan.size - n * n, offset(result, plan.size + LINK)
+    for k in range(means):
+        states[k] = result[k]
+    for i in range(n):
+        states[plan.random[i]] += _dot(offset(result, means + i * n), z, i + 1)
+        earlier[i] = link[i]
+    _apply(offset(link, n), z, n, earlier)
+
+
+@entry
+def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) -> None:
+    """The belief at each row given all the rows. `room` is zeros, as (4, 2n²)."""
+    n, step = plan.random.size, len(tape.steps)
+    z, earlier, factor, wide = (
+        pointer(room[0]),
+        pointer(room[1]),
+        pointer(room[2]),
+        pointer(room[3]),
+    )
+    means = plan.size - n * n
+    for i in range(n):
+        factor[i * n + i] = 1.0
+    for row in range(len(tape.rows) - 1, -1, -1):
+        result, belief = pointer(tape.rows[row]), pointer(beliefs[row])
+        _undo_row(plan, result, z, belief, earlier)
+        z, earlier = earlier, z
+        _multiply(offset(result, means), factor, n, offset(belief, means), n)
+        _multiply(offset(result, plan.size + LINK + n), factor, n, wide, n)
+        for k in range(n * n):
+            factor[k] = wide[k]
+        for _ in range(rows.steps[row] if row else 0):
+            step -= 1
+            link = offset(pointer(tape.steps[step]), plan.size)
+            _multiply(link, factor, n, wide, 2 * n)
+            for i in range(n):
+                earlier[i] = _dot(offset(link, i * n), z, n)
+                for j in range(n):
+                    wide[(2 * i + 1) * n + j] = link[(n + i) * n + j]
+            z, earlier = earlier, z
+            _triangularise(wide, n, factor)
+
+
+@entry
+def draw_paths(
+    plan: Plan,
+    rows: Rows,
+    filters: Filters,
+    own: Scratch,
+    tape: Tape,
+    noise: Floats,
+    paths: Floats,
+    low: int,
+    high: int,
+) -> None:
+    """Filter, then sample backwards (Carter and Kohn, 1994), into the states of `paths[m]`.
+
+    `noise` has room for n numbers for each step and two more, and for one spare tile.
+    """
+    n, count = plan.random.size, len(tape.rows)
+    for m in range(low, high):
+        take_rows(plan, rows, filters, m, own, 0, count, tape)
+        if not filters.log_likelihood[m] > -math.inf:
+            continue
+        step = len(tape.steps)
+        for start in range(0, n * (step + 1), TILE):
+            wanted = min(TILE, n * (step + 1) - start)
+            fill_normal(offset(pointer(noise), start), wanted, filters.key[m], start, 0)
+        z, earlier = offset(pointer(noise), n * step), offset(pointer(noise), n * (step + 1))
+        for row in range(count - 1, -1, -1):
+            _undo_row(plan, pointer(tape.rows[row]), z, pointer(paths[m, row]), earlier)
+            z, earlier = earlier, z
+            for _ in range(rows.steps[row] if row else 0):
+                step -= 1
+                link = offset(pointer(tape.steps[step]), plan.size)
+                for i in range(n):
+                    earlier[i] = _dot(offset(link, i * n), z, n)
+                _apply(offset(link, n * n), offset(pointer(noise), n * step), n, earlier)
+                z, earlier = earlier, z

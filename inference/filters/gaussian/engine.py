@@ -1,0 +1,245 @@
+"""The Gaussian loop as an `Engine`: set up its arrays, and share its filters among threads."""
+
+from __future__ import annotations
+
+import functools
+import math
+import time
+from collections.abc import Callable
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
+from driftline.common.options import Options
+from driftline.common.progress import progress
+from driftline.compiler.kernels.gaussian import gaussian_module
+from driftline.compiler.program import Program
+from driftline.compiler.runtime import STRIDE
+from driftline.inference.core.engine import Bank, ExactEngine
+from driftline.inference.core.memory import require_memory
+from driftline.inference.core.results import QUANTILES, Summary
+from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.weights import log_mean_exp
+from driftline.inference.filters.gaussian import backward, loop, mixture
+from driftline.inference.filters.gaussian.kernels import Kernels
+from driftline.inference.filters.gaussian.loop import Filters, Tape
+from driftline.inference.filters.gaussian.outputs import complete_paths, curved_outputs
+from driftline.inference.filters.particle.team import run_team
+
+WORK_FOR_A_THREAD = 30_000  # in rows times the numbers in a belief: less does not repay its start
+NUMBERS_RECORDED = 2**16  # at a time, so that they are summarised while still in the cache
+ROWS_RECORDED = 128  # or up to this many large ones, to repay the calls from Python
+_NO_TAPE = Tape(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
+_QUANTILE = NormalDist().inv_cdf(QUANTILES[-1])
+
+
+class GaussianEngine(ExactEngine):
+    writes_every_cell = True
+
+    def __init__(
+        self, method: str, program: Program, series: Series, options: Options, predictive: bool
+    ) -> None:
+        began = time.perf_counter()
+        self.method, self.program, self._predictive = method, program, predictive
+        found = gaussian_module(method, program, predictive)
+        reported = program.reported + (program.observations if predictive else ())
+        super().__init__(series, options, reported, found.module.faults)
+        self.width = sum(variable.size for variable in reported)
+        self.angles = np.flatnonzero(found.circular)
+        self.curved = curved_outputs(program, series, found.curved, found.random)
+        self.kernels = Kernels(found, program, self.width, linked=False)
+        nobody = self.kernels.new_filters(np.zeros((0, found.given)), np.zeros(0, np.uint64))
+        self.advance(self.kernels, nobody, 0, 0, _NO_TAPE)
+        self.normal_tables(nobody.belief, nobody.theta, 0, 0, np.empty((0, self.width, 5)))
+        self.compile_seconds = time.perf_counter() - began
+
+    def bytes_for(self, particles: int) -> int:
+        return 8 * (self.kernels.slot + self.kernels.theta_size + 4 * len(self.faults) + 16)
+
+    def start(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> GaussianBank:
+        require_memory(len(theta) * self.bytes_for(1), "--draws")
+        return GaussianBank(self, self.kernels.new_filters(theta, keys), 1)
+
+    def _share(self, count: int, rows: int, work: Callable[[int, int, int], None]) -> None:
+        """Call `work(worker, low, high)` on threads that have a range of the filters each."""
+        useful = count * rows * (self.kernels.plan.size + 4) // WORK_FOR_A_THREAD
+        workers = max(1, min(self.options.workers, count, useful))
+        if workers == 1:
+            work(0, 0, count)
+        else:
+            run_team(
+                lambda _, k: work(k, count * k // workers, count * (k + 1) // workers), workers
+            )
+
+    def advance(self, kernels: Kernels, filters: Filters, begin: int, end: int, tape: Tape) -> None:
+        def work(worker: int, low: int, high: int) -> None:
+            own = kernels.scratch(worker)
+            loop.advance(kernels.plan, self.rows, filters, own, begin, end, tape, low, high)
+
+        self._share(len(filters.key), end - begin, work)
+
+    def normal_tables(
+        self, beliefs: Floats, theta: Floats, first: int, pace: int, table: Floats
+    ) -> None:
+        """Summarise everything but the curved outputs, as `loop.tabulate` does."""
+        plan, own = self.kernels.plan, self.kernels.scratch(0)
+        code, row = loop.tabulate(
+            plan, self.rows, own, beliefs, theta, first, pace, _QUANTILE, table
+        )
+        if code:
+            fault = self.faults[code - 1]
+            raise InferenceError(
+                f"at {self.series.place(row)}, {fault.problem}", fault.span, fault.hint
+            )
+
+    def tabulate(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
+        """Summarise one filter's beliefs at the rows from `first`."""
+        self.normal_tables(beliefs, theta, first, 1, table)
+        for column, output in self.curved.items():
+            output.each(beliefs, theta, first, table[:, column])
+
+    @functools.cached_property
+    def recorder(self) -> Tape:
+        """Room for a portion of one filter's rows."""
+        slot = self.kernels.slot
+        wanted = max(NUMBERS_RECORDED // slot, min(ROWS_RECORDED, 16 * NUMBERS_RECORDED // slot))
+        portion = min(len(self.series), wanted) + 1
+        return Tape(np.empty((portion, slot)), _NO_TAPE.steps, np.empty(portion))
+
+    @functools.cached_property
+    def _linked(self) -> Kernels:
+        began = time.perf_counter()
+        found = gaussian_module(self.method, self.program, self._predictive, linked=True)
+        kernels = Kernels(found, self.program, self.width, linked=True)
+        self.compile_seconds += time.perf_counter() - began
+        return kernels
+
+    def _new_tape(self, _worker: int = 0) -> Tape:
+        rows, steps, slot = len(self.series), int(self.rows.steps.sum()), self._linked.slot
+        require_memory(8 * slot * (rows + steps), "the number of rows or steps")
+        return Tape(np.empty((rows, slot)), np.empty((steps, slot)), np.empty(0))
+
+    def smooth(self, theta: Floats) -> Floats:
+        kernels, rows, tape = self._linked, len(self.series), self._new_tape()
+        filters = kernels.new_filters(theta, np.zeros(1, np.uint64))
+        self.advance(kernels, filters, 0, rows, tape)
+        if filters.log_likelihood[0] == -np.inf:
+            raise GaussianBank(self, filters, 1).failure()
+        beliefs, table = np.empty((rows, kernels.plan.size)), self.new_table()
+        room = np.zeros((4, 2 * kernels.plan.random.size**2 + 1))
+        backward.smooth(kernels.plan, self.rows, tape, room, beliefs)
+        self.tabulate(beliefs, filters.theta, 0, table)
+        return table
+
+    def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
+        kernels, rows, count = self._linked, len(self.series), len(theta)
+        require_memory(3 * 8 * count * rows * self.width, "--draws")
+        filters, paths = (
+            kernels.new_filters(theta, keys),
+            np.full((count, rows, self.width), np.nan),
+        )
+        tapes = functools.cache(self._new_tape)
+        room = kernels.plan.random.size * (int(self.rows.steps.sum()) + 2) + STRIDE
+
+        def work(start: int, worker: int, low: int, high: int) -> None:
+            own = (kernels.scratch(worker), tapes(worker), np.empty(room))
+            model = (kernels.plan, self.rows, filters)
+            backward.draw_paths(*model, *own, paths, start + low, start + high)
+
+        # Compiled code cannot be interrupted, so it gets the paths in portions.
+        portion = max(self.options.workers, 2**24 // (room + rows * kernels.slot))
+        for start in range(0, count, portion):
+            size = min(portion, count - start)
+            self._share(size, rows, functools.partial(work, start))
+            progress("drawing paths", start + size, count)
+        _gather_angles(paths, self.angles, np.ones(count))
+        rng = np.random.default_rng(filters.key)
+        complete_paths(self.program, self.series, filters.theta, paths, self._predictive, rng)
+        return paths
+
+
+def _gather_angles(values: Floats, angles: NDArray[np.intp], weights: Floats) -> None:
+    """Move each angle by whole turns to near its mean direction over the first axis."""
+    if angles.size:
+        own = values[..., angles]
+        centre = np.angle(np.tensordot(weights, np.nan_to_num(np.exp(1j * own)), 1))
+        values[..., angles] = own - math.tau * np.rint((own - centre) / math.tau)
+
+
+class GaussianBank(Bank):
+    engine: GaussianEngine
+    state: Filters
+
+    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
+        engine = self.engine
+        if record is None:
+            engine.advance(engine.kernels, self.state, begin, end, _NO_TAPE)
+            return
+        trace, table = record
+        trace[begin:end] = -np.inf, 1.0
+        if len(self) == 1:
+            self._record_alone(begin, end, trace, table)
+            return
+        for row in range(begin, end):
+            engine.advance(engine.kernels, self.state, row, row + 1, _NO_TAPE)
+            if self.log_likelihood.max() > -np.inf:
+                trace[row, 0] = log_mean_exp(self.log_likelihood)
+                self._pool(row, self.log_likelihood, table[row])
+
+    def _record_alone(self, begin: int, end: int, trace: Floats, table: Floats) -> None:
+        engine, kernels = self.engine, self.engine.kernels
+        tape, portion = engine.recorder, len(engine.recorder.rows)
+        for first in range(begin, end, portion):
+            last = min(end, first + portion)
+            engine.advance(kernels, self.state, first, last, tape)
+            if self.log_likelihood[0] == -np.inf:
+                last = max(first, self.state.death[0, 0])
+            trace[first:last, 0] = tape.totals[: last - first]
+            engine.tabulate(tape.rows[: last - first], self.state.theta, first, table[first:last])
+
+    def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        means, factors = self.engine.kernels.unpacked(self.state.belief[:1])
+        states, noise = means.repeat(count, axis=0), rng.standard_normal((count, len(factors[0])))
+        states[:, self.engine.kernels.plan.random] += noise @ factors[0].T
+        return states
+
+    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
+        self._pool(self.row - 1, log_weights, summaries)
+        return 1.0
+
+    def _pool(self, row: int, log_weights: Floats, summaries: Floats) -> None:
+        engine = self.engine
+        alive = (log_weights > -np.inf) & (self.log_likelihood > -np.inf)
+        if not alive.any():
+            return
+        weights = np.exp(log_weights[alive] - log_weights[alive].max())
+        weights /= weights.sum()
+        beliefs, theta = self.state.belief[alive], self.state.theta[alive]
+        tables = np.empty((len(weights), engine.width, len(Summary._fields)))
+        engine.normal_tables(beliefs, theta, row, 0, tables)
+        _gather_angles(tables[:, :, 0], engine.angles, weights)
+        mixture.pool(tables, weights, np.array(QUANTILES), summaries)
+        for column, output in engine.curved.items():
+            summaries[column] = output.pooled(beliefs, theta, row, weights)
+
+    def concerns(self) -> list[Concern]:
+        lost = self.state.lost_at[self.log_likelihood > -np.inf]
+        if self.engine.method == "kalman" or 2 * (lost >= 0).sum() <= lost.size:
+            return []
+        row = int(np.bincount(lost[lost >= 0]).argmax())
+        message = (
+            f"The {self.engine.method} filter may have lost the track at "
+            f"{self.engine.series.place(row)}: the data is far further from its predictions than "
+            "their sds allow, so its estimates from there on are unreliable."
+        )
+        remedy = (
+            "Check that row for an outlier, use WrappedNormal for angles, "
+            "or cross-check with --method smc."
+        )
+        return [Concern("track-lost", message, remedy, serious=True)]
+
+
+new_engine = GaussianEngine

@@ -1,0 +1,207 @@
+"""The one Gaussian loop: predict, update, record (Kalman, 1960). The kernels do the algebra."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, pointer
+from driftline.compiler.runtime.jit import entry, inlined, routine
+from driftline.compiler.runtime.losses import record_loss
+from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.inference.core.series import Floats, Integers
+
+# What `observe` writes after the belief.
+DENSITY, SURPRISE, SEEN, LINK = range(4)
+# Strain is a cumulative sum (Page, 1954) of the squared normalised innovations, less this much for
+# each value seen. The track is lost when it passes the limit: after one innovation of 10 sds, or a
+# run of them that are over 2 sds on average.
+STRAIN_ALLOWED, STRAIN_LIMIT = 4.0, 100.0
+STEADY = 1e-14  # a relative change in the factor that is only round-off
+
+
+class Plan(NamedTuple):
+    """A model's kernels by address, and the layout of a belief."""
+
+    prepare: int  # or 0, as may be `coast`
+    init: int
+    step: int
+    observe: int
+    coast: int
+    report: int
+    constants: Floats
+    given: int  # where `prepare` writes in `theta`
+    reads_dt: bool
+    size: int  # of a belief: the means, and then the factor
+    random: Integers  # the state element that each row of the factor belongs to
+    counters: Integers  # the entries of a belief that return to 0 after a row
+
+
+class Filters(NamedTuple):
+    """Independent filters, along the first axis of every field."""
+
+    theta: Floats
+    key: NDArray[np.uint64]
+    log_likelihood: Floats
+    belief: Floats  # and all else that `observe` wrote
+    steady_gap: Floats  # the time between rows for which the factor has stopped changing, or NaN
+    strain: Floats
+    lost_at: Integers  # the row at which the strain first passed its limit, or -1
+    losses: Integers
+    death: Integers
+
+
+class Scratch(NamedTuple):
+    """One worker's own memory. `slots` has room for three results of a kernel."""
+
+    slots: Floats
+    work: Floats
+    now: Floats
+
+
+class Tape(NamedTuple):
+    """What one filter keeps: the result of each row and each step. Either may be empty."""
+
+    rows: Floats
+    steps: Floats
+    totals: Floats  # the log-likelihood after each row
+
+
+@inlined
+def _call(kernel: int, x: Pointer, out: Pointer, theta: Pointer, plan: Plan, own: Scratch) -> int:
+    work, constants, now = pointer(own.work), pointer(plan.constants), pointer(own.now)
+    return call_kernel(kernel, x, out, work, work, theta, constants, now, 1, 0, 0)
+
+
+@inlined
+def _copy(source: Pointer, target: Pointer, count: int) -> None:
+    for k in range(count):
+        target[k] = source[k]
+
+
+@inlined
+def _unchanged(plan: Plan, old: Pointer, new: Pointer) -> bool:
+    n = plan.random.size
+    for i in range(n):
+        start = plan.size - (n - i) * n
+        for k in range(start, start + i + 1):
+            if not abs(new[k] - old[k]) <= STEADY * (abs(new[k]) + new[start + i]):
+                return False
+    return True
+
+
+@routine
+def take_rows(
+    plan: Plan, rows: Rows, filters: Filters, m: int, own: Scratch, begin: int, end: int, tape: Tape
+) -> None:
+    """Take filter `m` through the rows from `begin` to `end`."""
+    theta, now = offset(pointer(filters.theta), m * filters.theta.shape[1]), pointer(own.now)
+    slot, spare = own.slots.shape[1], pointer(own.slots)
+    kept = x = offset(pointer(filters.belief), m * slot)
+    later, latest = offset(spare, slot), offset(spare, 2 * slot)  # the three are taken in turn
+    total, strain, steady_gap = filters.log_likelihood[m], filters.strain[m], filters.steady_gap[m]
+    steps_taken = 0
+    for row in range(begin, end):
+        fault, before, gap, coasted = 0, x, math.nan, False
+        taped = offset(pointer(tape.rows), (row - begin) * slot)
+        if row == 0:
+            if plan.prepare:
+                _call(plan.prepare, x, offset(theta, plan.given), theta, plan, own)
+            at_start(rows, now)
+            fault = _call(plan.init, x, spare, theta, plan, own)
+            x, spare, later, latest = spare, later, latest, spare
+        elif plan.counters.size and rows.resets[row - 1]:
+            _copy(x, spare, plan.size)
+            for k in range(plan.counters.size):
+                spare[plan.counters[k]] = 0.0
+            x, spare, later, latest = spare, later, latest, spare
+        elif plan.coast and rows.steps[row] == 1:
+            gap = rows.time[row] - rows.time[row - 1] if plan.reads_dt else 0.0
+        for step in range(rows.steps[row]):
+            if fault:
+                break
+            at_step(rows, row, step, now)
+            if gap == steady_gap:
+                out = taped if tape.rows.size else spare
+                _call(plan.coast, x, out, theta, plan, own)
+                coasted = out[plan.size + DENSITY] > -math.inf
+            if not coasted:
+                out = offset(pointer(tape.steps), steps_taken * slot) if tape.steps.size else spare
+                fault = _call(plan.step, x, out, theta, plan, own)
+            x, spare, later, latest, steps_taken = out, later, latest, spare, steps_taken + 1
+        if not (fault or coasted):
+            at_row(rows, row, now)
+            out = taped if tape.rows.size else spare
+            fault = _call(plan.observe, x, out, theta, plan, own)
+            x, spare, later, latest = out, later, latest, spare
+            full = gap >= 0 and x[plan.size + SEEN] == rows.observations.shape[1]
+            steady_gap = gap if full and _unchanged(plan, before, x) else math.nan
+        total += x[plan.size + DENSITY]
+        if fault or not total > -math.inf:
+            record_loss(filters.losses[m, fault], row, 1)
+            filters.log_likelihood[m], filters.death[m, 0], filters.death[m, 1] = (
+                -math.inf,
+                row,
+                fault,
+            )
+            return
+        excess = x[plan.size + SURPRISE] - STRAIN_ALLOWED * x[plan.size + SEEN]
+        strain = max(0.0, strain + excess)
+        if strain > STRAIN_LIMIT and filters.lost_at[m] < 0:
+            filters.lost_at[m] = row
+        if tape.totals.size:
+            tape.totals[row - begin] = total
+    _copy(x, kept, slot)
+    filters.log_likelihood[m], filters.strain[m], filters.steady_gap[m] = total, strain, steady_gap
+
+
+@entry
+def advance(
+    plan: Plan,
+    rows: Rows,
+    filters: Filters,
+    own: Scratch,
+    begin: int,
+    end: int,
+    tape: Tape,
+    low: int,
+    high: int,
+) -> None:
+    """Take the filters from `low` to `high` that are alive through these rows."""
+    for m in range(low, high):
+        if filters.log_likelihood[m] > -math.inf:
+            take_rows(plan, rows, filters, m, own, begin, end, tape)
+
+
+@entry
+def tabulate(
+    plan: Plan,
+    rows: Rows,
+    own: Scratch,
+    beliefs: Floats,
+    theta: Floats,
+    first: int,
+    pace: int,
+    quantile: float,
+    table: Floats,
+) -> tuple[int, int]:
+    """Summarise belief k into `table[k]`, as that of row `first + pace * k`.
+
+    `theta` has one row for all, or one for each. Returns the first failed check and its row.
+    """
+    width, out = table.shape[1], pointer(own.slots)
+    stride = theta.shape[1] if len(theta) > 1 else 0
+    for k in range(len(table)):
+        at_row(rows, first + pace * k, pointer(own.now))
+        x = offset(pointer(beliefs), k * beliefs.shape[1])
+        fault = _call(plan.report, x, out, offset(pointer(theta), k * stride), plan, own)
+        if fault:
+            return fault, first + pace * k
+        for j in range(width):
+            mean, sd = out[j], out[width + j]
+            table[k, j, 0], table[k, j, 1], table[k, j, 3] = mean, sd, mean
+            table[k, j, 2], table[k, j, 4] = mean - quantile * sd, mean + quantile * sd
+    return 0, 0

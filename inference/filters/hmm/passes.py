@@ -1,0 +1,230 @@
+"""The forward and backward passes (Rabiner, 1989), and backward sampling (Chib, 1996)."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.jit import entry, inlined, routine
+from driftline.compiler.runtime.losses import record_loss
+from driftline.compiler.runtime.philox import uniform
+from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.inference.core.series import Floats, Integers
+from driftline.inference.filters.hmm.stages import (
+    FAULTY,
+    FRESH,
+    Machine,
+    Stage,
+    multiply,
+    normalise,
+    opened,
+    refresh,
+    weigh,
+)
+from driftline.inference.filters.particle.team import claim
+
+CERTAIN = 10**9  # the losses count probability in these parts
+
+
+class Filters(NamedTuple):
+    """The state of a bank. `log_p` is each joint state's log probability given the rows so far."""
+
+    theta: Floats
+    key: NDArray[np.uint64]
+    log_likelihood: Floats
+    log_p: Floats
+    p: Floats  # kept too, so that where a run pauses cannot change its last digits
+    losses: Integers
+    death: Integers
+
+
+class Chain(NamedTuple):
+    """A model, with the room that one thread needs. `reset` has no edges without counters."""
+
+    init: Stage
+    step: Stage
+    observe: Stage
+    reset: Stage
+    constants: Floats
+    now: Floats
+    work: Floats
+    out: Floats
+    vectors: Floats  # four, as long as there are states
+    shares: Floats  # the probability that each fault took at this row
+
+
+@inlined
+def _machine(chain: Chain, theta: Floats) -> Machine:
+    shared = pointer(chain.constants), pointer(chain.now), pointer(chain.work), pointer(chain.out)
+    return Machine(pointer(theta), *shared)
+
+
+@routine
+def _tally(faults: Pointer, count: int, log_p: Pointer, shares: Pointer) -> int:
+    """Add up what each fault takes from states that have any probability. Returns the worst."""
+    worst = 0
+    for k in range(count):
+        log_share, code = log_p[int(faults[3 * k])] + faults[3 * k + 2], int(faults[3 * k + 1])
+        if log_share > -math.inf:
+            shares[code] += math.exp(max(log_share, -600.0))
+            if shares[code] > shares[worst]:
+                worst = code
+    return worst
+
+
+@routine
+def _record(shares: Pointer, row: int, losses: Integers) -> None:
+    for code in range(1, len(losses)):
+        if shares[code] > 0:
+            record_loss(losses[code], row, math.ceil(min(shares[code], 1.0) * CERTAIN))
+            shares[code] = 0.0
+
+
+@routine
+def _push(stage: Stage, log_p: Pointer, p: Pointer, spare: Pointer, n: int) -> None:
+    multiply(stage.starts, stage.origins, stage.log_weight, stage.weight, log_p, p, spare, n)
+
+
+@inlined
+def _take(stage: Stage, log_p: Pointer, shares: Pointer, worst: int) -> int:
+    if stage.status[FAULTY]:
+        return _tally(stage.faults, stage.status[FAULTY], log_p, shares) or worst
+    return worst
+
+
+@entry
+def forward(
+    chain: Chain,
+    rows: Rows,
+    filters: Filters,
+    begin: int,
+    end: int,
+    history: Floats,
+    team: Integers,
+) -> None:
+    """Take these rows. If `history` has room, it gets `log_p` and then the log-likelihood."""
+    init, step = opened(chain.init), opened(chain.step)
+    observe, reset = opened(chain.observe), opened(chain.reset)
+    n, shares, now = filters.log_p.shape[1], pointer(chain.shares), pointer(chain.now)
+    log_p = pointer(chain.vectors)
+    p, spare = offset(log_p, n), offset(log_p, 2 * n)
+    while True:
+        m = claim(team)
+        if m >= len(filters.key):
+            break
+        total = filters.log_likelihood[m]
+        if total == -math.inf:
+            continue
+        machine = _machine(chain, filters.theta[m])
+        init.status[FRESH] = step.status[FRESH] = 0
+        for i in range(n):
+            log_p[i], p[i] = filters.log_p[m, i], filters.p[m, i]
+        for row in range(begin, end):
+            worst = 0
+            if row == 0:
+                at_start(rows, now)
+                refresh(init, machine)
+                worst = _take(init, log_p, shares, worst)
+                _push(init, log_p, p, spare, n)
+            elif reset.edges and rows.resets[row - 1]:
+                _push(reset, log_p, p, spare, n)
+            for k in range(rows.steps[row]):
+                if step.read_count:
+                    at_step(rows, row, k, now)
+                refresh(step, machine)
+                worst = _take(step, log_p, shares, worst)
+                _push(step, log_p, p, spare, n)
+            at_row(rows, row, now)
+            weigh(observe, machine)
+            worst = _take(observe, log_p, shares, worst)
+            if worst:
+                _record(shares, row, filters.losses[m])
+            for i in range(n):
+                log_p[i] += observe.log_weight[i]
+            total += normalise(log_p, p, n)
+            if total == -math.inf:
+                filters.death[m, 0], filters.death[m, 1] = row, worst
+                break
+            if history.size:
+                for i in range(n):
+                    history[m, row - begin, i] = log_p[i]
+                history[m, row - begin, n] = total
+        filters.log_likelihood[m] = total
+        for i in range(n):
+            filters.log_p[m, i], filters.p[m, i] = log_p[i], p[i]
+
+
+@routine
+def _pull(
+    stage: Stage, log_weight: Pointer, weight: Pointer, log_p: Pointer, spare: Pointer, n: int
+) -> None:
+    starts, origins = stage.back_starts, stage.back_origins
+    multiply(starts, origins, log_weight, weight, log_p, offset(log_p, n), spare, n)
+
+
+@routine
+def _choose(p: Pointer, n: int, point: float) -> int:
+    """The last state with any probability, if round-off leaves the total short of the point."""
+    chosen = 0
+    for i in range(n):
+        if p[i] > 0:
+            chosen, point = i, point - p[i]
+            if point < 0:
+                break
+    return chosen
+
+
+@entry
+def backward(
+    chain: Chain,
+    rows: Rows,
+    theta: Floats,
+    history: Floats,
+    later: Floats,
+    turned: Floats,
+    begin: int,
+    end: int,
+    key: Any,
+    path: Integers,
+) -> None:
+    """Turn the filtered `history` into the smoothed one, from row `end - 1` down to `begin`.
+
+    `later` is the log-likelihood of the later rows from each state, less a constant. If `path`
+    has room, it gets a draw of the state at each row, which the earlier rows are then given.
+    `turned` is room for two numbers for each edge of a step.
+    """
+    step, observe, reset = opened(chain.step), opened(chain.observe), opened(chain.reset)
+    n, machine, log_p = later.size, _machine(chain, theta), pointer(chain.vectors)
+    p, spare, now = offset(log_p, n), offset(log_p, 2 * n), pointer(chain.now)
+    step.status[FRESH] = 0
+    for row in range(end - 1, begin - 1, -1):
+        for i in range(n):
+            history[row, i] += later[i]
+        normalise(pointer(history[row]), p, n)
+        if path.size:
+            path[row] = _choose(p, n, uniform(key, row, 0))
+            for i in range(n):
+                log_p[i] = 0.0 if i == path[row] else -math.inf
+        else:
+            at_row(rows, row, now)
+            weigh(observe, machine)
+            for i in range(n):
+                log_p[i] = later[i] + observe.log_weight[i]
+        if row == 0:
+            break
+        normalise(log_p, p, n)
+        for k in range(rows.steps[row] - 1, -1, -1):
+            at_step(rows, row, k, now)
+            if refresh(step, machine):
+                for e in range(step.edges):
+                    turned[0, e] = step.log_weight[step.back_edge[e]]
+                    turned[1, e] = step.weight[step.back_edge[e]]
+            _pull(step, pointer(turned[0]), pointer(turned[1]), log_p, spare, n)
+        if reset.edges and rows.resets[row - 1]:
+            _pull(reset, reset.log_weight, reset.weight, log_p, spare, n)
+        for i in range(n):
+            later[i] = log_p[i]

@@ -1,0 +1,157 @@
+"""The distribution of an obs that was not measured: a mixture over the states and the params."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+
+from driftline.compiler import arrays
+from driftline.compiler.columns import by_symbol
+from driftline.compiler.distributions import Distribution, Noise
+from driftline.compiler.distributions.base import normalised
+from driftline.compiler.distributions.discrete import Binomial
+from driftline.compiler.distributions.real import Beta, Normal
+from driftline.compiler.distributions.truncated import Truncated
+from driftline.compiler.distributions.vector import Dirichlet, Multinomial, MvNormal
+from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.graph import Node, apply, broadcast, is_literal, symbol
+from driftline.compiler.kernels.hmm import branch_values, log_chance
+from driftline.compiler.program import Draw, Program
+from driftline.compiler.structure.finite import StateSpace
+from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.filters.hmm.summaries import LEVELS, Reporter, describe
+
+DRAWS = 100_000  # for the parts of a summary that have no formula
+NEGLIGIBLE = 1e-18  # a component's probability, too small to move a quantile
+_SIZE_BITS = np.int64(2**63 - 1)
+
+
+def _marginal(law: Distribution) -> Distribution:
+    """The distribution of each element on its own."""
+    if isinstance(law, MvNormal):
+        index = np.arange(law.cov.shape[-1])
+        return Normal(law.mu, apply("sqrt", law.cov[..., index, index]))
+    if isinstance(law, Multinomial):
+        return Binomial(law.n[..., None], normalised(law.p))
+    if isinstance(law, Dirichlet):
+        return Beta(law.a, arrays.total(law.a, -1)[..., None] - law.a)
+    return law
+
+
+def _needs_draws(law: Distribution) -> bool:
+    """Whether its mean and sd exist, but have no formula here."""
+    support = law.support()
+    if isinstance(law, Truncated):
+        endless = is_literal(support.lower, -math.inf) or is_literal(support.upper, math.inf)
+        return not endless or law.dist.moments() is not None
+    return support.circular or law.log_tails(symbol("draw")) is None
+
+
+def _quantiles(
+    law: Distribution, draw: Draw, given: Mapping[Node, Floats], mass: Floats, level: float
+) -> Floats:
+    """Bisect the mixture's CDF over the floats in their order, which needs no bracket or scale."""
+    point = symbol("draw", "<point>", draw.value.shape)
+    log_below = broadcast(law.log_tails_anywhere(point)[0], point.shape)
+
+    def as_float(rank: np.ndarray) -> Floats:
+        return (rank ^ ((rank >> 63) & _SIZE_BITS)).view(float)
+
+    high = np.full(point.size, np.inf).view(np.int64)
+    low = ~high
+    for _ in range(64):
+        middle = (low >> 1) + (high >> 1) + (low & high & 1)
+        values = {**given, point: as_float(middle).reshape(point.shape)}
+        tails = evaluate_batch([log_below], values, len(mass))[0].reshape(len(mass), -1)
+        short = mass @ np.exp(tails) < level
+        low, high = np.where(short, middle, low), np.where(short, high, middle)
+    return as_float(high) + 0.0
+
+
+class Predictor:
+    """`sampled` names the obs whose summaries have so far rested on random draws."""
+
+    def __init__(
+        self, program: Program, space: StateSpace, series: Series, reporter: Reporter, seed: int
+    ) -> None:
+        self._series, self._reporter, self._seed = series, reporter, seed
+        self._moves, self._cases = space.observe, branch_values(space.observe)
+        self._draws, self._states = (
+            program.observe.draws,
+            by_symbol(program.states, "state", space.values),
+        )
+        self._log_chance = log_chance(space.observe.draws)
+        sizes = [obs.size for obs in program.observations]
+        starts = dict(zip(program.observations, np.cumsum([0, *sizes]), strict=False))
+        self._columns = {
+            draw: starts[draw.observed[0]] + draw.observed[1].ravel()
+            for draw in program.observe.draws
+            if draw.observed
+        }
+        self.sampled: dict[str, None] = {}
+
+    def summarise(self, theta: Floats, row: int, mass: Floats, table: Floats) -> None:
+        """Fill in one row, from `mass` as (filter, state). What was measured is known exactly."""
+        data = self._series.observations[row]
+        if np.isnan(data).any():
+            given, weights = self._mixture(theta, row, mass)
+            for draw, columns in self._columns.items():
+                if np.isnan(data[columns]).any():
+                    table[columns] = self._summary(draw, given, weights, row)
+        present = ~np.isnan(data)
+        table[present] = data[present, None]
+        table[present, 1] = 0.0
+
+    def draw(self, theta: Floats, path: Integers, key: np.uint64) -> Floats:
+        """The obs along a path of states: as measured, or else drawn given the state."""
+        rng, noise, data = np.random.default_rng(key), Noise(), self._series.observations
+        given = self._reporter.given(self._states, path, theta, np.arange(len(path)))
+        drawn = np.empty(data.shape)
+        for draw in self._draws:
+            shape = draw.value.shape
+            sample = broadcast(draw.distribution.sample(noise, shape), shape)
+            given[draw.value] = evaluate_batch([sample], given, len(path), rng)[0]
+            if draw.observed:
+                drawn[:, self._columns[draw]] = given[draw.value].reshape(len(path), -1)
+        return np.where(np.isnan(data), drawn, data)
+
+    def _mixture(self, theta: Floats, row: int, mass: Floats) -> tuple[dict[Node, Floats], Floats]:
+        weights = mass[:, self._moves.target]
+        owner, case = np.nonzero(weights)
+        given = self._reporter.given(self._cases, case, theta[owner], np.array([row]))
+        weights = weights[owner, case]
+        weights *= np.exp(evaluate_batch([self._log_chance], given, len(case))[0])
+        kept = np.flatnonzero(weights > 0)
+        return _subset(given, kept), weights[kept] / weights[kept].sum()
+
+    def _summary(self, draw: Draw, given: dict[Node, Floats], mass: Floats, row: int) -> Floats:
+        law, shape = _marginal(draw.distribution), draw.value.shape
+        summary = np.full((draw.value.size, 2 + len(LEVELS)), np.nan)
+        if _needs_draws(law):
+            self.sampled[draw.label] = None
+            rng = np.random.default_rng([self._seed, row])
+            chosen = _subset(given, rng.choice(len(mass), DRAWS, p=mass))
+            sample = broadcast(law.sample(Noise(), shape), shape)
+            values = evaluate_batch([sample], chosen, DRAWS, rng)[0].reshape(DRAWS, -1).T
+            summary[:] = describe(values, np.full(values.shape, 1 / DRAWS))
+        elif moments := law.moments():
+            found = evaluate_batch([broadcast(node, shape) for node in moments], given, len(mass))
+            means, variances = (part.reshape(len(mass), -1) for part in found)
+            with np.errstate(invalid="ignore"):
+                summary[:, 0] = mass @ means
+                summary[:, 1] = np.sqrt(mass @ (variances + (means - summary[:, 0]) ** 2))
+        if not law.support().circular and law.log_tails(draw.value) is not None:
+            kept = np.flatnonzero(mass > NEGLIGIBLE)
+            for k, level in enumerate(LEVELS):
+                summary[:, 2 + k] = _quantiles(law, draw, _subset(given, kept), mass[kept], level)
+        return summary
+
+
+def _subset(given: Mapping[Node, Floats], chosen: np.ndarray) -> dict[Node, Floats]:
+    """Some members of a batch. A value that they all share is left as it is."""
+    return {
+        node: value[chosen] if value.ndim > node.ndim and len(value) > 1 else value
+        for node, value in given.items()
+    }

@@ -1,0 +1,85 @@
+"""From the probabilities of the joint states to means, sds and quantiles of what is reported."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from driftline.compiler.columns import by_symbol
+from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.graph import Node, concat, symbol
+from driftline.compiler.program import Program
+from driftline.compiler.structure.finite import StateSpace
+from driftline.compiler.traversal import symbols_in
+from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.series import Floats, Integers, Series
+
+LEVELS = np.array(QUANTILES) - 1e-12  # so that round-off cannot break an exact tie
+
+
+def describe(values: Floats, mass: Floats) -> Floats:
+    """The summary at each row of `mass`. `values` has as many rows, or one for them all.
+
+    A quantile is the least value that has at least that much probability at or below it.
+    """
+    summary, finite = np.empty((len(mass), 2 + len(LEVELS))), np.isfinite(values)
+    undefined = False if finite.all() else (~finite & (mass > 0)).any(axis=1)
+    values = np.where(finite, values, 0.0)
+    order = np.argsort(values, axis=1)
+    if len(values) == 1:
+        values, mass = values[:, order[0]], mass.T[order[0]].T
+    else:
+        values, mass = np.take_along_axis(values, order, 1), np.take_along_axis(mass, order, 1)
+    below, values = np.cumsum(mass, axis=1), np.broadcast_to(values, mass.shape)
+    for k, level in enumerate(LEVELS):
+        summary[:, 2 + k] = values[np.arange(len(mass)), (below < level).sum(axis=1)]
+    spread = values - summary[:, 3:4]  # about the median, so that a certain value comes out exact
+    shift = (mass * spread).sum(axis=1)
+    spread -= shift[:, None]
+    summary[:, 0], summary[:, 1] = summary[:, 3] + shift, np.sqrt((mass * spread * spread).sum(1))
+    summary[undefined] = np.nan
+    return summary
+
+
+class Reporter:
+    """Evaluates expressions of the states, the params and a row's time and inputs."""
+
+    def __init__(self, program: Program, space: StateSpace, series: Series) -> None:
+        self._program, self._space = program, space
+        self._timed = {
+            symbol("time"): np.asarray(series.time, float),
+            **by_symbol(program.inputs, "input", series.inputs),
+        }
+        self._states = by_symbol(program.states, "state", space.values)
+        self._outputs = concat(output.value for output in program.outputs)
+        read = symbols_in([self._outputs])
+        self._outputs_move = any(node in self._timed for node in read)
+
+    def given(
+        self, cases: Mapping[Node, Floats], case: Integers, theta: Floats, row: Integers
+    ) -> dict[Node, Floats]:
+        """The symbols' values for a batch, given each member's case, params and row."""
+        return {
+            **self._program.constants,
+            **by_symbol(self._program.params, "param", theta),
+            **{node: values[row] for node, values in self._timed.items()},
+            **{node: values[case] for node, values in cases.items()},
+        }
+
+    def along(self, state: Integers, theta: Floats, row: Integers) -> Floats:
+        """The elements of the outputs, for each member of a batch."""
+        given = self.given(self._states, state, theta, row)
+        return evaluate_batch([self._outputs], given, len(state))[0]
+
+    def summarise(self, theta: Floats, rows: Integers, mass: Floats, table: Floats) -> None:
+        """Fill in the states and outputs. `mass` is (row, filter, state), and 1 for each row."""
+        width, pooled = self._space.values.shape[1], np.asfortranarray(mass.sum(axis=1))
+        for k in range(width):
+            table[:, k] = describe(self._space.values[None, :, k], pooled)
+        if self._outputs.size:
+            count = len(rows) if self._outputs_move else 1
+            row, owner, state = np.indices((count, *mass.shape[1:])).reshape(3, -1)
+            values = self.along(state, theta[owner], rows[row])
+            for k, column in enumerate(values.T, width):
+                table[:, k] = describe(column.reshape(count, -1), mass.reshape(len(rows), -1))

@@ -1,0 +1,79 @@
+"""The particle loop on twisted kernels."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.compiler.distributions.base import SMALLEST
+from driftline.compiler.kernels.twist import Twist, twisted_module
+from driftline.inference.core.series import Floats, Series
+from driftline.inference.filters.particle.engine import ParticleBank, ParticleEngine
+from driftline.inference.filters.particle.smoothing import Smoother
+
+REACH = 10.0  # in sds; a flat outlook beyond it bounds the weights
+PLACE_REACH = 5.0  # in sds of the params that the twist was learnt for
+
+
+class TwistedEngine(ParticleEngine):
+    """Only its likelihood after the last row and its paths mean anything. `twists` starts flat."""
+
+    def __init__(self, plain: ParticleEngine, logged: tuple[bool, ...], theta: Floats) -> None:
+        program = plain.kernels.program
+        free = [p.name not in program.fixed for p in program.params for _ in range(p.size)]
+        self._free = np.flatnonzero(free)
+        self._positive = (theta[:, self._free] > 0).all(axis=0)
+        scaled = self._rescaled(theta)
+        self._centre, self._sd = scaled.mean(axis=0), scaled.std(axis=0)
+        self.logged, self.positions = logged, Twist.positions(len(logged), len(self._free))
+        series, given = plain.series.with_all_steps()
+        if series.steps[0]:
+            series, given = _with_start(series), given + 1
+        room = np.zeros((len(series), self.positions.width + 2))
+        super().__init__(
+            twisted_module(program, logged),
+            dataclasses.replace(series, inputs=np.hstack([series.inputs, room])),
+            dataclasses.replace(plain.options, moves=0),
+        )
+        self.plain = plain
+        plain.compile_seconds += self.compile_seconds
+        self.twists = self.rows.inputs[:, series.inputs.shape[1] : -2]
+        self.powers, self.reaches = self.rows.inputs[:, -2], self.rows.inputs[:, -1]
+        self.powers[:], self.reaches[:] = 1.0, REACH
+        # Choosing a parent afresh would have to undo the outlook, and parents are seldom shared.
+        self.smoother = Smoother(self, given, density=None)
+
+    def _rescaled(self, theta: Floats) -> Floats:
+        free = theta[:, self._free]
+        return np.where(self._positive, np.log(np.maximum(free, SMALLEST)), free)
+
+    def places(self, theta: Floats) -> Floats:
+        """The params' features."""
+        standard = (self._rescaled(theta) - self._centre) / np.where(self._sd > 0, self._sd, np.inf)
+        return np.nan_to_num(standard).clip(-PLACE_REACH, PLACE_REACH)
+
+    def start(
+        self, theta: Floats, keys: NDArray[np.uint64], particles: int, remember: bool = False
+    ) -> ParticleBank:
+        if len(theta):
+            theta = np.hstack([theta[:, :-1], self.places(theta), theta[:, -1:]])
+        return super().start(np.ascontiguousarray(theta), keys, particles, remember)
+
+    def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
+        return self.smoother.one_path_each(theta, keys, particles)
+
+
+def _with_start(series: Series) -> Series:
+    """With an empty row at the start time, so that `init` has a twist of its own."""
+    return Series(
+        time=np.insert(series.time, 0, series.start),
+        start=series.start,
+        steps=np.insert(series.steps, 0, 0),
+        observations=np.insert(series.observations, 0, np.nan, axis=0),
+        inputs=np.insert(series.inputs, 0, series.inputs[0], axis=0),
+        row_numbers=np.insert(series.row_numbers, 0, 0),
+        resets=np.insert(series.resets, 0, False),
+        stamps=None if series.stamps is None else ["the start", *series.stamps],
+    )

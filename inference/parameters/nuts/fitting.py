@@ -1,0 +1,283 @@
+"""The No-U-Turn Sampler (Hoffman and Gelman, 2014) on the generated PyMC model."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import DriftlineError, InferenceError, UsageError
+from driftline.common.options import Options
+from driftline.common.progress import progress
+from driftline.compiler.program import Program, Variable
+from driftline.compiler.pymc.names import ModelNames
+from driftline.compiler.pymc.script import write_script
+from driftline.inference.core.results import QUANTILES, Run, Summary
+from driftline.inference.core.series import Series
+from driftline.inference.parameters.nuts.checks import as_data, check_data
+
+if TYPE_CHECKING:
+    from driftline.inference.parameters.nuts.sampler import Sampler, Settings, Trace
+
+CHAINS, DRAWS, TUNE, TARGET_ACCEPT = 4, 1000, 700, 0.9
+CAUTIOUS_ACCEPT = 0.99
+LONG_TRAJECTORY = 500  # mean leapfrog steps, past which the other form deserves a trial
+SLOW_TRAJECTORY = 30  # and past which a mass matrix with correlations does
+MOST_CORRELATED = 500  # unknowns, past which tuning is too short to learn their correlations
+STRAY_SHARE = 0.002  # of draws that may diverge before the result is in doubt
+MIXED_SHARE = 0.03  # of draws that must be effective, or the other form gets a trial
+ENOUGH_ESS, MOST_LENGTHENING = 500, 4  # unless --draws is given, chains are lengthened to reach it
+MOST_STORED = 500_000_000
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    """Silence PyMC and PyTensor, and turn their failures into ours."""
+    was_disabled = logging.root.manager.disable
+    try:
+        with warnings.catch_warnings(), np.errstate(all="ignore"):
+            warnings.simplefilter("ignore")
+            logging.disable(logging.ERROR)
+            import pytensor
+
+            # With no C compiler, the small graphs that are run once skip a slow compilation.
+            with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
+                yield
+    except (DriftlineError, MemoryError):
+        raise
+    except Exception as error:
+        reason = (str(error).strip().splitlines() or [type(error).__name__])[0]
+        raise InferenceError(
+            f"PyMC could not run this model: {reason}", hint="use --method smc"
+        ) from None
+    finally:
+        logging.disable(was_disabled)
+
+
+def _builder(program: Program, series: Series) -> tuple[Callable[..., Any], tuple[bool, ...]]:
+    """The generated `build_model` with its data given, and the forms that it can build."""
+    script, data = write_script(program), as_data(program, series)
+    check_data(program, series, data)
+    with _quietly():
+        build = script.load()
+    return partial(build, data), script.forms[: None if data.n_steps else 1]
+
+
+def to_pymc(program: Program, series: Series, centred: bool | None = None) -> Any:
+    """An ordinary `pymc.Model`. `centred` overrides the choice of the path's form."""
+    build, forms = _builder(program, series)
+    with _quietly():
+        return build(centred=forms[0] if centred is None else centred)
+
+
+def _divergences(trace: Trace) -> float:
+    return float(trace.stats["diverging"].mean())
+
+
+class _Search:
+    """Samples one form of the model after another, until one mixes."""
+
+    def __init__(self, build: Callable[..., Any], recorded: list[str], options: Options) -> None:
+        self.build, self.recorded, self.options = build, recorded, options
+        self.rng = np.random.default_rng(options.seed)
+        self.samplers: dict[bool, Sampler] = {}
+        self.lengths: dict[bool, float] = {}
+        self.low_rank: dict[bool, bool] = {}
+        self.compile_seconds = 0.0
+
+    def sample(self, centred: bool, settings: Settings, task: str) -> Trace | None:
+        from driftline.inference.parameters.nuts.sampler import Sampler
+
+        if centred not in self.samplers:
+            progress("Compiling for NUTS", 0, 1)
+            began = time.perf_counter()
+            model = self.build(centred=centred, optimise=False)
+            self.samplers[centred] = Sampler(model, self.recorded)
+            self.compile_seconds += time.perf_counter() - began
+            progress("Compiling for NUTS", 1, 1)
+        report = partial(progress, task)
+        return self.samplers[centred].sample(settings, self.rng, self.options.workers, report)
+
+    def _trial(self, centred: bool, low_rank: bool) -> float:
+        from driftline.inference.parameters.nuts.sampler import Settings
+
+        settings = Settings(1, 300 if low_rank else 150, 20, TARGET_ACCEPT, low_rank)
+        trial = self.sample(centred, settings, "Trying NUTS")
+        return np.inf if trial is None else float(trial.stats["n_steps"].mean())
+
+    def trajectory_length(self, centred: bool) -> float:
+        """In a short trial, with the better kind of mass matrix, which `low_rank` then records."""
+        if centred not in self.lengths:
+            plain, learnt = self._trial(centred, False), np.inf
+            if plain > SLOW_TRAJECTORY and self.samplers[centred].initial.size <= MOST_CORRELATED:
+                learnt = self._trial(centred, True)
+            self.low_rank[centred] = learnt < plain / 2
+            self.lengths[centred] = learnt if self.low_rank[centred] else plain
+        return self.lengths[centred]
+
+    def best(
+        self, forms: tuple[bool, ...], settings: Settings, params: list[str], most_draws: int
+    ) -> tuple[Trace, bool, Settings] | None:
+        if self.trajectory_length(forms[0]) > LONG_TRAJECTORY:
+            forms = (min(forms, key=self.trajectory_length),)
+        centred = forms[0]
+        settings = settings._replace(low_rank=self.low_rank[centred])
+        trace = self.sample(centred, settings, "NUTS")
+        if trace is None:
+            return None
+        if settings.draws < DRAWS / 2:  # too short to judge
+            return trace, centred, settings
+        if settings.low_rank and _mixing(trace, params) < MIXED_SHARE:
+            settings = settings._replace(low_rank=False)
+            trace = self.sample(centred, settings, "NUTS with no correlations") or trace
+        for other in forms[1:]:
+            if (
+                _mixing(trace, params) < MIXED_SHARE
+                and self.trajectory_length(other) < LONG_TRAJECTORY
+            ):
+                suited = settings._replace(low_rank=self.low_rank[other])
+                rival = self.sample(other, suited, "NUTS in the other form")
+                if rival is not None and _mixing(rival, params) > _mixing(trace, params):
+                    trace, centred, settings = rival, other, suited
+        better = settings
+        if _divergences(trace) > STRAY_SHARE / 4:
+            better = better._replace(target_accept=CAUTIOUS_ACCEPT)
+        if (ess := _mixing(trace, params) * settings.chains * settings.draws) < ENOUGH_ESS:
+            times = math.ceil(1.5 * ENOUGH_ESS / max(ess, 1))
+            better = better._replace(draws=min(times * settings.draws, most_draws))
+        if better != settings:
+            rival = self.sample(centred, better, "NUTS again, with more care")
+            if rival is not None and _divergences(rival) <= max(_divergences(trace), STRAY_SHARE):
+                trace, settings = rival, better
+        return trace, centred, settings
+
+
+def _mixing(trace: Trace, params: list[str]) -> float:
+    """The least effective share of the params' draws, marked down for divergences."""
+    import arviz
+
+    columns = [column for name in params for column in np.moveaxis(trace.values[name], -1, 0)]
+    shares = [float(arviz.ess(column)) / column.size for column in columns if np.ptp(column)]
+    return min(shares, default=1.0) / (1 + (_divergences(trace) / (5 * STRAY_SHARE)) ** 2)
+
+
+def _concerns(trace: Trace) -> list[Concern]:
+    concerns, total = [], trace.stats["diverging"].size
+    if count := int(trace.stats["diverging"].sum()):
+        serious = count > max(2, STRAY_SHARE * total)
+        concerns.append(
+            Concern(
+                "divergences",
+                f"{count} of {total} NUTS draws diverged"
+                + (", so part of the posterior may be missing." if serious else "."),
+                "Keep scales away from 0 with tighter priors, or use --method smc.",
+                serious,
+            )
+        )
+    if (share := trace.stats["reached_max_treedepth"].mean()) > 0.05:
+        concerns.append(
+            Concern(
+                "tree-depth",
+                f"{share:.0%} of NUTS draws reached the greatest tree depth, which slows mixing.",
+                "Raise --draws if the effective sample size is low, or use --method smc.",
+            )
+        )
+    return concerns
+
+
+def _no_start(program: Program, model: Any) -> InferenceError:
+    """Name the first term of the log density that is not finite at the usual start."""
+    names = ModelNames(program)
+    terms = [name for name, value in model.point_logps().items() if not np.isfinite(value)]
+    blocks = (program.init, program.step, program.observe)
+    for draw in [*program.priors, *(draw for block in blocks for draw in block.draws)]:
+        label = names.of.get(draw.label, draw.label)
+        if any(term == label or term.startswith(f"{label} ") for term in terms):
+            return InferenceError(
+                f"NUTS found no starting point at which {draw.label} has a density",
+                draw.span,
+                hint=f"{draw.distribution.rule}, and the data must be possible",
+            )
+    return InferenceError(
+        "NUTS found no starting point with a finite density and gradient",
+        hint="check the priors against the data, or use --method smc",
+    )
+
+
+def _certain(model: Any, recorded: list[str], settings: Settings) -> Trace | None:
+    """The draws of a model in which nothing is unknown."""
+    from driftline.inference.parameters.nuts.sampler import Trace
+
+    if not all(np.isfinite(value) for value in model.point_logps().values()):
+        return None
+    size = (settings.chains, settings.draws)
+    values = {name: np.tile(model[name].eval().ravel(), (*size, 1)) for name in recorded}
+    return Trace(
+        values, {name: np.zeros(size, bool) for name in ("diverging", "reached_max_treedepth")}
+    )
+
+
+def run_nuts(program: Program, series: Series, options: Options) -> Run:
+    """Draws of the free and derived params, and of the states and outputs at each row."""
+    chains, draws = options.chains or CHAINS, options.draws or DRAWS
+    width = (int(series.steps.sum()) + 2 * len(series)) * sum(v.size for v in program.reported)
+    if width * (TUNE + draws) * chains > MOST_STORED:
+        raise UsageError(
+            f"NUTS would store more than {MOST_STORED:,} numbers",
+            hint="lower --draws or --chains, or use --method smc",
+        )
+    room = MOST_STORED // max(width * chains, 1) - TUNE
+    most_draws = options.draws or min(MOST_LENGTHENING * draws, room)
+    began = time.perf_counter()
+    build, forms = _builder(program, series)
+    names = ModelNames(program).of
+    params = program.free_params + tuple(formula.variable for formula in program.derived)
+    recorded = [names[variable.name] for variable in params + program.reported]
+    with _quietly():
+        from driftline.inference.parameters.nuts.sampler import Settings
+
+        settings, search = (
+            Settings(chains, TUNE, draws, TARGET_ACCEPT),
+            _Search(build, recorded, options),
+        )
+        model = build(centred=forms[0], optimise=False)
+        search.compile_seconds = time.perf_counter() - began
+        if model.free_RVs:
+            free = [names[param.name] for param in program.free_params]
+            found = search.best(forms, settings, free, most_draws)
+        else:
+            certain = _certain(model, recorded, settings)
+            found = None if certain is None else (certain, False, settings)
+        if found is None:
+            raise _no_start(program, model)
+    trace, centred, settings = found
+
+    def shaped(variable: Variable, *rows: int) -> Any:
+        flat = trace.values[names[variable.name]]
+        return flat.reshape(chains, settings.draws, *rows, *variable.shape)
+
+    paths = {variable.name: shaped(variable, len(series)) for variable in program.reported}
+    return Run(
+        "nuts",
+        states={name: _summary(path) for name, path in paths.items()},
+        draws={variable.name: shaped(variable) for variable in params},
+        paths=paths,
+        sample_stats=trace.stats,
+        concerns=_concerns(trace),
+        details={"form": "centred" if centred else "non-centred", **settings._asdict()},
+        compile_seconds=search.compile_seconds,
+    )
+
+
+def _summary(path: Any) -> Summary:
+    with np.errstate(invalid="ignore"):
+        spread = path.std(axis=(0, 1), ddof=1)
+        return Summary(path.mean(axis=(0, 1)), spread, *np.quantile(path, QUANTILES, axis=(0, 1)))

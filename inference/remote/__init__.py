@@ -1,1 +1,0 @@
-"""Work done in other processes, on this machine or on a Dask cluster."""

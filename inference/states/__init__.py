@@ -1,0 +1,1 @@
+"""Methods for the states, with every param known."""

@@ -1,0 +1,146 @@
+"""Filter a series with every param known."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.wording import listed
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.compiler.program import Program
+from driftline.compiler.structure.noise import random_elements
+from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.weights import jackknife_error
+
+PARTICLES = 10_000
+PARTICLES_WITH_MEMORY = 40_000  # when something never changes, so the whole past counts
+MERGING_THAT_MATTERS, MERGING_THAT_FAILS = 0.02, 0.1
+SPREAD_THAT_MISLEADS = 3.0  # an sd of log-likelihoods at which one replicate outweighs the rest
+
+
+def start_filter(engine: Engine, program: Program) -> tuple[Bank, list[str]]:
+    """A filter for each replicate, and the states that they must remember from the start."""
+    options = engine.options
+    replicates = 1 if engine.exact else options.replicates or 1
+    static = [] if engine.exact else _static_states(program)
+    usual = PARTICLES_WITH_MEMORY if static else PARTICLES
+    particles = 1 if engine.exact else options.particles or usual
+    keys = random_keys(np.random.default_rng(options.seed), replicates)
+    return engine.start(flat_parameters(program, {}, replicates), keys, particles), static
+
+
+def _take_all_rows(bank: Bank) -> tuple[Floats, Floats]:
+    """The trace and the table, carried on from any checkpoint."""
+    series, saver = bank.engine.series, bank.engine.options.saver
+    trace, table = np.zeros((len(series), 2)), bank.engine.new_table()
+    if saver and (saved := saver.latest):
+        bank.restore(saved["bank"])
+        trace[: bank.row], table[: bank.row] = saved["trace"], saved["table"]
+
+    def snapshot() -> Snapshot:
+        return {"bank": bank.snapshot(), "trace": trace[: bank.row], "table": table[: bank.row]}
+
+    def pause() -> None:
+        if trace[bank.row - 1, 0] == -np.inf:
+            raise bank.failure()
+        if saver:
+            saver.offer(series, bank.row, snapshot, last=bank.row == len(series))
+
+    bank.advance(len(series), (trace, table), "filtering", pause)
+    return trace, table
+
+
+def run_filter(method: str, engine: Engine, program: Program) -> Run:
+    options, series = engine.options, engine.series
+    bank, static = start_filter(engine, program)
+    replicates, particles = len(bank), bank.particles
+    trace, table = _take_all_rows(bank)
+    run = Run(
+        method,
+        states=engine.summaries(table),
+        log_likelihood=float(trace[-1, 0]),
+        row_log_likelihood=np.ediff1d(trace[:, 0], to_begin=trace[0, 0]),
+        concerns=bank.concerns(),
+        compile_seconds=engine.compile_seconds,
+    )
+    if not engine.exact:
+        run.row_ess = trace[:, 1]
+        run.details = {"particles": particles, "replicates": replicates}
+        run.concerns += collapse_concerns(series, trace[:, 1], particles)
+        resampled = trace[trace[:, 1] < options.ess_threshold * particles, 1]
+        run.concerns += memory_concerns(static, (1 / resampled).sum() / replicates)
+    if replicates > 1:
+        run.log_likelihood_se = jackknife_error(bank.log_likelihood)
+        run.concerns += replicate_concerns(bank.log_likelihood)
+    return run
+
+
+def collapsed_below(particles: int) -> float:
+    return min(particles / 10, max(20, math.sqrt(particles) / 2))
+
+
+def collapse_concerns(series: Series, ess: Floats, particles: int) -> list[Concern]:
+    """Name the first row at which too few particles carried the weight."""
+    collapsed = np.flatnonzero(ess < collapsed_below(particles))
+    if not collapsed.size:
+        return []
+    first, worst = int(collapsed[0]), int(ess.argmin())
+    message = (
+        f"The weights collapsed at {series.place(first)}: "
+        f"the ESS fell to {ess[first]:.1f} of {particles:,} particles."
+    )
+    if collapsed.size > 1:
+        others = "1 later row" if collapsed.size == 2 else f"{collapsed.size - 1:,} later rows"
+        lowest = "" if worst == first else f", most of all at {series.place(worst)}"
+        message += f" They did so at {others} too{lowest}."
+    remedy = (
+        "The estimates there and the log-likelihood are unreliable. Check that row for an outlier, "
+        "allow the observation more noise or heavier tails, or raise --particles."
+    )
+    return [Concern("weights-collapsed", message, remedy, serious=True)]
+
+
+def _static_states(program: Program) -> list[str]:
+    """The states that are drawn once and never change."""
+    ends = np.cumsum([state.size for state in program.states])
+    held = [program.step.values[state.name] is state.symbol("state") for state in program.states]
+    drawn = np.split(random_elements(program), ends) if any(held) else []
+    return [
+        s.name
+        for s, fixed, own in zip(program.states, held, drawn, strict=False)
+        if fixed and own.any()
+    ]
+
+
+def memory_concerns(static: list[str], merging: float) -> list[Concern]:
+    """Resampling leaves about 1 / `merging` different ancestors, and only they know the past."""
+    if merging < MERGING_THAT_MATTERS or not static:
+        return []
+    message = (
+        f"The particles descend from only about {max(1 / merging, 1):.0f} ancestors, so the sd of "
+        f"{listed(static)}, which never changes, may be too small and its mean may be off."
+    )
+    return [
+        Concern(
+            "static-state", message, "Raise --particles, or use fit.", merging > MERGING_THAT_FAILS
+        )
+    ]
+
+
+def replicate_concerns(log_likelihoods: Floats) -> list[Concern]:
+    lost = int(np.isinf(log_likelihoods).sum())
+    if lost:
+        message = f"{lost} of {len(log_likelihoods)} replicates lost every particle."
+    elif (spread := log_likelihoods.std(ddof=1)) > SPREAD_THAT_MISLEADS:
+        message = (
+            f"The replicates' log-likelihoods have an sd of {spread:.1f}, so the pooled value is "
+            "likely too low, by more than its standard error."
+        )
+    else:
+        return []
+    return [Concern("replicates-disagree", message, "Raise --particles.", serious=True)]

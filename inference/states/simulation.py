@@ -1,0 +1,46 @@
+"""Draw a data set from a model."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.options import Options
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.compiler.kernels.particle import particle_module
+from driftline.compiler.priors import Prior
+from driftline.compiler.program import Program
+from driftline.inference.core.engine import random_keys
+from driftline.inference.core.results import Simulation
+from driftline.inference.core.series import Series
+from driftline.inference.filters.particle.engine import ParticleEngine
+
+PRIOR_TRIES = 100
+
+
+def simulate(program: Program, series: Series, seed: int) -> Simulation:
+    """One particle, with no data to weigh it, is a draw from the model."""
+    rng, prior = np.random.default_rng(seed), Prior(program)
+    z = prior.sample(PRIOR_TRIES, rng)
+    values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]
+    blank = dataclasses.replace(series, observations=np.full_like(series.observations, np.nan))
+    engine = ParticleEngine(particle_module(program, predictive=True), blank, Options(seed))
+    bank = engine.start(flat_parameters(program, values, 1), random_keys(rng, 1), 1)
+    trace, table = np.zeros((len(series), 2)), engine.new_table()
+    bank.advance(len(series), (trace, table))
+    if trace[-1, 0] == -np.inf:
+        raise bank.failure()
+    drawn = {name: summary.mean for name, summary in engine.summaries(table).items()}
+    concerns = [
+        Concern(
+            "output-undefined",
+            f"The simulated '{name}' is not always a number, first at {series.place(row)}.",
+            "Such cells are left empty. Guard its expression with if or max().",
+        )
+        for name, value in drawn.items()
+        for row, *_ in np.argwhere(~np.isfinite(value))[:1]
+    ]
+    used = {name: value[0] for name, value in prior.with_derived(values, 1).items()}
+    return Simulation(used, drawn, concerns)

@@ -1,0 +1,166 @@
+"""The states at each row, given all the rows."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.compiler.columns import by_name
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.compiler.program import Program
+from driftline.inference.core.engine import Engine, ExactEngine, random_keys
+from driftline.inference.core.results import QUANTILES, Run
+from driftline.inference.core.series import Floats
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.particle.engine import ParticleEngine
+from driftline.inference.filters.particle.smoothing import Smoother
+from driftline.inference.states.filtering import PARTICLES, collapse_concerns, replicate_concerns
+
+MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # for the default particle count
+# The effective number of different paths at the worst row: the aim, and where to warn.
+VARIETY_AIM, VARIETY_THAT_FAILS = 1000, 100
+MOST_REPLICATES, MOST_WORK = 48, 4e8  # the work is in particles times steps
+PARTICLES_AHEAD = 4000
+KEPT_PATHS = 1000  # of each replicate, in the result
+PATH_NOISE, MOST_PATH_FACTOR, MOST_PATH_WORK = 0.05, 8, 4e8  # the work is in particle-steps
+
+
+def run_smoother(method: str, engine: Engine, program: Program) -> Run:
+    """With every param known."""
+    theta = flat_parameters(program, {}, 1)
+    if isinstance(engine, ParticleEngine):
+        return _run_particles(method, engine, theta)
+    assert isinstance(engine, ExactEngine)
+    rows = len(engine.series)
+    bank, trace = engine.start(theta, np.zeros(1, np.uint64), 1), np.zeros((rows, 2))
+    bank.advance(rows, (trace, engine.new_table()), "filtering")
+    if trace[-1, 0] == -np.inf:
+        raise bank.failure()
+    return Run(
+        method,
+        states=engine.summaries(engine.smooth(theta)),
+        log_likelihood=float(trace[-1, 0]),
+        row_log_likelihood=np.diff(trace[:, 0], prepend=0.0),
+        concerns=bank.concerns(),
+        compile_seconds=engine.compile_seconds,
+    )
+
+
+def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
+    """Paths that have merged are made up for with more replicates, unless their number is given."""
+    options, series, rng = engine.options, engine.series, np.random.default_rng(engine.options.seed)
+    smoother = Smoother.of(engine.kernels, series, options)
+    engine.compile_seconds += smoother.engine.compile_seconds
+    affordable = 1024 * MOST_BYTES // smoother.bytes_for(1024)
+    particles = (
+        1
+        if engine.exact
+        else options.particles or max(FEWEST_PARTICLES, min(PARTICLES, affordable))
+    )
+    found = smoother.many_paths(theta, rng, particles, "smoothing")
+    if collapse_concerns(series, found.trace[:, 1], particles) and (
+        ahead := _ahead(engine, theta, rng)
+    ):
+        smoother, particles = ahead, options.particles or min(particles, PARTICLES_AHEAD)
+        found = smoother.many_paths(theta, rng, particles, "smoothing")
+    concerns = [*found.bank.concerns(), *smoother.engine.doubts]
+    most = min(MOST_REPLICATES, MOST_WORK // (particles * len(smoother.engine.series)))
+    wanted = math.ceil(min(VARIETY_AIM, particles / 4) / found.variety.min())
+    replicates = options.replicates or max(int(min(wanted, most)), options.chains or 1)
+    share = np.linspace(
+        0, particles - 1, min(particles, max(2 * particles // replicates, KEPT_PATHS))
+    ).astype(int)
+    paths, traces, variety = [], [], np.zeros(len(series))
+    for replicate in range(replicates):
+        if replicate:
+            del found  # only one filter's history is held at a time
+            found = smoother.many_paths(
+                theta, rng, particles, f"smoothing, replicate {replicate + 1}"
+            )
+        paths.append(found.paths[share])
+        traces.append(found.trace)
+        variety += np.minimum(found.variety, len(share))
+    totals, ess = np.transpose(traces)
+    run = Run(
+        method,
+        log_likelihood=float(log_mean_exp(totals[-1])),
+        row_log_likelihood=np.diff(log_mean_exp(totals), prepend=0.0),
+        row_ess=ess.mean(axis=1),
+        concerns=concerns + collapse_concerns(series, ess.mean(axis=1), particles),
+        details={
+            "particles": particles,
+            "replicates": replicates,
+            "different_paths": round(variety.min()),
+            "looks_ahead": smoother.engine.looks_ahead,
+        },
+        compile_seconds=engine.compile_seconds,
+    )
+    if smoother.engine.looks_ahead:  # its weights at a row already count the later ones
+        run.row_log_likelihood = None
+    attach_paths(run, engine, np.array(paths))
+    run.paths = {
+        name: values[:, :: max(1, len(share) // KEPT_PATHS)].copy()
+        for name, values in run.paths.items()
+    }
+    if replicates > 1:
+        run.log_likelihood_se = jackknife_error(totals[-1])
+        run.concerns += replicate_concerns(totals[-1])
+    if variety.min() < min(VARIETY_THAT_FAILS, particles / 10):
+        cause = (
+            ""
+            if smoother.has_density or smoother.engine.looks_ahead
+            else " The step has no density, so paths cannot change parents."
+        )
+        message = (
+            f"At {series.place(int(variety.argmin()))} the smoothed paths have merged into about "
+            f"{variety.min():.0f}, so the estimates there are noisy and their sds too small.{cause}"
+        )
+        run.concerns.append(
+            Concern("paths-merged", message, "Raise --particles or --replicates.", serious=True)
+        )
+    return run
+
+
+def _ahead(engine: ParticleEngine, theta: Floats, rng: np.random.Generator) -> Smoother | None:
+    """A smoother that looks ahead, if one can be learnt."""
+    from driftline.inference.filters.twist.learning import learn_twist, may_twist, vouch
+
+    if not may_twist(engine):
+        return None
+    twisted = learn_twist(engine, theta, rng)
+    return twisted.engine.smoother if vouch(engine, twisted, rng) else None
+
+
+def add_paths(run: Run, engine: Engine, program: Program, noise: float) -> None:
+    """Draw a path for each of the run's draws of the params.
+
+    A path from one particle filter is biased in proportion to the `noise` of its log-likelihood,
+    so these filters get more particles than the sampler's had.
+    """
+    chains, draws = next(iter(run.draws.values())).shape[:2]
+    values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
+    keys = random_keys(np.random.default_rng([engine.options.seed, 1]), chains * draws)
+    theta = flat_parameters(program, values, chains * draws)
+    particles, steps = (
+        run.details.get("particles", 1),
+        len(engine.series) + engine.series.steps.sum(),
+    )
+    factor = min(
+        noise / PATH_NOISE, MOST_PATH_FACTOR, MOST_PATH_WORK / (len(keys) * steps * particles)
+    )
+    paths = engine.draw_paths(theta, keys, int(max(factor, 2)) * particles)
+    attach_paths(run, engine, paths.reshape(chains, draws, *paths.shape[1:]))
+
+
+def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:
+    """Store paths given as (chain, draw, row, element), and summarise them."""
+    pooled = np.ascontiguousarray(np.moveaxis(np.concatenate(paths), 0, -1))
+    with np.errstate(invalid="ignore"):
+        moments = [pooled.mean(axis=-1), pooled.std(axis=-1)]
+    pooled.sort(axis=-1)
+    points = [pooled[..., math.ceil(q * pooled.shape[-1]) - 1] for q in QUANTILES]
+    points = [np.where(np.isnan(moments[0]), np.nan, point) for point in points]
+    run.states = engine.summaries(np.stack([*moments, *points], axis=-1))
+    run.paths |= by_name(engine.reported, paths)
