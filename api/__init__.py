@@ -17,8 +17,7 @@ from driftline.common.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from driftline.commands.gram_charlier import gram_charlier
-    from driftline.commands.select import select
-    from driftline.model import Model, load, parse
+    from driftline.model import Model, load, parse, select
     from driftline.results.base import Result
     from driftline.results.opening import open
 
@@ -47,7 +46,7 @@ _HOMES = {
     "open": "results.opening",
     "parse": "model",
     "Result": "results.base",
-    "select": "commands.select",
+    "select": "model",
 }
 
 

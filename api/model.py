@@ -1,69 +1,64 @@
-"""A model, and the questions that can be put to it."""
+"""A model, and the questions that can be put to it.
+
+Each command is imported at its first use, to keep the start quick.
+"""
 
 from __future__ import annotations
 
-import copy
 import os
-from collections.abc import Hashable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-import numpy as np
-from numpy.typing import ArrayLike
-
-from driftline import runs
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
 from driftline.common.errors import Source, UsageError
-from driftline.common.messages import Messages
-from driftline.compiler.compile import compile_model
-from driftline.compiler.program import Program
-from driftline.dsl import parser, syntax
-from driftline.results.calls import recorded
-from driftline.results.outline import Outline
-from driftline.scaling.dispatch import answer, online
+from driftline.common.options import Settings
+from driftline.common.wording import quoted
+from driftline.dsl import parser
+from driftline.requests import takes
 
 if TYPE_CHECKING:
     import pymc
 
     from driftline.commands.stream import OnlineFilter
-    from driftline.questions import Question
     from driftline.results.comparison import Comparison
     from driftline.results.estimate import Estimate
     from driftline.results.forecast import Forecast
+    from driftline.results.outline import Outline
     from driftline.results.prior_check import PriorCheck
+    from driftline.results.selection import Selection
     from driftline.results.simulated import Simulated
 
-Settings = Mapping[str, ArrayLike] | None
 
-_PROGRAMS_KEPT = 16
+def load(path: str | os.PathLike[str], *, set: Settings | None = None) -> Model:
+    """Read and check the model in a file.
 
+    Args:
+        path: a `.ssm` file. Any `load(...)` in it reads from the same folder.
+        set: values that fix params and override consts, for every later call.
 
-def load(path: str | os.PathLike[str], *, set: Settings = None) -> Model:
-    """The model in a file. `set` fixes params and overrides consts for every later call."""
+    Raises:
+        ModelError: at the first mistake, with its line.
+    """
     return Model(parser.read_source(Path(path)), set, Path(path).absolute())
 
 
-def parse(text: str, *, set: Settings = None) -> Model:
-    """The model in a string. It reads any `load(...)` from the current folder."""
+def parse(text: str, *, set: Settings | None = None) -> Model:
+    """As `load`, for a model's text. It reads any `load(...)` from the current folder."""
     if not isinstance(text, str):
         raise UsageError("parse takes a model's text", hint="read a file with driftline.load")
     return Model(Source(text, folder=Path.cwd()), set)
 
 
-class Model:
+class Model(CheckedModel):
     """A checked model. Get one from `load` or `parse`.
 
-    `data` is a path, a data frame or a dict of arrays. Keywords are the names of the command
-    line's flags, such as `seed`, `particles`, `ess_threshold`, `time`, `column` and `sort`.
-    `progress=True` shows progress bars. With `by=COLUMN` the answer is a `BySeries`, which has
-    a result for each label in that column. `scheduler` or `client` names a Dask cluster.
+    In every method, `data` is a path, a data frame, a dict of arrays or a result of `simulate`.
+    The keywords are the command line's flags, such as `set`, `method`, `seed`, `particles`, `time`
+    and `column`. With `by=COLUMN` the answer is a `BySeries`, which has a result for each label in
+    that column. `progress=True` shows bars, and `scheduler` or `client` names a Dask cluster.
     """
-
-    def __init__(self, source: Source, set: Settings = None, path: Path | None = None) -> None:
-        self.source, self.path = source, path
-        self.settings = checked_settings(set)
-        self._programs: dict[Hashable, Program] = {}
-        self.program = compile_model(source, self.settings)
 
     def __repr__(self) -> str:
         return f"<driftline.Model {self.source.name}>"
@@ -73,183 +68,167 @@ class Model:
 
         return model_html(self.source)
 
-    @cached_property
-    def _module(self) -> syntax.Module:
-        return parser.parse(self.source)
+    @takes(requests.Check)
+    def check(self, request: requests.Check) -> Outline:
+        """Describe the model, and how any `data` would be read, without running anything.
 
-    @cached_property
-    def files(self) -> list[Path]:
-        """The model's own file, and those that it loads."""
-        nodes = (node for item in self._module.items for node in syntax.walk(item))
-        calls = (n for n in nodes if isinstance(n, syntax.Call) and n.function.name == "load")
-        names = (
-            a.value for call in calls for a in call.arguments[:1] if isinstance(a, syntax.String)
-        )
-        return [self.source.folder / name for name in names] + ([self.path] if self.path else [])
+        Returns:
+            Its `variables` with their shapes, its `structure` in sentences, the `methods` of each
+            task with the reason against any that does not apply, and the choice of `auto`.
+        """
+        from driftline.commands.check import check
 
-    @cached_property
-    def settable(self) -> list[str]:
-        """The names that `set` takes: the consts, and the params that have a prior."""
-        items = self._module.items
-        consts = [
-            i.name.name for i in items if isinstance(i, syntax.Definition) and i.kind == "const"
-        ]
-        return [*consts, *(param.name for param in self.program.params)]
+        return check(self, request)
 
-    @recorded
-    def check(self, data: Any = None, *, set: Settings = None, **keywords: Any) -> Outline:
-        """The model's structure, the methods that apply, and how any data would be read."""
-        by = keywords.pop("by", None)
-        if data is None:  # which spares importing the readers
-            runs.sort_keywords(keywords, allowed=())
-            return Outline(self._program(set), self.files, None, Messages())
-        question = self.question(set, keywords, allowed=())
-        if by is None:
-            dataset = question.read(data)
-        else:
-            from driftline.scaling.checking import first_of_sound_series
+    @takes(requests.PriorPredictive)
+    def prior_predictive(self, request: requests.PriorPredictive) -> PriorCheck:
+        """Could the model, with its params drawn from their priors, have produced the `data`?
 
-            dataset = first_of_sound_series(question, data, str(by))
-        return Outline(question.program, self.files, dataset, runs.announce(dataset))
+        Returns:
+            `plausible`, the `features` compared, and `draws[obs]` as (data set, row, *shape).
+        """
+        from driftline.commands.prior_predictive import prior_predictive
 
-    @recorded
-    def prior_predictive(self, data: Any, *, set: Settings = None, **keywords: Any) -> PriorCheck:
-        """Could the model, with its params drawn from their priors, have produced these data?"""
-        from driftline.results.prior_check import check_priors
+        return prior_predictive(self, request)
 
-        question = self.question(set, keywords, allowed=["seed"])
-        return check_priors(question.prepare(data))
+    @takes(requests.Compile)
+    def compile(self, request: requests.Compile) -> str:
+        """The Python that a `method` runs: numba kernels, or for the `target` "pymc" a script."""
+        from driftline.commands.compile import compile
 
-    def compile(
-        self, target: str | None = None, *, method: str = "auto", set: Settings = None
-    ) -> str:
-        """The Python that a method runs: its numba kernels, or for NUTS a PyMC script."""
-        from driftline.commands.compile import listing
+        return compile(self, request)
 
-        return listing(self._program(set), target, method)
+    @takes(requests.Simulate)
+    def simulate(self, request: requests.Simulate) -> Simulated:
+        """Draw one data set, with any free params drawn from their priors.
 
-    @recorded
-    def simulate(
-        self, steps: int | None = None, *, like: Any = None, set: Settings = None, **keywords: Any
-    ) -> Simulated:
-        """Simulated data: `steps` rows one step apart, or at the times and inputs of `like`."""
-        tables = {"like": like}
-        return answer(
-            self, set, keywords, lambda q, like: q.simulate(steps, like), tables, ["seed"]
-        )
+        Args:
+            steps: this many rows, one step apart; or
+            like: a table whose times and inputs are used.
 
-    @recorded
-    def filter(
-        self, data: Any, *, method: str = "auto", set: Settings = None, **keywords: Any
-    ) -> Estimate:
-        """The state at each row, given the rows so far."""
-        return self._estimate("filter", data, method, set, keywords)
+        Returns:
+            `parameters[name]`, and `states[name]` and `observations[name]` as (row, *shape).
+        """
+        from driftline.commands.simulate import simulate
 
-    def online(
-        self, *, method: str = "auto", set: Settings = None, **keywords: Any
-    ) -> OnlineFilter:
+        return simulate(self, request)
+
+    @takes(requests.Estimate)
+    def filter(self, request: requests.Estimate) -> Estimate:
+        """Estimate the state at each row of `data`, given the rows so far.
+
+        Returns:
+            `log_likelihood`, and `states[name][statistic]` as (row, *shape), for the statistics
+            `mean`, `sd`, `q05`, `q50` and `q95`. Free params are integrated out, and
+            `parameters` gives them at the last row.
+        """
+        from driftline.commands.estimate import estimate
+
+        return estimate("filter", self, request)
+
+    @takes(requests.Stream)
+    def online(self, request: requests.Stream) -> OnlineFilter:
         """A filter that takes one row at a time, with `update`, to the numbers of `filter`."""
-        return online(self, method, set, keywords, "the stream")
+        from driftline.commands.stream import OnlineFilter
 
-    @recorded
-    def smooth(
-        self, data: Any, *, method: str = "auto", set: Settings = None, **keywords: Any
-    ) -> Estimate:
-        """The state at each row, given all the rows."""
-        return self._estimate("smooth", data, method, set, keywords)
+        return OnlineFilter(self, request)
 
-    @recorded
-    def fit(
-        self, data: Any, *, method: str = "auto", set: Settings = None, **keywords: Any
-    ) -> Estimate:
-        """The free params: their posterior, or with `mle` their most likely values."""
-        return self._estimate("fit", data, method, set, keywords)
+    @takes(requests.Smooth)
+    def smooth(self, request: requests.Smooth) -> Estimate:
+        """Estimate the state at each row of `data`, given all the rows. It returns as `filter`."""
+        from driftline.commands.estimate import estimate
 
-    @recorded
-    def forecast(
-        self,
-        data: Any,
-        steps: int | None = None,
-        *,
-        future: Any = None,
-        method: str = "auto",
-        set: Settings = None,
-        **keywords: Any,
-    ) -> Forecast:
-        """The states and obs at `steps` more rows, or at the times and inputs of `future`."""
+        return estimate("smooth", self, request)
 
-        def ask(question: Question, data: Any, future: Any) -> Forecast:
-            return question.forecast(data, method, steps, future)
+    @takes(requests.Estimate)
+    def fit(self, request: requests.Estimate) -> Estimate:
+        """Estimate the free params from `data`: their posterior, or with "mle" their best values.
 
-        return answer(self, set, keywords, ask, {"data": data, "future": future})
+        Returns:
+            `parameters[name][statistic]` in the param's shape. A posterior also has `draws[name]`
+            as (chain, draw, *shape), the smoothed `states`, and from "smc" the `log_evidence`.
+        """
+        from driftline.commands.estimate import estimate
 
-    @recorded
-    def compare(
-        self,
-        data: Any,
-        *,
-        methods: str | Sequence[str] | None = None,
-        set: Settings = None,
-        **keywords: Any,
-    ) -> Comparison:
-        """Judge whether methods of `fit` or `smooth` agree: by default, `smc` and `nuts`."""
+        return estimate("fit", self, request)
+
+    @takes(requests.Forecast)
+    def forecast(self, request: requests.Forecast) -> Forecast:
+        """Predict the states and obs after the last row of `data`.
+
+        Args:
+            steps: this many more rows, at the data's own spacing; or
+            future: a table of their times and inputs.
+
+        Returns:
+            `states` and `observations` at the future rows, shaped as `filter` gives its states,
+            and the `origin` that they start from.
+        """
+        from driftline.commands.forecast import forecast
+
+        return forecast(self, request)
+
+    @takes(requests.Compare)
+    def compare(self, request: requests.Compare) -> Comparison:
+        """Judge whether `methods` of `fit` or `smooth` agree on `data`: by default, smc and nuts.
+
+        Returns:
+            The `verdict` ("agree", "disagree" or "inconclusive"), its `reasons`, and
+            `results[method]`.
+        """
         from driftline.commands.compare import compare
 
-        return answer(
-            self, set, keywords, lambda q, data: compare(q, data, methods), {"data": data}
-        )
+        return compare(self, request)
 
-    def to_pymc(self, data: Any, *, set: Settings = None, **keywords: Any) -> pymc.Model:
-        """An ordinary PyMC model of these data, to sample or extend."""
-        question = self.question(set, keywords, allowed=())
-        dataset = question.read(data)
-        runs.announce(dataset)
-        from driftline.inference.parameters.nuts.fitting import to_pymc
+    @takes(requests.ToPymc)
+    def to_pymc(self, request: requests.ToPymc) -> pymc.Model:
+        """An ordinary PyMC model of the `data`, to sample or extend."""
+        from driftline.commands.to_pymc import to_pymc
 
-        return to_pymc(question.program, dataset.series)
-
-    def question(
-        self, set: Settings, keywords: Mapping[str, Any], allowed: Sequence[str] = runs.RUNNING
-    ) -> Question:
-        """What every command starts from: the model after `set`, and the checked keywords."""
-        from driftline.questions import Question
-
-        return Question(self._program(set), self.files, runs.sort_keywords(keywords, allowed))
-
-    def _estimate(
-        self, task: str, data: Any, method: str, set: Settings, keywords: Mapping[str, Any]
-    ) -> Estimate:
-        def ask(question: Question, data: Any) -> Estimate:
-            return question.estimate(task, data, method)
-
-        return answer(self, set, keywords, ask, {"data": data}, job=(task, method))
-
-    def _program(self, set: Settings) -> Program:
-        """The same object for the same settings, since kernels are remembered by its identity."""
-        if not (given := checked_settings(set)):
-            return self.program
-        settings = self.settings | given
-        if (key := _key(settings)) is None:
-            return compile_model(self.source, settings)
-        program = self._programs.pop(key, None) or compile_model(self.source, settings)
-        self._programs[key] = program
-        if len(self._programs) > _PROGRAMS_KEPT:
-            del self._programs[next(iter(self._programs))]
-        return program
+        return to_pymc(self, request)
 
 
-def checked_settings(settings: Settings) -> dict[str, ArrayLike]:
-    if not isinstance(settings, Mapping | None):
-        raise UsageError("set must be a dict", hint='as in: set={"level_sd": 38.3}')
-    return copy.deepcopy(dict(settings or {}))
+Given = Model | str | os.PathLike[str]
 
 
-def _key(settings: Mapping[str, ArrayLike]) -> Hashable | None:
-    """None unless every value is numeric. The compiler then says what is wrong."""
-    try:
-        arrays = {name: np.asarray(value) for name, value in settings.items()}
-    except ValueError:
-        return None
-    if any(array.dtype.kind not in "biuf" for array in arrays.values()):
-        return None
-    return frozenset((name, a.dtype.str, a.shape, a.tobytes()) for name, a in arrays.items())
+@takes(requests.Select)
+def select(models: Iterable[Given] | Mapping[str, Given], request: requests.Select) -> Selection:
+    """Rank models by their evidence on the same `data` (Martín-Fernández and others, 2016).
+
+    Args:
+        models: two or more, or their paths. A name is a file's stem, or a key in a dict.
+        prior: their probabilities beforehand, in order or by name.
+        each: also rank them on each observed column alone.
+        dic: add the deviance information criterion.
+        set, column: these apply to the models that have the name.
+
+    Returns:
+        The `best` model's name, and `models[name]` with its `log_evidence` and `probability`.
+    """
+    from driftline.commands.select import select
+
+    return select(named_models(models), request)
+
+
+def named_models(models: Iterable[Given] | Mapping[str, Given]) -> dict[str, Model]:
+    if isinstance(models, Model | str | os.PathLike) or not isinstance(models, Iterable):
+        models = [models]
+    keyed = models.items() if isinstance(models, Mapping) else [(None, m) for m in models]
+    named = {}
+    for place, (key, given) in enumerate(keyed, 1):
+        if not isinstance(given, Model | str | os.PathLike):
+            raise UsageError(
+                f"a model cannot be of type {type(given).__name__}",
+                hint="give paths, or models from driftline.load or driftline.parse",
+            )
+        model = given if isinstance(given, Model) else load(given)
+        stem = Path(model.path).stem if model.path else f"model{place}"
+        if (name := stem if key is None else str(key)) in named:
+            raise UsageError(
+                f"two models are called {quoted(name)}",
+                hint="rename one file; in Python, give a dict of models by name",
+            )
+        named[name] = model
+    if len(named) < 2:
+        raise UsageError("select needs two or more models", hint="give each one's file")
+    return named

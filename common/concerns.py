@@ -83,3 +83,11 @@ class Concern(NamedTuple):
     def about(self, subject: str) -> Concern:
         """The same warning, saying which of several series, methods or models it concerns."""
         return self._replace(message=f"{subject}: {self.message}") if subject else self
+
+
+def undefined_output(name: str, place: str) -> Concern:
+    return Concern(
+        "output-undefined",
+        f"'{name}' is not always a finite number, first at {place}, so it has no summary there.",
+        "Guard its expression with if or max().",
+    )

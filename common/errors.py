@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
+from typing import Self
 
 _EXCERPT_WIDTH = 100
 _LONGEST_WORD = 400
@@ -81,6 +84,10 @@ class DriftlineError(Exception):
         self.span = span
         self.hint = hint
 
+    def about(self, subject: str) -> Self:
+        """The same error, saying which of several series or models it concerns."""
+        return type(self)(f"{subject}: {self.message}", self.span, self.hint) if subject else self
+
     def __str__(self) -> str:
         message, hint = _readable(self.message), _readable(self.hint)
         if self.span is not None:
@@ -104,3 +111,11 @@ class InferenceError(DriftlineError):
     """A run that could not reach an answer."""
 
     exit_status = 1
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    try:
+        yield
+    except DriftlineError as error:
+        raise error.about(subject) from None

@@ -9,10 +9,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from types import FrameType
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from driftline.common.progress import Progress
+from driftline.common.concerns import Concern
 
 LOGGER = logging.getLogger("driftline")
 
@@ -20,7 +18,11 @@ _ALOUD = ContextVar("aloud", default=True)
 
 
 class DriftlineWarning(UserWarning):
-    """A reason to doubt a result. The same text is in the result's `warnings`."""
+    """A reason to doubt a result. Its text and `code` are in the result too."""
+
+    def __init__(self, text: str, code: str = "uncoded") -> None:
+        super().__init__(text)
+        self.code = code
 
 
 class Messages:
@@ -28,7 +30,9 @@ class Messages:
 
     def __init__(self) -> None:
         self.notices: list[str] = []
+        self.concerns: list[Concern] = []
         self.warnings: list[str] = []
+        self.warning_codes: list[str] = []
 
     def note(self, *notices: str) -> None:
         for notice in notices:
@@ -36,11 +40,16 @@ class Messages:
             if _ALOUD.get():
                 LOGGER.info("%s", notice)
 
-    def warn(self, concerns: Iterable[object]) -> None:
-        for concern in map(str, concerns):
-            self.warnings.append(concern)
+    def warn(self, concerns: Iterable[Concern]) -> None:
+        for concern in concerns:
+            if isinstance(concern, str):
+                concern = Concern("uncoded", concern)
+            self.concerns.append(concern)
+            self.warnings.append(str(concern))
+            self.warning_codes.append(concern.code)
             if _ALOUD.get():
-                warnings.warn(concern, DriftlineWarning, stacklevel=_levels_to_caller())
+                warning = DriftlineWarning(str(concern), concern.code)
+                warnings.warn(warning, stacklevel=_levels_to_caller())
 
 
 @contextmanager
@@ -59,26 +68,3 @@ def _levels_to_caller() -> int:
     while frame and frame.f_globals.get("__name__", "").startswith("driftline."):
         frame, levels = frame.f_back, levels + 1
     return levels
-
-
-@contextmanager
-def progress_reporter(wanted: bool | Progress) -> Iterator[Progress | None]:
-    """Bars on standard error if `wanted` is True; otherwise the caller's own function, if any."""
-    if callable(wanted) or not wanted:
-        yield wanted if callable(wanted) else None
-        return
-    from rich.console import Console
-    from rich.progress import Progress as Bars
-
-    with Bars(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
-        current: dict[str, Any] = {}
-
-        def report(task: str, done: float, total: float) -> None:
-            if task not in current:
-                while current:
-                    bars.remove_task(current.popitem()[1])
-                current[task] = bars.add_task(task, total=total)
-            bars.update(current[task], completed=done, total=total)
-
-        report("Starting", 0, 1)
-        yield report

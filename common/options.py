@@ -1,88 +1,382 @@
-"""The settings of a run, checked once for every engine."""
+"""The table of options. Each row gives a Python keyword, its type, its check and its flag.
+
+The rows come in groups, from which `driftline.requests` makes up each command's signature.
+"""
 
 from __future__ import annotations
 
+import functools
 import numbers
 import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import Field, dataclass, field, fields
+from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
+from zoneinfo import ZoneInfo
+
+from numpy.typing import ArrayLike
 
 from driftline.common.errors import UsageError
+from driftline.common.progress import Progress
+from driftline.common.wording import did_you_mean, listed, quoted
 
-if TYPE_CHECKING:
-    from driftline.inference.core.snapshots import Saver
-    from driftline.inference.execution.cluster import Cluster
-
-NOT_FLAGS = ("saver", "cluster")  # fields that are made from flags, and cannot change a result
 RESAMPLING = ("systematic", "stratified", "residual", "multinomial")
+DATE_FORMS = ("day-first", "month-first", "year-first", "excel", "unix", "number")
+_MARKS = {"point": ".", "comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
-# Called as progress(what is being done, how much is done, out of how much).
-Progress = Callable[[str, float, float], None]
+Data = Any  # a path, a data frame, a dict of arrays or a result of `simulate`
+Settings = Mapping[str, ArrayLike]
 
-_RANGES = {
-    "seed": (0, 2**63 - 1),
-    "particles": (1, 2**31 - 1),
-    "replicates": (1, 100_000),
-    "threads": (1, 1024),
-    "moves": (0, 1000),
-    "draws": (10, 10_000_000),
-    "chains": (1, 1024),
-    "order": (1, 100),
-    "max_states": (1, 2**31 - 1),
-}
+# How a value is written at the command line. The plural forms are repeatable.
+Form = Literal[
+    "switch",
+    "yes or no",
+    "whole",
+    "number",
+    "text",
+    "table",
+    "texts",
+    "named texts",
+    "named arrays",
+    "each or all wholes",
+    "each or all numbers",
+    "weights",
+]
 
 
-def _silent(_task: str, _done: float, _total: float) -> None:
-    """Report no progress."""
+class Rule(NamedTuple):
+    """What a value must satisfy once it is `plain`, and what to say if it does not."""
+
+    holds: Callable[[Any], bool]
+    remedy: str
+    plain: Callable[[Any], Any] = lambda value: value
 
 
-@dataclass(frozen=True)
-class Options:
-    """The fields are the command line's flags. None leaves the choice to the method."""
+class Option(NamedTuple):
+    """One with no `form` has no flag. One that is not `recorded` cannot change an answer."""
 
-    seed: int
-    particles: int | None = None
-    replicates: int | None = None
-    threads: int | None = None
-    resample: str = "systematic"
-    ess_threshold: float = 0.5
-    moves: int = 0
-    draws: int | None = None
-    chains: int | None = None
-    filter: str = "auto"
-    order: int | None = None
-    max_states: int | None = None
-    gate: float | Mapping[str, float] | None = None  # a mapping's key "" stands for all the rest
-    levels: int | Mapping[str, int] | None = None
-    progress: Progress = _silent
-    saver: Saver | None = None
-    cluster: Cluster | None = None
+    help: str
+    form: Form | None
+    metavar: str | None
+    rule: Rule | None
+    recorded: bool
+
+
+def option(
+    help: str,
+    form: Form | None,
+    metavar: str | None = None,
+    *,
+    default: Any,
+    rule: Rule | None = None,
+    recorded: bool = True,
+    kw_only: bool = True,
+) -> Any:
+    row = Option(help, form, metavar, rule, recorded)
+    return field(default=default, kw_only=kw_only, metadata={"option": row})
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def whole(least: int, most: int) -> Rule:
+    def plain(value: Any) -> int | None:
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        return int(value) if is_number and value % 1 == 0 else None
+
+    remedy = f"give a whole number from {least} to {most:,}"
+    return Rule(lambda value: value is not None and least <= value <= most, remedy, plain)
+
+
+def a_dict(example: str) -> Rule:
+    return Rule(lambda value: isinstance(value, Mapping), f"give a dict, as in {example}")
+
+
+def _mark(value: Any) -> Any:
+    return _MARKS.get(str(value), value)
+
+
+def _codes(value: Any) -> tuple[str, ...]:
+    codes = value if isinstance(value, list | tuple | set | frozenset) else [value]
+    return tuple(str(code).strip() for code in codes)
+
+
+def _is_zone(name: Any) -> bool:
+    try:
+        ZoneInfo(str(name))
+    except (KeyError, ValueError, OSError):
+        return False
+    return True
+
+
+def _is_encoding(name: Any) -> bool:
+    try:
+        b"text".decode(name, "replace")
+    except (LookupError, TypeError, ValueError):
+        return False
+    return True
+
+
+Group = TypeVar("Group", bound="Rows")
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field, option))
+class Rows:
+    """A group of options: a frozen dataclass that checks its values, and makes them plain."""
+
+    def __init_subclass__(cls) -> None:
+        dataclass(frozen=True, kw_only=True, eq=False)(cls)
 
     def __post_init__(self) -> None:
-        for name, (least, most) in _RANGES.items():
-            value = getattr(self, name)
-            if value is None:
-                continue
-            whole = isinstance(value, numbers.Real) and not isinstance(value, bool)
-            if not (whole and least <= value <= most and value == int(value)):
-                raise UsageError(
-                    f"--{name} cannot be {value!r}",
-                    hint=f"give a whole number from {least} to {most:,}",
-                )
-            object.__setattr__(self, name, int(value))
-        if self.resample not in RESAMPLING:
-            raise UsageError(
-                f"there is no resampling scheme {self.resample!r}",
-                hint=f"choose one of {', '.join(RESAMPLING)}",
-            )
-        if not (
-            isinstance(self.ess_threshold, numbers.Real) and 0 <= float(self.ess_threshold) <= 1
-        ):
-            raise UsageError(
-                f"--ess-threshold cannot be {self.ess_threshold!r}",
-                hint="give a share from 0 (never resample) to 1 (resample at every row)",
-            )
+        for name, value in self.given().items():
+            if rule := self.table()[name].rule:
+                if not rule.holds(plain := rule.plain(value)):
+                    raise UsageError(f"{flag(name)} cannot be {value!r}", hint=rule.remedy)
+                object.__setattr__(self, name, plain)
+
+    @classmethod
+    @functools.cache
+    def fields(cls) -> dict[str, Field[Any]]:
+        return {row.name: row for row in fields(cls)}  # type: ignore[arg-type]
+
+    @classmethod
+    @functools.cache
+    def table(cls) -> dict[str, Option]:
+        """The options by name. The arguments that a command cannot do without are left out."""
+        return {name: row.metadata["option"] for name, row in cls.fields().items() if row.metadata}
+
+    @classmethod
+    def of(cls, *arguments: Any, **keywords: Any) -> Self:
+        """From a user's call, in which an option of None is one that was left out."""
+        for name in keywords:
+            if name not in cls.fields():
+                known = list(cls.table())
+                hint = did_you_mean(name, known) or f"the options are {listed(known)}"
+                raise UsageError(f"there is no option {quoted(name)}", hint=hint)
+        given = {k: v for k, v in keywords.items() if v is not None or k not in cls.table()}
+        return cls(*arguments, **given)
+
+    def given(self) -> dict[str, Any]:
+        """The options that are not at their defaults."""
+        found = {}
+        for name in self.table():
+            value, default = getattr(self, name), self.fields()[name].default
+            if type(value) is not type(default) or value != default:
+                found[name] = value
+        return found
+
+    def part(self, group: type[Group], **changes: Any) -> Group:
+        """Only the options of one group."""
+        return group(**{k: v for k, v in self.given().items() if k in group.fields()} | changes)
+
+
+class Fixing(Rows):
+    set: Settings | None = option(
+        "Fix a param or override a const. Repeatable; write arrays as [1,2].",
+        "named arrays",
+        "NAME=VALUE",
+        default=None,
+        rule=a_dict('set={"level_sd": 38.3}'),
+    )
+
+
+class Reading(Rows):
+    """What the user has said about a table. Whatever is None is found from the table itself."""
+
+    time: str | Sequence[str] | None = option(
+        "The time column. A,B joins columns.", "text", "COLUMN", default=None
+    )
+    column: Mapping[str, str | Sequence[str]] | None = option(
+        "Read an obs or input from another column. Repeatable.",
+        "named texts",
+        "NAME=COLUMN",
+        default=None,
+        rule=a_dict('column={"volume": "Flow"}'),
+    )
+    sort: bool = option("Put the rows in time order.", "switch", default=False)
+    missing: Sequence[str] = option(
+        "A number or word that stands for no value, such as -999. Repeatable.",
+        "texts",
+        "CODE",
+        default=(),
+        rule=Rule(lambda _: True, "", _codes),
+    )
+    decimal: str | None = option(
+        "The decimal mark: point or comma.",
+        "text",
+        "MARK",
+        default=None,
+        rule=Rule(lambda mark: mark in (".", ","), "write point or comma", _mark),
+    )
+    dates: str | None = option(
+        f"{', '.join(DATE_FORMS)}, or a format like %d%m%Y.",
+        "text",
+        "FORM",
+        default=None,
+        rule=Rule(
+            lambda form: isinstance(form, str) and (form in DATE_FORMS or "%" in form),
+            f"write {', '.join(DATE_FORMS)} or a format such as %d%m%Y",
+        ),
+    )
+    timezone: str | None = option(
+        "The clock's zone, such as Europe/Madrid.",
+        "text",
+        "ZONE",
+        default=None,
+        rule=Rule(_is_zone, "give a name such as Europe/Madrid, America/New_York or UTC"),
+    )
+    separator: str | None = option(
+        "comma, semicolon, tab, space or another.",
+        "text",
+        "MARK",
+        default=None,
+        rule=Rule(
+            lambda mark: isinstance(mark, str) and len(mark) == 1 and mark not in '"\r\n',
+            "write comma, semicolon, tab, space or one character",
+            _mark,
+        ),
+    )
+    header: int | None = option(
+        "The line of column names; 0: none.",
+        "whole",
+        "LINE",
+        default=None,
+        rule=whole(0, 2**31 - 1)._replace(
+            remedy="give the number of the line with the column names, or 0 if there is none"
+        ),
+    )
+    sheet: str | int | None = option(
+        "A workbook's sheet, by name or number.", "text", "NAME", default=None
+    )
+    encoding: str | None = option(
+        "The text's encoding, such as cp1251.",
+        "text",
+        "NAME",
+        default=None,
+        rule=Rule(_is_encoding, "give a name such as utf-8, cp1252, cp1251 or shift_jis"),
+    )
+
+
+class Seeding(Rows):
+    seed: int | None = option(
+        "Same seed, same numbers. Default: a new one.",
+        "whole",
+        default=None,
+        rule=whole(0, 2**63 - 1),
+    )
+
+
+class Tuning(Rows):
+    """The methods' own options. None leaves the choice to the method."""
+
+    filter: str = option(
+        "The filter that runs inside a method for params.", "text", "NAME", default="auto"
+    )
+    particles: int | None = option(
+        "Particles in each filter.", "whole", default=None, rule=whole(1, 2**31 - 1)
+    )
+    replicates: int | None = option(
+        "Independent filters, for a standard error.", "whole", default=None, rule=whole(1, 100_000)
+    )
+    resample: str = option(
+        f"One of {', '.join(RESAMPLING)}.",
+        "text",
+        "SCHEME",
+        default="systematic",
+        rule=Rule(lambda name: name in RESAMPLING, f"choose one of {', '.join(RESAMPLING)}"),
+    )
+    ess_threshold: float = option(
+        "Resample when the ESS is under this share of the particles. 1: at every row.",
+        "number",
+        "F",
+        default=0.5,
+        rule=Rule(
+            lambda share: isinstance(share, numbers.Real) and 0 <= float(share) <= 1,
+            "give a share from 0 (never resample) to 1 (resample at every row)",
+        ),
+    )
+    moves: int = option(
+        "MCMC moves of each particle after resampling.", "whole", default=0, rule=whole(0, 1000)
+    )
+    draws: int | None = option(
+        "Draws of the free params in each chain.", "whole", default=None, rule=whole(10, 10**7)
+    )
+    chains: int | None = option("Independent chains.", "whole", default=None, rule=whole(1, 1024))
+    order: int | None = option(
+        "For wide-sense: the order of its polynomials.", "whole", default=None, rule=whole(1, 100)
+    )
+    max_states: int | None = option(
+        "For odsa: the states kept at each step.", "whole", default=None, rule=whole(1, 2**31 - 1)
+    )
+    # In these two, a mapping's key "" stands for all the rest.
+    gate: float | Mapping[str, float] | None = option(
+        "For odsa: the width within which states merge. Repeatable.",
+        "each or all numbers",
+        "[STATE=]G",
+        default=None,
+    )
+    levels: int | Mapping[str, int] | None = option(
+        "For odsa: the values that stand for a continuous draw. Repeatable.",
+        "each or all wholes",
+        "[DRAW=]N",
+        default=None,
+    )
+    threads: int | None = option(
+        "Default: all cores.", "whole", default=None, rule=whole(1, 1024), recorded=False
+    )
+
+
+class Reporting(Rows):
+    truth: Data = option(
+        "Report RMSE and coverage against known states.", "table", "FILE", default=None
+    )
+    all_steps: bool = option("Report the steps between rows too.", "switch", default=False)
+    residuals: bool | None = option(
+        "Check the one-step residuals. Default: for filter, fit and reports, but not with --by.",
+        "yes or no",
+        default=None,
+        recorded=False,
+    )
+
+
+class Splitting(Rows):
+    by: str | None = option(
+        "One run for each series that this column names.",
+        "text",
+        "COLUMN",
+        default=None,
+        rule=Rule(lambda _: True, "", str),
+    )
+
+
+class Executing(Rows):
+    scheduler: Any = option(
+        "Run on this Dask cluster.", "text", "ADDRESS", default=None, recorded=False
+    )
+    client: Any = option("Run through this Dask client.", None, default=None, recorded=False)
+    progress: bool | Progress = option(
+        "Show bars, or call this as f(task, done, total).", None, default=False, recorded=False
+    )
+
+
+class Resuming(Rows):
+    checkpoint: str | os.PathLike[str] | None = option(
+        "Save as the run goes, and resume if the file exists.",
+        "text",
+        "FILE",
+        default=None,
+        rule=Rule(
+            lambda path: isinstance(path, str | os.PathLike),
+            'give a file\'s name, such as "run.checkpoint"',
+        ),
+        recorded=False,
+    )
+
+
+class Options(Tuning):
+    """What a method is given: its options, and a seed that is settled."""
+
+    seed: int = field(kw_only=False)
 
     @property
     def workers(self) -> int:

@@ -33,3 +33,9 @@ def counted(number: int, noun: str, plural: str = "") -> str:
 
 def with_article(noun: str) -> str:
     return f"{'an' if noun[0] in 'aeiou' else 'a'} {noun}"
+
+
+def choices(wrong: object, names: Iterable[str]) -> str:
+    """The hint for a name that is none of these."""
+    names = list(names)
+    return f"{did_you_mean(str(wrong), names)} choose from {listed(names)}".lstrip()

@@ -12,26 +12,26 @@ from driftline.compiler.kernels.particle import adapters, transition
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import drawn_on, random_elements
-from driftline.inference.registry import choose, integrate_out, obstacle
+from driftline.inference.registry import ADAPTED, HMM, KALMAN, choose, methods_for
 
 
 def describe(program: Program) -> list[str]:
-    method, _ = choose("filter", program)
+    method = choose("filter", "auto", program).method
     given = ", given the params" if program.free_params else ""
     if not program.states:
         found = ["There are no states."]
-    elif method == "kalman":
+    elif method is KALMAN:
         found = [f"The model is linear-Gaussian{given}."]
-    elif method == "hmm":
+    elif method is HMM:
         found = ["The model is finite-state."]
     else:
-        smooth = obstacle("ekf", program) is None
+        smooth = methods_for("filter")["ekf"].obstacle(program) is None
         found = [f"The model is not linear-Gaussian{', but it is differentiable' * smooth}."]
     found += _determinism(program)
-    promoted = integrate_out(method, program)
+    promoted = method.promoted("filter", program)
     if learnt := [p.name for p in program.free_params if p not in promoted.params]:
         found.append(f"When filtering, {listed(learnt)} can be integrated out analytically.")
-    return found + (_adaptations(promoted, program) if method == "smc" else [])
+    return found + (_adaptations(promoted, program) if method is ADAPTED else [])
 
 
 def _determinism(program: Program) -> list[str]:

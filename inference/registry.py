@@ -1,79 +1,42 @@
-"""Which methods there are, which apply to a model, and which to choose. This imports no numba."""
+"""Every method, and the choice among them. This imports no numba.
+
+The command line, `check`, `auto`, `compile` and `compare` know a method only by its record here.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
-from importlib import import_module
 from typing import NamedTuple
 
-from driftline.common.errors import DriftlineError, ModelError
+from driftline.common.errors import ModelError, UsageError
+from driftline.common.options import Options
+from driftline.common.wording import choices, quoted
 from driftline.compiler.program import Program
 from driftline.compiler.promotion import promote_while
-from driftline.compiler.pymc.support import pymc_obstacle
 from driftline.compiler.structure.conditional import keeps_uncertain
-from driftline.compiler.structure.finite import finite_obstacle
-from driftline.compiler.structure.gaussian import gaussian_obstacle
-from driftline.compiler.structure.trellis import odsa_obstacle
-from driftline.compiler.structure.wide_sense import wide_sense_obstacle
+from driftline.inference.core.job import Job, Lazy, Method
+from driftline.inference.core.series import Series
 
-Obstacle = Callable[[Program], DriftlineError | None]
+TASKS = ("filter", "smooth", "forecast", "fit")
 
-
-class Filter(NamedTuple):
-    """All that the rest of Driftline knows of a filter until it is run.
-
-    Its `family` names two modules: `inference/FAMILY/engine.py`, with `new_engine`, and
-    `compiler/kernels/FAMILY.py`, with `listing`. It is `faithful` if it makes no approximation but
-    Monte Carlo error. `options` are those that it reads.
-    """
-
-    family: str
-    obstacle: Obstacle | None = None
-    faithful: bool = True
-    smooths: bool = True
-    options: tuple[str, ...] = ()
-
-
+_OF_STATES = ("filter", "smooth", "forecast")
 _OF_PARTICLES = ("particles", "replicates", "resample", "ess_threshold", "moves")
-FILTERS = {
-    "kalman": Filter("gaussian", functools.partial(gaussian_obstacle, "kalman")),
-    "ekf": Filter("gaussian", functools.partial(gaussian_obstacle, "ekf"), faithful=False),
-    "ukf": Filter("gaussian", functools.partial(gaussian_obstacle, "ukf"), faithful=False),
-    "hmm": Filter("hmm", finite_obstacle),
-    "bootstrap": Filter("particle", options=_OF_PARTICLES),
-    "smc": Filter("particle", options=_OF_PARTICLES),
-    "wide-sense": Filter(
-        "wide_sense",
-        wide_sense_obstacle,
-        faithful=False,
-        smooths=False,
-        options=("particles", "order"),
-    ),
-}
-GAUSSIAN = tuple(name for name, entry in FILTERS.items() if entry.family == "gaussian")
-METHODS = {
-    "filter": tuple(FILTERS),
-    "smooth": (*(name for name, entry in FILTERS.items() if entry.smooths), "odsa", "nuts"),
-    "forecast": tuple(FILTERS),
-    "fit": ("smc", "pmmh", "nuts", "mle"),
-}
+_OF_SAMPLERS = ("draws", "chains", "replicates")
+_ESTIMATE = Lazy("driftline.inference.estimation:estimate")
 
 
-@functools.lru_cache(maxsize=64)
-def obstacle(method: str, program: Program) -> DriftlineError | None:
-    """Why a method cannot take the model, if it cannot."""
-    find = FILTERS[method].obstacle if method in FILTERS else _OTHER_OBSTACLES.get(method)
-    return find(program) if find else None
+@functools.lru_cache(maxsize=32)
+def _linear_params(_task: str, program: Program) -> Program:
+    return promote_while(program, lambda trial, _: KALMAN.obstacle(trial) is None)
 
 
-def kernel_source(program: Program, method: str) -> str:
-    """The code that a filter or ODSA runs."""
-    family = FILTERS[method].family if method in FILTERS else method
-    return import_module(f"driftline.compiler.kernels.{family}").listing(method, program)
+@functools.lru_cache(maxsize=32)
+def _conditionally_linear_params(task: str, program: Program) -> Program:
+    # A particle smoother needs a value of everything on each path, so it integrates nothing out.
+    return program if task == "smooth" else promote_while(program, keeps_uncertain)
 
 
-def _whole_param(program: Program) -> DriftlineError | None:
+def _whole_param(program: Program) -> ModelError | None:
     for param, prior in zip(program.params, program.priors, strict=True):
         if param in program.free_params and prior.distribution.support().whole:
             message = f"mle needs continuous params, and '{param.name}' is a whole number"
@@ -81,43 +44,167 @@ def _whole_param(program: Program) -> DriftlineError | None:
     return None
 
 
-_OTHER_OBSTACLES: dict[str, Obstacle] = {
-    "odsa": odsa_obstacle,
-    "nuts": pymc_obstacle,
-    "mle": _whole_param,
-}
+def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
+    return Method(
+        name,
+        _OF_STATES,
+        _ESTIMATE,
+        Lazy("driftline.compiler.structure.gaussian:gaussian_obstacle", (name,)),
+        auto=auto,
+        faithful=faithful,
+        source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
+        engine=Lazy("driftline.inference.filters.gaussian.engine:GaussianEngine", (name,)),
+        promote=_linear_params,
+    )
 
 
-def choose(task: str, program: Program) -> tuple[str, str]:
-    """The method that `auto` stands for, and why."""
-    if task == "fit":
-        return "smc", "it applies to every model, and gives the evidence"
-    given = ", given its params" if program.free_params else ""
-    if obstacle("kalman", program) is None:
-        return "kalman", f"the model is linear and Gaussian{given}, so this is exact"
-    if obstacle("hmm", program) is None:
-        return "hmm", "the states take finitely many values, so this is exact"
-    return "smc", "no exact method applies"
+KALMAN = _gaussian(
+    "kalman", faithful=True, auto="the model is linear and Gaussian{given}, so this is exact"
+)
+HMM = Method(
+    "hmm",
+    _OF_STATES,
+    _ESTIMATE,
+    Lazy("driftline.compiler.structure.finite:finite_obstacle"),
+    auto="the states take finitely many values, so this is exact",
+    source=Lazy("driftline.compiler.kernels.hmm:listing"),
+    engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
+)
+BOOTSTRAP = Method(
+    "bootstrap",
+    _OF_STATES,
+    _ESTIMATE,
+    options=_OF_PARTICLES,
+    source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
+    engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (False,)),
+)
+# Users know two methods as `smc`: this particle filter, and SMC² over the params.
+ADAPTED = Method(
+    "smc",
+    _OF_STATES,
+    _ESTIMATE,
+    options=_OF_PARTICLES,
+    auto="no exact method applies",
+    source=Lazy("driftline.compiler.kernels.particle:listing", (True,)),
+    engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (True,)),
+    promote=_conditionally_linear_params,
+)
+METHODS = (
+    KALMAN,
+    _gaussian("ekf"),
+    _gaussian("ukf"),
+    HMM,
+    BOOTSTRAP,
+    ADAPTED,
+    Method(
+        "wide-sense",
+        ("filter", "forecast"),
+        _ESTIMATE,
+        Lazy("driftline.compiler.structure.wide_sense:wide_sense_obstacle"),
+        options=("particles", "order"),
+        faithful=False,
+        source=Lazy("driftline.compiler.kernels.wide_sense:listing"),
+        engine=Lazy("driftline.inference.filters.wide_sense.engine:WideSenseEngine"),
+    ),
+    Method(
+        "odsa",
+        ("smooth",),
+        Lazy("driftline.inference.states.odsa.smoother:run_odsa"),
+        Lazy("driftline.compiler.structure.trellis:odsa_obstacle"),
+        options=("max_states", "gate", "levels"),
+        faithful=False,
+        resumes=False,
+        source=Lazy("driftline.compiler.kernels.odsa:listing"),
+    ),
+    Method(
+        "smc",
+        ("fit",),
+        Lazy("driftline.inference.parameters.smc:fit"),
+        options=("filter", *_OF_SAMPLERS),
+        auto="it applies to every model, and gives the evidence",
+    ),
+    Method(
+        "pmmh",
+        ("fit",),
+        Lazy("driftline.inference.parameters.pmmh:fit"),
+        options=("filter", "draws", "chains"),
+        ignores=("replicates",),
+    ),
+    Method(
+        "nuts",
+        ("smooth", "fit"),
+        Lazy("driftline.inference.parameters.nuts.fitting:run_nuts"),
+        Lazy("driftline.compiler.pymc.support:pymc_obstacle"),
+        options=("draws", "chains"),
+        resumes=False,
+        target="pymc",
+        source=Lazy("driftline.compiler.pymc.script:pymc_script"),
+    ),
+    Method(
+        "mle",
+        ("fit",),
+        Lazy("driftline.inference.parameters.mle:fit"),
+        _whole_param,
+        options=("filter",),
+        faithful=False,
+    ),
+)
 
 
-def advice(method: str, program: Program) -> list[str]:
-    """What to say before a run that a change to the model would make far quicker."""
-    only_start_is_random = program.init.draws and not program.step.draws
-    if not (program.free_params and only_start_is_random):
-        return []
-    if method not in ("auto", "smc", "pmmh", "mle") or choose("filter", program)[0] != "smc":
-        return []
-    return [
-        "the start is random and the step has no noise, so a particle filter may be very slow; "
-        "declare each starting value as a param, and set the state to it in init"
-    ]
+def methods_for(task: str) -> dict[str, Method]:
+    return {method.name: method for method in METHODS if task in method.tasks}
 
 
-@functools.lru_cache(maxsize=32)
-def integrate_out(method: str, program: Program) -> Program:
-    """The program in which the params that this filter can learn analytically are states."""
-    if method == "smc":
-        return promote_while(program, keeps_uncertain)
-    if method in GAUSSIAN:
-        return promote_while(program, lambda trial, _: obstacle("kalman", trial) is None)
-    return program
+class Choice(NamedTuple):
+    """A method for a task, the `filter` inside it if any, and the `reason` if `auto` took it."""
+
+    task: str
+    method: Method
+    filter: Method | None
+    program: Program
+    reason: str
+
+    def job(self, series: Series, options: Options) -> Job:
+        return Job(self.task, self.method, self.filter, self.program, series, options)
+
+    def options_read(self) -> set[str]:
+        method = self.method
+        read = {"threads", *method.options}
+        if self.filter:
+            read |= set(self.filter.options) - set(method.ignores)
+        elif method.engine and method.promoted(self.task, self.program).free_params:
+            read |= set(_OF_SAMPLERS)
+        elif method.resamples and self.task == "smooth":
+            read.add("chains")
+        return read
+
+    def advice(self) -> list[str]:
+        """What to say before a run that a change to the model would make far quicker."""
+        program = self.program
+        only_start_is_random = program.init.draws and not program.step.draws
+        if not (only_start_is_random and program.free_params):
+            return []
+        if not (self.filter or self.method).resamples or KALMAN.obstacle(program) is None:
+            return []
+        return [
+            "the start is random and the step has no noise, so a particle filter may be very slow; "
+            "declare each starting value as a param, and set the state to it in init"
+        ]
+
+
+def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choice:
+    """The method with this name, or the one that "auto" stands for, and likewise its filter.
+
+    Raises:
+        DriftlineError: if there is no such method, or it cannot take the model.
+    """
+    methods, reason = methods_for(task), ""
+    if name == "auto":
+        method = next(m for m in methods.values() if m.auto and not m.obstacle(program))
+        reason = method.auto.format(given=", given its params" if program.free_params else "")
+    elif not isinstance(name, str) or name not in methods:
+        raise UsageError(f"{task} has no method {quoted(str(name))}", hint=choices(name, methods))
+    elif obstacle := (method := methods[name]).obstacle(program):
+        raise obstacle
+    inside = choose("filter", inner, program).method if "filter" in method.options else None
+    return Choice(task, method, inside, program, reason)

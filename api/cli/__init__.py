@@ -13,6 +13,7 @@ from typing import Any
 
 import click
 
+from driftline.cli.console import say
 from driftline.common.errors import DriftlineError
 from driftline.common.messages import LOGGER, DriftlineWarning
 
@@ -66,11 +67,6 @@ def _run(arguments: list[str]) -> int:
     except MemoryError:
         say("error: the run does not fit in memory\n  use fewer --particles or --draws")
         return 1
-
-
-def say(text: str) -> None:
-    """Print to standard error, with nothing from a user's file that a terminal would act on."""
-    print("".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in text), file=sys.stderr)
 
 
 class _Notices(logging.Handler):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from driftline.cli.console import write
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
 from driftline.model import load
@@ -64,10 +65,3 @@ def stop_if_any_failed(result: Result | Outline) -> None:
     if failed := getattr(result, "failed", None):
         sys.stdout.flush()
         raise click.exceptions.Exit(max(error.exit_status for error in failed.values()))
-
-
-def write(text: str) -> None:
-    """Write UTF-8 whatever the locale, since that is what Driftline and Python read back."""
-    remaining = memoryview(text.encode(errors="replace"))
-    while remaining:
-        remaining = remaining[sys.stdout.buffer.write(remaining) :]

@@ -1,18 +1,18 @@
-"""The flags that several commands share. Each is passed on under its own name."""
+"""Flags, made from the table of options. Each is passed on under its own name."""
 
 from __future__ import annotations
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
 
 from driftline.common.errors import UsageError
-from driftline.common.options import RESAMPLING
+from driftline.common.options import Form, Reading, Rows, Tuning, flag
 from driftline.common.wording import quoted
-from driftline.inference.registry import METHODS
+from driftline.inference.registry import METHODS, methods_for
 
 Decorator = Callable[[Any], Any]
 
@@ -92,81 +92,52 @@ def each_or_all(kind: click.ParamType) -> Callable[..., Any]:
     return read
 
 
-def method(task: str) -> Decorator:
-    choices = ", ".join(["auto (the default)", *METHODS[task]])
-    return click.option("--method", default="auto", metavar="NAME", help=f"One of {choices}.")
+def _weights(context: click.Context, flag: click.Parameter, given: tuple[str, ...]) -> Any:
+    """A list of numbers, or a dict of them by name."""
+    parts = tuple(part for text in given for part in text.split(","))
+    if not any("=" in part for part in parts):
+        return [click.FLOAT(part, flag, context) for part in parts] or None
+    if not all(part.partition("=")[0].strip() and "=" in part for part in parts):
+        raise UsageError(f"--{flag.name} names only some of its values", hint="name all, or none")
+    return each_or_all(click.FLOAT)(context, flag, parts)
 
 
-settings = click.option(
-    "--set",
-    multiple=True,
-    metavar="NAME=VALUE",
-    callback=_settings,
-    help="Fix a param or override a const. Repeatable; write arrays as [1,2].",
-)
+_FORMS: dict[Form, dict[str, Any]] = {
+    "switch": {"is_flag": True},
+    "yes or no": {"default": None},
+    "whole": {"type": WHOLE},
+    "number": {"type": float},
+    "text": {},
+    "table": {},
+    "texts": {"multiple": True},
+    "named texts": {"multiple": True, "callback": named_values},
+    "named arrays": {"multiple": True, "callback": _settings},
+    "each or all wholes": {"multiple": True, "callback": each_or_all(WHOLE)},
+    "each or all numbers": {"multiple": True, "callback": each_or_all(click.FLOAT)},
+    "weights": {"multiple": True, "callback": _weights},
+}
 
-model = together(click.argument("model"), settings)
 
-seed = click.option("--seed", type=WHOLE, help="Same seed, same numbers. Default: a new one.")
+def of(request: type[Rows], tasks: Sequence[str] = ()) -> Decorator:
+    """A request's flags. Help shows those that a method of these tasks, or a filter, can read."""
+    methods = [method for task in tasks for method in methods_for(task).values()]
+    filters = [method for method in METHODS if method.engine]
+    always = {"threads", "draws", "chains"}  # any method may have to sample free params
+    read = always.union(*(method.options for method in methods + filters))
+    names = ", ".join(dict.fromkeys(method.name for method in methods))
+    made = []
+    for name, row in request.table().items():
+        if row.form is None:
+            continue
+        spelling = f"{flag(name)}/{flag('no_' + name)}" if row.form == "yes or no" else flag(name)
+        help = f"One of auto (the default), {names}." if name == "method" else row.help
+        hidden = name in Tuning.table() and name not in read
+        shown: dict[str, Any] = {"metavar": row.metavar, "help": help, "hidden": hidden}
+        made.append(click.option(spelling, **shown, **_FORMS[row.form]))
+    return together(*made)
 
-by = click.option("--by", metavar="COLUMN", help="One run for each series that this column names.")
 
-running = together(
-    seed,
-    by,
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask cluster."),
-    click.option("--particles", type=WHOLE, help="Particles in each filter."),
-    click.option("--replicates", type=WHOLE, help="Independent filters, for a standard error."),
-    click.option("--threads", type=WHOLE, help="Default: all cores."),
-    click.option("--resample", metavar="SCHEME", help=f"One of {', '.join(RESAMPLING)}."),
-    click.option(
-        "--ess-threshold",
-        type=float,
-        metavar="F",
-        help="Resample when the ESS is under this share of the particles. 1: at every row.",
-    ),
-    click.option("--moves", type=WHOLE, help="MCMC moves of each particle after resampling."),
-    click.option("--order", type=WHOLE, help="For wide-sense: the order of its polynomials."),
-    click.option("--draws", type=WHOLE, help="Draws of the free params in each chain."),
-    click.option("--chains", type=WHOLE, help="Independent chains."),
-)
-
-checkpoint = click.option(
-    "--checkpoint", metavar="FILE", help="Save as the run goes, and resume if the file exists."
-)
-
-inner_filter = click.option(
-    "--filter", metavar="NAME", help="The filter that runs inside smc, pmmh or mle."
-)
-
-trellis = together(
-    click.option("--max-states", type=WHOLE, help="For odsa: the states kept at each step."),
-    click.option(
-        "--gate",
-        multiple=True,
-        metavar="[STATE=]G",
-        callback=each_or_all(click.FLOAT),
-        help="For odsa: the width within which states merge. Repeatable.",
-    ),
-    click.option(
-        "--levels",
-        multiple=True,
-        metavar="[DRAW=]N",
-        callback=each_or_all(WHOLE),
-        help="For odsa: the values that stand for a continuous draw. Repeatable.",
-    ),
-)
-
-reporting = together(
-    click.option("--truth", metavar="FILE", help="Report RMSE and coverage against known states."),
-    click.option("--all-steps", is_flag=True, help="Report the steps between rows too."),
-)
-
-residuals = click.option(
-    "--residuals/--no-residuals",
-    default=None,
-    help="Check the one-step residuals. Default: for filter, fit and reports, but not with --by.",
-)
+reading = of(Reading)
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 

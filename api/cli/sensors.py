@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 from driftline.cli import flags
-from driftline.cli.reading import reading
+from driftline.cli.flags import reading
 
 _SECONDS = {
     **dict.fromkeys(("", "s", "sec", "second"), 1.0),

@@ -12,7 +12,7 @@ import numpy as np
 from driftline.cli.sensors_tables import Columns, Delivery, places
 from driftline.common.errors import DataError, UsageError
 from driftline.common.files import checked_target, replacing
-from driftline.common.messages import progress_reporter
+from driftline.common.progress import progress_reporter
 from driftline.common.wording import counted, quoted
 from driftline.data.columns import some
 from driftline.data.named import read_table

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.cli.answers import write
+from driftline.cli.console import write
 from driftline.common.errors import DataError, UsageError
 from driftline.common.files import checked_target, replacing
 from driftline.common.messages import Messages

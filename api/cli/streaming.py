@@ -7,13 +7,15 @@ import sys
 from collections.abc import Mapping
 from typing import Any
 
-from driftline.cli.answers import write
+from driftline import requests
+from driftline.cli.console import write
 from driftline.commands.checkpoints.stopping import saving_at_the_end
+from driftline.commands.stream import OnlineFilter
+from driftline.common.errors import UsageError
 from driftline.common.messages import Messages
 from driftline.data.stream import RowStream
 from driftline.model import load
 from driftline.render.updates import Update
-from driftline.scaling import dispatch
 
 # What needs the whole table, by keyword and by flag.
 _WHOLE = {
@@ -34,13 +36,13 @@ def can_stream(keywords: Mapping[str, Any]) -> bool:
     return True
 
 
-def stream(
-    as_json: bool, model: str, data: str, set: Mapping[str, Any], method: str, **keywords: Any
-) -> None:
-    loaded = load(model, set=set)
+def stream(as_json: bool, model: str, data: str, residuals: bool | None, **keywords: Any) -> None:
+    if residuals:
+        raise UsageError("--residuals needs a whole table", hint="give a file, or add -o")
+    loaded = load(model, set=keywords.pop("set"))
     rows = RowStream(loaded.program, data)
-    keywords = {name: value for name, value in keywords.items() if name not in _WHOLE}
-    online = dispatch.online(loaded, method, None, keywords, rows.reader.name)
+    request = requests.Stream.of(**{k: v for k, v in keywords.items() if k not in _WHOLE})
+    online = OnlineFilter(loaded, request, rows.reader.name)
     rows.reader, header = online.reader, online.layout.header
 
     def answer(update: Update) -> None:

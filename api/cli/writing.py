@@ -9,7 +9,7 @@ from pathlib import Path
 
 import click
 
-from driftline.cli import say
+from driftline.cli.console import say, write
 from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.dsl.limits import MAX_MODEL_BYTES
 
@@ -64,9 +64,7 @@ def _format(name: str, check: bool) -> bool:
     content = _read(name)
     formatted = format_bytes(content, "<stdin>" if name == "-" else name)
     if name == "-" and not check:
-        remaining = memoryview(formatted)
-        while remaining:
-            remaining = remaining[sys.stdout.buffer.write(remaining) :]
+        write(formatted)
     elif formatted != content and not check:
         if not os.access(name, os.W_OK):
             raise UsageError(f"cannot write {name}: it is read-only")
@@ -95,7 +93,6 @@ def examples(name: str | None, folder: str | None) -> None:
 
     The files go into FOLDER, which is ./NAME by default. Nothing is ever overwritten.
     """
-    from driftline.cli.answers import write
     from driftline.editor import examples as shipped
 
     if name is None:

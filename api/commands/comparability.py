@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.errors import ModelError, UsageError
-from driftline.common.wording import listed, quoted
+from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import broadcast
 from driftline.compiler.kernels.blocks import measured
@@ -19,16 +19,20 @@ from driftline.compiler.traversal import symbols_in
 from driftline.data.dataset import Dataset
 from driftline.inference.core.series import Series
 from driftline.inference.diagnostics.deviance import row_values
-from driftline.runs import choices
+from driftline.inference.registry import Choice
 
 _MEASURES = ("a density", "a probability", "a density on a simplex", "a censored density")
 _DENSITY, _PROBABILITY, _SIMPLEX, _MIXED = range(4)
 
 
-class Rival(NamedTuple):
+class Candidate(NamedTuple):
     name: str
-    program: Program
+    filter: Choice
     dataset: Dataset
+
+    @property
+    def program(self) -> Program:
+        return self.filter.program
 
     @property
     def observed(self) -> list[str]:
@@ -38,9 +42,9 @@ class Rival(NamedTuple):
         ]
 
 
-def require_comparable(rivals: Sequence[Rival]) -> None:
+def require_comparable(candidates: Sequence[Candidate]) -> None:
     """Evidence compares only if each model gives the same kind of number to the same data."""
-    first, *others = rivals
+    first, *others = candidates
     if not first.observed:
         raise ModelError(f"{first.name} observes nothing", hint="declare an obs")
     for other in others:
@@ -58,11 +62,11 @@ def require_comparable(rivals: Sequence[Rival]) -> None:
         _require_same_measures(first, other)
 
 
-def _columns(rival: Rival) -> str:
-    return listed(map(quoted, rival.observed)) if rival.observed else "nothing"
+def _columns(candidate: Candidate) -> str:
+    return listed(map(quoted, candidate.observed)) if candidate.observed else "nothing"
 
 
-def _require_same_measures(a: Rival, b: Rival) -> None:
+def _require_same_measures(a: Candidate, b: Candidate) -> None:
     (ours, _), (theirs, draws) = _measures(a), _measures(b)
     for at, column in enumerate(a.observed):
         other = b.observed.index(column)
@@ -78,9 +82,9 @@ def _require_same_measures(a: Rival, b: Rival) -> None:
             )
 
 
-def _measures(rival: Rival) -> tuple[np.ndarray, dict[int, Draw]]:
+def _measures(candidate: Candidate) -> tuple[np.ndarray, dict[int, Draw]]:
     """What each cell's likelihood is, as an index of `_MEASURES`, and each column's statement."""
-    program, series = rival.program, rival.dataset.series
+    program, series = candidate.program, candidate.dataset.series
     sizes = [obs.size for obs in program.observations]
     starts = dict(zip(program.observations, np.cumsum([0, *sizes]), strict=False))
     codes = np.zeros(series.observations.shape, int)

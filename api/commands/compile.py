@@ -1,38 +1,41 @@
-"""The code that a method runs, for the user to read."""
+"""`compile`: the code that a method runs, for the user to read."""
 
 from __future__ import annotations
 
-from driftline import runs
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
 from driftline.common.errors import UsageError
-from driftline.common.wording import quoted
-from driftline.compiler.program import Program
-from driftline.inference.registry import FILTERS, METHODS, choose, integrate_out, kernel_source
-
-TARGETS = ("numba", "pymc")
-LISTED = tuple(dict.fromkeys(name for names in METHODS.values() for name in names))
+from driftline.common.wording import choices, listed, quoted
+from driftline.inference import registry
+from driftline.inference.core.job import Method
 
 
-def default_target(method: str) -> str:
-    return "pymc" if method == "nuts" else "numba"
+def compile(model: CheckedModel, request: requests.Compile) -> str:
+    program, method = model.program_with(request.set), _method(request)
+    name, task = (method.name, method.tasks[0]) if method else ("auto", "filter")
+    choice = registry.choose(task, name, program)
+    # A method for params runs its filter at one value of every param.
+    running = choice.filter or choice.method
+    assert running.source
+    return running.source(choice.method.promoted(task, program))
 
 
-def listing(program: Program, target: str | None, method: str) -> str:
-    target = default_target(method) if target is None else target
-    if target not in TARGETS:
-        raise UsageError(f"there is no target {quoted(str(target))}", hint="use numba or pymc")
-    if method not in ("auto", *LISTED):
-        raise UsageError(
-            f"there is no method {quoted(str(method))}", hint=runs.choices(method, LISTED)
-        )
-    if method != "auto" and target != default_target(method):
-        raise UsageError(f"{method} runs on {default_target(method)}", hint="leave out --target")
-    if target == "pymc":
-        from driftline.compiler.pymc.script import pymc_script
+def target_of(request: requests.Compile) -> str:
+    return (_method(request) or registry.KALMAN).target
 
-        return pymc_script(program)
-    if method in FILTERS or method in METHODS["smooth"]:
-        runs.require_method("filter" if method in FILTERS else "smooth", method, program)
-        return kernel_source(integrate_out(method, program), method)
-    inner = choose("filter", program)[0]
-    # The methods of fit run that filter at one value of every param.
-    return kernel_source(integrate_out(inner, program) if method == "auto" else program, inner)
+
+def _method(request: requests.Compile) -> Method | None:
+    """The one that is named, or the only one for the target. None leaves the choice to `auto`."""
+    targets = {method.target: method for method in reversed(registry.METHODS)}
+    if request.target not in (None, *targets):
+        hint = f"use {listed(sorted(targets), 'or')}"
+        raise UsageError(f"there is no target {quoted(str(request.target))}", hint=hint)
+    if request.method == "auto":
+        return targets["pymc"] if request.target == "pymc" else None
+    named = [method for method in registry.METHODS if method.name == request.method]
+    if not named:
+        hint = choices(request.method, dict.fromkeys(m.name for m in registry.METHODS))
+        raise UsageError(f"there is no method {quoted(str(request.method))}", hint=hint)
+    if request.target not in (None, named[0].target):
+        raise UsageError(f"{named[0].name} runs on {named[0].target}", hint="leave out --target")
+    return named[0]

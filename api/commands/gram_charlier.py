@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 import numbers
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
-from driftline.common.messages import DriftlineWarning
+from driftline.common.messages import Messages
 from driftline.compiler import hermite
 from driftline.compiler.distributions.gram_charlier import FIRST_ORDER, HIGHEST_ORDER, GramCharlier
 from driftline.compiler.evaluate import evaluate
@@ -52,13 +52,12 @@ def gram_charlier(recording: ArrayLike, order: int = 4) -> GramCharlierFit:
     negative = float(evaluate(law.negative_mass(), {}))
     excluded = int(np.isneginf(evaluate(law.log_density(literal(values)), {})).sum())
     if negative > NEGATIVE_MASS_THAT_MATTERS or excluded:
-        warnings.warn(
+        message = (
             f"The series of order {order} goes negative, by an area of {negative:.2g}. The density "
-            f"is 0 there, which rules out {excluded:,} of the {len(values):,} recorded values. "
-            "Try another order, or Gamma, LogNormal or NormalMixture.",
-            DriftlineWarning,
-            stacklevel=2,
+            f"is 0 there, which rules out {excluded:,} of the {len(values):,} recorded values."
         )
+        remedy = "Try another order, or Gamma, LogNormal or NormalMixture."
+        Messages().warn([Concern("negative-density", message, remedy)])
     return fit
 
 

@@ -6,26 +6,25 @@ import math
 import threading
 import time
 import weakref
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
 
-from driftline import runs
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import ONLY, Checkpoint
+from driftline.commands.runner import Runner
+from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
-from driftline.common.messages import Messages
+from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
 from driftline.data.resumed_rows import ResumableReader
 from driftline.data.rows import Row
-from driftline.inference import jobs as tasks
-from driftline.inference import registry as methods
-from driftline.inference.core.results import Run
+from driftline.inference import registry
 from driftline.inference.core.snapshots import SHARE_OF_TIME, refusal
 from driftline.inference.diagnostics.support_screen import SupportScreen
 from driftline.inference.states.streaming import RunningFilter
-from driftline.questions import Question
-from driftline.relevance import ignored_notices
 from driftline.render.updates import Layout, Update
 
 SECONDS_BETWEEN_SAVES = 0.5
@@ -35,12 +34,13 @@ class OnlineFilter:
     """Get one from `Model.online`. With a checkpoint, `close` it or use it in a `with` block."""
 
     def __init__(
-        self, question: Question, method: str, checkpoint: Checkpoint | None, name: str
+        self, model: CheckedModel, request: requests.Stream, name: str = "the stream"
     ) -> None:
-        program, request = question.program, question.request
-        runs.require_method("filter", method, program)
-        self.method, reason = tasks.settle("filter", method, program)
-        promoted = methods.integrate_out(self.method, program)
+        program = model.program_with(request.set)
+        choice = registry.choose("filter", request.method, program)
+        checkpoint, reading = Checkpoint.at(request.checkpoint), request.part(Reading)
+        runner = Runner.of(request, checkpoint)
+        self.method, promoted = choice.method.name, choice.method.promoted("filter", program)
         if free := promoted.free_params:
             raise UsageError(
                 "a stream needs its params fixed or integrated out analytically, "
@@ -49,20 +49,21 @@ class OnlineFilter:
                 "or give the data as a file",
             )
         if checkpoint:
-            checkpoint.claim(question, "a stream", method=self.method, **request.reading)
+            flags = {"method": self.method, **reading.given()}
+            checkpoint.claim("a stream", program, runner.options, flags)
         saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
-        self.reader = ResumableReader(program, name, saved and saved["reader"], **request.reading)
-        self._filter = RunningFilter(self.method, promoted, request.options)
+        self.reader = ResumableReader(program, name, saved and saved["reader"], **vars(reading))
+        self._filter = RunningFilter(choice.method, promoted, runner.options)
         self.layout, self._screen = Layout(program, self._filter.engine), SupportScreen(program)
-        self.seed, self.rows, self._messages = request.options.seed, 0, Messages()
+        self.seed, self.rows, self._messages = runner.options.seed, 0, runner.messages
         self.notices, self.warnings = self._messages.notices, self._messages.warnings
+        self.warning_codes = self._messages.warning_codes
         self._undefined = np.zeros(len(self.layout.labels), bool)
         self._checkpoint, self._lock = checkpoint, threading.RLock()
         self._stopped: DriftlineError | None = None
-        if request.drawn_seed:
-            self._messages.note(f"drew the seed; repeat this run with --seed {self.seed}")
-        self._messages.note(*[f"method {self.method}: {reason}"] * bool(reason))
-        self._messages.note(*ignored_notices(request.given, [("filter", Run(self.method))]))
+        runner.note_seed()
+        runner.introduce(choice)
+        runner.note_ignored_options([choice])
         if checkpoint and saved:
             self._filter.restore(saved["filter"])
             self.rows, last = saved["reader"]["rows"], self._filter.bank.row - 1
@@ -113,12 +114,12 @@ class OnlineFilter:
         if row.notices:
             self._messages.note(*row.notices)
         numbers = (row.time, row.start, row.steps, row.observations, row.inputs)
-        concerns: list[Any] = [*row.concerns, *own.take(row.number, *numbers, row.stamp)]
+        concerns = [*row.concerns, *own.take(row.number, *numbers, row.stamp)]
         if not math.isfinite(sum(own.summaries[:, 0].tolist())):
             concerns += self._newly_undefined()
         self.rows += 1
         if concerns:
-            self._messages.warn(concerns := list(map(str, concerns)))
+            self._messages.warn(concerns)
         when = row.stamp or (
             int(row.time) if row.time % 1 == 0 and abs(row.time) < 1e15 else row.time
         )
@@ -127,12 +128,12 @@ class OnlineFilter:
             row.number, when, total, total - before, ess, concerns, own.summaries, self.layout
         )
 
-    def _newly_undefined(self) -> Iterable[object]:
+    def _newly_undefined(self) -> list[Concern]:
         own = self._filter
         new = ~np.isfinite(own.summaries[:, 0]) & ~self._undefined
         self._undefined |= new
         place = own.window.place(own.bank.row - 1)
-        return [tasks.undefined_output(self.layout.labels[at], place) for at in np.flatnonzero(new)]
+        return [undefined_output(self.layout.labels[at], place) for at in np.flatnonzero(new)]
 
     def save(self) -> None:
         """Write the checkpoint now. It is also written about twice a second while rows come."""
@@ -179,6 +180,7 @@ def _keep_saving(reference: weakref.ref[OnlineFilter]) -> None:
                 online.save()
                 cost = time.monotonic() - began
         except DriftlineError as error:
-            online._messages.warn([f"The checkpoint is no longer being saved: {error.message}."])
+            message = f"The checkpoint is no longer being saved: {error.message}."
+            online._messages.warn([Concern("checkpoint-not-saved", message)])
             return
         del online

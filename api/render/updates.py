@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from driftline.common.concerns import Concern
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.results import Summary
@@ -47,9 +48,17 @@ class Update:
     log_likelihood: float
     row_log_likelihood: float
     row_ess: float | None
-    warnings: Sequence[str]
+    _concerns: Sequence[Concern]
     _numbers: Floats = dataclasses.field(repr=False)
     _layout: Layout = dataclasses.field(repr=False)
+
+    @property
+    def warnings(self) -> list[str]:
+        return [str(concern) for concern in self._concerns]
+
+    @property
+    def warning_codes(self) -> list[str]:
+        return [concern.code for concern in self._concerns]
 
     @property
     def states(self) -> Summaries:
@@ -84,6 +93,7 @@ class Update:
             "row_log_likelihood": self.row_log_likelihood,
             "row_ess": self.row_ess,
             "warnings": self.warnings or None,
+            "warning_codes": self.warning_codes or None,
         }
         return {key: value for key, value in everything.items() if value is not None}
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.errors import UsageError
-from driftline.common.messages import Messages
+from driftline.common.messages import Messages, unspoken
 from driftline.common.version import __version__
 from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset
@@ -49,7 +49,8 @@ class Context:
         """The same, for one of several runs, each with messages of its own."""
         messages = Messages()
         messages.notices = list(self.dataset.notices)
-        messages.warnings = [str(concern) for concern in self.dataset.concerns]
+        with unspoken():
+            messages.warn(self.dataset.concerns)
         return dataclasses.replace(self, messages=messages)
 
 
@@ -68,6 +69,7 @@ class Result(Shown, ABC):
         self.data = context.given.to_dict() if context.given.name else None
         self.notices = context.messages.notices
         self.warnings = context.messages.warnings
+        self.warning_codes = context.messages.warning_codes
         self.seconds = seconds
 
     @abstractmethod
@@ -121,6 +123,7 @@ class Result(Shown, ABC):
             "data": self.data,
             "notices": self.notices,
             "warnings": self.warnings,
+            "warning_codes": self.warning_codes,
             "seconds": self.seconds,
         }
         return {key: value for key, value in everything.items() if value is not None}

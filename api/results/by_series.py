@@ -137,7 +137,9 @@ class BySeries(Result, Mapping[str, Any]):
             with unspoken():
                 result.check_residuals(wanted)
             name = f"{self.by} {quoted(label)}"
-            self.context.messages.warn(f"{name}: {new}" for new in result.warnings[said:])
+            self.context.messages.warn(
+                c.about(name) for c in result.context.messages.concerns[said:]
+            )
 
     def series_read(self) -> list[Series]:
         return [result.context.given.series for result in self.parts()]

@@ -84,7 +84,7 @@ class Comparison(Result):
         with unspoken():
             first.check_residuals(wanted)
         self.context.messages.note(*first.notices[noted:])
-        self.context.messages.warn(first.warnings[said:])
+        self.context.messages.warn(first.context.messages.concerns[said:])
 
     def to_html(self) -> str:
         self.check_residuals()

@@ -9,7 +9,7 @@ import numpy as np
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.wording import listed
 from driftline.inference.core.results import Run, Summary
-from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose, summarise
+from driftline.inference.diagnostics.convergence import summarise
 from driftline.results import arrays, arviz_plots, charts, plots, text
 from driftline.results.base import Columns, Context, Result, as_frame
 from driftline.results.charts import Panel
@@ -51,7 +51,7 @@ class Estimate(Result):
         for name, path in run.best_path.items():
             self.states.setdefault(name, {})["path"] = path
         self.learnt = {name: summary._asdict() for name, summary in run.learnt.items()}
-        diagnoses = {name: diagnose(draws) for name, draws in run.draws.items()}
+        diagnoses = run.diagnoses
         self.parameters = at_row(self.learnt, -1)
         statistics: list[tuple[str, Any]] = [*diagnoses.items(), *run.estimates.items()]
         for name, found in statistics:
@@ -61,7 +61,7 @@ class Estimate(Result):
             if param.name in run.best_path:  # it joined the state
                 self.parameters.setdefault(param.name, {"estimate": run.best_path[param.name][-1]})
         self.truth = context.truth.scores(self.by_row()) if context.truth else {}
-        self.concerns = [*run.concerns, *convergence_concerns(run.method, diagnoses)]
+        self.concerns = run.concerns
         self.checked: Residuals | None = None  # the residuals, once they have been found
         self._check_is_due = True
 

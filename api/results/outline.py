@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from driftline.common.messages import Messages
 from driftline.common.wording import listed
 from driftline.compiler.program import Program, Variable
-from driftline.inference import registry as methods
+from driftline.inference import registry
 from driftline.inference.description import describe
 from driftline.results import formats, text
 from driftline.results.showing import Shown
@@ -47,16 +47,20 @@ class Outline(Shown):
         self.variables = {k: {v.name: list(v.shape) for v in vs} for k, vs in kinds.items() if vs}
         self.structure = describe(program)
         self.methods = {
-            task: {name: _obstacle(task, name, program) for name in names}
-            for task, names in methods.METHODS.items()
+            task: {name: _obstacle(task, name, program) for name in registry.methods_for(task)}
+            for task in registry.TASKS
         }
         self.auto = {
-            task: dict(zip(("method", "reason"), methods.choose(task, program), strict=True))
+            task: {
+                "method": (choice := registry.choose(task, "auto", program)).method.name,
+                "reason": choice.reason,
+            }
             for task, obstacles in self.methods.items()
             if None in obstacles.values()
         }
         self.data = dataset.to_dict() if dataset else None
         self.notices, self.warnings = messages.notices, messages.warnings
+        self.warning_codes = messages.warning_codes
 
     def input_files(self) -> Sequence[Path]:
         return self._files
@@ -99,5 +103,5 @@ class Outline(Shown):
 def _obstacle(task: str, method: str, program: Program) -> str | None:
     if task == "fit" and not program.free_params:
         return "there is no free param to fit"
-    obstacle = methods.obstacle(method, program)
+    obstacle = registry.methods_for(task)[method].obstacle(program)
     return None if obstacle is None else str(obstacle)

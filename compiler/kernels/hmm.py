@@ -120,5 +120,5 @@ def hmm_module(program: Program, accumulating: bool, predictive: bool = False) -
     return HmmModule(builder.finish(PREAMBLE), space, tiles, reads)
 
 
-def listing(_method: str, program: Program) -> str:
+def listing(program: Program) -> str:
     return hmm_module(program, program.clock.step is not None).module.source

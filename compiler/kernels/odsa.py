@@ -93,6 +93,6 @@ def odsa_module(program: Program, scores: tuple[Scores, ...]) -> OdsaModule:
     return OdsaModule(builder.finish(PREAMBLE), rows)
 
 
-def listing(_method: str, program: Program) -> str:
+def listing(program: Program) -> str:
     """A run chooses its levels from the data. Where they shape the code, three stand in."""
     return odsa_module(with_params_as_states(program), ((),) * len(BLOCKS)).module.source

@@ -129,6 +129,5 @@ def tile_layout(marginal: Marginal, predictive: bool, extra_rows: int = 0) -> La
     return Layout(carried, end + 2 * marginal.order, marginal.counter_rows, reported, rows)
 
 
-def listing(method: str, program: Program) -> str:
-    adapted = method == "smc"
+def listing(adapted: bool, program: Program) -> str:
     return particle_module(program, False, adapted, adapted).source

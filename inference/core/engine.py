@@ -35,7 +35,8 @@ class Engine(ABC):
     exact: bool  # its likelihood has no Monte Carlo error, and it needs no particles
     writes_every_cell = False  # of a table, in any run that does not fail
     compile_seconds = 0.0
-    origin: tuple[str, Program, bool]  # what `make_engine` was given: enough to build it elsewhere
+    origin: tuple[Callable[..., Engine], Program, bool]  # enough to build it elsewhere
+    services: Any = None
 
     def __init__(
         self,

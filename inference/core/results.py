@@ -23,6 +23,24 @@ class Summary(NamedTuple):
     q95: Floats
 
 
+class Diagnosis(NamedTuple):
+    """One variable's draws. Each field has the variable's shape.
+
+    An element that never varies has no Monte Carlo error, and NaN for its ESS and R-hat.
+    """
+
+    mean: Floats
+    sd: Floats
+    q05: Floats
+    q50: Floats
+    q95: Floats
+    mcse: Floats
+    mcse_sd: Floats
+    ess: Floats
+    ess_tail: Floats
+    r_hat: Floats
+
+
 class PointEstimate(NamedTuple):
     """A param's value and its standard error, which is NaN where none can be given."""
 
@@ -40,6 +58,7 @@ class Run:
     at each row. `predicted` holds posterior predictive draws of the obs, shaped like `paths`.
     `best_path` is the one most probable path, as (row, *shape), and `estimates` are the params at
     the likelihood's maximum. `details` are plain values that say how the method set itself up.
+    Whoever runs the job adds the `diagnoses` of the draws, and the `seconds` apart from compiling.
     """
 
     method: str
@@ -59,7 +78,9 @@ class Run:
     sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
     concerns: list[Concern] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
     compile_seconds: float = 0.0
+    seconds: float = 0.0
 
 
 class Simulation(NamedTuple):

@@ -6,7 +6,7 @@ import dataclasses
 import hashlib
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.inference.core.results import PointEstimate, Run, Summary
 from driftline.inference.core.series import Series
-
-if TYPE_CHECKING:
-    from driftline.inference.execution.journal import Journal
 
 Snapshot = dict[str, Any]
 
@@ -38,7 +35,7 @@ class Saver:
         self, latest: Snapshot | None = None, keep: Callable[[Snapshot], None] | None = None
     ) -> None:
         self.latest, self._keep, self._due = latest, keep, 0.0
-        self.journal: Journal | None = None
+        self.journal: Any = None
 
     def offer(
         self, series: Series, rows: int, take: Callable[[], Snapshot], last: bool = False

@@ -7,13 +7,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.compiler.columns import element_label
-from driftline.inference.core.results import QUANTILES, Summary
+from driftline.inference.core.results import QUANTILES, Diagnosis, Summary
 from driftline.inference.core.series import Floats
 
 # Past the first of each pair a run has failed; past the second it is only rough.
@@ -21,24 +21,6 @@ FAILED_R_HAT, ROUGH_R_HAT = 1.05, 1.01
 FAILED_ESS, ROUGH_ESS = 100, 200
 
 _CONSTANT = 1e-13  # a spread below this share of the mean is rounding
-
-
-class Diagnosis(NamedTuple):
-    """One variable's draws. Each field has the variable's shape.
-
-    An element that never varies has no Monte Carlo error, and NaN for its ESS and R-hat.
-    """
-
-    mean: Floats
-    sd: Floats
-    q05: Floats
-    q50: Floats
-    q95: Floats
-    mcse: Floats
-    mcse_sd: Floats
-    ess: Floats
-    ess_tail: Floats
-    r_hat: Floats
 
 
 def summarise(draws: Floats) -> Summary:
@@ -108,8 +90,8 @@ def extreme(diagnoses: Mapping[str, Diagnosis], field: str) -> tuple[float, str]
     return min(found, key=lambda pair: sign * pair[0], default=(np.nan, ""))
 
 
-def convergence_concerns(method: str, diagnoses: Mapping[str, Diagnosis]) -> list[Concern]:
-    remedy = "Raise --draws, or --particles." if method == "smc" else "Raise --draws."
+def convergence_concerns(diagnoses: Mapping[str, Diagnosis], particles: bool) -> list[Concern]:
+    remedy = "Raise --draws, or --particles." if particles else "Raise --draws."
     concerns = [
         Concern(
             "draws-not-finite",

@@ -15,12 +15,12 @@ from driftline.common.wording import quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
-from driftline.inference import jobs as tasks
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics import prediction as foresight
 from driftline.inference.diagnostics.residuals import some_of
 from driftline.inference.filters.particle.engine import ParticleBank
+from driftline.inference.registry import BOOTSTRAP
 
 DATA_SETS, MOST_ROWS, MOST_NUMBERS = 1000, 1000, 20_000_000
 FEWEST_DATA_SETS, LOSS_THAT_MATTERS = 100, 0.1
@@ -76,7 +76,7 @@ def _simulate(program: Program, series: Series, seed: int) -> Floats:
     z = z[np.isfinite(z).all(axis=1)]
     theta = flat_parameters(program, prior.at(z)[1], len(z))
     blank = dataclasses.replace(series, observations=np.full_like(series.observations, np.nan))
-    engine = tasks.make_engine("bootstrap", program, blank, Options(seed, threads=1))
+    engine = BOOTSTRAP.new_engine(program, blank, Options(seed, threads=1))
     bank = engine.start(theta, random_keys(rng, len(z)), 1)
     assert isinstance(bank, ParticleBank)
     observer = foresight.Observer(program, series)

@@ -19,8 +19,7 @@ from driftline.common.options import Options
 from driftline.common.wording import listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
-from driftline.inference import jobs as tasks
-from driftline.inference import registry as methods
+from driftline.inference import registry
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
@@ -78,7 +77,11 @@ class OneStep(NamedTuple):
 def filter_of(task: str, run: Run, program: Program) -> str:
     """The filter that a run was or had inside it, or else the one that `auto` would take."""
     method = run.details.get("filter") if task == "fit" else run.method
-    return method if method in methods.FILTERS else methods.choose("filter", program)[0]
+    return (
+        method
+        if method in registry.methods_for("filter")
+        else registry.choose("filter", "auto", program).method.name
+    )
 
 
 def typical_parameters(run: Run, program: Program) -> dict[str, Floats]:
@@ -103,7 +106,7 @@ def one_step(
     method: str, program: Program, series: Series, parameters: dict[str, Floats], options: Options
 ) -> OneStep:
     theta = flat_parameters(program, parameters, 1)
-    if method == "kalman" and not foresight.angles(program).any():
+    if method == registry.KALMAN.name and not foresight.angles(program).any():
         numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief
         start = foresight.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
         mean, sd = foresight.normal_predictions(program, start, theta, options)
@@ -121,7 +124,7 @@ def _ranks(
     """A copy of the filter takes each row with its readings hidden. The filter itself then takes
     the row as usual, so it keeps any proposal that is guided by the data."""
     rng, data = np.random.default_rng([options.seed, 3]), series.observations.copy()
-    engine = tasks.make_engine(method, program, series, options)
+    engine = registry.methods_for("filter")[method].new_engine(program, series, options)
     particles, keys = 1 if engine.exact else PARTICLES, random_keys(rng, 1)
     bank, blind = (engine.start(theta, keys.copy(), particles) for _ in range(2))
     observer, circular = foresight.Observer(program, series), foresight.angles(program)

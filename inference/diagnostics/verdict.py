@@ -87,8 +87,13 @@ class _Side:
         return self.draws | self.paths
 
     def failures(self) -> list[Concern]:
-        mixing = [] if self.is_point else convergence_concerns(self.run.method, self.diagnoses)
-        concerns = [*self.run.concerns, *mixing]
+        mixing = (
+            []
+            if self.is_point
+            else convergence_concerns(self.diagnoses, "particles" in self.run.details)
+        )
+        again = {concern.code for concern in mixing}  # these cover the paths too
+        concerns = [*(c for c in self.run.concerns if c.code not in again), *mixing]
         return [concern for concern in concerns if concern.serious]
 
     def hopeless(self) -> bool:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftline.common.options import Options
 from driftline.inference.core.engine import Bank, Engine
+from driftline.inference.core.job import Workers
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.execution.cluster import Cluster
-from driftline.inference.execution.jobs import for_a_worker
 from driftline.inference.execution.parcels import packed, unpacked
 
 LEAST_WORK = 100_000  # particle-steps: less is done here sooner than it is sent
@@ -22,7 +22,7 @@ LEAST_STEPS = 4  # with fewer, moving the particles costs more than filtering th
 class Blueprint(NamedTuple):
     """All that a worker needs to build an engine. `logged` is set for one that looks ahead."""
 
-    method: str
+    method: Callable[..., Engine]
     parcel: bytes
     predictive: bool
     series: Series
@@ -35,21 +35,20 @@ class Blueprint(NamedTuple):
         # A twist is learnt in place, as more inputs.
         series = dataclasses.replace(engine.series, inputs=engine.rows.inputs, stamps=None)
         logged = getattr(engine, "logged", None)
-        options = for_a_worker(engine.options)
+        options = engine.options.part(Options, seed=engine.options.seed, threads=1)
         return cls(method, packed(program), predictive, series, options, logged)
 
     def engine(self) -> Engine:
         from driftline.compiler.kernels.twist import twisted_module
         from driftline.inference.filters.particle.engine import ParticleEngine
-        from driftline.inference.jobs import make_engine
 
         program = unpacked(self.parcel)
         if self.logged is None:
-            return make_engine(self.method, program, self.series, self.options, self.predictive)
+            return self.method(program, self.series, self.options, self.predictive)
         return ParticleEngine(twisted_module(program, self.logged), self.series, self.options)
 
 
-def spread(bank: Bank, end: int, cluster: Cluster) -> None:
+def spread(bank: Bank, end: int, cluster: Workers) -> None:
     steps = int(np.maximum(bank.engine.series.steps[bank.row : end], 1).sum())
     if steps < LEAST_STEPS or len(bank) * bank.particles * steps < LEAST_WORK:
         bank.advance(end)

@@ -10,12 +10,12 @@ from driftline.common.concerns import Concern
 from driftline.common.progress import progress
 from driftline.common.wording import listed
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
-from driftline.inference.core.engine import Engine
+from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import PointEstimate, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.filters.twist.learning import learn_twist, may_twist, vouch
+from driftline.inference.parameters.banks import inner_engine
 from driftline.inference.parameters.iterated import iterate_filter
 from driftline.inference.parameters.population import Target
 from driftline.inference.parameters.sampler import PROBES
@@ -28,7 +28,8 @@ MOST_STEPS = 1e6  # particle-steps in one automatic filter
 EXACT_FLAT, NOISY_FLAT = 1e-3, 0.15  # a curvature below this leaves a direction undetermined
 
 
-def maximise_likelihood(engine: Engine, program: Program) -> Run:
+def fit(job: Job, services: Services) -> Run:
+    engine, program = inner_engine(job, services), job.program
     rng, prior = np.random.default_rng(engine.options.seed), Prior(program)
     target = Target(program, prior, engine, first_particles(engine), rng, end=len(engine.series))
     drawn = target.populate(prior.sample(CANDIDATES, rng))

@@ -14,9 +14,9 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.progress import progress
-from driftline.compiler.program import Program
-from driftline.inference.core.engine import Engine
+from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
+from driftline.inference.parameters.banks import inner_engine
 from driftline.inference.parameters.edges import noisiest_edge
 from driftline.inference.parameters.population import require_room_for_paths
 from driftline.inference.parameters.sampler import NOISE_THAT_FAILS
@@ -29,7 +29,8 @@ DISCARDED = 100  # iterations
 STUCK = 0.1  # a share of a chain that is too long to stay at one point
 
 
-def run_chains(engine: Engine, program: Program) -> Run:
+def fit(job: Job, services: Services) -> Run:
+    engine, program = inner_engine(job, services), job.program
     options, rng = engine.options, np.random.default_rng(engine.options.seed)
     chains, draws = options.chains or CHAINS, options.draws or DRAWS
     require_room_for_paths(engine, chains * draws)

@@ -10,10 +10,12 @@ from driftline.common.options import Options
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine
+from driftline.inference.core.job import Job, Services
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import log_mean_exp
+from driftline.inference.parameters.banks import inner_engine
 from driftline.inference.parameters.population import Target, require_room_for_paths
 from driftline.inference.parameters.sampler import Sampler
 from driftline.inference.parameters.tuning import TooNoisy, Tuner, first_particles, grow
@@ -22,8 +24,13 @@ from driftline.inference.states.smoothing import add_paths
 ISLANDS, DRAWS = 4, 500
 
 
-def sample_parameters(method: str, engine: Engine, program: Program) -> Run:
+def fit(job: Job, services: Services) -> Run:
+    return sample_parameters(job.method.name, inner_engine(job, services), job.program, services)
+
+
+def sample_parameters(method: str, engine: Engine, program: Program, services: Services) -> Run:
     """Draws of the params and of the paths, given all the rows."""
+    engine.services = services
     rng = np.random.default_rng(engine.options.seed)
     require_room_for_paths(engine, math.prod(_population(engine.options)))
     sampler = Tuner(engine, program, rng).sample(*_population(engine.options))
@@ -32,14 +39,15 @@ def sample_parameters(method: str, engine: Engine, program: Program) -> Run:
     return run
 
 
-def filter_parameters(method: str, engine: Engine, program: Program) -> Run:
+def filter_parameters(method: str, engine: Engine, program: Program, services: Services) -> Run:
     """Each row's states are summarised from the rows up to it, and no later ones."""
+    engine.services = services
     rows, prior, particles = len(engine.series), Prior(program), first_particles(engine)
     islands, draws = _population(engine.options)
     require_memory(2 * islands * draws * engine.bytes_for(particles), "--particles or --draws")
     rng = np.random.default_rng(engine.options.seed)
     trace, table, done = np.zeros((rows, 2)), engine.new_table(), 0
-    saver = engine.options.saver
+    saver = services.saver
     if saved := saver.latest if saver else None:
         done, particles = saved["rows"], saved["sampler"]["particles"]
         trace[:done], table[:done] = saved["trace"], saved["table"]

@@ -14,7 +14,7 @@ from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.engine import Bank, Engine, random_keys
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.snapshots import Saver, Snapshot
 from driftline.inference.core.weights import jackknife_error
 
 PARTICLES = 10_000
@@ -34,9 +34,9 @@ def start_filter(engine: Engine, program: Program) -> tuple[Bank, list[str]]:
     return engine.start(flat_parameters(program, {}, replicates), keys, particles), static
 
 
-def _take_all_rows(bank: Bank) -> tuple[Floats, Floats]:
+def _take_all_rows(bank: Bank, saver: Saver | None) -> tuple[Floats, Floats]:
     """The trace and the table, carried on from any checkpoint."""
-    series, saver = bank.engine.series, bank.engine.options.saver
+    series = bank.engine.series
     trace, table = np.zeros((len(series), 2)), bank.engine.new_table()
     if saver and (saved := saver.latest):
         bank.restore(saved["bank"])
@@ -55,11 +55,11 @@ def _take_all_rows(bank: Bank) -> tuple[Floats, Floats]:
     return trace, table
 
 
-def run_filter(method: str, engine: Engine, program: Program) -> Run:
+def run_filter(method: str, engine: Engine, program: Program, saver: Saver | None = None) -> Run:
     options, series = engine.options, engine.series
     bank, static = start_filter(engine, program)
     replicates, particles = len(bank), bank.particles
-    trace, table = _take_all_rows(bank)
+    trace, table = _take_all_rows(bank, saver)
     run = Run(
         method,
         states=engine.summaries(table),

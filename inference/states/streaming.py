@@ -16,10 +16,10 @@ from driftline.common.concerns import Concern
 from driftline.common.options import Options
 from driftline.compiler.program import Program
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_ROW
+from driftline.inference.core.job import Method
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import jackknife_error
-from driftline.inference.jobs import make_engine
 from driftline.inference.states import filtering
 
 # Both are even, as particle filters take two generations in turn. Moves look two rows back.
@@ -43,7 +43,7 @@ class Window(Series):
 class RunningFilter:
     """After `take`, `log_likelihood`, `ess` and `summaries` are those at the newest row."""
 
-    def __init__(self, method: str, program: Program, options: Options) -> None:
+    def __init__(self, method: Method, program: Program, options: Options) -> None:
         self.window = Window(
             time=np.zeros(ROWS),
             start=0.0,
@@ -53,7 +53,7 @@ class RunningFilter:
             row_numbers=np.zeros(ROWS, np.int64),
             resets=np.ones(ROWS, bool),
         )
-        self.engine = make_engine(method, program, self.window, options)
+        self.engine = method.new_engine(program, self.window, options)
         self.bank, self._static = filtering.start_filter(self.engine, program)
         self._record = np.zeros((ROWS, 2)), self.engine.new_table()
         self.summaries: Floats = self._record[1][0]

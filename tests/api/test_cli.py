@@ -80,13 +80,14 @@ def test_an_ignored_flag_gets_a_notice(cli, words, notice):
 def test_flags_reach_the_method_and_its_point_estimates_come_back(cli, monkeypatch):
     asked = []
 
-    def planted(task, program, series, method, options):
-        asked.append(options)
-        if task == "fit":
+    def planted(job, _services):
+        asked.append(job.options)
+        method = job.method.name
+        if job.task == "fit":
             return Run(method, estimates={"level_sd": PointEstimate(np.array(38.0), np.nan)})
         return Run(method, best_path={"level": np.arange(100.0), "noise_sd": np.full(100, 9.0)})
 
-    monkeypatch.setattr("driftline.inference.jobs.run", planted)
+    monkeypatch.setattr("driftline.inference.jobs.solve", planted)
     line = "smooth nile.ssm nile.csv --method odsa --max-states 1e3 --gate 2 --gate level=0.5"
     found = cli(f"{line} --levels 5 --json -o p.csv").json
     assert (asked[0].max_states, asked[0].gate, asked[0].levels) == (1000, {"": 2, "level": 0.5}, 5)
@@ -111,9 +112,13 @@ def test_smoothers_are_compared_when_no_param_is_free(cli):
 
 def test_a_default_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
     def obstacle(method, _program):
-        return driftline.ModelError("no gradients") if method in ("nuts", "hmm", "kalman") else None
+        return (
+            driftline.ModelError("no gradients")
+            if method.name in ("nuts", "hmm", "kalman")
+            else None
+        )
 
-    monkeypatch.setattr("driftline.commands.compare.obstacle", obstacle)
+    monkeypatch.setattr("driftline.inference.core.job.Method.obstacle", obstacle)
     ran = cli("compare nile.ssm nile.csv")
     assert ran.status == 2
     assert "no gradients" in ran.err and "try --methods smc,pmmh" in ran.err
@@ -232,12 +237,13 @@ def test_simulated_data_feeds_back(cli, folder, monkeypatch, rows):
 def test_compare_reports_its_verdict(cli, monkeypatch, shift, concerns, status, verdict):
     rng = np.random.default_rng(1)
 
-    def planted(task, program, series, method, options):
+    def planted(job, _services):
+        method = job.method.name
         print("chatter from a library")
         draws = {"level_sd": rng.normal(shift * (method == "nuts"), size=(4, 500))}
         return Run(method, draws=draws, concerns=list(concerns))
 
-    monkeypatch.setattr("driftline.inference.jobs.run", planted)
+    monkeypatch.setattr("driftline.inference.jobs.solve", planted)
     ran = cli("compare nile.ssm nile.csv --json -o both.csv -o both.nc")
     assert (ran.status, ran.json["verdict"]) == (status, verdict)
     assert ran.json["results"]["nuts"]["warnings"] == [str(concern) for concern in concerns]
@@ -255,7 +261,7 @@ def test_a_run_that_stops_leaves_no_file(cli, folder, monkeypatch, stop, status)
     def stopped(*_):
         raise stop
 
-    monkeypatch.setattr("driftline.inference.jobs.run", stopped)
+    monkeypatch.setattr("driftline.inference.jobs.solve", stopped)
     ran = cli(f"{FILTER} -o a.csv")
     assert (ran.status, ran.out, (folder / "a.csv").exists()) == (status, "", False)
     assert "--seed" in ran.err

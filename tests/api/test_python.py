@@ -48,7 +48,7 @@ def test_a_simulation_is_data(nile):
 
 def test_equal_settings_share_a_program_and_changed_ones_do_not(nile):
     def program(settings):
-        return nile.question(settings, {}).program
+        return nile.program_with(settings)
 
     settings = {"level_sd": np.array(38.3), "noise_sd": 122.9}
     first = program(settings)
@@ -123,7 +123,7 @@ def test_draws_reach_arviz_with_named_dimensions(folder, monkeypatch):
     draws, paths = rng.normal(size=(2, 20, 2)), rng.normal(size=(2, 20, 3, 2))
     run = Run("nuts", draws={"draw": draws}, paths={"v": paths}, predicted={"y": paths + 1})
     run.sample_stats["diverging"] = np.zeros((2, 20), bool)
-    monkeypatch.setattr("driftline.inference.jobs.run", lambda *_: run)
+    monkeypatch.setattr("driftline.inference.jobs.solve", lambda *_: run)
     dates = np.array(["2024-01-01", "2024-01-02", "2024-01-03"], "datetime64[D]")
     with pytest.warns(driftline.DriftlineWarning):
         result = model.fit({"date": dates, "y": np.eye(3, 2), "u": [1, 2, 3]}, seed=1)

@@ -68,7 +68,7 @@ def test_draws_and_awkward_names_come_back(tmp_path, monkeypatch):
     model = driftline.parse("param draw[2] ~ Normal(0, 1); obs y[2]; observe { y ~ Normal(draw) }")
     draws = np.random.default_rng(1).normal(size=(2, 200, 2))
     monkeypatch.setattr(
-        "driftline.inference.jobs.run", lambda *_: Run("nuts", draws={"draw": draws})
+        "driftline.inference.jobs.solve", lambda *_: Run("nuts", draws={"draw": draws})
     )
     result = model.fit({"y": np.eye(2)}, seed=1)
     result.save(tmp_path / "a.nc")

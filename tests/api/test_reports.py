@@ -7,6 +7,7 @@ import re
 import shlex
 import shutil
 import subprocess
+from unittest import mock
 from xml.etree import ElementTree
 
 import numpy as np
@@ -20,7 +21,6 @@ from driftline.inference.core.results import Run, Summary
 from driftline.inference.diagnostics import residuals
 from driftline.render.report import mathml
 from driftline.results import arviz_plots, terminal
-from driftline.results.estimate import Estimate
 
 FIXED = {"level_sd": 38.3, "noise_sd": 122.9}
 SET = "--set level_sd=38.3 --set noise_sd=122.9"
@@ -41,7 +41,8 @@ def numbers(found):
 
 
 def by_hand(model, data, run, command="smooth"):
-    result = Estimate(command, model.question(None, {"seed": 1}).prepare(data), run, 0.0)
+    with mock.patch("driftline.inference.jobs.solve", lambda *_: run):
+        result = getattr(model, command)(data, seed=1)
     result.check_residuals(False)
     return result
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import driftline
-from driftline.inference import jobs as tasks
+from driftline.inference import jobs
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
@@ -69,12 +69,12 @@ def test_a_collapse_that_the_smoother_cannot_cure_is_still_reported(monkeypatch)
 
 
 def test_a_smoother_that_stops_does_not_lose_the_filters_answer(monkeypatch):
-    def filter_only(task, *rest, run=tasks.run):
-        if task == "smooth":
+    def filter_only(job, services, run=jobs.run):
+        if job.task == "smooth":
             raise driftline.UsageError("too big")
-        return run(task, *rest)
+        return run(job, services)
 
-    monkeypatch.setattr(tasks, "run", filter_only)
+    monkeypatch.setattr(jobs, "run", filter_only)
     result = choose({"flat": 0.0, "rising": 0.01}, particles=1000)
     assert "flat: The smoother could not stand in: too big." in result.warnings
     assert not result.separated

@@ -9,7 +9,7 @@ from scipy import stats
 from driftline.compiler import cache
 from driftline.compiler.codegen.names import Names
 from driftline.compiler.kernels.particle import particle_module
-from driftline.inference.registry import kernel_source
+from driftline.inference.registry import BOOTSTRAP
 
 from support.models import program_of, run, series_of
 
@@ -67,15 +67,13 @@ def test_the_code_does_not_grow_with_large_arrays():
     def lines(n):
         rng = np.random.default_rng(0)
         program = program_of(ARRAYS, n=n, W=rng.normal(size=(n, n)), b=rng.normal(size=n))
-        return kernel_source(program, "bootstrap").count("\n")
+        return BOOTSTRAP.source(program).count("\n")
 
     assert lines(300) < 1.2 * lines(30)
 
 
 def test_new_values_compile_nothing():
-    sources = {
-        kernel_source(program_of(ARRAYS, W=np.full((3, 3), a), b=a), "bootstrap") for a in (1, 2.5)
-    }
+    sources = {BOOTSTRAP.source(program_of(ARRAYS, W=np.full((3, 3), a), b=a)) for a in (1, 2.5)}
     assert len(sources) == 1
 
 

@@ -11,7 +11,7 @@ from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.inference.core.engine import random_keys
 from driftline.inference.filters.gaussian.engine import GaussianEngine
-from driftline.inference.registry import GAUSSIAN, integrate_out
+from driftline.inference.registry import KALMAN
 
 from support.gaussian import AUTOREGRESSION, Joint, autoregression
 from support.models import program_of, run, series_of
@@ -103,7 +103,7 @@ def check_against_dense(method, settings, series, joint):
         assert result.log_likelihood == pytest.approx(joint.log_likelihood, abs=1e-8)
 
 
-@pytest.mark.parametrize("method", GAUSSIAN)
+@pytest.mark.parametrize("method", ["kalman", "ekf", "ukf"])
 @pytest.mark.parametrize("seed", range(4))
 def test_random_linear_models_match_the_dense_gaussian(method, seed):
     check_against_dense(method, *random_case(seed))
@@ -254,7 +254,7 @@ def test_the_nile_has_its_published_likelihood():
     assert result.log_likelihood == pytest.approx(-641.5856, abs=5e-5)
 
 
-@pytest.mark.parametrize("method", GAUSSIAN)
+@pytest.mark.parametrize("method", ["kalman", "ekf", "ukf"])
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
 def test_units_only_scale_the_answer(method, unit):
     settings, joint = (
@@ -324,7 +324,7 @@ def test_a_normal_param_is_learnt_exactly_and_curved_outputs_are_integrated():
 
 
 def test_a_bank_is_summarised_as_a_mixture():
-    program, sds, shares = integrate_out("kalman", program_of(LEVEL)), [0.1, 3.0], [0.7, 0.3]
+    program, sds, shares = KALMAN.promoted("filter", program_of(LEVEL)), [0.1, 3.0], [0.7, 0.3]
     engine = GaussianEngine("kalman", program, series_of(DATA), Options(1), False)
     bank = engine.start(np.array([[*sds, -1.0], [0, 0, 0]]).T, np.zeros(3, np.uint64), 1)
     bank.advance(5)

@@ -6,16 +6,14 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference import jobs as tasks
 from driftline.inference.core.engine import random_keys
 from driftline.inference.filters.twist.backward import improve
 from driftline.inference.filters.twist.engine import TwistedEngine
 from driftline.inference.filters.twist.learning import learn_twist, vouch
 
 from support import mites, volatility
-from support.models import program_of, run, series_of
+from support.models import engine_of, program_of, run, series_of
 from support.shared_data import CHECKOUT
 
 # In logs this is a random walk with drift. The readings jump by many of its sds.
@@ -40,7 +38,7 @@ def exact(drift):
 
 def learnt(series, drifts, **settings):
     program, rng = program_of(GROWTH, **settings), np.random.default_rng(3)
-    plain = tasks.make_engine("smc", program, series, Options(1))
+    plain = engine_of("smc", program, series)
     theta = flat_parameters(program, {"drift": drifts}, len(drifts))
     twisted = learn_twist(plain, theta, rng)
     return twisted, vouch(plain, twisted, rng), theta
@@ -63,7 +61,7 @@ def test_the_likelihood_is_unbiased_even_with_a_spoilt_twist(spoilt):
 
 def test_nothing_is_lent_at_the_last_row_however_early_learning_stops():
     program = program_of(GROWTH)
-    plain = tasks.make_engine("smc", program, SERIES, Options(1))
+    plain = engine_of("smc", program, SERIES)
     theta = flat_parameters(program, {"drift": np.linspace(-0.1, 0.1, 8)}, 8)
     engine = TwistedEngine(plain, (True,), theta)
     improve(engine, theta, 1.0, 1e-3, np.random.default_rng(1))
@@ -102,7 +100,7 @@ def test_a_twist_that_keeps_to_one_of_two_modes_is_not_trusted():
     """Only the size of log(x) is seen, so half of the likelihood lies on each side of 0."""
     series = series_of([0.3, 0.4, 0.5, 0.6], DAYS, steps=[8] * 4, start=0)
     twisted, _, _ = learnt(series, np.zeros(8), fold=0)
-    folded = tasks.make_engine("smc", program_of(GROWTH, fold=1), series, Options(1))
+    folded = engine_of("smc", program_of(GROWTH, fold=1), series)
     assert not vouch(folded, twisted, np.random.default_rng(1))
 
 

@@ -5,15 +5,20 @@ import pytest
 from scipy import stats
 
 from driftline.common.errors import DataError
-from driftline.common.options import Options
+from driftline.common.progress import reporting_to
+from driftline.inference.core.job import Services
 from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc
 
 from support.gaussian import AUTOREGRESSION, autoregression
-from support.models import program_of, series_of
+from support.models import job_of, program_of, series_of
 from support.pymc_models import Built
 
 pytestmark = pytest.mark.pymc
 DATA = np.array([0.3, 1.1, np.nan, 2.4, 1.7, 0.2, -0.9, 0.4])
+
+
+def nuts(program, series, seed, **options):
+    return run_nuts(job_of("smooth", program, series, "nuts", seed, **options), Services())
 
 
 def assert_mean(draws, expected):
@@ -28,8 +33,8 @@ def test_posterior_matches_quadrature_at_a_small_scale(capfd):
     init {{ x ~ Normal(0, {unit}) }}; step {{ x' ~ Normal(0.8 * x, s) }}
     observe {{ y ~ Normal(x, {unit / 2}) }}"""
     seen = []
-    options = Options(1, progress=lambda *report: seen.append(report))
-    run = run_nuts(program_of(text), series_of(DATA * unit), options)
+    with reporting_to(lambda *report: seen.append(report)):
+        run = nuts(program_of(text), series_of(DATA * unit), 1)
     grid = np.arange(0.01, 5, 0.02)
     joints = [autoregression(DATA, step_sd=s, noise_sd=0.5) for s in grid]
     weights = np.exp([joint.log_likelihood for joint in joints]) * stats.halfnorm.pdf(grid)
@@ -47,7 +52,7 @@ def test_posterior_matches_quadrature_at_a_small_scale(capfd):
 def test_a_seed_gives_the_same_numbers_on_any_threads():
     program = program_of("param m ~ Normal(0, 1); obs y; observe { y ~ Normal(m, 1) }")
     one, two = (
-        run_nuts(program, series_of([1.0]), Options(5, threads=threads, draws=100)).draws["m"]
+        nuts(program, series_of([1.0]), 5, threads=threads, draws=100).draws["m"]
         for threads in (1, 2)
     )
     np.testing.assert_array_equal(one, two)
@@ -67,7 +72,7 @@ def test_the_model_starts_at_the_smoothed_path():
 
 def test_a_model_with_nothing_unknown():
     text = "state x; obs y; init { x = 1 }; step { x' = 2 * x }; observe { y ~ Normal(x, 1) }"
-    run = run_nuts(program_of(text), series_of([1.0, 2.0, 3.0]), Options(1, draws=10))
+    run = nuts(program_of(text), series_of([1.0, 2.0, 3.0]), 1, draws=10)
     assert run.states["x"].mean == pytest.approx([1, 2, 4])
 
 
@@ -78,14 +83,14 @@ def test_a_model_with_nothing_unknown():
 def test_impossible_data_is_refused_with_its_row(law, data):
     text = f"param m[2] ~ HalfNormal(1); input k; obs y; observe {{ y ~ {law} }}"
     with pytest.raises(DataError, match="row 2"):
-        run_nuts(program_of(text), series_of(data, inputs=[0, 2]), Options(1))
+        nuts(program_of(text), series_of(data, inputs=[0, 2]), 1)
 
 
 def test_data_that_no_finite_state_allows_is_refused_with_its_row():
     text = """state x; obs y; init { x ~ Binomial(10, 0.5) }; step { x' = x }
     observe { y ~ Binomial(x, 0.5) }"""
     with pytest.raises(DataError, match=r"row 2.*y = 50"):
-        run_nuts(program_of(text), series_of([3, 50, 4]), Options(1))
+        nuts(program_of(text), series_of([3, 50, 4]), 1)
 
 
 @pytest.mark.parametrize(

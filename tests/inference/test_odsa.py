@@ -86,7 +86,7 @@ def test_the_worked_example_of_the_thesis():
     options = Options(1, max_states=10**6, gate=0.01, levels={"": 5, "w": 3})
     planner = Planner(program, 0, series, options, np.full((1, 2), 0.5))
     found = search.Search(program, series, planner.settings(np.ones(4), USUAL, {}))
-    assert found.run(options.progress) is None
+    assert found.run() is None
     for row, node, metric in [(0, (15.87, 22.25), -3.5605), (1, (15.59, 20.92), -22.58)]:
         nodes = found.nodes(row)
         (own,) = nodes[np.isclose(nodes[:, VALUES:], node).all(axis=1)]

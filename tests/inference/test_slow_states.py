@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 
-from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference import jobs as tasks
 from driftline.inference.filters.twist.learning import learn_twist
 from driftline.inference.filters.twist.regression import fit_twist
 from driftline.inference.states import filtering
 
-from support.models import program_of, run, series_of
+from support.models import engine_of, program_of, run, series_of
 
 BEARINGS = """
 input own[2]
@@ -47,8 +45,7 @@ def test_the_families_show_the_error_that_the_ess_hides(scheme):
     exact = run("filter", WALK, data, "kalman", {"step_sd": 0.005}).states["x"]
     errors, measured, warned = [], [], []
     for seed in range(20):
-        options = Options(seed, particles=1000, resample=scheme)
-        engine = tasks.make_engine("bootstrap", program, series, options)
+        engine = engine_of("bootstrap", program, series, seed, particles=1000, resample=scheme)
         bank, _ = filtering.start_filter(engine, program)
         trace, table = np.zeros((150, 2)), engine.new_table()
         bank.advance(150, (trace, table))
@@ -70,7 +67,7 @@ def test_a_state_that_forgets_gets_no_such_warning():
 
 def test_a_twist_is_learnt_where_the_plain_filter_keeps_one_family():
     program, series = program_of(BEARINGS), bearings()
-    plain = tasks.make_engine("smc", program, series, Options(1))
+    plain = engine_of("smc", program, series)
     twisted = learn_twist(plain, flat_parameters(program, {}, 8), np.random.default_rng(1))
     many = run("filter", BEARINGS, series, "smc", particles=30_000, replicates=8)
     assert twisted.settled and twisted.estimates.std() < 0.5

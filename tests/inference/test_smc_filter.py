@@ -8,7 +8,7 @@ from scipy import special, stats
 
 from driftline.common.errors import InferenceError
 from driftline.inference.description import describe
-from driftline.inference.registry import integrate_out
+from driftline.inference.registry import ADAPTED
 
 from support import mites
 from support.agreement import assert_agrees, moments
@@ -243,7 +243,7 @@ def test_a_param_that_would_be_pinned_or_is_not_linear_is_left_to_smc(blocks):
     program = program_of(
         f"param a ~ Normal(0, 1)\nstate x\nobs y\n{blocks}\nobserve {{ y ~ Poisson(exp(x)) }}"
     )
-    assert integrate_out("smc", program) is program
+    assert ADAPTED.promoted("filter", program) is program
 
 
 def test_a_state_that_never_changes_is_flagged_when_its_ancestry_merges():

@@ -172,7 +172,7 @@ def test_a_file_of_version_1_still_resumes():
 # Saves without pause, so that a kill nearly always lands in a write.
 SAVING = """
 import os, sys, driftline
-from driftline.scaling import checkpoints
+from driftline.commands.checkpoints import checkpoint as checkpoints
 checkpoints.SECONDS_BETWEEN_WRITES, checkpoints.SHARE_OF_TIME = 0, 1e9
 model, sds = driftline.load(sys.argv[1]), {"level_sd": 40, "noise_sd": 120}
 result = model.filter("flows.csv", set=sds, checkpoint="kept", seed=1)

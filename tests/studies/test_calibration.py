@@ -12,12 +12,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.common.options import Options
-from driftline.inference import jobs as tasks
+from driftline.inference import jobs
 from driftline.inference.diagnostics import verdict
 from driftline.inference.states.simulation import simulate
 
-from support.models import program_of, series_of
+from support.models import job_of, program_of, series_of
 
 pytestmark = pytest.mark.study
 
@@ -40,7 +39,7 @@ def trial(seed):
     truth = simulate(PROGRAM, series_of(np.zeros(ROWS)), seed)
     series = series_of(truth.values["y"])
     runs = {
-        name: tasks.run("fit", PROGRAM, series, name, Options(seed, threads=1)) for name in SAMPLERS
+        name: jobs.solve(job_of("fit", PROGRAM, series, name, seed, threads=1)) for name in SAMPLERS
     }
     quantiles = {}
     for name, run in runs.items():

@@ -4,8 +4,9 @@ import numpy as np
 
 from driftline.common.errors import Source
 from driftline.common.options import Options
+from driftline.common.progress import reporting_to
 from driftline.compiler.compile import compile_model
-from driftline.inference import jobs as tasks
+from driftline.inference import jobs, registry
 from driftline.inference.core.series import Series
 
 
@@ -29,7 +30,20 @@ def series_of(observations, time=None, inputs=None, steps=None, start=None):
     )
 
 
-def run(task, text, series, method="auto", set=None, seed=1, **options):
+def job_of(task, program, series, method="auto", seed=1, **options):
+    choice = registry.choose(task, method, program, options.get("filter", "auto"))
+    return choice.job(series, Options(seed, **options))
+
+
+def engine_of(method, program, series, seed=1, **options):
+    return registry.methods_for("filter")[method].new_engine(
+        program, series, Options(seed, **options)
+    )
+
+
+def run(task, text, series, method="auto", set=None, seed=1, progress=None, **options):
+    """A method's own answer, without the diagnostics that need ArviZ."""
     series = series if isinstance(series, Series) else series_of(series)
-    program = program_of(text, **(set or {}))
-    return tasks.run(task, program, series, method, Options(seed, **options))
+    job = job_of(task, program_of(text, **(set or {})), series, method, seed, **options)
+    with reporting_to(progress):
+        return jobs.solve(job)

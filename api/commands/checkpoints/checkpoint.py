@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import os
 import threading
@@ -16,9 +15,10 @@ import numpy as np
 from driftline.commands.checkpoints.file import read_checkpoint, write_checkpoint
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
-from driftline.common.options import NOT_FLAGS
+from driftline.common.options import Options
 from driftline.common.version import __version__
 from driftline.common.wording import counted, quoted
+from driftline.compiler.program import Program
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import (
     SHARE_OF_TIME,
@@ -27,13 +27,11 @@ from driftline.inference.core.snapshots import (
     refusal,
     require_same_rows,
 )
-from driftline.questions import Question
 from driftline.results.formats import plain
 
 SECONDS_BETWEEN_WRITES = 1.0
 ONLY = ""  # the label of the one series, without --by
 
-_NO_EFFECT = ("threads", "progress", *NOT_FLAGS)
 _DIFFERENCES = {
     "model": "it was made with another model",
     "settings": "it was made with other values of the params or consts (--set, or a loaded file)",
@@ -44,9 +42,7 @@ _DIFFERENCES = {
 class Checkpoint:
     """Reads the file if there is one. Nothing is written until a run has something new."""
 
-    def __init__(self, path: Any) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise UsageError("checkpoint must be a file's name", hint='such as "run.checkpoint"')
+    def __init__(self, path: str | os.PathLike[str]) -> None:
         self.name = os.fspath(path)
         self._path = checked_target(path, [Path(path).suffix.lower()], [])
         saved = read_checkpoint(self._path) if self._path.exists() else {"run": {}, "series": []}
@@ -54,14 +50,20 @@ class Checkpoint:
         self.snapshots: dict[str, Snapshot] = dict(saved["series"])
         self._lock, self._unwritten, self._due = threading.RLock(), False, 0.0
 
-    def with_seed(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
-        """The saved run's seed, unless one is given."""
-        given = keywords.get("seed")
-        return {**keywords, "seed": self._run.get("seed") if given is None else given}
+    @classmethod
+    def at(cls, path: str | os.PathLike[str] | None) -> Checkpoint | None:
+        return None if path is None else cls(path)
 
-    def claim(self, question: Question, command: str, **flags: Any) -> None:
+    @property
+    def seed(self) -> int | None:
+        """That of the saved run, if there is one."""
+        return self._run.get("seed")
+
+    def claim(
+        self, command: str, program: Program, options: Options, flags: Mapping[str, Any]
+    ) -> None:
         """Say what run this is, and refuse if the file is another's."""
-        run = _identity(question, command, flags)
+        run = _identity(command, program, options, flags)
         for key in dict.fromkeys([*run, *self._run]) if self._run else ():
             ours, theirs = run.get(key), self._run.get(key)
             if ours != theirs:
@@ -105,22 +107,20 @@ class Checkpoint:
                 self._due = began + max(SECONDS_BETWEEN_WRITES, cost / SHARE_OF_TIME)
 
 
-def _identity(question: Question, command: str, flags: Mapping[str, Any]) -> dict[str, Any]:
+def _identity(
+    command: str, program: Program, options: Options, flags: Mapping[str, Any]
+) -> dict[str, Any]:
     """All that decides the numbers, apart from the data. What is at its default is left out."""
-    program, options = question.program, question.request.options
     values = hashlib.sha256()
     for name, value in sorted({node.attr.name: v for node, v in program.known.items()}.items()):
         values.update(f"{name} {np.shape(value)}".encode() + np.asarray(value, "<f8").tobytes())
     text = "\n".join(line.rstrip() for line in program.source.lines).strip()
-    chosen = {
-        field.name: getattr(options, field.name)
-        for field in dataclasses.fields(options)
-        if field.name not in _NO_EFFECT and getattr(options, field.name) != field.default
-    }
+    chosen = {k: v for k, v in options.given().items() if options.table()[k].recorded}
     return {
         "command": command,
         "model": hashlib.sha256(text.encode(errors="replace")).hexdigest(),
         "settings": values.hexdigest(),
         **plain({name: value for name, value in flags.items() if value}),
+        "seed": options.seed,
         **plain(chosen),
     }

@@ -240,6 +240,3 @@ class GaussianBank(Bank):
             "or cross-check with --method smc."
         )
         return [Concern("track-lost", message, remedy, serious=True)]
-
-
-new_engine = GaussianEngine

@@ -216,9 +216,3 @@ class HmmBank(Bank):
             )
             concerns.append(Concern("forecast-sampled", message))
         return concerns
-
-
-def new_engine(
-    _method: str, program: Program, series: Series, options: Options, predictive: bool
-) -> HmmEngine:
-    return HmmEngine(program, series, options, predictive)

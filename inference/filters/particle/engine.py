@@ -183,7 +183,6 @@ class ParticleBank(Bank):
 
 
 def new_engine(
-    method: str, program: Program, series: Series, options: Options, predictive: bool
+    adapted: bool, program: Program, series: Series, options: Options, predictive: bool
 ) -> ParticleEngine:
-    adapted = method == "smc"
     return ParticleEngine(particle_module(program, predictive, adapted, adapted), series, options)

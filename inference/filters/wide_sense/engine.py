@@ -199,9 +199,3 @@ def _described(samples: Floats) -> Floats:
         mean = quantiles[..., 1] + shift
     quantiles[~np.isfinite(mean)] = np.nan
     return np.concatenate([np.stack([mean, np.sqrt(variance.clip(0))], -1), quantiles], -1)
-
-
-def new_engine(
-    _method: str, program: Program, series: Series, options: Options, predictive: bool
-) -> WideSenseEngine:
-    return WideSenseEngine(program, series, options, predictive)

@@ -20,6 +20,7 @@ from driftline.common.progress import progress
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
+from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import QUANTILES, Run, Summary
 from driftline.inference.core.series import Series
 from driftline.inference.parameters.nuts.checks import as_data, check_data
@@ -225,8 +226,9 @@ def _certain(model: Any, recorded: list[str], settings: Settings) -> Trace | Non
     )
 
 
-def run_nuts(program: Program, series: Series, options: Options) -> Run:
+def run_nuts(job: Job, _services: Services) -> Run:
     """Draws of the free and derived params, and of the states and outputs at each row."""
+    program, series, options = job.program, job.series, job.options
     chains, draws = options.chains or CHAINS, options.draws or DRAWS
     width = (int(series.steps.sum()) + 2 * len(series)) * sum(v.size for v in program.reported)
     if width * (TUNE + draws) * chains > MOST_STORED:

@@ -12,6 +12,7 @@ from driftline.common.options import Options
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program
 from driftline.compiler.structure.trellis import with_params_as_states
+from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa import concerns, constants
@@ -146,5 +147,5 @@ class Smoother:
         )
 
 
-def run_odsa(program: Program, series: Series, options: Options) -> Run:
-    return Smoother(program, series, options).run()
+def run_odsa(job: Job, _services: Services) -> Run:
+    return Smoother(job.program, job.series, job.options).run()

@@ -1,0 +1,62 @@
+"""`filter`, `smooth` and `fit`: one method on one model."""
+
+from __future__ import annotations
+
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
+from driftline.commands.checkpoints.checkpoint import Checkpoint
+from driftline.commands.each_series import for_each_series
+from driftline.commands.finishing import finished
+from driftline.commands.runner import Runner, running
+from driftline.commands.tables import Tables
+from driftline.common.errors import UsageError
+from driftline.common.options import Resuming
+from driftline.common.wording import listed
+from driftline.data.dataset import Dataset
+from driftline.data.extension import with_all_steps
+from driftline.inference import registry
+from driftline.results.estimate import Estimate
+
+
+def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estimate:
+    program = model.program_with(request.set)
+    choice = registry.choose(task, request.method, program, request.filter)
+    checkpoint = Checkpoint.at(request.part(Resuming).checkpoint)
+    tables = Tables(model, program, request, request.data)
+
+    def answer(given: Dataset, runner: Runner) -> Estimate:
+        reported = with_all_steps(program, given)[0] if request.all_steps else given
+        context = tables.announce(runner, given, reported)
+        run = runner.run(choice, reported.series)
+        runner.note_ignored_options([choice])
+        return Estimate(task, context, run, run.seconds)
+
+    with running(request, checkpoint) as runner:
+        if checkpoint:
+            _resume(checkpoint, choice, request, tables, runner)
+        result = for_each_series(tables.series, request.by, answer, runner)
+    return finished(result, model, request)
+
+
+def _resume(
+    checkpoint: Checkpoint,
+    choice: registry.Choice,
+    request: requests.Smooth,
+    tables: Tables,
+    runner: Runner,
+) -> None:
+    """Refuse a checkpoint that is another run's, before any series is run and the file changes."""
+    name, by = choice.method.name, request.by
+    if not choice.method.resumes and by is None:
+        others = (m.name for m in registry.methods_for(choice.task).values() if m.resumes)
+        raise UsageError(
+            f"{name} cannot resume part of a run, so it takes --checkpoint only with --by",
+            hint=f"leave out --checkpoint, or use --method {listed(others, 'or')}",
+        )
+    flags = {"method": name, "by": by, "all_steps": request.all_steps}
+    checkpoint.claim(choice.task, choice.program, runner.options, flags)
+    for label, read in tables.series.items():
+        if by is not None and isinstance(read, Dataset):
+            series = read.series.with_all_steps()[0] if request.all_steps else read.series
+            checkpoint.require_same_rows(label, series)
+    runner.messages.note(*checkpoint.notices())

@@ -1,0 +1,135 @@
+"""The runs behind `select`: each candidate's evidence, and its DIC."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Mapping, Sequence
+from functools import partial
+
+import numpy as np
+
+from driftline.commands.comparability import Candidate
+from driftline.commands.runner import Runner
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError, UsageError, about
+from driftline.common.wording import quoted
+from driftline.inference import registry
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Series
+from driftline.inference.diagnostics import deviance
+from driftline.inference.diagnostics.selection import Ranking, has_failed, rank, with_smoothed_total
+
+REPLICATES = 8
+# For each value of the sampled params. Where more are needed the smoother finds them, or looks
+# ahead, at far less cost than a filter that keeps starting again with more.
+INNER_PARTICLES = 256
+
+
+class Evidence:
+    """Runs the candidates, and keeps the `choices` that it made and the `seconds` they took."""
+
+    def __init__(
+        self, candidates: Sequence[Candidate], priors: Mapping[str, float], runner: Runner
+    ) -> None:
+        self._candidates, self._priors, self._messages = candidates, priors, runner.messages
+        # On a cluster they run at once, so none shows its progress.
+        self._runner = dataclasses.replace(runner, progress=False) if runner.cluster else runner
+        self.choices: list[registry.Choice] = []
+        self._runs: list[Run] = []
+        for candidate in candidates:
+            runner.introduce(candidate.filter, candidate.name)
+            self._messages.warn(_approximation(candidate))
+
+    @property
+    def seconds(self) -> dict[str, float]:
+        compiling = sum(run.compile_seconds for run in self._runs)
+        return {"compile": compiling, "run": sum(run.seconds for run in self._runs)}
+
+    def ranking(self, column: str | None = None) -> Ranking:
+        """On all the data, or on one column of it."""
+        cluster, found = self._runner.cluster, {}
+        each = cluster.side_by_side if cluster else map
+        subject = "" if column is None else f"{quoted(column)} alone"
+        runs = each(partial(self._evidence, column=column, subject=subject), self._candidates)
+        for candidate, run in zip(self._candidates, runs, strict=True):
+            found[candidate.name] = run
+            self._messages.warn(c.about(candidate.name).about(subject) for c in run.concerns)
+        ranking = rank(found, self._priors)
+        if not ranking.separated:
+            self._messages.warn(
+                [Concern("models-not-separated", ranking.conclusion).about(subject)]
+            )
+        return ranking
+
+    def _evidence(self, candidate: Candidate, column: str | None, subject: str) -> Run:
+        """The filter's run, with the smoother's total if the filter failed."""
+        series, choice, runner = _only(candidate, column), candidate.filter, self._runner
+        looks_ahead = choice.method is registry.ADAPTED  # its smoother does, where that helps
+        sampled = choice.method.promoted("filter", choice.program).free_params
+        if not sampled:  # otherwise SMC over params has chains of its own, which give the error
+            runner = runner.with_defaults(replicates=REPLICATES)
+        elif looks_ahead:
+            runner = runner.with_defaults(particles=INNER_PARTICLES)
+        with about(subject), about(candidate.name):
+            filtered = self._execute(runner, choice, series)
+        if not (looks_ahead and has_failed(filtered)):
+            return filtered
+        if sampled:
+            runner = self._runner
+        elif choice.program.free_params:
+            # The smoother samples the params that the filter integrated out, and counts that
+            # were meant for one filter would be far too many for each of thousands.
+            runner = runner.with_options(particles=None, replicates=None)
+        try:
+            smoothed = self._execute(runner, choice._replace(task="smooth"), series)
+        except (InferenceError, UsageError) as error:
+            message = f"The smoother could not stand in: {error.message}."
+            filtered.concerns.append(Concern("smoother-failed", message))
+            return filtered
+        return with_smoothed_total(filtered, smoothed)
+
+    def criterion(self, candidate: Candidate, inner: str) -> deviance.Deviance:
+        """The DIC, from a fit with this `inner` filter, or with no free param from a smoother."""
+        subject, program = f"DIC of {candidate.name}", candidate.program
+        series, runner = candidate.dataset.series, self._runner
+        with about(subject):
+            if program.free_params:
+                inner = runner.with_defaults(filter=inner).options.filter
+                choice = registry.choose("fit", "smc", program, inner)
+            else:
+                runner = runner.with_defaults(chains=REPLICATES)
+                choice = registry.choose("smooth", "smc", program)
+            run = self._execute(runner, choice, series)
+        found, concerns = deviance.information_criterion(program, series, run), run.concerns
+        if not math.isfinite(found.dic):
+            reason = "the data are impossible at the posterior mean."
+            concerns = [*concerns, Concern("dic-misleads", reason)]
+        elif found.effective_parameters < -3 * found.dic_se:
+            reason = "the effective number of parameters is negative, so DIC misleads here."
+            concerns = [*concerns, Concern("dic-misleads", reason)]
+        self._messages.warn(concern.about(subject) for concern in concerns)
+        return found
+
+    def _execute(self, runner: Runner, choice: registry.Choice, series: Series) -> Run:
+        run = runner.execute(choice, series)
+        self.choices.append(choice)
+        self._runs.append(run)
+        return run
+
+
+def _approximation(candidate: Candidate) -> list[Concern]:
+    method = candidate.filter.method
+    if method.faithful or registry.KALMAN.obstacle(candidate.program) is None:
+        return []
+    message = f"{method.name} approximates the evidence, and the standard error leaves that out."
+    concern = Concern("approximate-evidence", message, "Check a close result with --method smc.")
+    return [concern.about(candidate.name)]
+
+
+def _only(candidate: Candidate, column: str | None) -> Series:
+    series = candidate.dataset.series
+    if column is None:
+        return series
+    kept = np.where(np.array(candidate.observed) == column, series.observations, np.nan)
+    return dataclasses.replace(series, observations=kept)

@@ -1,0 +1,92 @@
+"""The last step of every command: record the call that would repeat it, and check residuals."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+import numpy as np
+
+from driftline.commands.checked_model import CheckedModel
+from driftline.common.options import Reporting, Rows
+from driftline.results.calls import Call
+
+Answer = TypeVar("Answer")
+
+
+def finished(
+    result: Answer, models: CheckedModel | Mapping[str, CheckedModel], request: Rows, **flags: Any
+) -> Answer:
+    """`flags` are any that the command line needs beyond the request's own."""
+    whole: Any = result
+    named = {"model": models} if isinstance(models, CheckedModel) else models
+    if hasattr(whole, "seed"):
+        flags["seed"] = whole.seed
+    _give(whole, _call(whole.command, named, request, flags))
+    if (wanted := request.part(Reporting).residuals) is not None:
+        whole.check_residuals(bool(wanted))
+    return result
+
+
+def _give(result: Any, call: Call) -> None:
+    """A part of a result, such as one series, is reproduced by the command for the whole."""
+    result.call = call
+    for part in result.parts():
+        _give(part, call)
+
+
+def _call(
+    command: str, models: Mapping[str, CheckedModel], request: Rows, more: Mapping[str, Any]
+) -> Call:
+    files, settings, notes = _models(models)
+    rows = request.table()
+    flags = {name: value for name, value in request.given().items() if rows[name].recorded}
+    flags |= {"set": settings | dict(flags.get("set", {})), **more}
+    tables = {
+        name: flags.pop(name) for name in list(flags) if name in rows and rows[name].form == "table"
+    }
+    if (data := getattr(request, "data", None)) is not None:
+        tables = {"data": data, **tables}
+    for name, source in tables.items():
+        if not isinstance(source, str | os.PathLike) or source == "-":
+            tables[name] = f"{name}.csv"
+            notes.append(
+                f"First save the table given as '{name}', which had no file, as {name}.csv."
+            )
+    if len(models) == 1 and "data" in tables:  # several models leave no place for it but a flag
+        files.append(os.fspath(tables.pop("data")))
+    places = [f"./{file}" if file.startswith("-") else file for file in files]
+    return Call(("driftline", command, *places), _storable(tables | flags), tuple(notes))
+
+
+def _models(models: Mapping[str, CheckedModel]) -> tuple[list[str], dict[str, Any], list[str]]:
+    """Their files, the settings that they were loaded with, and notes on what no command says."""
+    files, notes = [], []
+    settings: dict[str, Any] = {}
+    for name, model in models.items():
+        if model.path is None or (len(models) > 1 and model.path.stem != name):
+            notes.append(f"First save the model's text, shown above, as {name}.ssm.")
+            files.append(f"{name}.ssm")
+        else:
+            files.append(model.source.name)
+        settings |= model.settings
+    for name in settings:
+        own: list[Any] = [m.settings.get(name) for m in models.values() if name in m.settable]
+        if any(not np.array_equal(own[0], value) for value in own[1:]):
+            notes.append(
+                f"The models were given different values of {name}, which one --set cannot do. "
+                "Write each value into its model instead."
+            )
+    return files, settings, notes
+
+
+def _storable(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(key): _storable(item) for key, item in value.items()}
+    if isinstance(value, str | int | float):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    array = np.asarray(sorted(value, key=str) if isinstance(value, set | frozenset) else value)
+    return (array if array.dtype.kind in "biuf" else array.astype(str)).tolist()

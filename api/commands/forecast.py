@@ -1,0 +1,49 @@
+"""`forecast`: a filter that carries on through rows with no readings."""
+
+from __future__ import annotations
+
+import dataclasses
+
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
+from driftline.commands.each_series import for_each_series
+from driftline.commands.finishing import finished
+from driftline.commands.runner import Runner, running
+from driftline.commands.tables import Tables
+from driftline.common.wording import counted
+from driftline.data import extension
+from driftline.data.dataset import Dataset
+from driftline.inference import registry
+from driftline.results.forecast import Forecast
+
+
+def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
+    program = model.program_with(request.set)
+    choice = registry.choose("forecast", request.method, program)
+    tables = Tables(model, program, request, request.data)
+    futures = tables.companion(request.future)
+
+    def answer(given: Dataset, runner: Runner) -> Forecast:
+        future = futures.part(runner.label)
+        if future is not None:
+            future = extension.read_future(program, future, vars(tables.reading))
+        whole = extension.with_future(program, given, request.steps, future)
+        known = len(given.series)
+        if request.all_steps:
+            whole, old = extension.with_all_steps(program, whole)
+            known = int(old[known - 1]) + 1
+        past, ahead = (extension.part(whole, rows) for rows in (slice(known), slice(known, None)))
+        context = tables.announce(runner, given, ahead, ahead=True)
+        if future is not None and future.path:
+            context = dataclasses.replace(context, inputs=[*context.inputs, future.path])
+        runner.messages.note(
+            f"forecasting {counted(len(ahead.series), 'row')}, "
+            f"from {ahead.timeline.stamp(0)} to {ahead.timeline.stamp(-1)}"
+        )
+        run = runner.run(choice, whole.series)
+        runner.note_ignored_options([choice])
+        return Forecast(context, run, run.seconds, past)
+
+    with running(request) as runner:
+        result = for_each_series(tables.series, request.by, answer, runner)
+    return finished(result, model, request)

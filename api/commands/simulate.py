@@ -1,0 +1,41 @@
+"""`simulate`: draw a data set from the model."""
+
+from __future__ import annotations
+
+import time
+
+from driftline import requests
+from driftline.commands.checked_model import CheckedModel
+from driftline.commands.each_series import for_each_series
+from driftline.commands.finishing import finished
+from driftline.commands.runner import Runner, running
+from driftline.commands.tables import Tables, announce
+from driftline.common.errors import UsageError
+from driftline.data.dataset import Dataset, regular_dataset
+from driftline.inference.states import simulation
+from driftline.results.simulated import Simulated
+
+
+def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
+    program = model.program_with(request.set)
+    if request.by is not None and request.like is None:
+        raise UsageError("--by needs a table to split", hint="give one with --like DATA")
+    if (request.steps is None) == (request.like is None):
+        raise UsageError(
+            "simulate needs either --steps or --like",
+            hint="--steps N gives N rows, and --like DATA takes a table's times and inputs",
+        )
+
+    def answer(rows: Dataset, runner: Runner) -> Simulated:
+        context = announce(runner, model, program, rows, rows)
+        started = time.perf_counter()
+        drawn = simulation.simulate(program, rows.series, runner.options.seed)
+        return Simulated(context, drawn, time.perf_counter() - started)
+
+    with running(request) as runner:
+        if request.like is None:
+            result = answer(regular_dataset(program, request.steps), runner)
+        else:
+            tables = Tables(model, program, request, request.like, observed=False)
+            result = for_each_series(tables.series, request.by, answer, runner)
+    return finished(result, model, request)

@@ -1,0 +1,113 @@
+"""Read a command's tables, and split them into series if it has `by`."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from driftline.commands.checked_model import CheckedModel
+from driftline.commands.checkpoints.checkpoint import ONLY
+from driftline.commands.runner import Runner
+from driftline.common.errors import DataError
+from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
+from driftline.compiler.program import Program
+from driftline.data.columns import find_column
+from driftline.data.dataset import Dataset, names_expected, read_dataset
+from driftline.data.groups import read_groups, split
+from driftline.data.known_states import read_truth
+from driftline.data.sources import as_table
+from driftline.data.table import Table
+from driftline.results.base import Context
+from driftline.results.simulated import Simulated
+
+
+def plain_data(data: Data) -> Data:
+    return data.text_columns() if isinstance(data, Simulated) else data
+
+
+def read_one(program: Program, data: Data, reading: Reading, observed: bool = True) -> Dataset:
+    return read_dataset(program, plain_data(data), observed=observed, **vars(reading))
+
+
+def read_series(
+    program: Program, data: Data, reading: Reading, by: str | None, observed: bool = True
+) -> Mapping[str, Dataset | DataError]:
+    """Each series by its label, or what is wrong with it. Without `by` there is the `ONLY` one."""
+    if by is None:
+        return {ONLY: read_one(program, data, reading, observed)}
+    return read_groups(program, plain_data(data), by, observed, **vars(reading))
+
+
+class Companion:
+    """A table that goes with the data. Unless it has their `by` column, all series share it."""
+
+    def __init__(self, source: Data, by: str | None, reading: Reading) -> None:
+        self._whole = plain_data(source)
+        self._parts: dict[str, Table] | None = None
+        if source is not None and by is not None:
+            self._whole = as_table(self._whole, reading, [by])
+            if (column := find_column(self._whole, by)) is not None:
+                self._parts = split(self._whole, column)
+
+    def part(self, label: str) -> Data:
+        if self._parts is None:
+            return self._whole
+        if label not in self._parts:
+            raise DataError(f"{self._whole.name} has no row for this series", hint="add its rows")
+        return self._parts[label]
+
+
+class Tables:
+    """The `series` that one program reads from the data, and any known states beside them."""
+
+    def __init__(
+        self,
+        model: CheckedModel,
+        program: Program,
+        request: Rows,
+        data: Data,
+        observed: bool = True,
+    ) -> None:
+        self._model, self._program = model, program
+        self.reading, self.by = request.part(Reading), request.part(Splitting).by
+        truth = request.part(Reporting).truth
+        if self.by is not None:
+            expected = [*names_expected(program, self.reading), self.by]
+            table = as_table(plain_data(data), self.reading, expected)
+            data, truth = table, table if _is_same(truth, data) else truth
+        self.series = read_series(program, data, self.reading, self.by, observed)
+        self._truth = Companion(truth, self.by, Reading(missing=self.reading.missing))
+
+    def companion(self, source: Data) -> Companion:
+        """For a table that is written as the data are, but is a file of its own."""
+        return Companion(
+            source, self.by, dataclasses.replace(self.reading, header=None, sheet=None)
+        )
+
+    def announce(
+        self, runner: Runner, given: Dataset, reported: Dataset, ahead: bool = False
+    ) -> Context:
+        """Say what a run will use. It answers at the `reported` rows, which may lie `ahead`."""
+        context = announce(runner, self._model, self._program, given, reported)
+        if (source := self._truth.part(runner.label)) is None:
+            return context
+        truth = read_truth(self._program, source, reported, vars(self.reading), ahead)
+        runner.messages.note(truth.notice)
+        files = [*context.inputs, *filter(None, [truth.table.path])]
+        return dataclasses.replace(context, truth=truth, inputs=files)
+
+
+def announce(
+    runner: Runner, model: CheckedModel, program: Program, given: Dataset, reported: Dataset
+) -> Context:
+    runner.messages.note(*reported.notices)
+    runner.note_seed()
+    runner.messages.warn(reported.concerns)
+    files = [*model.files, *filter(None, [given.path])]
+    return Context(program, reported, runner.options.seed, runner.messages, files, given)
+
+
+def _is_same(source: Any, other: Any) -> bool:
+    return source is other or (isinstance(source, str | Path) and source == other)

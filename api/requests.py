@@ -1,0 +1,144 @@
+"""What each command can be asked: its arguments, and the groups of options that it takes.
+
+A request's fields are at once the signature of the Python method and the command's flags.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import field
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+from driftline.common.errors import UsageError
+from driftline.common.options import (
+    Data,
+    Executing,
+    Fixing,
+    Reading,
+    Reporting,
+    Resuming,
+    Rows,
+    Seeding,
+    Splitting,
+    Tuning,
+    flag,
+    option,
+)
+
+Fields = ParamSpec("Fields")
+Subject = TypeVar("Subject")
+Request = TypeVar("Request", bound=Rows)
+Answer = TypeVar("Answer")
+
+
+class OnData(Splitting, Reading, Fixing):
+    """A request that reads a table."""
+
+
+class Running(Executing, Tuning, Seeding, OnData):
+    """A request that runs methods."""
+
+
+class Choosing(Rows):
+    method: str = option("The default, auto, chooses one.", "text", "NAME", default="auto")
+
+
+class Check(OnData):
+    data: Data = field(default=None, kw_only=False)
+
+
+class PriorPredictive(Seeding, Reading, Fixing):
+    data: Data = field(kw_only=False)
+
+
+class ToPymc(Reading, Fixing):
+    data: Data = field(kw_only=False)
+
+
+class Compile(Choosing, Fixing):
+    target: str | None = option(
+        "Default: numba, or pymc for nuts.", "text", "[numba|pymc]", default=None, kw_only=False
+    )
+
+
+class Simulate(Executing, Seeding, OnData):
+    steps: int | None = option(
+        "Give this many rows, one step apart.", "whole", default=None, kw_only=False
+    )
+    like: Data = option("Use this table's times and inputs.", "table", "DATA", default=None)
+
+
+class Smooth(Reporting, Running, Choosing):
+    data: Data = field(kw_only=False)
+
+
+class Estimate(Resuming, Smooth):
+    """For `filter` and `fit`, which can carry on from a checkpoint."""
+
+
+class Forecast(Smooth):
+    steps: int | None = option("Forecast this many rows.", "whole", default=None, kw_only=False)
+    future: Data = option(
+        "Forecast at this table's times and inputs.", "table", "FILE", default=None
+    )
+
+
+class Stream(Resuming, Tuning, Seeding, Reading, Fixing, Choosing):
+    progress: Any = option("A stream has none to show.", None, default=False, recorded=False)
+
+
+class Compare(Reporting, Running):
+    data: Data = field(kw_only=False)
+    methods: str | Sequence[str] | None = option(
+        "Two or more of fit or smooth. Default: smc,nuts.", "text", "A,B", default=None
+    )
+
+
+class Select(Running, Choosing):
+    data: Data = field(kw_only=False)
+    prior: Sequence[float] | Mapping[str, float] | None = option(
+        "A model's prior probability. Repeatable; or list all in order, as 0.2,0.8.",
+        "weights",
+        "NAME=P",
+        default=None,
+    )
+    each: bool = option(
+        "Also rank the models on each observed column alone.", "switch", default=False
+    )
+    dic: bool = option("Add the deviance information criterion.", "switch", default=False)
+
+
+_COMMON = Estimate.table()
+
+
+def takes(
+    kind: Callable[Fields, Request],
+) -> Callable[
+    [Callable[[Subject, Request], Answer]], Callable[Concatenate[Subject, Fields], Answer]
+]:
+    """Give a function of (subject, request) the signature (subject, *the request's fields)."""
+    group: Any = kind
+
+    def decorate(
+        command: Callable[[Subject, Request], Answer],
+    ) -> Callable[Concatenate[Subject, Fields], Answer]:
+        own = inspect.signature(command)
+        first = next(iter(own.parameters.values()))
+
+        @functools.wraps(command)
+        def called(*arguments: Any, **keywords: Any) -> Answer:
+            subject, *rest = arguments or [keywords.pop(first.name)]
+            for name in (keywords.keys() & _COMMON.keys()) - group.fields().keys():
+                if keywords.pop(name) is not None:
+                    raise UsageError(
+                        f"{command.__name__} takes no {flag(name)}", hint="leave it out"
+                    )
+            return command(subject, group.of(*rest, **keywords))
+
+        fields = inspect.signature(kind).parameters.values()
+        vars(called)["__signature__"] = own.replace(parameters=[first, *fields])
+        return called
+
+    return decorate

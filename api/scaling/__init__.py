@@ -1,1 +1,0 @@
-"""Streams, checkpoints, many series and clusters."""

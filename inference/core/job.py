@@ -1,0 +1,137 @@
+"""A method, and one job for it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Any, Protocol, TypeVar
+
+from driftline.common.errors import DriftlineError
+from driftline.common.options import Options
+from driftline.compiler.program import Program
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Series
+from driftline.inference.core.snapshots import Saver
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Lazy:
+    """A function, as "module:name" and any first arguments. Nothing is imported until its call."""
+
+    path: str
+    arguments: tuple[Any, ...] = ()
+
+    def __call__(self, *arguments: Any) -> Any:
+        module, name = self.path.split(":")
+        return getattr(import_module(module), name)(*self.arguments, *arguments)
+
+
+@dataclass(frozen=True)
+class Method:
+    """All that the rest of Driftline knows of a method until it is run.
+
+    Attributes:
+        tasks: which of `filter`, `smooth`, `forecast` and `fit` it answers.
+        solve: does a job.
+        find_obstacle: the line that rules it out for a model, if there is one.
+        options: those that it reads. With "filter" among them it runs a filter inside, and reads
+            that one's options too, apart from those that it `ignores`.
+        auto: why `auto` takes it. The first method that has such a reason, and applies, is taken.
+        faithful: it aims at the whole posterior, with no approximation but Monte Carlo error.
+        resumes: it can carry on from a checkpoint part of the way through.
+        source: the code that it runs, for `target`. Without any, that is its inner filter's.
+        engine: for a filter, its engine for (program, series, options, predictive).
+        promote: for a filter, the program in which the params that it can learn analytically for
+            a task are states.
+    """
+
+    name: str
+    tasks: tuple[str, ...]
+    solve: Callable[[Job, Services], Run]
+    find_obstacle: Callable[[Program], DriftlineError | None] | None = None
+    options: tuple[str, ...] = ()
+    ignores: tuple[str, ...] = ()
+    auto: str = ""
+    faithful: bool = True
+    resumes: bool = True
+    target: str = "numba"
+    source: Callable[[Program], str] | None = None
+    engine: Callable[[Program, Series, Options, bool], Engine] | None = None
+    promote: Callable[[str, Program], Program] | None = None
+
+    @property
+    def resamples(self) -> bool:
+        """Whether it is a particle filter."""
+        return "resample" in self.options
+
+    def obstacle(self, program: Program) -> DriftlineError | None:
+        return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
+
+    def promoted(self, task: str, program: Program) -> Program:
+        return self.promote(task, program) if self.promote else program
+
+    def new_engine(
+        self, program: Program, series: Series, options: Options, predictive: bool = False
+    ) -> Engine:
+        """A `predictive` engine reports the obs as well as the states."""
+        assert self.engine, f"{self.name} is not a filter"
+        engine = self.engine(program, series, options, predictive)
+        engine.origin = self.new_engine, program, predictive
+        return engine
+
+
+@functools.lru_cache(maxsize=64)
+def _obstacle(
+    find: Callable[[Program], DriftlineError | None], program: Program
+) -> DriftlineError | None:
+    return find(program)
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that decides an answer, and nothing of the place where it is worked out.
+
+    `filter` is the one inside a method for params. A forecast's series ends in empty rows.
+    """
+
+    task: str
+    method: Method
+    filter: Method | None
+    program: Program
+    series: Series
+    options: Options
+
+    @property
+    def samples_params(self) -> bool:
+        """Whether it runs a filter at many values of the params."""
+        if self.filter:
+            return True
+        is_filter = self.method.engine is not None
+        return is_filter and bool(self.method.promoted(self.task, self.program).free_params)
+
+    def inner_engine(self) -> Engine:
+        assert self.filter, f"{self.method.name} has no filter inside"
+        return self.filter.new_engine(self.program, self.series, self.options)
+
+
+class Workers(Protocol):
+    """Other processes, which can make `slots` calls at once."""
+
+    slots: int
+
+    def call_each(
+        self, function: Callable[..., Answer], jobs: Sequence[tuple[Any, ...]]
+    ) -> list[Answer]: ...
+
+
+@dataclass(frozen=True)
+class Services:
+    """What a job may use where it runs. None of it changes the answer."""
+
+    saver: Saver | None = None
+    cluster: Workers | None = None
