@@ -2,19 +2,19 @@
 
 numba's own cache can be corrupted by racing processes, trusts damaged files and overlooks changes
 in the functions that a function calls. Here each function and signature has one file, named for
-everything that its machine code depends on, written atomically and checked before it is read.
+the `fingerprint` of all that it calls and reads, written atomically and checked before it is read.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import itertools
 import linecache
 import os
 import pickle
 import re
 import sys
+import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import ModuleType
@@ -32,17 +32,21 @@ from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from driftline.common.storage import cache_folder, read_checked, write_checked
+from driftline.compiler.fingerprint import Untraceable, fingerprint
 from driftline.compiler.runtime.intrinsics import KERNEL
 
 # No fast-math flag but `contract`: NaN and the infinities carry meaning in our code.
 OPTIONS: Mapping[str, Any] = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}}
 MAX_BYTES = 512 * 2**20
 
-_RUNTIME = Path(__file__).parent / "runtime"
+# These decide how a function is compiled and stored, though it calls none of them.
+_OUR_TOOLS = ("cache.py", "runtime/jit.py")
 # Pruning must spare other files, in case the folder is not ours alone.
 _OUR_FILE = re.compile(r"\w*-[0-9a-f]{32}\.jit(\.\w+)?")
 
 _kernels: dict[tuple[str, str], Any] = {}
+# Every digest that each function has had in this process.
+_versions: weakref.WeakKeyDictionary[Any, set[bytes]] = weakref.WeakKeyDictionary()
 
 
 class DiskCache(NullCache):
@@ -50,15 +54,12 @@ class DiskCache(NullCache):
 
     def __init__(self, function: Any, options: Mapping[str, Any]) -> None:
         self._function = function
-        self._options = options
-        source = Path(function.__code__.co_filename)
-        self._folders = (_RUNTIME, source.parent) if source.is_file() else (_RUNTIME,)
-        self._sources = [_digest_at_import(folder) for folder in self._folders]
+        self._options = dict(options)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled function, or None if it has no sound file."""
         key = self._key(signature, context)
-        if (payload := read_checked(self._path(key), key)) is None:
+        if key is None or (payload := read_checked(self._path(key), key)) is None:
             return None
         # Finished code needs numba's allocator, but not its slow-loading tables of overloads.
         rtsys.initialize(context)
@@ -72,28 +73,27 @@ class DiskCache(NullCache):
         """Store a compiled function, if that is possible and safe."""
         if compiled.library.has_dynamic_globals:  # it holds addresses of this process
             return
+        if (key := self._key(signature, compiled.target_context)) is None:
+            return
         with contextlib.suppress(OSError):
-            if self._sources != [_digest(folder) for folder in self._folders]:
-                return  # edited while we ran, so we cannot tell which version was compiled
-            key = self._key(signature, compiled.target_context)
-            payload = serialize.dumps(compiled._reduce())
             path = self._path(key)
-            write_checked(path, key, payload)
+            write_checked(path, key, serialize.dumps(compiled._reduce()))
             _prune(path.parent)
 
-    def identity(self) -> list[Any]:
-        """What tells this function from every other, the same in every process."""
-        function = self._function
-        options = {k: sorted(v) if isinstance(v, set) else v for k, v in self._options.items()}
-        captured = [_fingerprint(cell.cell_contents) for cell in function.__closure__ or ()]
-        place = (function.__module__, function.__qualname__, function.__code__.co_firstlineno)
-        return [place, options, captured, self._sources]
-
-    def _key(self, signature: Any, context: Any) -> bytes:
+    def _key(self, signature: Any, context: Any) -> bytes | None:
+        """None if we cannot tell what the machine code is made from."""
         arguments, result = sigutils.normalize_signature(signature)
-        types = [str(kind) for kind in (*arguments, result)]
+        try:
+            found = fingerprint([self._function, self._options, tuple(arguments), result])
+        except Untraceable:
+            return None
+        for function, digest in found.parts.items():
+            _versions.setdefault(function, set()).add(digest)
+        # numba freezes a global when it compiles, so after a change a callee may hold either value.
+        if any(len(_versions[function]) > 1 for function in found.parts):
+            return None
         processor = context.codegen().magic_tuple()
-        return hashlib.sha256(repr((self.identity(), types, processor, _tools())).encode()).digest()
+        return hashlib.sha256(repr((found.digest, processor, _tools())).encode()).digest()
 
     def _path(self, key: bytes) -> Path:
         label = re.sub(r"\W", "", self._function.__name__, flags=re.ASCII)[:40]
@@ -129,33 +129,13 @@ def _compile_kernel(function: Any) -> Any:
     return kernel
 
 
-def _fingerprint(value: Any) -> Any:
-    cache = getattr(value, "_cache", None)
-    return cache.identity() if isinstance(cache, DiskCache) else serialize.dumps(value)
-
-
-def _digest(folder: Path) -> str:
-    digest = hashlib.sha256()
-    for path in sorted(folder.glob("*.py")):
-        if path.is_file():
-            digest.update(path.name.encode() + hashlib.sha256(path.read_bytes()).digest())
-    return digest.hexdigest()
-
-
-_digest_at_import = functools.cache(_digest)
-
-
 @functools.cache
 def _tools() -> tuple[Any, ...]:
     """The versions and settings of everything that turns source into machine code."""
-    try:
-        ours = importlib.metadata.version("driftline")
-    except importlib.metadata.PackageNotFoundError:
-        ours = "not installed"
-    versions = (ours, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
     settings = ("OPT", "BOUNDSCHECK", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DEBUGINFO_DEFAULT")
-    this_file = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()
-    return (*versions, *(getattr(config, name) for name in settings), this_file)
+    ours = b"".join((Path(__file__).parent / name).read_bytes() for name in _OUR_TOOLS)
+    return (*versions, *(getattr(config, name) for name in settings), hashlib.sha256(ours).digest())
 
 
 def _prune(folder: Path) -> None:

@@ -1,3 +1,5 @@
+import ctypes
+import importlib
 import os
 import pickle
 import subprocess
@@ -5,6 +7,8 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from numba import int64
+from numba.extending import intrinsic
 
 from driftline.compiler import cache
 from driftline.compiler.runtime.jit import entry
@@ -53,6 +57,27 @@ if len(functions) == 2:
     print(both())
 else:
     print(functions[0](0))
+"""
+# Fails if one of our functions is untraceable, or if we extend numba where no fingerprint looks.
+FINGERPRINTS = """
+import importlib, pathlib
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing.templates import builtin_registry
+from driftline import compiler, inference
+from driftline.compiler.fingerprint import fingerprint
+
+for package in (compiler, inference):
+    root = pathlib.Path(package.__path__[0])
+    for path in sorted(root.rglob("*.py")):
+        if "runtime.jit import" in path.read_text():
+            name = ".".join([package.__name__, *path.relative_to(root).with_suffix("").parts])
+            for value in vars(importlib.import_module(name)).values():
+                if isinstance(value, Dispatcher):
+                    print(fingerprint(value).digest.hex())
+for template in builtin_registry.functions + builtin_registry.attributes:
+    overload = getattr(template, "_overload_func", None)
+    if overload and str(overload.__module__).startswith("driftline"):
+        assert template.key.__module__.startswith("driftline"), overload
 """
 
 
@@ -180,13 +205,143 @@ def test_functions_of_one_name_from_two_processes_stay_apart(folder, tmp_path):
     assert finish(start(script, "1", "2")) == ["12"]
 
 
-def test_editing_a_file_beside_a_function_recompiles_it(folder, tmp_path):
-    script = tmp_path / "program.py"
-    script.write_text(
-        "from driftline.compiler.runtime.jit import entry\n"
-        "from neighbour import VALUE\n"
-        "print(entry(lambda: VALUE)())\n"
-    )
-    for value in ("1", "2"):
-        (tmp_path / "neighbour.py").write_text(f"VALUE = {value}")
-        assert finish(start(script)) == [value]
+# A project in three folders. Each {hole} is a place to edit, and holds 1 or "" at first.
+PROJECT = {
+    "far/values.py": """
+from typing import NamedTuple
+import numpy as np
+
+CONSTANT, BY_ATTRIBUTE, UNUSED = {constant}, {attribute}, {unused_constant}
+TABLE = np.ones(2000)
+TABLE[1000] = {array}
+
+class Pair(NamedTuple):
+    {fields}
+
+    def unused(self):
+        return {unused_method}
+""",
+    "near/callees.py": """
+from numba import types
+from numba.extending import intrinsic, overload
+from driftline.compiler.runtime.jit import inlined, routine
+from far.values import CONSTANT
+{comment}
+def helper():
+    return {helper}
+
+@intrinsic
+def built(_):
+    return types.int64(), lambda context, *_: context.get_constant(types.int64, helper())
+
+def overloaded():
+    raise NotImplementedError
+
+@overload(overloaded)
+def _implementation():
+    return lambda: {overload}
+
+@inlined
+def deep(x={default}):
+    return x + {callee} + CONSTANT
+
+@routine
+def callee():
+    return deep() + built() + overloaded()
+
+@routine
+def unused():
+    return {unused_function}
+""",
+    "top/main.py": """
+from driftline.compiler.runtime.jit import entry
+from far import values
+from near.callees import callee
+
+@entry
+def total(pair):
+    return callee() + values.BY_ATTRIBUTE + values.TABLE[1000] + pair.first
+
+def run():
+    return total(values.Pair(1, 2)), not total.stats.cache_hits
+""",
+}
+USED = ["callee", "constant", "attribute", "array", "helper", "overload", "default"]
+UNUSED = ["unused_constant", "unused_function", "unused_method"]
+UNEDITED = dict.fromkeys(USED + UNUSED, 1) | {"comment": "", "fields": "first: int; second: int"}
+
+
+@pytest.fixture
+def project(folder, tmp_path, monkeypatch):
+    """Writes the project with some edits, and imports it afresh."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def forget():
+        for name in list(sys.modules):
+            if name.partition(".")[0] in ("far", "near", "top"):
+                del sys.modules[name]
+
+    def load(**edits):
+        forget()
+        for name, text in PROJECT.items():
+            (tmp_path / name).parent.mkdir(exist_ok=True)
+            (tmp_path / name).write_text(text.format(**UNEDITED | edits))
+        importlib.invalidate_caches()
+        return importlib.import_module("top.main")
+
+    yield load
+    forget()
+
+
+def test_an_edit_to_anything_that_a_function_reaches_recompiles_it(project):
+    assert project().run() == (8, True)
+    for place in USED:
+        assert project(**{place: 2}).run() == (9, True), place
+    assert project(fields="second: int; first: int").run() == (9, True)
+    assert project().run() == (8, False)
+
+
+def test_an_edit_to_anything_else_keeps_the_cache(project):
+    assert project().run() == (8, True)
+    edits = dict.fromkeys(UNUSED, 2) | {"comment": "# moves every line\n\n"}
+    assert project(**edits).run() == (8, False)
+
+
+def test_a_generated_kernel_follows_an_edit_to_what_it_calls(project):
+    source = "from near import callees\n" + KERNEL.format("callees.callee()")
+    signature = ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * 10)
+    for helper, expected in [(1, 5), (2, 6)]:
+        project(helper=helper)
+        kernel = cache._compile_kernel(cache._execute(source, "top.kernels").answer)
+        assert signature(kernel.address)(*[0] * 10) == expected
+
+
+def test_a_constant_changed_after_a_callee_was_compiled_does_not_poison_the_cache(project):
+    main = project()
+    assert main.callee() == 5
+    sys.modules["near.callees"].CONSTANT = 2
+    assert main.run() == (8, True)  # numba keeps the callee that it has
+    assert project(constant=2).run() == (9, True)
+
+
+def test_what_cannot_be_traced_is_not_cached(folder):
+    class Settings:
+        amount = 1
+
+    @intrinsic
+    def amount(_):
+        return int64(), lambda context, *_: context.get_constant(int64, Settings.amount)
+
+    for Settings.amount in (1, 2):
+        assert entry(lambda: amount())() == Settings.amount
+    assert not folder.exists()
+
+
+def test_all_our_compiled_functions_have_the_same_fingerprint_in_every_process(tmp_path):
+    script = tmp_path / "fingerprints.py"
+    script.write_text(FINGERPRINTS)
+    first, second = [start(script, PYTHONHASHSEED=seed) for seed in "12"]
+    digests = finish(first)
+    assert len(digests) > 100
+    assert finish(second) == digests
