@@ -33,10 +33,10 @@ def jacobian(value: Node, variables: Sequence[Node]) -> Node:
         variable: literal(seed.reshape(*variable.shape, width))
         for variable, seed in zip(variables, seeds, strict=False)
     }
-    return along(value, directions, width)
+    return jvp(value, directions, width)
 
 
-def along(value: Node, directions: Mapping[Node, Node], width: int) -> Node:
+def jvp(value: Node, directions: Mapping[Node, Node], width: int) -> Node:
     """The Jacobian times a matrix with `width` columns, without forming the Jacobian.
 
     `directions` holds each variable's rows of that matrix, as (*its shape, width).

@@ -19,7 +19,7 @@ import numpy as np
 from driftline.compiler import arrays, linalg
 from driftline.compiler.codegen.memory import lay_out
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS
-from driftline.compiler.derivatives import AFFINE, along, degrees
+from driftline.compiler.derivatives import AFFINE, degrees, jvp
 from driftline.compiler.distributions.base import is_finite
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
@@ -56,7 +56,7 @@ class GaussianModule(NamedTuple):
     curved: Flags
     given: int  # numbers in `theta` that the caller gives
     prepared: int  # and those after them, from `prepare`
-    steady: int  # numbers that `observe` leaves for `coast`
+    steady: int  # numbers that `observe` leaves for `steady_step`
 
 
 class Recipes:
@@ -126,7 +126,7 @@ class Recipes:
         innovation = linalg.solve_lower(spread, where(present, residual, 0.0))
         gain, factor = lower[count:, :count], lower[count:, count:]
         shift = arrays.matmul(gain, innovation)
-        surprise, seen = arrays.total(innovation * innovation), arrays.total(present)
+        nis, seen = arrays.total(innovation * innovation), arrays.total(present)
         peak = correction + log_widths(form) - arrays.total(log(sds)) - LOG_ROOT_2PI * seen
         rest = [peak, spread, gain] if self.settles else []
         if self._linked:
@@ -134,7 +134,7 @@ class Recipes:
             shift, factor = arrays.matmul(self._factor, shift), arrays.matmul(self._factor, factor)
         means = self._wrapped(self._means + placed(shift, self.random))
         faults = gaussian_faults.of_observe(program, form, self._states, image, data, sds)
-        return Recipe([means, factor, peak - 0.5 * surprise, surprise, seen, *rest], faults=faults)
+        return Recipe([means, factor, peak - 0.5 * nis, nis, seen, *rest], faults=faults)
 
     @functools.cached_property
     def settles(self) -> bool:
@@ -162,7 +162,7 @@ class Recipes:
         shapes = {"scores": (3,), "peak": (), "spread": (count, count), "gain": (self.order, count)}
         return [symbol("state", f"<{name}>", shape) for name, shape in shapes.items()]
 
-    def coast(self) -> Recipe:
+    def steady_step(self) -> Recipe:
         """One step and a full row of data, when they leave the factor as it is."""
         program, (_, peak, spread, gain) = self._program, self.steady
         form = MomentForm(program, program.observe)
@@ -175,17 +175,17 @@ class Recipes:
         (expected,) = substitute([self._image(form).mean], arrived)
         innovation = linalg.solve_lower(spread, self._residual(form, expected))
         means += placed(arrays.matmul(gain, innovation), self.random)
-        surprise = arrays.total(innovation * innovation)
+        nis = arrays.total(innovation * innovation)
         # A value that is missing or not finite makes the density NaN.
-        density = where(is_finite(arrays.total(means)), peak - 0.5 * surprise, math.nan)
-        scores = [density, surprise, literal(self._data.size)]
+        density = where(is_finite(arrays.total(means)), peak - 0.5 * nis, math.nan)
+        scores = [density, nis, literal(self._data.size)]
         return Recipe([means, self.stored, *scores, peak, spread, gain])
 
     def report(self, predictive: bool) -> Recipe:
         """The mean of each reported element, and then the sd of each."""
         program, straight = self._program, ~self.curved
         outputs = self._outputs[straight]
-        slopes = along(outputs, directions(self._states, self._factor), self.order)
+        slopes = jvp(outputs, directions(self._states, self._factor), self.order)
         means = [self._wrapped(self._means), placed(outputs, straight)]
         sds = [placed(_lengths(self._factor), self.random), placed(_lengths(slopes), straight)]
         faults = [
@@ -226,7 +226,7 @@ def gaussian_module(
         "observe": ("The belief given the row's data.", recipes.observe()),
     }
     if recipes.settles:
-        often["coast"] = ("A step and a row in the steady state.", recipes.coast())
+        often["steady_step"] = ("A step and a row in the steady state.", recipes.steady_step())
     lighter = {name: setup.lighten(recipe) for name, (_, recipe) in often.items()}
     given = flat_parameters(program, {p.name: 0.0 for p in program.free_params}, 1).size
     builder.places |= lay_out("theta", list(setup.parts.values()), False, given)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, along, degrees, jacobian
+from driftline.compiler.derivatives import AFFINE, degrees, jacobian, jvp
 from driftline.compiler.functions import wrap_angle
 from driftline.compiler.graph import Node, apply, broadcast, concat, number, take, where
 from driftline.compiler.operations import OPERATIONS
@@ -38,7 +38,7 @@ class Image(NamedTuple):
 def linearised(form: MomentForm, states: Masks, factor: Node) -> Image:
     """Exact for a linear block, and the extended filter's approximation for any other."""
     (mean,) = substitute([form.value], form.quiet)
-    carried = along(mean, directions(states, factor), factor.shape[1])
+    carried = jvp(mean, directions(states, factor), factor.shape[1])
     return Image(*form.centred([mean, carried, _by_noises(form, list(form.noises))]))
 
 

@@ -1,9 +1,10 @@
 """The kernels of a twisted particle filter, which leans towards the data that is still to come.
 
 Two quadratics in the states are given for each row, as an extra input (Guarniero, Johansen and Lee,
-2017). The *aim* stands for the log-likelihood of that row and all later ones, and steers the step's
-normal noise. The *outlook* stands for that of the later rows alone, and is lent to the weights
-until the next row. The likelihood is unbiased whatever they are, if the last outlook is 0.
+2017). `psi`, the log of their ψ, stands for the log-likelihood of that row and all later ones, and
+steers the step's normal noise. `lookahead`, the log of their ψ̃, stands for that of the later rows
+alone, and is lent to the weights until the next row. The likelihood is unbiased whatever they are,
+if the last lookahead is 0.
 """
 
 from __future__ import annotations
@@ -37,7 +38,7 @@ from driftline.compiler.traversal import resolve, substitute
 MOST_FEATURES = 12  # the quadratics' coefficients grow as the square of this
 
 # The last two rows that a particle carries.
-LENT, FIT = symbol("state", "<outlook>"), symbol("state", "<fit>")
+LENT, FIT = symbol("state", "<lookahead>"), symbol("state", "<fit>")
 
 
 class Quadratic(NamedTuple):
@@ -54,8 +55,8 @@ class Twist(NamedTuple):
 
     centre: Any
     scale: Any
-    aim: Quadratic
-    outlook: Quadratic
+    psi: Quadratic
+    lookahead: Quadratic
 
     @classmethod
     def positions(cls, n: int, d: int) -> Twist:
@@ -68,7 +69,7 @@ class Twist(NamedTuple):
 
     @property
     def width(self) -> int:
-        return 2 * (self.centre.size + sum(part.size for part in self.aim))
+        return 2 * (self.centre.size + sum(part.size for part in self.psi))
 
 
 def can_twist(program: Program) -> bool:
@@ -119,8 +120,8 @@ class _Writer:
     def _steer(
         self, u: Node, given: Node, steered: masks.Masks, sources: dict[Node, Node]
     ) -> tuple[Node, Node]:
-        """Noise from its prior times the aim, by Gauss–Newton, and the log weight that it earns."""
-        slope, root = self.quadratic(self.at.aim, given)
+        """Noise from its prior times psi, by Gauss–Newton, and the log weight that it earns."""
+        slope, root = self.quadratic(self.at.psi, given)
         size, slopes = masks.count(steered), masks.slopes(u, steered)
         linear = (degrees([u], dict(steered), self.program.constants)[u] <= AFFINE).all()
         point = arrays.zeros((size,))
@@ -140,12 +141,12 @@ class _Writer:
 
     def observe(self, states: Node) -> Recipe:
         recipe, given = blocks.weigh(self.program), self.given.symbol("input")
-        slope, root = self.quadratic(self.at.outlook, given)
+        slope, root = self.quadratic(self.at.lookahead, given)
         power, reach = given[-2], given[-1]
         u = clip(self.features(states, given), -reach, reach)
-        outlook = arrays.total(slope * u - 0.5 * arrays.matmul(u, root) ** 2)
-        recipe.outputs = [states, outlook, recipe.log_weight]
-        recipe.log_weight = power * recipe.log_weight + outlook - LENT
+        lookahead = arrays.total(slope * u - 0.5 * arrays.matmul(u, root) ** 2)
+        recipe.outputs = [states, lookahead, recipe.log_weight]
+        recipe.log_weight = power * recipe.log_weight + lookahead - LENT
         return recipe
 
 
@@ -155,7 +156,7 @@ def twisted_module(program: Program, logged: tuple[bool, ...]) -> ParticleModule
 
     Rows must be at most a step apart, with none before the first. The params' features follow the
     params in `theta`. Each row's twist is followed by the power that its likelihood is raised to,
-    and by the size of feature beyond which the outlook is flat.
+    and by the size of feature beyond which the lookahead is flat.
     """
     writer = _Writer(program, logged)
     plain = Marginal(program, np.zeros(sum(state.size for state in program.states), bool))
@@ -164,10 +165,10 @@ def twisted_module(program: Program, logged: tuple[bool, ...]) -> ParticleModule
     )
     carried = [*(state.symbol("state") for state in program.states), LENT, FIT]
     builder = ModuleBuilder(extended, carried, most_unrolled=MOST_UNROLLED_IN_MATRICES)
-    builder.add("init", "Draw the first states, by the aim.", writer.transition(program.init))
-    builder.add("step", "Draw the next states, by the aim.", writer.transition(program.step))
+    builder.add("init", "Draw the first states, by psi.", writer.transition(program.init))
+    builder.add("step", "Draw the next states, by psi.", writer.transition(program.step))
     observe = writer.observe(plain.belief.states)
-    builder.add("observe", "Weigh the particles by the row's data and the outlook.", observe)
+    builder.add("observe", "Weigh the particles by the row's data and the lookahead.", observe)
     if (report := plain.report(predictive=False)).outputs:
         builder.add("report", "Compute what is reported besides the states.", report)
     layout = tile_layout(plain, predictive=False, extra_rows=2)

@@ -51,7 +51,7 @@ def _stirling_series(x: float) -> float:
 
 
 @inlined
-def _surprise(x: float, mean: float, gap: float) -> float:
+def _poisson_exponent(x: float, mean: float, gap: float) -> float:
     """The s for which the Poisson probability of x - 1 is exp(-s) √(x / 2π) / mean."""
     error = _stirling_series(x)
     for k in range(len(STIRLING_ERRORS)):
@@ -71,7 +71,7 @@ def propose_poisson(mu: float, _unused: float, u: float, v: float) -> float:
     k = whole + step
     # The published hat dips up to 0.5% under the distribution at some means, so ours is raised.
     hat = 1.01 * (1.1239 + 1.1328 / (b - 3.4)) / (a * steepness * steepness + b)
-    mass = exp(-_surprise(k + 1.0, mu, step + 1.0 - (mu - whole))) * sqrt(k + 1.0)
+    mass = exp(-_poisson_exponent(k + 1.0, mu, step + 1.0 - (mu - whole))) * sqrt(k + 1.0)
     return select((k >= 0.0) & (v * hat * mu * _ROOT_2PI <= mass), k, math.nan)
 
 
@@ -92,7 +92,7 @@ def propose_binomial(trials: float, p: float, u: float, v: float) -> float:
 
     # A binomial probability is proportional to Poisson ones for the successes and the failures.
     hits, misses, gap = k + 1.0, trials - k + 1.0, step - fraction
-    at_k = _surprise(hits, mean, 1.0 + gap) + _surprise(misses, rest, 1.0 - gap)
+    at_k = _poisson_exponent(hits, mean, 1.0 + gap) + _poisson_exponent(misses, rest, 1.0 - gap)
     mode_hits, mode_misses, gap = mode + 1.0, trials - mode + 1.0, mode_step - fraction
     at_mode = _deviance_nearby(mode_hits, mean, 1.0 + gap) + _stirling_series(mode_hits)
     at_mode += _deviance_nearby(mode_misses, rest, 1.0 - gap) + _stirling_series(mode_misses)

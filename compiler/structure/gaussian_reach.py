@@ -9,7 +9,7 @@ import numpy as np
 from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.derivatives import AFFINE, NoDerivative, along, degrees
+from driftline.compiler.derivatives import AFFINE, NoDerivative, degrees, jvp
 from driftline.compiler.graph import Node, symbol
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
@@ -31,7 +31,7 @@ def _slopes(program: Program, value: Node, by: Masks, at: Mapping[Node, Node]) -
     if not count:
         return np.zeros((value.size, 0), bool)
     probe = symbol("draw", "<probe>", (count,))
-    (slopes,) = substitute([along(value, directions(by, arrays.diagonal_matrix(probe)), count)], at)
+    (slopes,) = substitute([jvp(value, directions(by, arrays.diagonal_matrix(probe)), count)], at)
     return depends(program, slopes, _whole([probe]))
 
 
@@ -63,7 +63,7 @@ def _lacks_slope(draw: Draw) -> bool:
     moments, law = draw.distribution.moments(), draw.distribution
     seeds = {node: arrays.zeros((*node.shape, 1)) for node in law.nodes if node.op != "literal"}
     try:
-        along(moments[0] if moments else draw.value, seeds, 1)
+        jvp(moments[0] if moments else draw.value, seeds, 1)
     except NoDerivative:
         return True
     return False

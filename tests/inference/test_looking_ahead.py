@@ -51,8 +51,8 @@ def test_the_likelihood_is_unbiased_even_with_a_spoilt_twist(spoilt):
     engine = twisted.engine
     assert vouched and not engine.doubts
     if spoilt:
-        engine.twists[:, engine.positions.aim.slope] += 0.3
-        engine.twists[:-1, engine.positions.outlook.slope] -= 0.3
+        engine.twists[:, engine.positions.psi.slope] += 0.3
+        engine.twists[:-1, engine.positions.lookahead.slope] -= 0.3
     bank = engine.start(theta, random_keys(np.random.default_rng(5), len(theta)), 32)
     bank.advance(len(engine.series))
     ratios = np.exp(bank.log_likelihood - [exact(drift) for drift in drifts])
@@ -65,8 +65,8 @@ def test_nothing_is_lent_at_the_last_row_however_early_learning_stops():
     theta = flat_parameters(program, {"drift": np.linspace(-0.1, 0.1, 8)}, 8)
     engine = TwistedEngine(plain, (True,), theta)
     improve(engine, theta, 1.0, 1e-3, np.random.default_rng(1))
-    assert engine.twists[-2, engine.positions.outlook.root].any()
-    assert not any(engine.twists[-1, index].any() for index in engine.positions.outlook)
+    assert engine.twists[-2, engine.positions.lookahead.root].any()
+    assert not any(engine.twists[-1, index].any() for index in engine.positions.lookahead)
 
 
 @pytest.mark.parametrize("method", ["smc", "pmmh"])

@@ -78,5 +78,5 @@ def test_a_twist_is_learnt_where_the_plain_filter_keeps_one_family():
 def test_a_twist_so_steep_that_rounding_would_matter_is_refused():
     states, flat = np.random.default_rng(1).normal(size=(2, 50, 1)), np.zeros((2, 50))
     for steepness, usable in ((1e3, True), (1e17, False)):
-        aim = steepness * states[..., 0]
-        assert (fit_twist(states, np.zeros((2, 0)), flat, aim, aim, 2.5) is not None) == usable
+        psi = steepness * states[..., 0]
+        assert (fit_twist(states, np.zeros((2, 0)), flat, psi, psi, 2.5) is not None) == usable

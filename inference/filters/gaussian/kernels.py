@@ -34,7 +34,7 @@ class Kernels:
             init=addresses["init"],
             step=addresses["step"],
             observe=addresses["observe"],
-            coast=addresses.get("coast", 0),
+            steady_step=addresses.get("steady_step", 0),
             report=addresses["report"],
             constants=self.module.constants,
             given=found.given,

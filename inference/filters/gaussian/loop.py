@@ -26,11 +26,11 @@ STEADY = 1e-14  # a relative change in the factor that is only round-off
 class Plan(NamedTuple):
     """A model's kernels by address, and the layout of a belief."""
 
-    prepare: int  # or 0, as may be `coast`
+    prepare: int  # or 0, as may be `steady_step`
     init: int
     step: int
     observe: int
-    coast: int
+    steady_step: int
     report: int
     constants: Floats
     given: int  # where `prepare` writes in `theta`
@@ -105,7 +105,7 @@ def take_rows(
     total, strain, steady_gap = filters.log_likelihood[m], filters.strain[m], filters.steady_gap[m]
     steps_taken = 0
     for row in range(begin, end):
-        fault, before, gap, coasted = 0, x, math.nan, False
+        fault, before, gap, settled = 0, x, math.nan, False
         taped = offset(pointer(tape.rows), (row - begin) * slot)
         if row == 0:
             if plan.prepare:
@@ -118,7 +118,7 @@ def take_rows(
             for k in range(plan.counters.size):
                 spare[plan.counters[k]] = 0.0
             x, spare, later, latest = spare, later, latest, spare
-        elif plan.coast and rows.steps[row] == 1:
+        elif plan.steady_step and rows.steps[row] == 1:
             gap = rows.time[row] - rows.time[row - 1] if plan.reads_dt else 0.0
         for step in range(rows.steps[row]):
             if fault:
@@ -126,13 +126,13 @@ def take_rows(
             at_step(rows, row, step, now)
             if gap == steady_gap:
                 out = taped if tape.rows.size else spare
-                _call(plan.coast, x, out, theta, plan, own)
-                coasted = out[plan.size + DENSITY] > -math.inf
-            if not coasted:
+                _call(plan.steady_step, x, out, theta, plan, own)
+                settled = out[plan.size + DENSITY] > -math.inf
+            if not settled:
                 out = offset(pointer(tape.steps), steps_taken * slot) if tape.steps.size else spare
                 fault = _call(plan.step, x, out, theta, plan, own)
             x, spare, later, latest, steps_taken = out, later, latest, spare, steps_taken + 1
-        if not (fault or coasted):
+        if not (fault or settled):
             at_row(rows, row, now)
             out = taped if tape.rows.size else spare
             fault = _call(plan.observe, x, out, theta, plan, own)

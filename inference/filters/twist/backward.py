@@ -1,8 +1,8 @@
 """Improve a twist from the filter's own particles: controlled SMC (Heng and others, 2020).
 
 A pass runs filters forwards, then goes back through their rows. Each particle tries its next step a
-few times, which measures its outlook, and the row's quadratics are fitted to that. One twist serves
-a whole posterior, since its slopes are fitted as linear in the params.
+few times, which measures its lookahead, and the row's quadratics are fitted to that. One twist
+serves a whole posterior, since its slopes are fitted as linear in the params.
 """
 
 from __future__ import annotations
@@ -38,23 +38,25 @@ def improve(
     for row in range(rows - 1, -1, -1):
         x = cloud.x[:, row, 0, :carried, :TILE]
         lent, fit, states = x[:, -2], x[:, -1], np.swapaxes(x[:, elements], 1, 2)
-        outlook = look.from_row(row, x) if row < rows - 1 else np.zeros(fit.shape)
+        lookahead = look.from_row(row, x) if row < rows - 1 else np.zeros(fit.shape)
         with np.errstate(all="ignore"):
             states = np.where(engine.logged, np.log(np.maximum(states, SMALLEST)), states)
-            rise = (power - engine.powers[row]) * fit + outlook - lent
+            rise = (power - engine.powers[row]) * fit + lookahead - lent
             log_weights = cloud.log_weight[:, row] + rise
-            twist = fit_twist(states, places, log_weights, power * fit + outlook, outlook, trust)
+            twist = fit_twist(
+                states, places, log_weights, power * fit + lookahead, lookahead, trust
+            )
         engine.twists[row] = 0.0
         if twist is not None:
             for index, value in zip(_fields(engine.positions), _fields(twist), strict=True):
                 engine.twists[row, index] = value
-    for index in engine.positions.outlook:  # nothing would pay back what the last row lent
+    for index in engine.positions.lookahead:  # nothing would pay back what the last row lent
         engine.twists[-1, index] = 0.0
     engine.powers[:] = power
 
 
 def _fields(twist: Twist) -> list[NDArray[Any]]:
-    return [twist.centre, twist.scale, *twist.aim, *twist.outlook]
+    return [twist.centre, twist.scale, *twist.psi, *twist.lookahead]
 
 
 class _Look:
@@ -75,10 +77,10 @@ class _Look:
         cloud.log_weight[:] = cloud.log_mean_weight[:] = cloud.log_likelihood[:] = 0.0
         engine, at = self._engine, self._engine.positions
         kept = engine.rows.inputs[row + 1].copy()
-        # The aim stands in for the data and the outlook, since it holds far from the particles too.
+        # psi stands in for the data and the lookahead, since it holds far from the particles too.
         engine.powers[row + 1], engine.reaches[row + 1] = 0.0, np.inf
-        for outlook, aim in zip(at.outlook, at.aim, strict=True):
-            engine.twists[row + 1, outlook] = engine.twists[row + 1, aim]
+        for lookahead, psi in zip(at.lookahead, at.psi, strict=True):
+            engine.twists[row + 1, lookahead] = engine.twists[row + 1, psi]
         self._bank.run(row + 1, row + 2, None)
         engine.rows.inputs[row + 1] = kept
         return log_mean_exp(np.swapaxes(cloud.log_weight.reshape(len(x), TRIES, TILE), 1, 2))

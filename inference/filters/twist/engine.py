@@ -13,7 +13,7 @@ from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.engine import ParticleBank, ParticleEngine
 from driftline.inference.filters.particle.smoothing import Smoother
 
-REACH = 10.0  # in sds; a flat outlook beyond it bounds the weights
+REACH = 10.0  # in sds; a flat lookahead beyond it bounds the weights
 PLACE_REACH = 5.0  # in sds of the params that the twist was learnt for
 
 
@@ -42,7 +42,7 @@ class TwistedEngine(ParticleEngine):
         self.twists = self.rows.inputs[:, series.inputs.shape[1] : -2]
         self.powers, self.reaches = self.rows.inputs[:, -2], self.rows.inputs[:, -1]
         self.powers[:], self.reaches[:] = 1.0, REACH
-        # Choosing a parent afresh would have to undo the outlook, and parents are seldom shared.
+        # Choosing a parent afresh would have to undo the lookahead, and parents are seldom shared.
         self.smoother = Smoother(self, given, density=None)
 
     def _rescaled(self, theta: Floats) -> Floats:

@@ -15,7 +15,12 @@ STEEPEST = 1e8  # beyond it, rounding what is lent and paid back would corrupt t
 
 
 def fit_twist(
-    states: Floats, places: Floats, log_weights: Floats, aim: Floats, outlook: Floats, trust: float
+    states: Floats,
+    places: Floats,
+    log_weights: Floats,
+    psi: Floats,
+    lookahead: Floats,
+    trust: float,
 ) -> Twist | None:
     """`states` is (filter, particle, feature), `places` (filter, feature), and the rest (filter,
     particle). Each filter has its own intercept. None if no particle is usable, or the fit is wild.
@@ -23,14 +28,14 @@ def fit_twist(
     A quadratic says little about where there are no particles. So both are curved further, if need
     be, until they would move the particles by at most `trust` sds (Levenberg and Marquardt).
     """
-    usable = np.isfinite(log_weights + aim + outlook + states.sum(axis=2))
+    usable = np.isfinite(log_weights + psi + lookahead + states.sum(axis=2))
     kept = usable.any(axis=1)
     if not kept.any():
         return None
     usable, places = usable[kept], places[kept]
     weights, power = _flattened(np.where(usable, log_weights[kept], -np.inf))
     states = np.where(usable[..., None], states[kept], 0.0)
-    targets = np.stack([aim, outlook, (1 - power) * log_weights], axis=-1)[kept]
+    targets = np.stack([psi, lookahead, (1 - power) * log_weights], axis=-1)[kept]
     targets = np.where(usable[..., None], targets, 0.0)
     centre = (weights[:, None] @ states).mean(axis=(0, 1))
     sd = np.sqrt((weights[:, None] @ (states - centre) ** 2).mean(axis=(0, 1)))
