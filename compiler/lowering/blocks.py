@@ -12,8 +12,9 @@ from driftline.compiler.graph import Node, Shape, broadcast, literal, number, sy
 from driftline.compiler.lowering import derived, draws, indexing, ode
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.declarations import Declarations
-from driftline.compiler.lowering.expressions import Expressions, Named
+from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import Hazard, as_checks
+from driftline.compiler.lowering.names import Named
 from driftline.compiler.program import Block, Draw, Variable
 from driftline.dsl import shapes, syntax
 

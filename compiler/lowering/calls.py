@@ -6,7 +6,7 @@ from collections import ChainMap
 from dataclasses import replace
 from functools import cache
 from inspect import Parameter, Signature, signature
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,19 +15,17 @@ from driftline.compiler.functions import FUNCTIONS
 from driftline.compiler.graph import Node, literal
 from driftline.compiler.lowering.context import placed
 from driftline.compiler.lowering.loading import load
+from driftline.compiler.lowering.names import Closure, Lowering
 from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
 from driftline.dsl.limits import MAX_RANGE
-
-if TYPE_CHECKING:
-    from driftline.compiler.lowering.expressions import Closure, Expressions
 
 FUNCTION_NAMES = (*FUNCTIONS, "load", "range")
 _TAKE_LENGTHS = ("zeros", "ones", "eye")
 _TAKE_A_LIST = ("zeros", "ones", "concat")
 
 
-def lower_call(lowering: Expressions, call: syntax.Call) -> Node:
+def lower_call(lowering: Lowering, call: syntax.Call) -> Node:
     name = call.function.name
     if name in lowering.names:
         closure: Any = lowering.names[name]  # the name check lets only a fn be called
@@ -44,7 +42,7 @@ def lower_call(lowering: Expressions, call: syntax.Call) -> Node:
     return _builtin(lowering, call)
 
 
-def _inline(lowering: Expressions, call: syntax.Call, closure: Closure) -> Node:
+def _inline(lowering: Lowering, call: syntax.Call, closure: Closure) -> Node:
     names = [parameter.name for parameter in closure.function.parameters]
     _, bound = bind(call, [Signature([_AnyName(name) for name in names])])
     arguments: dict[str, Any] = {k: lowering.lower(v) for k, v in bound.arguments.items()}
@@ -69,7 +67,7 @@ class _AnyName(Parameter):
         return self._written
 
 
-def _range(lowering: Expressions, call: syntax.Call) -> Node:
+def _range(lowering: Lowering, call: syntax.Call) -> Node:
     if call.keywords or not 1 <= len(call.arguments) <= 3:
         hint = "write range(n), range(start, stop) or range(start, stop, step)"
         raise ModelError("range takes one to three numbers", call.span, hint)
@@ -89,7 +87,7 @@ def _signature(name: str) -> Signature:
     return signature(FUNCTIONS[name])
 
 
-def _builtin(lowering: Expressions, call: syntax.Call) -> Node:
+def _builtin(lowering: Lowering, call: syntax.Call) -> Node:
     name = call.function.name
     if name == "round" and len(call.arguments) == 2:
         hint = "name the multiple to round to: round(x, to=0.01) keeps two decimals"
@@ -124,7 +122,7 @@ def _is_one_comprehension(call: syntax.Call) -> bool:
     return not call.keywords and [type(a) for a in call.arguments] == [syntax.Comprehension]
 
 
-def _concat_each(lowering: Expressions, call: syntax.Call) -> Node:
+def _concat_each(lowering: Lowering, call: syntax.Call) -> Node:
     """`concat` of a comprehension, whose items may differ in length."""
     comprehension: Any = call.arguments[0]
     items = lowering.comprehension_items(comprehension)
@@ -135,7 +133,7 @@ def _concat_each(lowering: Expressions, call: syntax.Call) -> Node:
         return FUNCTIONS["concat"](*items)
 
 
-def _check_size(lowering: Expressions, call: syntax.Call, values: list[Any]) -> None:
+def _check_size(lowering: Lowering, call: syntax.Call, values: list[Any]) -> None:
     """Refuse a result that is too large before anything is allocated for it."""
     name, span = call.function.name, call.span
     nodes = [value for value in values if isinstance(value, Node)]

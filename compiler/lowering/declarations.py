@@ -15,8 +15,9 @@ from driftline.compiler.graph import Node, Role, Shape, broadcast, number, symbo
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.clock import lower_time
 from driftline.compiler.lowering.context import Context
-from driftline.compiler.lowering.expressions import Closure, Expressions, Meaning, Named
+from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import as_checks
+from driftline.compiler.lowering.names import Closure, Meaning, Named
 from driftline.compiler.lowering.settings import check_support, setting_value
 from driftline.compiler.program import Check, Clock, Draw, Formula, Variable
 from driftline.dsl import shapes, syntax

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections import ChainMap
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -16,6 +14,7 @@ from driftline.compiler.lowering import calls, indexing
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard, guarded
+from driftline.compiler.lowering.names import Meaning, Named, Names
 from driftline.dsl import shapes, syntax
 from driftline.dsl.limits import MAX_EXPANDED_NESTING, MAX_RANGE
 
@@ -37,27 +36,6 @@ _OPERATORS: dict[str, Callable[[Node, Node], Node]] = {
     "and": lambda a, b: a & b if a.boolean and b.boolean else where(a, b, a),
     "or": lambda a, b: a | b if a.boolean and b.boolean else where(a, a, b),
 }
-
-
-@dataclass(frozen=True)
-class Named:
-    """A local, output or derived param, with the hazards of computing it."""
-
-    value: Node
-    hazards: tuple[Hazard, ...]
-    local: bool = False
-
-
-@dataclass(frozen=True)
-class Closure:
-    """A `fn`, with what its body's names meant where it was defined."""
-
-    function: syntax.Function
-    names: dict[str, Meaning]
-
-
-Meaning = Node | Named | Closure | Cells
-Names = ChainMap[str, Meaning]
 
 
 class Expressions:

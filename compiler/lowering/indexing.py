@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +24,8 @@ from driftline.compiler.graph import (
 )
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.guards import Hazard
+from driftline.compiler.lowering.names import Lowering
 from driftline.dsl import shapes, syntax
-
-if TYPE_CHECKING:
-    from driftline.compiler.lowering.expressions import Expressions
 
 NEW_AXIS = "None"
 _LARGEST_WHOLE = 2**53
@@ -51,7 +49,7 @@ def rows(array: Node) -> list[Node]:
     return [take(array, row) for row in index]
 
 
-def lower_index(lowering: Expressions, index: syntax.Index) -> Node:
+def lower_index(lowering: Lowering, index: syntax.Index) -> Node:
     if isinstance(index.array, syntax.Name):
         cells = lowering.names.get(index.array.written)
         if isinstance(cells, Cells):
@@ -73,7 +71,7 @@ def lower_index(lowering: Expressions, index: syntax.Index) -> Node:
 
 
 def lower_key(
-    lowering: Expressions,
+    lowering: Lowering,
     subscripts: Sequence[syntax.Subscript],
     shape: Shape,
     array: syntax.Expression,
@@ -104,12 +102,12 @@ def flat_indices(shape: Shape, key: Sequence[Any]) -> np.ndarray:
     """The flat index of each element that a static key picks, at a cost set by their number."""
     flat = np.zeros((), np.int64)
     for axis, length in enumerate(shape):
-        along = np.arange(length).reshape(-1, *[1] * (len(shape) - axis - 1))
-        flat = flat * length + np.broadcast_to(along, shape)[tuple(key)]
+        positions = np.arange(length).reshape(-1, *[1] * (len(shape) - axis - 1))
+        flat = flat * length + np.broadcast_to(positions, shape)[tuple(key)]
     return np.asarray(flat if shape else flat[tuple(key)])
 
 
-def _slice(lowering: Expressions, part: syntax.Slice) -> slice:
+def _slice(lowering: Lowering, part: syntax.Slice) -> slice:
     start, stop, step = (
         None if bound is None else lowering.whole(bound, "a slice's bound")
         for bound in (part.start, part.stop, part.step)
@@ -119,7 +117,7 @@ def _slice(lowering: Expressions, part: syntax.Slice) -> slice:
     return slice(start, stop, step)
 
 
-def _indices(lowering: Expressions, subscript: syntax.Expression, length: int, what: str) -> Part:
+def _indices(lowering: Lowering, subscript: syntax.Expression, length: int, what: str) -> Part:
     node, span = lowering.lower(subscript), subscript.span
     if node.shape and (node.boolean or node in lowering.context.masks):
         hint = "choose element by element instead: v if mask else 0"
@@ -148,7 +146,7 @@ def _check_result(shape: Shape, key: list[Part], span: Span) -> None:
     shapes.limited((*together, *sliced, *added, *shape[len(on_axes) :]), span)
 
 
-def _select(lowering: Expressions, array: Node, key: list[Part], index: syntax.Index) -> Node:
+def _select(lowering: Lowering, array: Node, key: list[Part], index: syntax.Index) -> Node:
     """Index by a key in which some parts are known only at run time."""
     axes = [axis for axis, part in enumerate(key) if isinstance(part, Node | np.ndarray)]
     static = [slice(None) if axis in axes else part for axis, part in enumerate(key)]

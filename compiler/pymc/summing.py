@@ -14,8 +14,8 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.graph import Node, equal, symbol
 from driftline.compiler.program import Block, Check, Draw, Program, Variable
 from driftline.compiler.promotion import promote
-from driftline.compiler.structure.finite import Moves, StateSpace, state_space
-from driftline.compiler.structure.finite_branches import Floats, Integers
+from driftline.compiler.structure.finite.branches import Floats, Integers
+from driftline.compiler.structure.finite.enumeration import Moves, StateSpace, state_space
 from driftline.compiler.structure.noise import reads
 from driftline.compiler.traversal import substitute, symbols_in
 

@@ -12,8 +12,8 @@ from scipy import optimize, stats
 
 from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
-from driftline.compiler.structure.trellis import odsa_obstacle
-from driftline.compiler.structure.trellis_draws import STANDARD
+from driftline.compiler.structure.trellis.blocks import odsa_obstacle
+from driftline.compiler.structure.trellis.sources import STANDARD
 from driftline.inference.states.odsa import search
 from driftline.inference.states.odsa.beam import METRIC, VALUES
 from driftline.inference.states.odsa.defaults import USUAL, Planner

@@ -10,7 +10,7 @@ from driftline.common.options import Options
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import concat, symbol
 from driftline.compiler.kernels.odsa import CHANCE, branching
-from driftline.compiler.structure.trellis import levelled_block
+from driftline.compiler.structure.trellis.blocks import levelled_block
 from driftline.compiler.traversal import resolve
 from driftline.inference.states.odsa.defaults import USUAL, Planner
 

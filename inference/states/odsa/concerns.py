@@ -12,9 +12,9 @@ from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import LOSS_THAT_MATTERS
 from driftline.inference.core.series import Floats, Series
+from driftline.inference.states.odsa.pilot import Pilot
 from driftline.inference.states.odsa.search import Path, Search
 from driftline.inference.states.odsa.settings import Settings, state_labels
-from driftline.inference.states.odsa.survey import Survey
 
 REPLICAS, ROWS_AT_ONCE = 6, 4096
 NORMAL_SPREAD = math.sqrt(0.5)  # the sd of a normal draw's log density
@@ -23,7 +23,7 @@ COARSE_GATE = 2.5  # in sds of a step's noise
 
 
 def lag_concerns(
-    survey: Survey, series: Series, settings: Settings, path: Path
+    pilot: Pilot, series: Series, settings: Settings, path: Path
 ) -> tuple[float, list[Concern]]:
     """Page's CUSUM test of the data's log density on the path, against data simulated from it.
 
@@ -33,10 +33,10 @@ def lag_concerns(
     for first in range(0, len(series), ROWS_AT_ONCE):
         rows = np.arange(first, min(first + ROWS_AT_ONCE, len(series))).repeat(1 + REPLICAS)
         states, data = path.values[rows], series.observations[rows]
-        drawn = survey.predicted(survey.at_rows(states, rows), len(rows))
+        drawn = pilot.predicted(pilot.at_rows(states, rows), len(rows))
         simulated = ~np.isnan(data) & (np.arange(len(rows)) % (1 + REPLICAS) > 0)[:, None]
         data = np.where(simulated, drawn, data)
-        found = survey.log_density(settings, survey.at_rows(states, rows, data), len(rows))
+        found = pilot.log_density(settings, pilot.at_rows(states, rows, data), len(rows))
         scores[first : first + ROWS_AT_ONCE] = found.reshape(-1, 1 + REPLICAS)
     rows = np.flatnonzero(
         np.isfinite(scores).all(axis=1) & ~np.isnan(series.observations).all(axis=1)

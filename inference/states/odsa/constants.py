@@ -9,12 +9,12 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Program
-from driftline.compiler.structure.trellis import reached_by, unchanging
+from driftline.compiler.structure.trellis.blocks import reached_by, unchanging
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.states.odsa.beam import METRIC, VALUES
 from driftline.inference.states.odsa.levels import FARTHEST
+from driftline.inference.states.odsa.pilot import Pilot
 from driftline.inference.states.odsa.settings import Settings, columns_of, state_labels
-from driftline.inference.states.odsa.survey import Survey
 
 IN_CONTENTION = 12.0  # how far below the best metric a value may be
 SCALING_THAT_MATTERS = 1.6  # of a noise, from one end of a constant's likely values to the other
@@ -33,7 +33,7 @@ def _drawn_once(program: Program, settings: Settings) -> Flags:
 
 
 def closer_windows(
-    program: Program, survey: Survey, settings: Settings, chosen: list[int], values: Floats
+    program: Program, pilot: Pilot, settings: Settings, chosen: list[int], values: Floats
 ) -> dict[int, Floats]:
     """Scores around the contenders' `values` for the chosen sources, if that would gain much."""
     sources, tables = settings.sources["init"], settings.tables["init"]
@@ -43,7 +43,7 @@ def closer_windows(
         at = slots[k] if k in chosen else table.probabilities.argmax()
         given.update({row: column[at] for row, column in columns_of(source, table).items()})
     held = unchanging(program) & reached_by(program, [sources[k].draw for k in chosen], later=False)
-    tried = survey.first_values(settings, given, math.prod(counts))[:, held]
+    tried = pilot.first_values(settings, given, math.prod(counts))[:, held]
     slack = 1e-9 * np.ptp(tried, axis=0) + settings.gates[held] / 2
     low, high = values[:, held].min(axis=0) - slack, values[:, held].max(axis=0) + slack
     inside = slots[:, ((low <= tried) & (tried <= high)).all(axis=1)]
@@ -79,7 +79,7 @@ def level_concerns(program: Program, settings: Settings, values: Floats) -> list
 
 
 def scale_concerns(
-    program: Program, survey: Survey, settings: Settings, path: Floats, first_states: Floats
+    program: Program, pilot: Pilot, settings: Settings, path: Floats, first_states: Floats
 ) -> list[Concern]:
     """A path that is free to fit the data can make any one noise look as small as it likes."""
     names = []
@@ -87,7 +87,7 @@ def scale_concerns(
         for k in np.flatnonzero(_drawn_once(program, settings)):
             ends = np.nanmin(first_states[:, k]), np.nanmax(first_states[:, k])
             varied = (np.where(np.arange(path.shape[1]) == k, end, path) for end in ends)
-            least, most = np.sort([survey.noise_scales(states) for states in varied], axis=0)
+            least, most = np.sort([pilot.noise_scales(states) for states in varied], axis=0)
             if (most > SCALING_THAT_MATTERS * least).any():
                 names.append(quoted(state_labels(program)[k]))
     if not names:

@@ -13,9 +13,14 @@ from driftline.common.options import Options
 from driftline.common.wording import quoted
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.program import Program
-from driftline.compiler.structure.finite import StateSpace, finite_obstacle, state_space
-from driftline.compiler.structure.trellis import BLOCKS, levelled_block, reached_by, unchanging
-from driftline.compiler.structure.trellis_draws import Source
+from driftline.compiler.structure.finite.enumeration import StateSpace, finite_obstacle, state_space
+from driftline.compiler.structure.trellis.blocks import (
+    BLOCKS,
+    levelled_block,
+    reached_by,
+    unchanging,
+)
+from driftline.compiler.structure.trellis.sources import Source
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa import levels

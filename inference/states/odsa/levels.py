@@ -13,7 +13,7 @@ from scipy import linalg, special
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import Node, literal, symbol
-from driftline.compiler.structure.trellis_draws import STANDARD
+from driftline.compiler.structure.trellis.sources import STANDARD
 from driftline.inference.core.series import Floats
 
 FARTHEST = 7.5  # the normal score of the ends of a tabulated CDF

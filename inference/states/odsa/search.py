@@ -16,7 +16,7 @@ from driftline.compiler.kernels.odsa import odsa_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.timeline import Rows
-from driftline.compiler.structure.trellis import BLOCKS
+from driftline.compiler.structure.trellis.blocks import BLOCKS
 from driftline.inference.core.engine import SECONDS_IN_A_CALL
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series

@@ -15,7 +15,7 @@ from driftline.common.wording import did_you_mean, listed, quoted
 from driftline.compiler.graph import Node
 from driftline.compiler.kernels.odsa import CHANCE
 from driftline.compiler.program import Program
-from driftline.compiler.structure.trellis_draws import Scores, Source
+from driftline.compiler.structure.trellis.sources import Scores, Source
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.states.odsa.levels import Levels
 

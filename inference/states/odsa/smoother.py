@@ -11,7 +11,7 @@ from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program
-from driftline.compiler.structure.trellis import with_params_as_states
+from driftline.compiler.structure.trellis.blocks import with_params_as_states
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
@@ -24,9 +24,9 @@ from driftline.inference.states.odsa.defaults import (
     Windows,
     shares_of,
 )
+from driftline.inference.states.odsa.pilot import Pilot
 from driftline.inference.states.odsa.search import Path, Search
 from driftline.inference.states.odsa.settings import Settings, state_labels
-from driftline.inference.states.odsa.survey import Survey
 
 SHARE_THAT_WAS_MISSED = 0.4  # of a draw that got one level, but matters along the path
 CLOSER_LOOKS = 3
@@ -49,14 +49,14 @@ class Smoother:
 
     def __init__(self, program: Program, series: Series, options: Options) -> None:
         self._program, self._series, self._options = with_params_as_states(program), series, options
-        self._survey = Survey(self._program, series)
-        self._first_states = self._survey.first_states()
+        self._pilot = Pilot(self._program, series)
+        self._first_states = self._pilot.first_states()
         params = sum(param.size for param in program.free_params)
         self._planner = Planner(self._program, params, series, options, self._first_states)
         self._open = np.array(self._planner.is_open("step"), bool)
         self._shares = np.ones(self._open.size)
         if self._open.any():
-            self._shares = shares_of(self._survey.effects(self._first_states))
+            self._shares = shares_of(self._pilot.effects(self._first_states))
         self._windows: Windows = {}
         self._compile_seconds = 0.0
 
@@ -83,7 +83,7 @@ class Smoother:
         chosen = [k for k, (s, *flags) in enumerate(kinds) if all(flags) and s.kind == "continuous"]
         for _ in range(CLOSER_LOOKS if chosen else 0):
             windows = constants.closer_windows(
-                self._program, self._survey, best.settings, chosen, best.contenders
+                self._program, self._pilot, best.settings, chosen, best.contenders
             )
             if not windows:
                 break
@@ -111,8 +111,8 @@ class Smoother:
         if failure := search.run():
             return failure
         path, contenders = search.best_path(), constants.contenders(search.nodes(len(series) - 1))
-        effects = self._survey.effects(path.values, along_path=True)
-        misfit, found = concerns.lag_concerns(self._survey, series, settings, path)
+        effects = self._pilot.effects(path.values, along_path=True)
+        misfit, found = concerns.lag_concerns(self._pilot, series, settings, path)
         if search.pruned:
             found += concerns.crowding_concerns(settings, path, series)
         found += concerns.loss_concerns(search, series)
@@ -121,12 +121,12 @@ class Smoother:
 
     def _result(self, best: Attempt) -> Run:
         program, settings, states = self._program, best.settings, best.path.values
-        parts = by_name(program.reported, np.column_stack([states, self._survey.outputs(states)]))
+        parts = by_name(program.reported, np.column_stack([states, self._pilot.outputs(states)]))
         paths = {name: part.copy() for name, part in parts.items()}
         found = [
             *best.concerns,
             *concerns.gate_concerns(program, settings, best.effects),
-            *constants.scale_concerns(program, self._survey, settings, states, self._first_states),
+            *constants.scale_concerns(program, self._pilot, settings, states, self._first_states),
             *constants.level_concerns(program, settings, best.contenders),
             *concerns.output_concerns(paths, self._series),
         ]

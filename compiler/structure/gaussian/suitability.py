@@ -14,8 +14,8 @@ from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.graph import Node
 from driftline.compiler.program import Block, Draw, Program
-from driftline.compiler.structure.gaussian_form import MomentForm
-from driftline.compiler.structure.gaussian_reach import check_information, check_noise
+from driftline.compiler.structure.gaussian.blind_spots import check_information, check_noise
+from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import random_elements, state_symbols
 from driftline.compiler.traversal import walk

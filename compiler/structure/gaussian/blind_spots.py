@@ -13,7 +13,7 @@ from driftline.compiler.derivatives import AFFINE, NoDerivative, degrees, jvp
 from driftline.compiler.graph import Node, symbol
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
-from driftline.compiler.structure.gaussian_form import MomentForm, directions
+from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends, state_symbols
 from driftline.compiler.traversal import substitute

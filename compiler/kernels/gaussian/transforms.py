@@ -16,7 +16,7 @@ from driftline.compiler.graph import Node, apply, broadcast, concat, number, tak
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.program import Program
 from driftline.compiler.structure import masks
-from driftline.compiler.structure.gaussian_form import MomentForm, directions
+from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends
 from driftline.compiler.traversal import substitute, walk

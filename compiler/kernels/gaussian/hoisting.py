@@ -12,14 +12,14 @@ _VIEWS = {"symbol", "literal", "take", "concat"}
 _CHEAP = {"add", "subtract", "multiply", "negative", "where", "less", "less_equal", "not", "and"}
 
 
-class Setup:
+class Hoister:
     """`parts` maps each expression that was moved out to the symbol that stands for it."""
 
     def __init__(self, program: Program, most_unrolled: int) -> None:
         self._program, self._most = program, most_unrolled
         self.parts: dict[Node, Node] = {}
 
-    def lighten(self, recipe: Recipe) -> Recipe:
+    def hoist(self, recipe: Recipe) -> Recipe:
         roots = [*recipe.outputs, *(failed for failed, _ in recipe.faults)]
         small = unroll(roots, self._program.constants, self._most)
         count, roots = len(recipe.outputs), [small[root] for root in roots]

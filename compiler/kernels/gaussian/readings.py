@@ -11,10 +11,10 @@ from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.functions import exp, log, maximum, minimum, sqrt
 from driftline.compiler.graph import Node, apply, broadcast, concat, literal, take, where
 from driftline.compiler.kernels import blocks
-from driftline.compiler.kernels.gaussian_transforms import Image
+from driftline.compiler.kernels.gaussian.transforms import Image
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.program import Program
-from driftline.compiler.structure.gaussian_form import MomentForm, placed
+from driftline.compiler.structure.gaussian.moment_form import MomentForm, placed
 from driftline.compiler.structure.masks import Masks
 from driftline.compiler.structure.noise import reads
 from driftline.compiler.traversal import substitute

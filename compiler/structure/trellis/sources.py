@@ -45,7 +45,7 @@ from driftline.compiler.graph import (
     where,
 )
 from driftline.compiler.program import Draw, Program, Variable
-from driftline.compiler.structure.finite_branches import batch_shape
+from driftline.compiler.structure.finite.branches import batch_shape
 from driftline.compiler.traversal import symbols_in
 
 Kind = Literal["listed", "count", "continuous"]

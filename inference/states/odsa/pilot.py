@@ -16,8 +16,8 @@ from driftline.compiler.kernels.module import now_symbols
 from driftline.compiler.kernels.odsa import CHANCE, weighing
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import state_symbols
-from driftline.compiler.structure.trellis import levelled_block
-from driftline.compiler.structure.trellis_draws import THREE_SCORES, Levelled, Scores, Source
+from driftline.compiler.structure.trellis.blocks import levelled_block
+from driftline.compiler.structure.trellis.sources import THREE_SCORES, Levelled, Scores, Source
 from driftline.compiler.traversal import resolve
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.states.odsa.levels import Levels, at_scores, listed_levels, with_values
@@ -49,7 +49,7 @@ def _drawn_obs(program: Program) -> Node:
     return _written_out(concat(recipe.outputs[len(program.outputs) :]), recipe.definitions)
 
 
-class Survey:
+class Pilot:
     """Its random numbers have a fixed seed, so that ODSA always gives the same answer."""
 
     def __init__(self, program: Program, series: Series) -> None:

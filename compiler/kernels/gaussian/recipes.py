@@ -25,15 +25,16 @@ from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.functions import log, sqrt, wrap_angle
 from driftline.compiler.graph import Node, concat, equal, literal, symbol, where
-from driftline.compiler.kernels import blocks, gaussian_faults
-from driftline.compiler.kernels.gaussian_readings import log_widths, uncensored, unrepeated
-from driftline.compiler.kernels.gaussian_setup import Setup
-from driftline.compiler.kernels.gaussian_transforms import Image, linearised, unscented
+from driftline.compiler.kernels import blocks
+from driftline.compiler.kernels.gaussian import checks
+from driftline.compiler.kernels.gaussian.hoisting import Hoister
+from driftline.compiler.kernels.gaussian.readings import log_widths, uncensored, unrepeated
+from driftline.compiler.kernels.gaussian.transforms import Image, linearised, unscented
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe, flat_parameters
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.program import Block, Program
 from driftline.compiler.structure import masks
-from driftline.compiler.structure.gaussian_form import MomentForm, directions, placed
+from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions, placed
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import random_elements, state_symbols
 from driftline.compiler.traversal import substitute, symbols_in
@@ -91,7 +92,7 @@ class Recipes:
         """The belief after `init` or `step`. A link is C and D, where old z = C new z + D noise."""
         form, order = MomentForm(self._program, block), self.order
         image = self._image(form)
-        faults = gaussian_faults.of_advance(form, self._states, image)
+        faults = checks.of_advance(form, self._states, image)
         rows = arrays.join([image.carried, image.fresh], 1)[self.random]
         means = self._wrapped(image.mean)
         if not self._linked or block is self._program.init:
@@ -133,7 +134,7 @@ class Recipes:
             rest = [shift, factor]
             shift, factor = arrays.matmul(self._factor, shift), arrays.matmul(self._factor, factor)
         means = self._wrapped(self._means + placed(shift, self.random))
-        faults = gaussian_faults.of_observe(program, form, self._states, image, data, sds)
+        faults = checks.of_observe(program, form, self._states, image, data, sds)
         return Recipe([means, factor, peak - 0.5 * nis, nis, seen, *rest], faults=faults)
 
     @functools.cached_property
@@ -196,7 +197,7 @@ class Recipes:
             image = self._image(form)
             means.append(where(form.circular, wrap_angle(image.mean), image.mean))
             sds.append(_lengths(arrays.join([image.carried, image.fresh], 1)))
-            faults += gaussian_faults.failed_checks(form, self._states)
+            faults += checks.failed_checks(form, self._states)
         return Recipe([*means, *sds], faults=faults)
 
 
@@ -220,19 +221,19 @@ def gaussian_module(
     ]
     most = MOST_UNROLLED if recipes.small and not linked else MOST_ELEMENTS
     builder = ModuleBuilder(program, carried, tiled=False, most_unrolled=most)
-    setup = Setup(program, most)
+    hoister = Hoister(program, most)
     often = {
         "step": ("The belief one step later.", recipes.advance(program.step)),
         "observe": ("The belief given the row's data.", recipes.observe()),
     }
     if recipes.settles:
         often["steady_step"] = ("A step and a row in the steady state.", recipes.steady_step())
-    lighter = {name: setup.lighten(recipe) for name, (_, recipe) in often.items()}
+    lighter = {name: hoister.hoist(recipe) for name, (_, recipe) in often.items()}
     given = flat_parameters(program, {p.name: 0.0 for p in program.free_params}, 1).size
-    builder.places |= lay_out("theta", list(setup.parts.values()), False, given)
+    builder.places |= lay_out("theta", list(hoister.parts.values()), False, given)
     builder.add("init", "The belief at the start time.", recipes.advance(program.init))
-    if setup.parts:
-        builder.add("prepare", "What depends on the params alone.", Recipe(list(setup.parts)))
+    if hoister.parts:
+        builder.add("prepare", "What depends on the params alone.", Recipe(list(hoister.parts)))
     for name, (summary, _) in often.items():
         builder.add(name, summary, lighter[name])
     builder.add(
@@ -244,7 +245,7 @@ def gaussian_module(
         recipes.circular,
         recipes.curved,
         given,
-        sum(part.size for part in setup.parts),
+        sum(part.size for part in hoister.parts),
         sum(node.size for node in recipes.steady[1:]) if recipes.settles else 0,
     )
 

@@ -13,10 +13,10 @@ from driftline.compiler.distributions.vector import Multinomial
 from driftline.compiler.functions import absolute, floor
 from driftline.compiler.graph import Node, concat, equal, literal, take, where
 from driftline.compiler.kernels import blocks
-from driftline.compiler.kernels.gaussian_transforms import Image
+from driftline.compiler.kernels.gaussian.transforms import Image
 from driftline.compiler.kernels.module import Fault
 from driftline.compiler.program import Draw, Program
-from driftline.compiler.structure.gaussian_form import MomentForm
+from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.masks import Masks
 from driftline.compiler.structure.noise import depends, reads
 

@@ -14,7 +14,7 @@ from driftline.compiler.distributions.discrete import Bernoulli
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, number, symbol, truth
 from driftline.compiler.program import Block, Draw, Program
-from driftline.compiler.structure.finite_branches import (
+from driftline.compiler.structure.finite.branches import (
     MOST_BRANCHES,
     Brancher,
     Branches,
