@@ -65,6 +65,8 @@ def triangularise(wide: Node) -> Node:
     depends on those above it gets a column of zeros.
     """
     order, width = wide.shape
+    if not wide.size:
+        return arrays.zeros((order, order))
     if wide.op == "literal":
         return literal(triangularise_values(wide.attr))
     if order > WRITTEN_OUT or width > 2 * WRITTEN_OUT:

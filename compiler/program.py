@@ -164,6 +164,11 @@ class Program:
         return self.states + tuple(output.variable for output in self.outputs)
 
     @property
+    def counters(self) -> NDArray[np.bool_]:
+        """Which elements of the states, end to end, belong to counters."""
+        return np.array([state.counter for state in self.states for _ in range(state.size)], bool)
+
+    @property
     def known(self) -> dict[Node, NDArray[Any]]:
         """The value of each const and each fixed param, by symbol."""
         fixed = {p.symbol("param"): self.fixed[p.name] for p in self.params if p.name in self.fixed}

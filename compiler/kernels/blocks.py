@@ -5,12 +5,16 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 
+import numpy as np
+
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
-from driftline.compiler.graph import Node, broadcast, equal, literal, take, where
+from driftline.compiler.graph import Node, broadcast, equal, literal, symbol, take, where
 from driftline.compiler.kernels.module import Fault, Recipe
 from driftline.compiler.program import Block, Check, Draw, Program, Variable
+from driftline.compiler.structure import masks
+from driftline.compiler.structure.noise import state_symbols
 from driftline.compiler.traversal import symbols_in, walk
 
 
@@ -60,6 +64,16 @@ def advance(program: Program, block: Block, noise: Noise | None = None) -> Recip
         recipe.faults += not_finite(state, block.values[state.name], block)
     recipe.faults = in_order(recipe.faults)
     return recipe
+
+
+def on_arrival(program: Program, states: Node) -> dict[Node, Node]:
+    """What the symbols of `observe` stand for, at the end of a step to these states."""
+    every = np.ones(states.size, bool)
+    return {
+        **masks.scatter(masks.split(state_symbols(program), every), states),
+        **{given.symbol("input"): given.symbol("next_input") for given in program.inputs},
+        symbol("time"): symbol("next_time"),
+    }
 
 
 def measured(draw: Draw) -> tuple[Node, Node]:

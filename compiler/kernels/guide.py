@@ -18,14 +18,14 @@ from driftline.compiler.derivatives import AFFINE, NoDerivative, degrees
 from driftline.compiler.distributions.base import is_finite, log_add
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.functions import log, wrap_angle
-from driftline.compiler.graph import Node, broadcast, concat, is_literal, symbol, where
+from driftline.compiler.graph import Node, broadcast, concat, is_literal, where
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.marginal import Belief, Marginal, noise_factor, standard_deviation
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.conditional import normal_observations
 from driftline.compiler.structure.masks import Flags
-from driftline.compiler.structure.noise import NamedNoise, depends, reads, state_symbols
+from driftline.compiler.structure.noise import NamedNoise, depends, reads
 from driftline.compiler.traversal import substitute
 
 UNGUIDED_SHARE = 0.15
@@ -38,16 +38,6 @@ class Guide(NamedTuple):
     noises: dict[Node, Node]
     log_weight: Node
     optimal: bool
-
-
-def _on_arrival(program: Program, states: Node) -> dict[Node, Node]:
-    """What the symbols of `observe` stand for, at the end of a step."""
-    every = np.ones(states.size, bool)
-    return {
-        **masks.scatter(masks.split(state_symbols(program), every), states),
-        **{given.symbol("input"): given.symbol("next_input") for given in program.inputs},
-        symbol("time"): symbol("next_time"),
-    }
 
 
 def _informative(program: Program) -> dict[Draw, Node]:
@@ -82,7 +72,7 @@ def steerable(program: Program, mean: Node, noises: list[Node]) -> dict[Node, Fl
 def derive_guide(marginal: Marginal, belief: Belief, noise: NamedNoise) -> Guide | None:
     """`belief` is the block's result, as a function of the symbols in `noise.sources`."""
     program = marginal.program
-    arrival, means = _on_arrival(program, belief.states), _informative(program)
+    arrival, means = blocks.on_arrival(program, belief.states), _informative(program)
     arrived = dict(zip(means, substitute(list(means.values()), arrival), strict=True))
     steered = steerable(program, concat(arrived.values()), list(noise.sources))
     draws = [draw for draw, mean in arrived.items() if depends(program, mean, steered).any()]

@@ -17,12 +17,13 @@ from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.functions import log
 from driftline.compiler.graph import Node, broadcast, concat, equal, symbol, take, where
-from driftline.compiler.kernels import blocks
+from driftline.compiler.kernels import blocks, kalman
 from driftline.compiler.kernels.module import Fault, Recipe
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.conditional import normal_observations
+from driftline.compiler.structure.gaussian.moment_form import root_of
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import NamedNoise, NoiseForm, depends, state_symbols
 from driftline.compiler.traversal import substitute
@@ -54,7 +55,7 @@ class Marginal:
     @property
     def counter_rows(self) -> list[int]:
         """The rows that return to 0 after a row of data: the counters, and their uncertainty."""
-        counters = np.array([s.counter for s in self.program.states for _ in range(s.size)], bool)
+        counters = self.program.counters
         in_factor = counters[self.flags][np.tril_indices(self.order)[0]]
         return np.flatnonzero(np.concatenate([counters, in_factor])).tolist()
 
@@ -100,22 +101,16 @@ class Marginal:
             return recipe
         mean = concat(broadcast(draw.distribution.nodes[0], draw.value.shape) for draw in linear)
         data = concat(blocks.measured(draw)[0] for draw in linear)
-        present, count = equal(data, data), data.size
-        seen = where(
-            present[:, None], arrays.matmul(masks.slopes(mean, self.masks), self.belief.factor), 0.0
+        present, factor = equal(data, data), self.belief.factor
+        # A missing reading becomes one of pure noise, with a residual of 0.
+        loading = where(
+            present[:, None], arrays.matmul(masks.slopes(mean, self.masks), factor), 0.0
         )
-        top = arrays.join([noise_factor(linear, present), seen], axis=1)
-        bottom = arrays.join([arrays.zeros((self.order, count)), self.belief.factor], axis=1)
-        lower = linalg.triangularise(arrays.join([top, bottom]))
-        innovation = linalg.solve_lower(lower[:count, :count], where(present, data - mean, 0.0))
-        shift = _placed(
-            arrays.matmul(lower[count:, :count], innovation),
-            np.flatnonzero(self.flags),
-            self.flags.size,
-        )
-        recipe.outputs = Belief(self.belief.states + shift, lower[count:, count:]).rows
-        pivots = arrays.diagonal(lower)[:count]
-        terms = -0.5 * innovation**2 - log(pivots) - LOG_ROOT_2PI * present
+        residual = where(present, data - mean, 0.0)
+        update = kalman.update(factor, loading, noise_factor(linear, present), residual)
+        shift = _placed(update.shift, np.flatnonzero(self.flags), self.flags.size)
+        recipe.outputs = Belief(self.belief.states + shift, update.factor).rows
+        terms = -0.5 * update.innovation**2 - log(update.sds) - LOG_ROOT_2PI * present
         start = 0
         for draw in linear:
             density = arrays.total(terms[start : start + draw.value.size])
@@ -178,6 +173,4 @@ def noise_factor(draws: Sequence[Draw], present: Node) -> Node:
 def standard_deviation(draw: Draw) -> Node:
     moments = draw.distribution.moments()
     assert moments is not None
-    variance = moments[1]
-    is_square = variance.op == "multiply" and variance.args[0] is variance.args[1]
-    return broadcast(variance.args[0] if is_square else variance**0.5, draw.value.shape)
+    return broadcast(root_of(moments[1]), draw.value.shape)

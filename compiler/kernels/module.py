@@ -45,6 +45,10 @@ class Recipe:
     definitions: dict[Node, Node] = field(default_factory=dict)
     names: dict[Node, str] = field(default_factory=dict)
 
+    def written_out(self, node: Node) -> Node:
+        """With each symbol of `definitions` replaced by what it stands for."""
+        return resolve([node], self.definitions)[node]
+
     def substituted(self, replacements: Mapping[Node, Node]) -> Recipe:
         conditions = [failed for failed, _ in self.faults]
         roots = [*self.outputs, self.log_weight, *conditions, *self.definitions.values()]

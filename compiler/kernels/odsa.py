@@ -81,9 +81,7 @@ def odsa_module(program: Program, scores: tuple[Scores, ...]) -> OdsaModule:
     for name, levels in zip(BLOCKS, scores, strict=True):
         own = levelled_block(program, name, levels)
         used = set(symbols_in([*own.values.values(), own.correction]))
-        rows[name] = [CHANCE] + [
-            row for s in own.sources for row in (s.slot, s.level, s.log_p) if row in used
-        ]
+        rows[name] = [CHANCE, *(row for row in own.rows if row in used)]
         if name == "observe":
             after = node + sum(state.size for state in states)
             builder.places |= lay_out("x", states, True) | lay_out(

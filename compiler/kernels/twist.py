@@ -33,7 +33,7 @@ from driftline.compiler.kernels.particle import (
 from driftline.compiler.program import Block, Program, Variable
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import NamedNoise, noise_form, random_elements
-from driftline.compiler.traversal import resolve, substitute
+from driftline.compiler.traversal import substitute
 
 MOST_FEATURES = 12  # the quadratics' coefficients grow as the square of this
 
@@ -108,7 +108,7 @@ class _Writer:
         recipe = blocks.advance(self.program, block, noise)
         value = concat(recipe.outputs)
         given = self.given.symbol("input" if first else "next_input")
-        u = self.features(resolve([value], recipe.definitions)[value], given)
+        u = self.features(recipe.written_out(value), given)
         steered, noises = steerable(self.program, u, list(noise.sources)), noise.sources
         if 0 < masks.count(steered) <= MOST_GUIDED:
             chosen, recipe.log_weight = self._steer(u, given, steered, noises)

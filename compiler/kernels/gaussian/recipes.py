@@ -25,7 +25,7 @@ from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.functions import log, sqrt, wrap_angle
 from driftline.compiler.graph import Node, concat, equal, literal, symbol, where
-from driftline.compiler.kernels import blocks
+from driftline.compiler.kernels import blocks, kalman
 from driftline.compiler.kernels.gaussian import checks
 from driftline.compiler.kernels.gaussian.hoisting import Hoister
 from driftline.compiler.kernels.gaussian.readings import log_widths, uncensored, unrepeated
@@ -96,8 +96,8 @@ class Recipes:
         rows = arrays.join([image.carried, image.fresh], 1)[self.random]
         means = self._wrapped(image.mean)
         if not self._linked or block is self._program.init:
-            return Recipe([means, _lower(rows)], faults=faults)
-        lower = _lower(arrays.join([rows, literal(np.eye(order, rows.shape[1]))]))
+            return Recipe([means, linalg.triangularise(rows)], faults=faults)
+        lower = linalg.triangularise(arrays.join([rows, literal(np.eye(order, rows.shape[1]))]))
         parts = [lower[:order, :order], lower[order:, :order], lower[order:, order:]]
         return Recipe([means, *parts], faults=faults)
 
@@ -109,24 +109,17 @@ class Recipes:
         return where(form.circular, wrap_angle(gap), gap)
 
     def observe(self) -> Recipe:
-        """The belief after a row's data, then its log density, its squared normalised innovation
-        and the number of values present. A link is o and C, where old z = o + C new z."""
+        """The belief after a row's data, then its log density, its normalised innovation squared
+        (NIS) and the number of values present. A link is o and C, where old z = o + C new z."""
         program, order, data = self._program, self.order, self._data
         form = MomentForm(program, program.observe)
         image = self._image(form)
-        present, count = equal(data, data), data.size
+        present = equal(data, data)
         residual, fresh, correction = uncensored(form, image, self._residual(form, image.mean))
-        above = arrays.join(
-            [where(present[:, None], part, 0.0) for part in (fresh, image.carried)], 1
-        )
         old = literal(np.eye(order)) if self._linked else self._factor
-        below = arrays.join([arrays.zeros((order, fresh.shape[1])), old], 1)
-        lower = _lower(arrays.join([above, below]))
-        sds = where(present, arrays.diagonal(lower)[:count], 1.0)
-        spread = where(np.eye(count, dtype=bool), sds, lower[:count, :count])
-        innovation = linalg.solve_lower(spread, where(present, residual, 0.0))
-        gain, factor = lower[count:, :count], lower[count:, count:]
-        shift = arrays.matmul(gain, innovation)
+        spread, sds, innovation, gain, shift, factor = kalman.update(
+            old, image.carried, fresh, residual, present
+        )
         nis, seen = arrays.total(innovation * innovation), arrays.total(present)
         peak = correction + log_widths(form) - arrays.total(log(sds)) - LOG_ROOT_2PI * seen
         rest = [peak, spread, gain] if self.settles else []
@@ -168,12 +161,7 @@ class Recipes:
         program, (_, peak, spread, gain) = self._program, self.steady
         form = MomentForm(program, program.observe)
         means = self._image(MomentForm(program, program.step)).mean
-        arrived = masks.scatter(
-            masks.split(state_symbols(program), np.ones(means.size, bool)), means
-        )
-        arrived |= {given.symbol("input"): given.symbol("next_input") for given in program.inputs}
-        arrived[symbol("time")] = symbol("next_time")
-        (expected,) = substitute([self._image(form).mean], arrived)
+        (expected,) = substitute([self._image(form).mean], blocks.on_arrival(program, means))
         innovation = linalg.solve_lower(spread, self._residual(form, expected))
         means += placed(arrays.matmul(gain, innovation), self.random)
         nis = arrays.total(innovation * innovation)
@@ -199,10 +187,6 @@ class Recipes:
             sds.append(_lengths(arrays.join([image.carried, image.fresh], 1)))
             faults += checks.failed_checks(form, self._states)
         return Recipe([*means, *sds], faults=faults)
-
-
-def _lower(wide: Node) -> Node:
-    return linalg.triangularise(wide) if wide.size else arrays.zeros((wide.shape[0],) * 2)
 
 
 def _lengths(rows: Node) -> Node:

@@ -158,7 +158,7 @@ def state_space(program: Program, accumulating: bool) -> StateSpace:
     foresight, register = Foresight(program), _Register(program)
     starter, stepper = (_Mover(program, block, foresight) for block in (program.init, program.step))
     observer = _observer(program, foresight)
-    counters = np.array([s.counter for s in program.states for _ in range(s.size)], bool)
+    counters = program.counters
     first, after = starter.move({}, 1, MOST_BRANCHES)
     first_targets = register.enter(after, program.init)
     if not len(register):

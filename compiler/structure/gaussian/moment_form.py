@@ -58,7 +58,7 @@ class MomentForm:
             )
         mean, variance = moments
         if not law.event_rank:
-            return mean + self._spread(_root(variance), draw)
+            return mean + self._spread(root_of(variance), draw)
         return mean + self._spread(MvNormal(mean, variance).factor(), draw, by_matrix=True)
 
     def _spread(self, scale: Node, draw: Draw, by_matrix: bool = False) -> Node:
@@ -132,6 +132,7 @@ def _copies(node: Node, sources: set[Node]) -> Flags:
     return np.full(node.shape, node in sources)
 
 
-def _root(variance: Node) -> Node:
+def root_of(variance: Node) -> Node:
+    """The sd, which is simply s if the variance is written s * s."""
     is_square = variance.op == "multiply" and variance.args[0] is variance.args[1]
     return variance.args[0] if is_square else sqrt(variance)

@@ -165,6 +165,11 @@ class Levelled:
             laws = [_element(self._draw.distribution, batch, at) for at in np.ndindex(batch)]
             self.values[self._draw.value] = concat(map(self._one_draw, laws), shape)
 
+    @property
+    def rows(self) -> list[Node]:
+        """The symbols that a combination of levels gives values to."""
+        return [row for source in self.sources for row in (source.slot, source.level, source.log_p)]
+
     def _source(self, kind: Kind, law: Distribution = STANDARD, size: int = 0) -> Source:
         name = f"{self._draw.value.attr.name} {len(self.sources)}"
         rows = [symbol("draw", f"{row} {name}") for row in ("slot", "level", "log_p")]
