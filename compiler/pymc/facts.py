@@ -17,13 +17,13 @@ from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import Node, make, symbol, where
+from driftline.compiler.intervals import between, range_of
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.pymc.summing import Chain, cannot_sum
-from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
+from driftline.compiler.traversal import rebuild, rewrite, symbols_in
 
 PROBES = 64
 RANK_TOLERANCE = 1e-12  # the least eigenvalue of a correlation matrix of full rank
-KEEP_SIGN = ("add", "multiply", "divide", "sqrt", "take", "concat", "matmul", "reduce", "minimum")
 
 
 def is_steady(*nodes: Node) -> bool:
@@ -90,19 +90,8 @@ class Facts:
         return None if value is not None and np.isinf(value).all() else node
 
     def is_positive(self, root: Node) -> bool:
-        found: dict[Node, bool] = {}
-        for node in walk([root]):
-            args = [found[arg] for arg in node.args]
-            found[node] = (
-                node in self.positive
-                or node.op in ("exp", "sigmoid", "softplus")
-                or (node.op == "literal" and bool((node.attr > 0).all()))
-                or (node.op in KEEP_SIGN and all(args))
-                or (node.op in ("power", "pick") and args[0])
-                or (node.op == "maximum" and any(args))
-                or (node.op == "where" and all(args[1:]))
-            )
-        return found[root]
+        known = {node: between(node.shape, 0.0, np.inf, positive=True) for node in self.positive}
+        return bool(range_of(root, known).positive.all())
 
     def never_zero(self, node: Node) -> bool:
         return bool((self._probe(node) != 0).all())

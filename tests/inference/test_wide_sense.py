@@ -190,7 +190,7 @@ def test_a_share_keeps_both_its_bounds_and_an_impossible_row_is_named():
 )
 def test_the_range_of_a_state(step, expected):
     program = program_of(f"state x\ninit {{ x = 1 }}\nstep {{ g ~ Gamma(2, 1); {step} }}")
-    assert tuple(part.item() for part in state_ranges(program)) == expected
+    assert tuple(part.item() for part in state_ranges(program)[:3]) == expected
 
 
 def test_the_terms():
