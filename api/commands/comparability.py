@@ -17,8 +17,8 @@ from driftline.compiler.kernels.blocks import measured
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.traversal import symbols_in
 from driftline.data.dataset import Dataset
+from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.series import Series
-from driftline.inference.diagnostics.deviance import row_values
 from driftline.inference.registry import Choice
 
 _MEASURES = ("a density", "a probability", "a density on a simplex", "a censored density")
@@ -103,7 +103,7 @@ def _measure(draw: Draw, program: Program, series: Series) -> Any:
         return _PROBABILITY
     if law.measure == "density":
         return _DENSITY if getattr(law, "base", law).support().total is None else _SIMPLEX
-    values = program.known | row_values(program, series)
+    values = values_at(program, series)
     censored = broadcast(law.censoring.is_censored(measured(draw)[0]), draw.value.shape)
     if any(node not in values for node in symbols_in([censored])):
         return _MIXED

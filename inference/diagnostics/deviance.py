@@ -10,18 +10,15 @@ import numpy as np
 
 from driftline.common.errors import ModelError
 from driftline.compiler import arrays
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, symbol, where
+from driftline.compiler.graph import Node, where
 from driftline.compiler.kernels.blocks import measured
 from driftline.compiler.program import Program
-from driftline.compiler.traversal import substitute, symbols_in, walk
+from driftline.compiler.traversal import substitute, symbols_in
+from driftline.inference.core.evaluation import evaluate_on_paths, posterior_draws
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Flags, Floats, Series
 
 MOST_DRAWS = 500  # of each chain
-
-_ELEMENTS_AT_ONCE = 2**23
 
 
 class Deviance(NamedTuple):
@@ -31,15 +28,6 @@ class Deviance(NamedTuple):
     dic_se: float
     mean_deviance: float
     effective_parameters: float
-
-
-def row_values(program: Program, series: Series) -> dict[Node, Floats]:
-    """The time, the inputs and the data at every row, by symbol."""
-    return {
-        symbol("time"): series.time,
-        **by_symbol(program.inputs, "input", series.inputs),
-        **by_symbol(program.observations, "data", series.observations),
-    }
 
 
 def row_log_density(program: Program) -> Node:
@@ -65,18 +53,16 @@ def row_log_density(program: Program) -> Node:
 
 def information_criterion(program: Program, series: Series, run: Run) -> Deviance:
     """From a run's joint draws of the paths and free params. The error is that between chains."""
-    density, rows = row_log_density(program), len(series)
-    drawn = {v.symbol("state"): run.paths[v.name] for v in program.states}
-    for param in program.free_params:
-        draws = run.draws[param.name]
-        by_row = (*draws.shape[:2], rows, *param.shape)
-        drawn[param.symbol("param")] = np.broadcast_to(draws[:, :, None], by_row)
+    density, drawn = row_log_density(program), posterior_draws(program, series, run)
     chains, count = next(iter(drawn.values())).shape[:2] if drawn else (1, 1)
     step = -(-count // MOST_DRAWS)
     drawn = {node: values[:, ::step] for node, values in drawn.items()}
 
     def deviances(values: Mapping[Node, Floats]) -> Floats:
-        return _deviances(density, program, series, values)
+        """-2 log p(data | draw), for values shaped (draw, row, ...)."""
+        terms = np.empty((max(map(len, values.values()), default=1), len(series)))
+        evaluate_on_paths(density, program, series, values, terms)
+        return -2 * terms.sum(axis=1)
 
     means = np.array([deviances({n: v[c] for n, v in drawn.items()}).mean() for c in range(chains)])
 
@@ -99,20 +85,3 @@ def _centre(draws: Floats) -> Floats:
         values, counts = np.unique(flat[:, at], return_counts=True)
         centre[at] = values[counts.argmax()]
     return centre.reshape(draws.shape[2:])
-
-
-def _deviances(
-    density: Node, program: Program, series: Series, drawn: Mapping[Node, Floats]
-) -> Floats:
-    """-2 log p(data | draw) for values shaped (draw, row, ...)."""
-    rows, count = len(series), len(next(iter(drawn.values()), [None]))
-    by_row, known = row_values(program, series), program.known
-    batch = max(1, _ELEMENTS_AT_ONCE // sum(node.size for node in walk([density])))
-    terms = np.empty(count * rows)
-    for begin in range(0, len(terms), batch):
-        draw, row = np.divmod(np.arange(begin, min(begin + batch, len(terms))), rows)
-        values = {n: v[row] for n, v in by_row.items()} | {
-            n: v[draw, row] for n, v in drawn.items()
-        }
-        (terms[begin : begin + batch],) = evaluate_batch([density], known | values, len(row))
-    return -2 * terms.reshape(count, rows).sum(axis=1)

@@ -10,14 +10,12 @@ import dataclasses
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions import Noise
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
-from driftline.compiler.kernels import blocks
+from driftline.compiler.graph import Node
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import NamedNoise
-from driftline.compiler.traversal import resolve
+from driftline.inference.core.evaluation import drawn_obs, values_at
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 MOST_STEPS = 20_000
@@ -52,29 +50,17 @@ class Observer:
 
     def __init__(self, program: Program, series: Series, noise: Noise | None = None) -> None:
         self._program, self._series = program, series
-        recipe = blocks.report(dataclasses.replace(program, outputs=()), True, noise or Noise())
-        wanted = concat(recipe.outputs)
-        self._wanted = resolve([wanted], recipe.definitions)[wanted]
+        self._wanted = drawn_obs(program, noise)
 
     def draw(self, row: int, states: Floats, theta: Floats, rng: np.random.Generator) -> Floats:
         """As (draw, column), with NaN where a distribution's arguments were out of range."""
-        values = self._values(slice(row, row + 1), states, theta)
+        values = values_at(self._program, self._series, slice(row, row + 1), theta, states)
         return np.array(evaluate_batch([self._wanted], values, len(states), rng)[0], float)
 
     def at_each_row(self, states: Floats, theta: Floats, noise: dict[Node, Floats]) -> Floats:
         """For an observer with named noise, at these values of it."""
-        values = self._values(slice(None), states, theta) | noise
+        values = values_at(self._program, self._series, theta=theta, states=states) | noise
         return evaluate_batch([self._wanted], values, len(states))[0]
-
-    def _values(self, rows: slice, states: Floats, theta: Floats) -> dict[Node, Floats]:
-        program = self._program
-        return {
-            **program.constants,
-            **by_symbol(program.params, "param", theta),
-            **by_symbol(program.states, "state", states),
-            **by_symbol(program.inputs, "input", self._series.inputs[rows]),
-            symbol("time"): self._series.time[rows],
-        }
 
 
 def normal_predictions(

@@ -5,22 +5,22 @@ from __future__ import annotations
 import numpy as np
 
 from driftline.common.errors import DataError
-from driftline.compiler.columns import by_symbol, split_columns
+from driftline.compiler.columns import split_columns
 from driftline.compiler.distributions import Support
 from driftline.compiler.distributions.base import ABOVE_ALL, BELOW_ALL, TRUE
 from driftline.compiler.distributions.derived import Censored, Derived
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, broadcast, number, symbol
+from driftline.compiler.graph import Node, broadcast, number
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.traversal import symbols_in
+from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.series import Floats, Series
 
 _CORRECT = "correct the cell, leave it empty, or "
 
 
 def check_support(program: Program, series: Series) -> None:
-    given = by_symbol(program.inputs, "input", series.inputs)
-    known = {**program.known, **given, symbol("time"): series.time}
+    known = values_at(program, series)
     columns = split_columns(program.observations, series.observations)
     for draw in program.observe.draws:
         if draw.observed:
@@ -104,9 +104,9 @@ def _check_reading(cells: _Cells, law: Derived) -> None:
         return
     if cells.break_rule(grid.on_grid(y) | censored | ~(grid.width > 0)):
         origin = cells.value(grid.origin)
+        offset = f" from {origin:.10g}" if origin else ""
         raise cells.error(
-            f"it is rounded to a multiple of {cells.value(grid.width):.10g}"
-            + f" from {origin:.10g}" * bool(origin),
+            f"it is rounded to a multiple of {cells.value(grid.width):.10g}{offset}",
             _CORRECT + "round to the step that the data really has",
         )
     support = grid.support()
@@ -120,9 +120,9 @@ def _allowed(support: Support, lower: float, upper: float) -> str:
     if lower > -np.inf:
         limits.append(f"above {lower:g}" if support.open else f"from {lower:g}")
     if upper < np.inf:
-        limits.append(
-            f"{'and ' * bool(limits)}below {upper:g}" if support.open else f"up to {upper:g}"
-        )
+        if support.open and limits:
+            limits.append("and")
+        limits.append(f"below {upper:g}" if support.open else f"up to {upper:g}")
     return " ".join(["whole numbers" if support.whole else "values", *limits])
 
 

@@ -12,12 +12,13 @@ from scipy import optimize, stats
 
 from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
+from driftline.common.progress import reporting_to
 from driftline.compiler.structure.trellis.blocks import odsa_obstacle
 from driftline.compiler.structure.trellis.sources import STANDARD
 from driftline.inference.states.odsa import search
 from driftline.inference.states.odsa.beam import METRIC, VALUES
-from driftline.inference.states.odsa.defaults import USUAL, Planner
 from driftline.inference.states.odsa.levels import cdf_of, optimal_levels
+from driftline.inference.states.odsa.planner import USUAL, Planner
 
 from support.enumeration import Paths
 from support.gaussian import Joint
@@ -28,8 +29,10 @@ LOTKA_VOLTERRA = (
 ).read_text()
 WALK = """
 const q = 1.0; const r = 1.0; const first = 2.0; const keep = 0.9; const bend = 0.0
+const lift = 1e3
 state x
 output twice = 2 * x
+output root = sqrt(x + lift)
 obs y
 init { x ~ Normal(0, first) }
 step { x' ~ Normal(keep * x + bend * sin(x), q) }
@@ -56,8 +59,9 @@ def odsa(text, series, set=None, **options):
     return run("smooth", text, series, "odsa", set, **options)
 
 
-def warnings_of(result):
-    return " ".join(map(str, result.concerns))
+def warned(result):
+    """The message of each warning, by its code."""
+    return {concern.code: concern.message for concern in result.concerns}
 
 
 def normal_levels(count):
@@ -155,7 +159,8 @@ def test_pausing_and_growing_change_nothing(monkeypatch):
     least = {"FIRST_ROOM": 2, "FIRST_QUOTA": 1, "NUMBERS_IN_A_CHUNK": 1, "SECONDS_IN_A_CALL": 0}
     for name, value in least.items():
         monkeypatch.setattr(search, name, value)
-    slow = odsa(TANK, series, levels=9, max_states=80, progress=lambda *at: reports.append(at))
+    with reporting_to(lambda *at: reports.append(at)):
+        slow = odsa(TANK, series, levels=9, max_states=80)
     assert len(reports) > 1000
     assert slow.details == usual.details
     assert_array_equal(slow.best_path["level"], usual.best_path["level"])
@@ -240,22 +245,37 @@ def test_params_join_the_state_and_reach_the_joint_mode():
     assert not result.concerns
     coarse = odsa(text, series, levels={"rate": 9, "x": 101}, gate=0.01)
     assert coarse.best_path["rate"][0] == pytest.approx(0.5 - 0.3310, abs=1e-4)
-    assert "'rate' is only the best level" in warnings_of(coarse)
+    assert "'rate' is only the best level" in warned(coarse)["coarse-constant"]
 
 
-def test_a_param_that_sets_a_noise_gets_a_warning():
-    text = WALK.replace("const q = 1.0", "param q ~ HalfNormal(1)")
-    result = odsa(text, walk_data(10), max_states=200)
-    assert "The size of a noise depends on 'q'." in warnings_of(result)
+def test_a_param_gets_a_warning_only_if_it_sets_a_noise():
+    text = WALK.replace("const q = 1.0", "param q ~ HalfNormal(1); const noisy = 1.0").replace(
+        "bend * sin(x), q)", "(1 - noisy) * q, 1 + noisy * (q - 1))"
+    )
+    as_noise, as_drift = (odsa(text, walk_data(10), {"noisy": n}, max_states=200) for n in (1, 0))
+    assert "The size of a noise depends on 'q'." in warned(as_noise)["noise-from-path"]
+    assert "noise-from-path" not in warned(as_drift)
 
 
-def test_warnings_name_what_went_wrong():
-    y = walk_data(60)
-    outlier, jump = y + 20 * (np.arange(60) == 36), y + 15 * (np.arange(60) >= 36)
-    assert "most of all at row 37 " in warnings_of(odsa(WALK, outlier, max_states=50))
-    assert "cannot keep up" in warnings_of(odsa(WALK, jump, levels=3))
-    assert "The gate of 'x' is 5" in warnings_of(odsa(WALK, y, gate=5, levels=9))
-    assert "probably pruned" in warnings_of(odsa(WALK, y, gate=0.01, levels=101, max_states=8))
+OUTLIER, JUMP = 20 * (np.arange(60) == 36), 15 * (np.arange(60) >= 36)
+
+
+@pytest.mark.parametrize(
+    ("code", "words", "sound", "change"),
+    [
+        ("track-lost", "most of all at row 37 ", {"max_states": 50}, {"added": OUTLIER}),
+        ("track-lost", "cannot keep up", {"levels": 3}, {"added": JUMP}),
+        ("coarse-gate", "The gate of 'x' is 5", {"gate": 0.5, "levels": 9}, {"gate": 5}),
+        ("path-nearly-pruned", "probably pruned", {"gate": 0.01, "levels": 101}, {"max_states": 8}),
+        ("output-undefined", "'root' is not a finite", {"levels": 9}, {"set": {"lift": 0}}),
+    ],
+)
+def test_one_change_to_a_sound_run_brings_its_warning(code, words, sound, change):
+    def warnings(added=0, **options):
+        return warned(odsa(WALK, walk_data(60) + added, **options))
+
+    assert not warnings(**sound)
+    assert words in warnings(**sound | change)[code]
 
 
 def test_faults_name_their_row():
@@ -271,7 +291,8 @@ def test_faults_name_their_row():
         odsa(text, [0, 500, 0], levels=5)
     with pytest.raises(InferenceError, match=r"at row 4 .*index"):
         odsa(text, [nan] * 5, {"stretch": 1}, levels=5)
-    dropped = warnings_of(odsa(text, [nan] * 2, {"cut": 0}, levels=4))
+    assert not warned(odsa(text, [nan] * 2, levels=4))
+    dropped = warned(odsa(text, [nan] * 2, {"cut": 0}, levels=4))["out-of-range"]
     assert "50% of the branches' probability was dropped at row 2" in dropped
 
 

@@ -12,7 +12,7 @@ from driftline.compiler.graph import concat, symbol
 from driftline.compiler.kernels.odsa import CHANCE, branching
 from driftline.compiler.structure.trellis.blocks import levelled_block
 from driftline.compiler.traversal import resolve
-from driftline.inference.states.odsa.defaults import USUAL, Planner
+from driftline.inference.states.odsa.planner import USUAL, Planner
 
 from support.models import program_of, run, series_of
 
@@ -27,7 +27,7 @@ def branches_of(step, shape=""):
     planner.lasting = [False]
     settings = planner.settings(np.ones(len(planner.sources["step"])), USUAL, {})
     levelled = levelled_block(program, "step", settings.scores("step"))
-    rows = [CHANCE, *(row for s in levelled.sources for row in (s.slot, s.level, s.log_p))]
+    rows = [CHANCE, *levelled.rows]
     given = dict(zip(rows, settings.combinations("step", rows), strict=True))
     recipe = branching(program, program.step, levelled)
     outputs = concat(recipe.outputs[1:])

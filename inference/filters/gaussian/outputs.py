@@ -9,35 +9,17 @@ import numpy as np
 from driftline.compiler import linalg
 from driftline.compiler.codegen.unroll import unroll
 from driftline.compiler.columns import by_symbol
-from driftline.compiler.distributions import Noise
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, symbol
-from driftline.compiler.kernels import blocks
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import state_symbols
-from driftline.compiler.traversal import resolve, substitute, symbols_in, walk
+from driftline.compiler.traversal import substitute, symbols_in
+from driftline.inference.core.evaluation import batch_size, evaluate_on_paths, reported, values_at
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 POINTS, POINTS_IN_A_MIXTURE = 1024, 8192
-NUMBERS_AT_ONCE = 2**22
 NEGLIGIBLE = 1e-4  # the probability with which an output may be undefined and still be summarised
-
-
-def _surroundings(
-    program: Program, series: Series, theta: Floats, rows: Integers
-) -> dict[Node, Floats]:
-    """Everything but the states that an output can read, for each pair of params and row."""
-    return {
-        **by_symbol(program.params, "param", theta),
-        **by_symbol(program.inputs, "input", series.inputs[rows]),
-        symbol("time"): series.time[rows],
-    }
-
-
-def _batch(nodes: list[Node]) -> int:
-    """How many evaluations fit in the memory that we allow."""
-    return max(1, NUMBERS_AT_ONCE // sum(node.size for node in walk(nodes)))
 
 
 def complete_paths(
@@ -49,21 +31,13 @@ def complete_paths(
     rng: np.random.Generator,
 ) -> None:
     """Fill in the outputs, and then any draws of the obs, after the states of each path."""
-    recipe, states = (
-        blocks.report(program, predictive, Noise()),
-        sum(s.size for s in program.states),
-    )
-    if not recipe.outputs:
+    wanted = reported(program, predictive)
+    if not wanted.size:
         return
-    wanted = concat(recipe.outputs)
-    wanted = resolve([wanted], recipe.definitions)[wanted]
-    flat, batch = paths.reshape(-1, paths.shape[2]), _batch([wanted])
-    for start in range(0, len(flat), batch):
-        part = flat[start : start + batch]
-        path, row = np.divmod(start + np.arange(len(part)), len(series))
-        values = _surroundings(program, series, theta[path], row)
-        values |= by_symbol(program.states, "state", part) | dict(program.constants)
-        part[:, states:] = evaluate_batch([wanted], values, len(part), rng)[0]
+    by_row = np.broadcast_to(theta[:, None], (*paths.shape[:2], theta.shape[1]))
+    drawn = by_symbol(program.states, "state", paths) | by_symbol(program.params, "param", by_row)
+    first = sum(state.size for state in program.states)
+    evaluate_on_paths(wanted, program, series, drawn, paths[..., first:], rng)
 
 
 @functools.cache
@@ -107,13 +81,12 @@ class CurvedOutput:
         states = np.repeat(beliefs[:, np.flatnonzero(self._read), None], count, axis=2)
         states[:, random[self._read]] += lower @ np.swapaxes(z, 1, 2)
         values = {
-            node: np.repeat(value, count, axis=0)
-            for node, value in _surroundings(self._program, self._series, theta, rows).items()
+            node: np.repeat(value, count, axis=0) if value.ndim > node.ndim else value
+            for node, value in values_at(self._program, self._series, rows, theta).items()
             if node in self._symbols
         }
         for column, k in enumerate(np.flatnonzero(self._read)):
             values[self._elements[k]] = states[:, column].ravel()
-        values |= dict(self._program.constants)
         return evaluate_batch([self._value], values, len(beliefs) * count)[0].reshape(-1, count)
 
     @property
@@ -123,7 +96,7 @@ class CurvedOutput:
     def each(self, beliefs: Floats, theta: Floats, first: int, summaries: Floats) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
         points, weights = _rule(self._dimension, POINTS * min(self._dimension, 2) ** 2, True)
-        batch = max(1, _batch([self._value]) // len(points) // 8)
+        batch = max(1, batch_size(self._value) // len(points) // 8)
         for start in range(0, len(beliefs), batch):
             part = beliefs[start : start + batch]
             rows, same = first + start + np.arange(len(part)), theta.repeat(len(part), axis=0)

@@ -62,7 +62,7 @@ def opened(b: Beam) -> Beam:
 
 
 @routine
-def fingerprint(tile: Pointer, scales: Pointer, states: int, n: int, keys: Pointer) -> None:
+def gate_keys(tile: Pointer, scales: Pointer, states: int, n: int, keys: Pointer) -> None:
     """62 bits for each column, kept as a float. Two gates share them with odds of 2e-19.
 
     An element counts by the whole number nearest to it times its scale, or exactly if that is 0.

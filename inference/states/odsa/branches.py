@@ -21,7 +21,7 @@ from driftline.compiler.runtime.intrinsics import (
     to_bits,
 )
 from driftline.compiler.runtime.jit import inlined, routine
-from driftline.inference.states.odsa.beam import fingerprint, home
+from driftline.inference.states.odsa.beam import gate_keys, home
 
 TRACE = 1e-300  # so that a fault is seen however unlikely its branch is
 # A tile's rows after the states. FIT is the metric but for the branch's own probability.
@@ -40,7 +40,7 @@ class Move(NamedTuple):
     levels: Any
 
 
-class Machine(NamedTuple):
+class Workspace(NamedTuple):
     """The fields after `node` are arrays, or their addresses once `opened`.
 
     `theta` has the params, then from `node` on a node's values, then the levels of `observe`.
@@ -67,8 +67,8 @@ class Machine(NamedTuple):
 
 
 @routine
-def opened(m: Machine) -> Machine:
-    return Machine(
+def opened(m: Workspace) -> Workspace:
+    return Workspace(
         m.states, m.node,
         pointer(m.theta), pointer(m.constants), pointer(m.now), pointer(m.row), pointer(m.work),
         pointer(m.rows), pointer(m.gates), pointer(m.children), pointer(m.slots), pointer(m.sums),
@@ -78,7 +78,7 @@ def opened(m: Machine) -> Machine:
 
 @inlined
 def _run(
-    kernel: int, m: Machine, now: Pointer, x: Pointer, out: Pointer, log_weight: Pointer, n: int
+    kernel: int, m: Workspace, now: Pointer, x: Pointer, out: Pointer, log_weight: Pointer, n: int
 ) -> int:
     for i in range(n):
         log_weight[i] = 0.0
@@ -86,18 +86,18 @@ def _run(
 
 
 @inlined
-def tile_of(m: Machine, first: int) -> Pointer:
+def tile_of(m: Workspace, first: int) -> Pointer:
     """The tile of `children` that starts at this branch."""
     return offset(m.children, first // TILE * (m.states + EXTRA_ROWS) * STRIDE)
 
 
 @inlined
-def row_of(m: Machine, tile: Pointer, row: int) -> Pointer:
+def row_of(m: Workspace, tile: Pointer, row: int) -> Pointer:
     return offset(tile, (m.states + row) * STRIDE)
 
 
 @routine
-def follow(move: Move, m: Machine, values: Pointer, first: int, weight: float) -> int:
+def follow(move: Move, m: Workspace, values: Pointer, first: int, weight: float) -> int:
     """Fill one tile of `children`. A branch that fails a check gets no probability."""
     n, tile = min(TILE, move.size - first), tile_of(m, first)
     chance = row_of(m, tile, CHANCE)
@@ -128,7 +128,9 @@ def _add_logs(total: Pointer, term: Pointer, shift: float, n: int) -> None:
 
 
 @routine
-def _weigh(observe: Move, m: Machine, tile: Pointer, n: int, weight: float, metric: float) -> None:
+def _weigh(
+    observe: Move, m: Workspace, tile: Pointer, n: int, weight: float, metric: float
+) -> None:
     """Add the log density of the row's data, summed over the levels of the block's own draws."""
     total, term, chance = m.rows, offset(m.rows, STRIDE), row_of(m, tile, CHANCE)
     for c in range(observe.size):
@@ -174,7 +176,7 @@ def _mask_for(count: int) -> int:
 
 @routine
 def branch(
-    move: Move, observe: Move, m: Machine, values: Pointer, metric: float, weight: float
+    move: Move, observe: Move, m: Workspace, values: Pointer, metric: float, weight: float
 ) -> None:
     """Fill `children`, and add up their probabilities by hash. `observe` may have no kernel."""
     mask = _mask_for(move.size)
@@ -194,7 +196,7 @@ def branch(
 
 
 @routine
-def shortlist(m: Machine, size: int, floor: float) -> int:
+def shortlist(m: Workspace, size: int, floor: float) -> int:
     """Move the branches that could beat `floor` to the front, and count them.
 
     A gate cannot gather more probability than its hash has, so most branches never need merging.
@@ -214,7 +216,7 @@ def shortlist(m: Machine, size: int, floor: float) -> int:
 
 
 @routine
-def merge(m: Machine, count: int) -> None:
+def merge(m: Workspace, count: int) -> None:
     """Give the first branch into each gate the probability of them all, and the others none."""
     mask, step = _mask_for(count), (m.states + EXTRA_ROWS) * STRIDE
     chance, keys = row_of(m, m.children, CHANCE), row_of(m, m.children, HASH)
@@ -222,7 +224,7 @@ def merge(m: Machine, count: int) -> None:
         m.slots[slot] = -1
     for first in range(0, count, TILE):
         n, tile, start = min(TILE, count - first), tile_of(m, first), first // TILE * step
-        fingerprint(tile, offset(m.gates, m.states), m.states, n, row_of(m, tile, HASH))
+        gate_keys(tile, offset(m.gates, m.states), m.states, n, row_of(m, tile, HASH))
         for at in range(start, start + n):
             slot = home(keys[at], mask)
             while m.slots[slot] >= 0 and to_bits(keys[m.slots[slot]]) != to_bits(keys[at]):

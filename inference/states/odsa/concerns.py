@@ -12,7 +12,7 @@ from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import LOSS_THAT_MATTERS
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.states.odsa.pilot import Pilot
+from driftline.inference.states.odsa.pilot import Pilot, total_noise
 from driftline.inference.states.odsa.search import Path, Search
 from driftline.inference.states.odsa.settings import Settings, state_labels
 
@@ -81,7 +81,7 @@ def crowding_concerns(settings: Settings, path: Path, series: Series) -> list[Co
 
 def gate_concerns(program: Program, settings: Settings, effects: Floats) -> list[Concern]:
     """Rounding swallows the steps that are much smaller than a gate."""
-    noises = np.median(np.hypot.reduce(effects, axis=0), axis=0)
+    noises = np.median(total_noise(effects), axis=0)
     return [
         Concern(
             "coarse-gate",

@@ -39,7 +39,7 @@ def closer_windows(
     sources, tables = settings.sources["init"], settings.tables["init"]
     counts = [len(table.values) if k in chosen else 1 for k, table in enumerate(tables)]
     slots, given = np.indices(counts).reshape(len(counts), -1), {}
-    for k, (source, table) in enumerate(zip(sources, tables, strict=True)):
+    for k, (source, table) in enumerate(settings.levels("init")):
         at = slots[k] if k in chosen else table.probabilities.argmax()
         given.update({row: column[at] for row, column in columns_of(source, table).items()})
     held = unchanging(program) & reached_by(program, [sources[k].draw for k in chosen], later=False)

@@ -14,12 +14,12 @@ from driftline.compiler.distributions import Distribution
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import Node, literal, symbol
 from driftline.compiler.structure.trellis.sources import STANDARD
+from driftline.inference.core.evaluation import bisect_floats
 from driftline.inference.core.series import Floats
 
 FARTHEST = 7.5  # the normal score of the ends of a tabulated CDF
 KNOTS, BETWEEN_KNOTS = 241, 128
 _POINT = symbol("draw", "<point>")
-_SIZE_BITS = np.int64(2**63 - 1)
 
 
 class Levels(NamedTuple):
@@ -66,14 +66,8 @@ def _tabulate(law: Distribution) -> Cdf:
         return Cdf(x, p / p[-1])
     log_below, knots = law.log_tails_anywhere(_POINT)[0], np.linspace(-FARTHEST, FARTHEST, KNOTS)
     if law.name != "Normal":
-        # Bisect over the floats in their order, which needs no bracket or scale.
-        wanted, high = special.ndtr(knots), np.full(KNOTS, np.inf).view(np.int64)
-        low = ~high
-        for _ in range(64):
-            middle = (low >> 1) + (high >> 1) + (low & high & 1)
-            knots = (middle ^ ((middle >> 63) & _SIZE_BITS)).view(float)
-            short = at(log_below, knots) < wanted
-            low, high = np.where(short, middle, low), np.where(short, high, middle)
+        wanted = special.ndtr(knots)
+        knots = bisect_floats(lambda x: at(log_below, x) < wanted, KNOTS)
     knots = knots.clip(-1e300, 1e300)
     x = np.unique(np.linspace(knots[:-1], knots[1:], BETWEEN_KNOTS, endpoint=False))
     return Cdf(x, np.maximum.accumulate(at(log_below, x)))

@@ -17,8 +17,8 @@ from driftline.inference.states.odsa.branches import (
     CHANCE,
     FIT,
     HASH,
-    Machine,
     Move,
+    Workspace,
     follow,
     row_of,
     tile_of,
@@ -55,7 +55,7 @@ class Cursor(NamedTuple):
 
 
 @routine
-def _measure(move: Move, m: Machine, beam: Beam, parents: int, scales: Pointer) -> None:
+def _measure(move: Move, m: Workspace, beam: Beam, parents: int, scales: Pointer) -> None:
     """The mean absolute deviation of each element's change, over the branches of a few nodes."""
     means, total = offset(scales, m.states), 0.0
     for k in range(2 * m.states):
@@ -80,12 +80,12 @@ def _measure(move: Move, m: Machine, beam: Beam, parents: int, scales: Pointer) 
 
 @routine
 def _offer(
-    beam: Beam, m: Machine, tile: Pointer, n: int, origin: float, place: Pointer, numbers: Pointer
+    beam: Beam, m: Workspace, tile: Pointer, n: int, origin: float, place: Pointer, numbers: Pointer
 ) -> bool:
     """Enter a tile of merged children. False if the beam needs more room."""
     metrics, gates = row_of(m, tile, FIT), row_of(m, tile, HASH)
     branches.add_log(metrics, row_of(m, tile, CHANCE), n)
-    beams.fingerprint(tile, offset(m.gates, 2 * m.states), m.states, n, gates)
+    beams.gate_keys(tile, offset(m.gates, 2 * m.states), m.states, n, gates)
     count, floor = place[CANDIDATES], numbers[FLOOR]
     for i in range(n):
         metric = metrics[i]
@@ -117,14 +117,14 @@ def _at(move: Move) -> Move:
 @entry
 def advance(
     moves: tuple[Move, ...],
-    machine: Machine,
+    workspace: Workspace,
     room: Beam,
     cursor: Cursor,
     rows: Rows,
     quota: int,
 ) -> int:
     """Follow about `quota` branches, and say why it stopped. `moves` ends in staying put."""
-    m, beam = branches.opened(machine), beams.opened(room)
+    m, beam = branches.opened(workspace), beams.opened(room)
     place, numbers, scales = pointer(cursor.place), pointer(cursor.numbers), pointer(cursor.scales)
     adaptive = False
     for k in range(m.states):

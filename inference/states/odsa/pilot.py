@@ -1,52 +1,42 @@
-"""Try a model's blocks at some states with NumPy, to choose the settings and to judge a path."""
+"""Pilot draws of a model's blocks with NumPy, to choose the settings and to judge a path."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from driftline.compiler.columns import split_columns
-from driftline.compiler.distributions import Noise
+from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat
-from driftline.compiler.kernels import blocks
-from driftline.compiler.kernels.module import now_symbols
+from driftline.compiler.graph import Node, concat, symbol
 from driftline.compiler.kernels.odsa import CHANCE, weighing
 from driftline.compiler.program import Program
-from driftline.compiler.structure.noise import state_symbols
 from driftline.compiler.structure.trellis.blocks import levelled_block
 from driftline.compiler.structure.trellis.sources import THREE_SCORES, Levelled, Scores, Source
 from driftline.compiler.traversal import resolve
+from driftline.inference.core.evaluation import Values, drawn_obs, reported, values_at
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.states.odsa.levels import Levels, at_scores, listed_levels, with_values
 from driftline.inference.states.odsa.settings import Settings, columns_of
 
 POINTS, FIRST_STEPS = 64, 3
-Given = dict[Node, Floats]
-
-
-def _written_out(node: Node, definitions: Mapping[Node, Node]) -> Node:
-    return resolve([node], definitions)[node]
 
 
 @functools.lru_cache(maxsize=8)
 def _density(program: Program, levelled: Levelled) -> Node:
     recipe = weighing(program, levelled)
-    return _written_out(recipe.log_weight, recipe.definitions)
+    return recipe.written_out(recipe.log_weight)
 
 
 @functools.lru_cache(maxsize=8)
 def _new_states(program: Program, block: str, scores: Scores = ()) -> Node:
     values = concat(getattr(program, block).values[state.name] for state in program.states)
-    return _written_out(values, levelled_block(program, block, scores).values)
+    return resolve([values], levelled_block(program, block, scores).values)[values]
 
 
-@functools.lru_cache(maxsize=8)
-def _drawn_obs(program: Program) -> Node:
-    recipe = blocks.report(program, True, Noise())
-    return _written_out(concat(recipe.outputs[len(program.outputs) :]), recipe.definitions)
+def total_noise(effects: Floats) -> Floats:
+    """The sd of each element's step at each point, from the `effects` of independent sources."""
+    return np.hypot.reduce(effects, axis=0)
 
 
 class Pilot:
@@ -56,7 +46,8 @@ class Pilot:
         self._program, self._series = program, series
         self._rng = np.random.default_rng(0)
         self._stepping = np.flatnonzero(series.steps)
-        self._counters = np.array([s.counter for s in program.states for _ in range(s.size)])
+        self._counters = program.counters
+        self._obs = drawn_obs(program)
         self._next = {name: _new_states(program, name) for name in ("init", "step")}
         self._tables = {
             name: [(s, self._three_levels(s)) for s in levelled_block(program, name).sources]
@@ -68,29 +59,28 @@ class Pilot:
             return listed_levels(source.size)
         return at_scores(with_values(source.law, self._program.known), np.array(THREE_SCORES))
 
-    def _given(self, states: Floats, now: Sequence[Floats]) -> Given:
-        return {
-            **self._program.known,
-            **split_columns(now_symbols(self._program), np.column_stack(now)),
-            **split_columns(state_symbols(self._program), states),
-        }
+    def at_rows(self, states: Floats, rows: Integers, data: Floats | None = None) -> Values:
+        values = values_at(self._program, self._series, rows, states=states)
+        if data is not None:
+            values |= by_symbol(self._program.observations, "data", data)
+        return values
 
-    def at_rows(self, states: Floats, rows: Integers, data: Floats | None = None) -> Given:
-        time, inputs = self._series.time[rows], self._series.inputs[rows]
-        data = self._series.observations[rows] if data is None else data
-        return self._given(states, [time, time, 0 * time, inputs, inputs, data])
-
-    def _before(self, states: Floats, rows: Integers) -> Given:
+    def _before(self, states: Floats, rows: Integers) -> Values:
         """At the first of the steps that lead to each row."""
         series = self._series
         origin = np.where(rows, series.time[rows - 1], series.start)
         dt = (series.time[rows] - origin) / np.maximum(series.steps[rows], 1)
-        inputs = series.inputs[np.maximum(rows - 1, 0)], series.inputs[rows]
-        return self._given(states, [origin, origin + dt, dt, *inputs, series.observations[rows]])
+        return {
+            **self.at_rows(states, np.maximum(rows - 1, 0)),
+            **by_symbol(self._program.inputs, "next_input", series.inputs[rows]),
+            symbol("time"): origin,
+            symbol("next_time"): origin + dt,
+            symbol("dt"): dt,
+        }
 
-    def _some_levels(self, block: str, count: int) -> Given:
+    def _some_levels(self, block: str, count: int) -> Values:
         """Every level is as likely as any other, so that rare events are seen too."""
-        given: Given = {}
+        given: Values = {}
         for source, table in self._tables[block]:
             slots = self._rng.integers(len(table.values), size=count)
             given |= {row: column[slots] for row, column in columns_of(source, table).items()}
@@ -110,7 +100,7 @@ class Pilot:
             found.append(self._move("step", found[-1], self._some_rows(POINTS)))
         return np.concatenate(found)
 
-    def first_values(self, settings: Settings, levels: Given, count: int) -> Floats:
+    def first_values(self, settings: Settings, levels: Values, count: int) -> Floats:
         """The states that `init` gives for these levels of its sources."""
         values = _new_states(self._program, "init", settings.scores("init"))
         given = self._before(np.zeros((1, self._counters.size)), np.zeros(1, int)) | levels
@@ -120,21 +110,21 @@ class Pilot:
         """The typical noise along a path: in each element's step, and in each continuous obs."""
         self._rng = np.random.default_rng(0)  # so that two paths can be compared
         smooth = [source.kind == "continuous" for source, _ in self._tables["step"]]
-        steps = np.hypot.reduce(self.effects(path, along_path=True)[smooth], axis=0)
+        steps = total_noise(self.effects(path, on_path=True)[smooth])
         rows = self._rng.integers(len(path), size=len(steps))
         given = self.at_rows(path[rows], rows)
         spread = abs(self.predicted(given, len(rows)) - self.predicted(given, len(rows)))
         counted = (spread == np.rint(spread)).all(axis=0)
         return np.median(np.column_stack([steps, spread[:, ~counted]]), axis=0)
 
-    def effects(self, states: Floats, along_path: bool = False) -> Floats:
+    def effects(self, states: Floats, on_path: bool = False) -> Floats:
         """How far one sd of each source of `step` moves each element: (source, point, element)."""
         tables, count = self._tables["step"], (1 + FIRST_STEPS) * POINTS
         effects = np.zeros((len(tables), count, self._counters.size))
         if not self._stepping.size:
             return effects
         rows = self._some_rows(count)
-        if along_path:
+        if on_path:
             states = np.where(self._counters, 0.0, states[np.maximum(rows - 1, 0)])
         given = self._before(np.tile(states, (3, 1)), np.tile(rows, 3))
         given |= {row: np.tile(v, 3) for row, v in self._some_levels("step", count).items()}
@@ -147,20 +137,20 @@ class Pilot:
                     effect[:] = (abs(high - middle) + abs(low - middle)) / 2
         return np.nan_to_num(effects, posinf=0.0)
 
-    def log_density(self, settings: Settings, given: Given, count: int) -> Floats:
+    def log_density(self, settings: Settings, given: Values, count: int) -> Floats:
         """Of the data in `given`, as the search computes it."""
         levelled = levelled_block(self._program, "observe", settings.scores("observe"))
         density, total = _density(self._program, levelled), np.full(count, -np.inf)
-        rows = [CHANCE, *(row for s in levelled.sources for row in (s.slot, s.level, s.log_p))]
+        rows = [CHANCE, *levelled.rows]
         for levels in zip(*settings.combinations("observe", rows), strict=True):
             term = evaluate_batch([density], given | dict(zip(rows, levels, strict=True)), count)[0]
             total = np.logaddexp(total, np.where(term < np.inf, term, -np.inf) + np.log(levels[0]))
         return total
 
     def outputs(self, path: Floats) -> Floats:
-        values = concat(output.value for output in self._program.outputs)
+        values = reported(self._program, predictive=False)
         return evaluate_batch([values], self.at_rows(path, np.arange(len(path))), len(path))[0]
 
-    def predicted(self, given: Given, count: int) -> Floats:
+    def predicted(self, given: Values, count: int) -> Floats:
         """A draw of each obs."""
-        return evaluate_batch([_drawn_obs(self._program)], given, count, self._rng)[0]
+        return evaluate_batch([self._obs], given, count, self._rng)[0]

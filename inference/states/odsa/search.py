@@ -22,7 +22,7 @@ from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.states.odsa import loop
 from driftline.inference.states.odsa.beam import METRIC, ORIGIN, VALUES, new_beam, reindex
-from driftline.inference.states.odsa.branches import EXTRA_ROWS, Machine, Move
+from driftline.inference.states.odsa.branches import EXTRA_ROWS, Move, Workspace
 from driftline.inference.states.odsa.loop import CANDIDATES, PARENTS, RECORDED, ROW, Cursor
 from driftline.inference.states.odsa.settings import Settings, require_time
 
@@ -57,11 +57,12 @@ class Search:
         params = flat_parameters(program, {}, 1)[0, :-1]
         children = -(-widest // TILE) * (states + EXTRA_ROWS) * STRIDE
         require_memory(48 * widest + 8 * children, "--levels")
-        self._machine = Machine(
+        now_size = sum(node.size for node in now_symbols(program))
+        self._workspace = Workspace(
             *(states, params.size, np.append(params, np.zeros(states + moves[2].stride))),
             constants=module.constants,
-            now=np.zeros(sum(node.size for node in now_symbols(program))),
-            row=np.zeros(sum(node.size for node in now_symbols(program))),
+            now=np.zeros(now_size),
+            row=np.zeros(now_size),
             work=aligned((module.work_size,)),
             rows=aligned((2 * STRIDE,)),
             gates=np.append(settings.gates, np.zeros(2 * states)),
@@ -75,7 +76,7 @@ class Search:
             place=np.array([0, -1, 0, 1, 0, 0, 0]),
             numbers=np.array([-np.inf, loop.FACTOR_AT_INIT, settings.margin, settings.widest_gate]),
             free=settings.free.astype(float),
-            counters=np.array([s.counter for s in program.states for _ in range(s.size)], float),
+            counters=program.counters.astype(float),
             scales=np.zeros(2 * states),
             losses=np.tile([0.0, 0.0, -1.0], (len(self.faults) + 1, 1)),
             history=np.empty((0, self._beam.width)),
@@ -101,7 +102,9 @@ class Search:
         return wanted if 2 * wanted < self.settings.states else 2 * self.settings.states
 
     def _advance(self, quota: int) -> int:
-        return loop.advance(self._moves, self._machine, self._beam, self._cursor, self._rows, quota)
+        return loop.advance(
+            self._moves, self._workspace, self._beam, self._cursor, self._rows, quota
+        )
 
     @property
     def losses(self) -> Floats:
@@ -114,7 +117,7 @@ class Search:
     @property
     def last_gates(self) -> Floats:
         """Those that the free elements competed in at the last step; 0 for the others."""
-        inverse = self._machine.gates[-len(self.settings.gates) :]
+        inverse = self._workspace.gates[-len(self.settings.gates) :]
         return np.divide(1, inverse, out=np.zeros_like(inverse), where=inverse > 0)
 
     def nodes(self, row: int) -> Floats:
@@ -143,10 +146,8 @@ class Search:
             elif reason == loop.HISTORY_FULL:
                 size = max(8 * nodes, NUMBERS_IN_A_CHUNK // self._beam.width)
                 self._chunks.append((row, np.empty((size, self._beam.width))))
-                self._cursor, place[RECORDED] = (
-                    self._cursor._replace(history=self._chunks[-1][1]),
-                    0,
-                )
+                self._cursor = self._cursor._replace(history=self._chunks[-1][1])
+                place[RECORDED] = 0
             else:
                 pace = SECONDS_IN_A_CALL / (time.perf_counter() - began + 1e-6)
                 quota = 1 + int(quota * min(pace, 20))
@@ -164,7 +165,7 @@ class Search:
                 raise InferenceError(f"at {place}, {fault.problem}", fault.span, fault.hint)
 
     def _failure(self, row: int) -> InferenceError:
-        opening, tally = f"no path survives {self._series.place(row)}", self._machine.tally[1:]
+        opening, tally = f"no path survives {self._series.place(row)}", self._workspace.tally[1:]
         remedy = "check the value, or raise --levels or --max-states so that a path can reach it"
         if not tally.any():
             message = f"{opening}: the data has a density too small to represent"

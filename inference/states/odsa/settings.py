@@ -43,6 +43,9 @@ class Settings:
     margin: float
     widest_gate: float
 
+    def levels(self, block: str) -> list[tuple[Source, Levels]]:
+        return list(zip(self.sources[block], self.tables[block], strict=True))
+
     def counts(self, block: str) -> list[int]:
         return [len(table.values) for table in self.tables[block]]
 
@@ -50,16 +53,13 @@ class Settings:
         return math.prod(self.counts(block))
 
     def scores(self, block: str) -> Scores:
-        pairs = zip(self.sources[block], self.tables[block], strict=True)
-        return tuple(tuple(table.values.tolist()) if s.scored else () for s, table in pairs)
+        return tuple(tuple(t.values.tolist()) if s.scored else () for s, t in self.levels(block))
 
     def combinations(self, block: str, rows: Sequence[Node]) -> Iterator[Floats]:
         """Each row's value in every combination of levels. The last source changes fastest."""
         counts, chance = self.counts(block), np.ones(1)
         found: dict[Node, tuple[int, Floats]] = {}
-        for k, (source, table) in enumerate(
-            zip(self.sources[block], self.tables[block], strict=True)
-        ):
+        for k, (source, table) in enumerate(self.levels(block)):
             chance = np.outer(chance, table.probabilities).ravel()
             found |= {row: (k, column) for row, column in columns_of(source, table).items()}
         for row in rows:
@@ -161,14 +161,16 @@ def asked_levels(sources: Sources, given: Any) -> dict[str, list[int]]:
     """
 
     def names(source: Source) -> list[str]:
+        if source.kind == "listed":
+            return []
         own = [source.label, source.draw.label, source.label.partition("[")[0]]
-        return [*own, *(name.replace("'", "") for name in own)] * (source.kind != "listed")
+        return [*own, *(name.replace("'", "") for name in own)]
 
     known = [name for group in sources.values() for source in group for name in names(source)]
     values = _by_name("levels", given, known, "a draw that takes levels")
 
     def asked(source: Source) -> int:
-        choices = names(source) + [""] * (source.kind == "continuous")
+        choices = [*names(source), ""] if source.kind == "continuous" else names(source)
         return int(next((values[name] for name in choices if name in values), 0))
 
     return {block: [asked(source) for source in group] for block, group in sources.items()}

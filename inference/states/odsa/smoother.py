@@ -16,7 +16,8 @@ from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa import concerns, constants
-from driftline.inference.states.odsa.defaults import (
+from driftline.inference.states.odsa.pilot import Pilot
+from driftline.inference.states.odsa.planner import (
     USUAL,
     UTMOST,
     Effort,
@@ -24,7 +25,6 @@ from driftline.inference.states.odsa.defaults import (
     Windows,
     shares_of,
 )
-from driftline.inference.states.odsa.pilot import Pilot
 from driftline.inference.states.odsa.search import Path, Search
 from driftline.inference.states.odsa.settings import Settings, state_labels
 
@@ -111,7 +111,7 @@ class Smoother:
         if failure := search.run():
             return failure
         path, contenders = search.best_path(), constants.contenders(search.nodes(len(series) - 1))
-        effects = self._pilot.effects(path.values, along_path=True)
+        effects = self._pilot.effects(path.values, on_path=True)
         misfit, found = concerns.lag_concerns(self._pilot, series, settings, path)
         if search.pruned:
             found += concerns.crowding_concerns(settings, path, series)

@@ -24,6 +24,7 @@ from driftline.compiler.structure.trellis.sources import Source
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa import levels
+from driftline.inference.states.odsa.pilot import total_noise
 from driftline.inference.states.odsa.settings import (
     MOST_BRANCHES,
     MOST_LEVELS,
@@ -58,7 +59,7 @@ Windows = Mapping[int, Floats]  # the normal scores of some sources of `init`
 
 def shares_of(effects: Floats) -> Floats:
     """Each source's part in the noise of the element that it matters to most, near its highest."""
-    shares = effects / (np.hypot.reduce(effects, axis=0) + 1e-300)
+    shares = effects / (total_noise(effects) + 1e-300)
     return np.sort(shares.max(axis=2), axis=1)[:, int(0.97 * effects.shape[1])]
 
 
