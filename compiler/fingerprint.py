@@ -26,6 +26,7 @@ from numba.core.typing.templates import Signature, builtin_registry
 
 # What these hold is known by its name, since the cache's key has their versions.
 LIBRARIES = sys.stdlib_module_names | {"numba", "llvmlite", "numpy"}
+_PLAIN = {type(None), type(...), bool, int, complex, str, bytes}  # whose repr says it all
 
 
 class Untraceable(Exception):
@@ -73,40 +74,41 @@ class _Description:
         self.functions: list[FunctionType] = []
 
     def of_body(self, function: FunctionType) -> Any:
-        captured = [cell.cell_contents for cell in function.__closure__ or ()]
+        captured = tuple(cell.cell_contents for cell in function.__closure__ or ())
         if _is_library(function.__globals__.get("__name__")):
             return self.of(captured)  # a decorator's wrapper holds a function of ours
-        own = [function.__code__, function.__defaults__, function.__kwdefaults__, captured]
+        own = function.__code__, function.__defaults__, function.__kwdefaults__, captured
         return self.of(own), self._named_in(function.__globals__)
 
     def of(self, value: Any) -> Any:
+        if type(value) in _PLAIN:
+            return value
         match value:
+            case tuple() | list():
+                items = [item if type(item) in _PLAIN else self.of(item) for item in value]
+                return items if type(value) is tuple else (self.of(type(value)), items)
             case np.ndarray() | np.generic() if not value.dtype.hasobject:
                 content = hashlib.sha256(value.tobytes()).digest()
                 return type(value).__name__, value.dtype.descr, value.shape, value.strides, content
             case float():
                 return "float", struct.pack("d", value)
-            case _ if type(value) in (type(None), type(...), bool, int, complex, str, bytes):
-                return value
-            case tuple() | list():
-                return self.of(type(value)), [self.of(item) for item in value]
             case set() | frozenset():
                 return "set", sorted(repr(self.of(item)) for item in value)
             case dict():
-                return "dict", self.of(list(value.items()))
+                return "dict", self.of((*value, *value.values()))
             case slice() | range():
                 return repr(value)
             case CodeType():
-                return self._of_code(value)
+                return _code_digest(value)
             case FunctionType():
                 self.functions.append(value)
                 return "function", value.__module__, value.__qualname__
             case functools.partial():
                 return "partial", self.of([value.func, value.args, value.keywords])
             case Dispatcher():
-                return "compiled", self.of([value.py_func, value.targetoptions, value.locals])
+                return "compiled", self.of((value.py_func, value.targetoptions, value.locals))
             case _Intrinsic():
-                return "intrinsic", self.of([value._defn, value._prefer_literal])
+                return "intrinsic", self.of((value._defn, value._prefer_literal))
             case ModuleType() | type():
                 return self._of_namespace(value)
             case Signature():
@@ -131,13 +133,6 @@ class _Description:
                 return "library", value.__module__, value.__name__
         raise Untraceable(f"a value of type {type(value).__qualname__}")
 
-    def _of_code(self, code: CodeType) -> Any:
-        if opcode.opmap["IMPORT_NAME"] in code.co_code[::2]:
-            raise Untraceable(f"an import inside {code.co_qualname}")
-        arguments = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames
-        steps = hashlib.sha256(code.co_code).digest(), code.co_exceptiontable
-        return arguments, steps, code.co_names, code.co_freevars, self.of(code.co_consts)
-
     def _of_namespace(self, space: ModuleType | type) -> Any:
         if isinstance(space, ModuleType):
             module, identity = space.__name__, [space.__name__]
@@ -158,6 +153,17 @@ class _Description:
 
     def _named_in(self, space: dict[str, Any]) -> Any:
         return [(name, self.of(space[name])) for name in self._names if name in space]
+
+
+@functools.lru_cache(maxsize=1024)
+def _code_digest(code: CodeType) -> bytes:
+    """Without its file and its line numbers."""
+    if opcode.opmap["IMPORT_NAME"] in code.co_code[::2]:
+        raise Untraceable(f"an import inside {code.co_qualname}")
+    arguments = code.co_argcount, code.co_kwonlyargcount, code.co_flags, code.co_varnames
+    steps = hashlib.sha256(code.co_code).digest(), code.co_exceptiontable
+    constants = _Description(names=()).of(code.co_consts)
+    return _digest((arguments, steps, code.co_names, code.co_freevars, constants))
 
 
 def _names(code: CodeType) -> set[str]:
