@@ -20,12 +20,12 @@ from driftline.compiler.graph import Node, apply, broadcast, is_literal, symbol
 from driftline.compiler.kernels.hmm import branch_values, log_chance
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure.finite import StateSpace
-from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.evaluation import bisect_floats
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.filters.hmm.summaries import LEVELS, Reporter, describe
 
 DRAWS = 100_000  # for the parts of a summary that have no formula
 NEGLIGIBLE = 1e-18  # a component's probability, too small to move a quantile
-_SIZE_BITS = np.int64(2**63 - 1)
 
 
 def _marginal(law: Distribution) -> Distribution:
@@ -52,22 +52,16 @@ def _needs_draws(law: Distribution) -> bool:
 def _quantiles(
     law: Distribution, draw: Draw, given: Mapping[Node, Floats], mass: Floats, level: float
 ) -> Floats:
-    """Bisect the mixture's CDF over the floats in their order, which needs no bracket or scale."""
+    """Where the mixture's CDF reaches the level, for each element."""
     point = symbol("draw", "<point>", draw.value.shape)
     log_below = broadcast(law.log_tails_anywhere(point)[0], point.shape)
 
-    def as_float(rank: np.ndarray) -> Floats:
-        return (rank ^ ((rank >> 63) & _SIZE_BITS)).view(float)
-
-    high = np.full(point.size, np.inf).view(np.int64)
-    low = ~high
-    for _ in range(64):
-        middle = (low >> 1) + (high >> 1) + (low & high & 1)
-        values = {**given, point: as_float(middle).reshape(point.shape)}
+    def too_low(x: Floats) -> Flags:
+        values = {**given, point: x.reshape(point.shape)}
         tails = evaluate_batch([log_below], values, len(mass))[0].reshape(len(mass), -1)
-        short = mass @ np.exp(tails) < level
-        low, high = np.where(short, middle, low), np.where(short, high, middle)
-    return as_float(high) + 0.0
+        return mass @ np.exp(tails) < level
+
+    return bisect_floats(too_low, point.size)
 
 
 class Predictor:

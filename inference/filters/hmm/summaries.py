@@ -8,10 +8,11 @@ import numpy as np
 
 from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
+from driftline.compiler.graph import Node, concat
 from driftline.compiler.program import Program
 from driftline.compiler.structure.finite import StateSpace
 from driftline.compiler.traversal import symbols_in
+from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers, Series
 
@@ -47,25 +48,18 @@ class Reporter:
 
     def __init__(self, program: Program, space: StateSpace, series: Series) -> None:
         self._program, self._space = program, space
-        self._timed = {
-            symbol("time"): np.asarray(series.time, float),
-            **by_symbol(program.inputs, "input", series.inputs),
-        }
+        self._series = series
         self._states = by_symbol(program.states, "state", space.values)
         self._outputs = concat(output.value for output in program.outputs)
         read = symbols_in([self._outputs])
-        self._outputs_move = any(node in self._timed for node in read)
+        self._outputs_move = any(node.attr.role in ("time", "input") for node in read)
 
     def given(
         self, cases: Mapping[Node, Floats], case: Integers, theta: Floats, row: Integers
     ) -> dict[Node, Floats]:
         """The symbols' values for a batch, given each member's case, params and row."""
-        return {
-            **self._program.constants,
-            **by_symbol(self._program.params, "param", theta),
-            **{node: values[row] for node, values in self._timed.items()},
-            **{node: values[case] for node, values in cases.items()},
-        }
+        chosen = {node: values[case] for node, values in cases.items()}
+        return values_at(self._program, self._series, row, theta) | chosen
 
     def along(self, state: Integers, theta: Floats, row: Integers) -> Floats:
         """The elements of the outputs, for each member of a batch."""
