@@ -1,4 +1,4 @@
-"""ODSA, the optimum decoding-based smoothing algorithm (Demirbaş's, as in Ulukaya, 2006)."""
+"""ODSA from start to end: plan the levels, search, judge the path, and search again if need be."""
 
 from __future__ import annotations
 
@@ -148,4 +148,22 @@ class Smoother:
 
 
 def run_odsa(job: Job, _services: Services) -> Run:
+    """The most probable path of the states, by a pruned Viterbi search over levels of each draw.
+
+    This is Demirbaş's optimum decoding-based smoothing algorithm, as in Ulukaya (2006).
+
+    Args:
+        job: The program, the series, and the options `levels`, `gate` and `max_states`. Whatever
+            those leave open is chosen from the model. Free params are searched for as states that
+            never change. The seed plays no part.
+
+    Returns:
+        A run whose `best_path` has each state, free param and output as (row, *shape). Its
+        `details` give the settings used, and the path's `metric`: the log probability of its
+        branches plus the log density of the data. There are no intervals and no likelihood.
+
+    Raises:
+        InferenceError: No path reaches some row, or a fatal check fails.
+        UsageError: An option is invalid, or the search would pass a limit on branches or time.
+    """
     return Smoother(job.program, job.series, job.options).run()
