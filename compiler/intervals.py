@@ -38,13 +38,20 @@ class Range(NamedTuple):
         return Range(*(part[key] for part in self))
 
 
-def range_of(root: Node, known: Mapping[Node, Range]) -> Range:
-    """What cannot be proved is left open, as is any symbol that is not `known`."""
+def range_of(root: Node, known: Mapping[Node, Range], in_domain: bool = True) -> Range:
+    """What cannot be proved is left open, as is any symbol that is not `known`.
+
+    If `in_domain`, the argument of a root or a logarithm is assumed to be one that it takes.
+    """
     found: dict[Node, Range] = {}
     with np.errstate(all="ignore"):
         for node in walk([root]):
-            result = known.get(node) or _combined(node, [found[arg] for arg in node.args])
-            found[node] = between(node.shape, *result)
+            args, least = [found[arg] for arg in node.args], _MONOTONE_FROM.get(node.op)
+            if not in_domain and least is not None and (args[0].lower < least).any():
+                result: tuple[Any, ...] = (-np.inf, np.inf)
+            else:
+                result = _combined(node, args)
+            found[node] = between(node.shape, *known.get(node, result))
     return found[root]
 
 

@@ -91,7 +91,7 @@ class Facts:
 
     def is_positive(self, root: Node) -> bool:
         known = {node: between(node.shape, 0.0, np.inf, positive=True) for node in self.positive}
-        return bool(range_of(root, known).positive.all())
+        return bool(range_of(root, known, in_domain=False).positive.all())
 
     def never_zero(self, node: Node) -> bool:
         return bool((self._probe(node) != 0).all())

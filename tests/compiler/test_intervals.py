@@ -27,6 +27,7 @@ def exp(x):
         (arrays.matmul(concat([ABOVE_0, FROM_0]), concat([exp(ANY), FROM_0])), True),
         (ABOVE_0 * FROM_0, False),
         (ABOVE_0 + ANY, False),
+        (1 + apply("sqrt", ANY), False),
         (ABOVE_0 - FROM_0, False),
         (apply("minimum", FROM_0, ABOVE_0), False),
         (where(ANY > 0, ABOVE_0, FROM_0), False),
@@ -36,6 +37,6 @@ def exp(x):
 def test_bounds_and_signs_agree_with_the_values_at_random_points(node, positive):
     a, b, c = np.random.default_rng(0).normal(size=(3, 1000))
     (values,) = evaluate_batch([node], {ANY: a, ABOVE_0: abs(b), FROM_0: c.clip(0)}, 1000)
-    found = range_of(node, KNOWN)
-    assert ((found.lower <= values) & (values <= found.upper)).all()
+    found = range_of(node, KNOWN, in_domain=False)
+    assert not ((values < found.lower) | (values > found.upper)).any()
     assert found.positive == (values > 0).all() == positive

@@ -12,7 +12,6 @@ from scipy import optimize, stats
 
 from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
-from driftline.common.progress import reporting_to
 from driftline.compiler.structure.trellis.blocks import odsa_obstacle
 from driftline.compiler.structure.trellis.sources import STANDARD
 from driftline.inference.states.odsa import search
@@ -159,8 +158,7 @@ def test_pausing_and_growing_change_nothing(monkeypatch):
     least = {"FIRST_ROOM": 2, "FIRST_QUOTA": 1, "NUMBERS_IN_A_CHUNK": 1, "SECONDS_IN_A_CALL": 0}
     for name, value in least.items():
         monkeypatch.setattr(search, name, value)
-    with reporting_to(lambda *at: reports.append(at)):
-        slow = odsa(TANK, series, levels=9, max_states=80)
+    slow = odsa(TANK, series, levels=9, max_states=80, progress=lambda *at: reports.append(at))
     assert len(reports) > 1000
     assert slow.details == usual.details
     assert_array_equal(slow.best_path["level"], usual.best_path["level"])
