@@ -13,7 +13,7 @@ from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.commands.stream import OnlineFilter
 from driftline.common.errors import UsageError
 from driftline.common.messages import Messages
-from driftline.data.stream import RowStream
+from driftline.data.streams.pipe import RowStream
 from driftline.model import load
 from driftline.render.updates import Update
 

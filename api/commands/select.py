@@ -16,7 +16,7 @@ from driftline.common.errors import DataError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
 from driftline.data.dataset import Dataset, names_expected
-from driftline.data.sources import as_table
+from driftline.data.readers.sources import as_table
 from driftline.inference import registry
 from driftline.inference.diagnostics import deviance
 from driftline.results.base import Context

@@ -19,8 +19,8 @@ from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
-from driftline.data.resumed_rows import ResumableReader
-from driftline.data.rows import Row
+from driftline.data.streams.resuming import ResumableReader
+from driftline.data.streams.rows import Row
 from driftline.inference import registry
 from driftline.inference.core.snapshots import SHARE_OF_TIME, refusal
 from driftline.inference.diagnostics.support_screen import SupportScreen

@@ -17,7 +17,7 @@ from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
 from driftline.data.groups import read_groups, split
 from driftline.data.known_states import read_truth
-from driftline.data.sources import as_table
+from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.results.base import Context
 from driftline.results.simulated import Simulated

@@ -16,10 +16,10 @@ from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
 from driftline.data.columns import expected_names, find_column, locate, time_columns, wanted_columns
 from driftline.data.options import Reading, reading_from
-from driftline.data.sources import as_table, no_rows
-from driftline.data.steps import count_steps, uneven_gaps
+from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
-from driftline.data.timeline import Timeline, read_timing
+from driftline.data.time.steps import count_steps, uneven_gaps
+from driftline.data.time.timeline import Timeline, read_timing
 from driftline.inference.core.series import Floats, Series
 
 MAX_SIMULATED_ROWS = 10_000_000

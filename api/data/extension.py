@@ -16,7 +16,7 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
 from driftline.data.dataset import Dataset, read_dataset
-from driftline.data.timeline import Timeline
+from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
 
 MOST_ROWS = 10_000_000

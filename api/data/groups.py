@@ -12,7 +12,7 @@ from driftline.compiler.program import Program
 from driftline.data.columns import require_column
 from driftline.data.dataset import Dataset, dataset_of, match_columns, names_expected
 from driftline.data.options import reading_from
-from driftline.data.sources import as_table, no_rows
+from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
 
 

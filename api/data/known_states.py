@@ -16,13 +16,12 @@ from driftline.common.errors import DataError
 from driftline.common.wording import counted, listed, quoted
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Clock, Program, Variable
-from driftline.data.columns import find_column, folded
+from driftline.data.columns import find_column, folded, names_time
 from driftline.data.dataset import Dataset, read_dataset
 from driftline.data.options import reading_from
-from driftline.data.sources import as_table
+from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.inference.core.series import Floats, Integers
-from driftline.results.simulated import state_headers
 
 _SAME_TIME = 1e-6  # as a share of the least gap between rows
 
@@ -157,3 +156,30 @@ def _matching_rows(known: Dataset, reported: Dataset, future: bool) -> Integers:
         rows[at] = min(first[at] + seen[first[at]], end[at] - 1)
         seen[first[at]] += 1
     return rows
+
+
+def state_headers(program: Program, dataset: Dataset) -> dict[str, str]:
+    """The column of each state's elements. None may be taken for the time or a measured column."""
+    taken = _measured(program) | {folded(time_header(program, dataset))}
+    headers: dict[str, str] = {}
+    used: set[str] = set()
+    for label in (label for variable in program.reported for label in variable.labels):
+        header = label
+        while folded(header) in taken or header in used or names_time(header):
+            header = f"true_{header}"
+        headers[label] = header
+        used.add(header)
+    return headers
+
+
+def _measured(program: Program) -> set[str]:
+    return {folded(name) for v in program.inputs + program.observations for name in v.columns}
+
+
+def time_header(program: Program, dataset: Dataset) -> str:
+    """The column that `simulate` writes the time in."""
+    if program.clock.column is not None:
+        return program.clock.column
+    given, taken = dataset.time_columns, _measured(program)
+    names = [*given[: len(given) == 1], "time", "t", "timestamp", "datetime", "date"]
+    return next((n for n in names if names_time(n) and folded(n) not in taken), "row_time")

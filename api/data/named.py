@@ -17,9 +17,9 @@ from driftline.data.columns import (
 from driftline.data.dataset import without_empty_rows
 from driftline.data.groups import split
 from driftline.data.options import Reading, reading_from
-from driftline.data.sources import as_table
+from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
-from driftline.data.timeline import Timing, read_timing
+from driftline.data.time.timeline import Timing, read_timing
 from driftline.inference.core.series import Floats
 
 

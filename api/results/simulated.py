@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program
-from driftline.data.columns import folded, names_time
-from driftline.data.dataset import Dataset
+from driftline.data.known_states import state_headers, time_header
 from driftline.inference.core.results import Simulation
 from driftline.results import arrays, formats, plots, text
 from driftline.results.base import Columns, Context, Result
@@ -51,7 +49,7 @@ class Simulated(Result):
             for column, cells in zip(v.columns, values[v.name].reshape(rows, -1).T, strict=True)
         }
         headers = state_headers(program, self.context.dataset)
-        columns = {_time_header(program, self.context.dataset): self.time}
+        columns = {time_header(program, self.context.dataset): self.time}
         for variable in program.reported:
             elements = values[variable.name].reshape(rows, -1).T
             columns |= {headers[k]: v for k, v in zip(variable.labels, elements, strict=True)}
@@ -84,29 +82,3 @@ class Simulated(Result):
 
     def __str__(self) -> str:
         return text.table(self.text_columns())
-
-
-def state_headers(program: Program, dataset: Dataset) -> dict[str, str]:
-    """The column of each state's elements. None may be taken for the time or a measured column."""
-    taken = _measured(program) | {folded(_time_header(program, dataset))}
-    headers: dict[str, str] = {}
-    used: set[str] = set()
-    for label in (label for variable in program.reported for label in variable.labels):
-        header = label
-        while folded(header) in taken or header in used or names_time(header):
-            header = f"true_{header}"
-        headers[label] = header
-        used.add(header)
-    return headers
-
-
-def _measured(program: Program) -> set[str]:
-    return {folded(name) for v in program.inputs + program.observations for name in v.columns}
-
-
-def _time_header(program: Program, dataset: Dataset) -> str:
-    if program.clock.column is not None:
-        return program.clock.column
-    given, taken = dataset.time_columns, _measured(program)
-    names = [*given[: len(given) == 1], "time", "t", "timestamp", "datetime", "date"]
-    return next((n for n in names if names_time(n) and folded(n) not in taken), "row_time")

@@ -13,8 +13,8 @@ import driftline
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.rows import RowReader
-from driftline.data.stream import RowStream
+from driftline.data.streams.pipe import RowStream
+from driftline.data.streams.rows import RowReader
 
 from support.tables import assert_same_rows, saved, walk
 

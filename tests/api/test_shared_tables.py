@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.stream import RowStream
+from driftline.data.streams.pipe import RowStream
 
 from support.shared_data import shared_data
 from support.tables import assert_same_rows, walk

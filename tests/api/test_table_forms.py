@@ -13,10 +13,11 @@ from numpy.testing import assert_array_equal
 
 import driftline
 from driftline.cli.reading import reading
-from driftline.data import READING_KEYWORDS, sources
+from driftline.data import READING_KEYWORDS
 from driftline.data.dataset import read_dataset
 from driftline.data.named import read_table
-from driftline.data.stream import RowStream
+from driftline.data.readers import sources
+from driftline.data.streams.pipe import RowStream
 
 from support.tables import assert_same_rows, saved, walk
 

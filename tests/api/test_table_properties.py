@@ -13,7 +13,7 @@ import driftline
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.stream import RowStream
+from driftline.data.streams.pipe import RowStream
 
 from support.tables import assert_same_rows, walk
 

@@ -11,13 +11,13 @@ from typing import Any
 
 from driftline.common.errors import DataError
 from driftline.common.wording import quoted
-from driftline.data.body import Body
 from driftline.data.columns import some
-from driftline.data.csv_file import empty
-from driftline.data.frames import cell_text, duration_text
-from driftline.data.layout import OPENING_LINES, find_layout
 from driftline.data.options import Reading
-from driftline.data.records import Comment, Record
+from driftline.data.readers.body import Body
+from driftline.data.readers.frames import cell_text, duration_text
+from driftline.data.readers.layout import OPENING_LINES, find_layout
+from driftline.data.readers.records import Comment, Record
+from driftline.data.readers.text import empty
 from driftline.data.table import Table
 
 XLSX, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"

@@ -11,11 +11,11 @@ from typing import Any
 
 from driftline.common.concerns import Concern
 from driftline.compiler.program import Clock, Program
-from driftline.data.dates import DateReader
-from driftline.data.elapsed import Stopwatch
-from driftline.data.rows import Past, Row, RowReader
-from driftline.data.steps import Stepper
-from driftline.data.stream_time import DateStream, Evenness
+from driftline.data.streams.rows import Past, Row, RowReader
+from driftline.data.streams.stream_time import DateStream, Evenness
+from driftline.data.time.dates import DateReader
+from driftline.data.time.elapsed import Stopwatch
+from driftline.data.time.steps import Stepper
 from driftline.inference.core.snapshots import Snapshot, refusal
 
 _HELD = {c.__name__: c for c in (Past, DateStream, DateReader, Stopwatch, Stepper, Evenness)}

@@ -17,13 +17,13 @@ from driftline.compiler.program import Program
 from driftline.data import dataset
 from driftline.data.cells import NOTATIONS, POINT, Notation, ambiguous_number, infinite, is_missing
 from driftline.data.columns import find_column, find_element, locate, time_columns, wanted_columns
-from driftline.data.dates import holds_dates, no_time, parts_of
-from driftline.data.frames import cell_text, flattened
 from driftline.data.options import reading_from
-from driftline.data.steps import Stepper, gap
-from driftline.data.stream_time import DateStream, Evenness, goes_back
+from driftline.data.readers.frames import cell_text, flattened
+from driftline.data.streams.stream_time import DateStream, Evenness, goes_back
 from driftline.data.table import Table, cell_place
-from driftline.data.timeline import require_unit, row_place, time_source
+from driftline.data.time.dates import holds_dates, no_time, parts_of
+from driftline.data.time.steps import Stepper, gap
+from driftline.data.time.timeline import require_unit, row_place, time_source
 from driftline.inference.core.series import Floats, Series
 
 _TIME = -1  # the time's key among those of the obs and inputs

@@ -15,9 +15,9 @@ from driftline.common.files import checked_target, replacing
 from driftline.common.messages import Messages
 from driftline.common.wording import listed, quoted
 from driftline.data.columns import folded
-from driftline.data.elapsed import iso_stamps
 from driftline.data.named import NamedColumns
-from driftline.data.timeline import Timeline
+from driftline.data.time.elapsed import iso_stamps
+from driftline.data.time.timeline import Timeline
 from driftline.results.formats import FORMAT_VERSION, csv_text, json_text, plain
 from driftline.sensors.intervals import intervals
 

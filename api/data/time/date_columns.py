@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.data.date_text import DAY, EARLIEST, LATEST, ORDERS, Days, read_clock
-from driftline.data.dates import DateReader, mixed_zones, no_time, settled_day
 from driftline.data.table import Table
+from driftline.data.time.date_text import DAY, EARLIEST, LATEST, ORDERS, Days, read_clock
+from driftline.data.time.dates import DateReader, mixed_zones, no_time, settled_day
 from driftline.inference.core.series import Integers
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)

@@ -11,7 +11,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
-from driftline.data.timeline import Timeline, gaps_before
+from driftline.data.time.timeline import Timeline, gaps_before
 from driftline.inference.core.series import Floats, Integers
 
 MAX_STEPS_BETWEEN_ROWS = 1_000_000

@@ -15,11 +15,11 @@ from typing import IO, Any
 import numpy as np
 
 from driftline.common.errors import DataError, UsageError
-from driftline.data.csv_file import read_text
-from driftline.data.frames import from_arrays, from_frame, from_rows
 from driftline.data.options import Reading
+from driftline.data.readers.frames import from_arrays, from_frame, from_rows
+from driftline.data.readers.text import read_text
+from driftline.data.readers.workbook import XLS, XLSX, read_workbook
 from driftline.data.table import Table
-from driftline.data.workbook import XLS, XLSX, read_workbook
 
 MAX_DATA_BYTES = 1_000_000_000
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.cli.sensors_tables import Columns, Delivery, column_names, for_each_series, slots
+from driftline.cli.sensors.tables import Columns, Delivery, column_names, for_each_series, slots
 from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.wording import quoted

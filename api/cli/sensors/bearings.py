@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from driftline.cli.sensors_tables import Columns, Delivery, places
+from driftline.cli.sensors.tables import Columns, Delivery, places
 from driftline.common.errors import DataError, UsageError
 from driftline.common.files import checked_target, replacing
 from driftline.common.progress import progress_reporter

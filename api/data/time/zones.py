@@ -11,7 +11,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
-from driftline.data.date_text import HOUR, MINUTE, as_datetime
+from driftline.data.time.date_text import HOUR, MINUTE, as_datetime
 from driftline.inference.core.series import Integers
 
 _QUARTER = 15 * MINUTE  # clocks change on a quarter of an hour

@@ -11,9 +11,9 @@ import numpy as np
 from driftline.common.errors import DataError
 from driftline.common.wording import counted, quoted
 from driftline.data.cells import Notation, is_missing, is_value
-from driftline.data.layout import Layout, is_units
 from driftline.data.options import Reading
-from driftline.data.records import ONE_COLUMN, Comment, Record
+from driftline.data.readers.layout import Layout, is_units
+from driftline.data.readers.records import ONE_COLUMN, Comment, Record
 from driftline.data.table import Column, Table, text_column
 
 _TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|mean|average|avg|m(in|ax)(imum)?):?", re.I)

@@ -98,12 +98,12 @@ def sensors() -> None:
     """Turn sound levels, radio packets and recordings into tables to filter."""
 
 
-@sensors.command()
+@sensors.command("levels")
 @click.argument("file")
 @click.option("--level", metavar="COLUMN", help="The levels in dB, if there is a choice.")
 @click.option("--every", type=_SPAN, help="A row for each 30s, 5min, 1h... Default: one in all.")
 @flags.together(_by, _writing, reading)
-def levels(**keywords: Any) -> None:
+def levels_command(**keywords: Any) -> None:
     """Leq and other indicators from a log of sound levels.
 
     Each row has the start of its interval, Leq, the levels exceeded 10, 50 and 90% of the time
@@ -113,12 +113,12 @@ def levels(**keywords: Any) -> None:
     \b
       driftline sensors levels meter.csv --level LAeq --every 5min
     """
-    from driftline.cli import sensors_levels
+    from driftline.cli.sensors.levels import run
 
-    sensors_levels.run(**keywords)
+    run(**keywords)
 
 
-@sensors.command()
+@sensors.command("locate")
 @click.argument("file")
 @click.option("--anchors", required=True, metavar="FILE", help="Columns anchor, x, y and maybe z.")
 @click.option(
@@ -177,7 +177,7 @@ def levels(**keywords: Any) -> None:
 )
 @click.option("--ranges", is_flag=True, help="Add range[0]...: from the fix to its anchors.")
 @flags.together(_by, _writing, reading)
-def locate(**keywords: Any) -> None:
+def locate_command(**keywords: Any) -> None:
     """Positions from radio signal strength (RSSI).
 
     FILE has a row for each packet, with columns time, anchor and rssi (in dBm), or a time and
@@ -189,12 +189,12 @@ def locate(**keywords: Any) -> None:
       driftline sensors locate packets.csv --anchors anchors.csv --calibration survey.csv
       driftline sensors locate packets.csv --anchors anchors.csv --reference -59 --method spring
     """
-    from driftline.cli import sensors_locate
+    from driftline.cli.sensors.locate import run
 
-    sensors_locate.run(**keywords)
+    run(**keywords)
 
 
-@sensors.command()
+@sensors.command("bearings")
 @click.argument("wav")
 @click.option(
     "--geometry", metavar="FILE", help="Columns x, y and maybe z in metres; a row for each channel."
@@ -255,7 +255,7 @@ def locate(**keywords: Any) -> None:
 @click.option("--only", multiple=True, metavar="LABEL", help="Keep these rows alone. Repeatable.")
 @click.option("--radians", is_flag=True, help="Give angles in radians, as WrappedNormal needs.")
 @_writing
-def bearings(**keywords: Any) -> None:
+def bearings_command(**keywords: Any) -> None:
     """Labelled bearings from a multichannel WAV file.
 
     Each click gives a row: its time in seconds, angle in degrees, that angle's variance, a label
@@ -268,6 +268,6 @@ def bearings(**keywords: Any) -> None:
       driftline sensors bearings dive.wav --spacing 0.05 --speed water -o bearings.csv
       driftline sensors bearings room.wav --geometry mics.csv --speed air --every 0.5s
     """
-    from driftline.cli import sensors_bearings
+    from driftline.cli.sensors.bearings import run
 
-    sensors_bearings.run(**keywords)
+    run(**keywords)

@@ -9,12 +9,12 @@ from copy import copy
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
-from driftline.data import zones
-from driftline.data.date_text import ORDERS
-from driftline.data.dates import DateReader, mixed_zones, settled_day
-from driftline.data.elapsed import Stopwatch, iso_stamp
 from driftline.data.options import Reading
-from driftline.data.steps import uneven
+from driftline.data.time import zones
+from driftline.data.time.date_text import ORDERS
+from driftline.data.time.dates import DateReader, mixed_zones, settled_day
+from driftline.data.time.elapsed import Stopwatch, iso_stamp
+from driftline.data.time.steps import uneven
 
 
 class DateStream:

@@ -10,7 +10,7 @@ from datetime import datetime
 
 import numpy as np
 
-from driftline.data.date_text import DAY, HOUR, MINUTE, SECOND, as_datetime
+from driftline.data.time.date_text import DAY, HOUR, MINUTE, SECOND, as_datetime
 from driftline.inference.core.series import Floats, Integers
 
 _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_800}

@@ -13,15 +13,15 @@ from typing import Any
 
 from driftline.common.errors import DataError
 from driftline.compiler.program import Program
-from driftline.data.body import Body
 from driftline.data.cells import is_missing, is_value
-from driftline.data.csv_file import JSON_LINE, bad_encoding, empty, json_rows
 from driftline.data.dataset import names_expected
-from driftline.data.layout import OPENING_LINES, Layout, text_layout
 from driftline.data.options import Reading
-from driftline.data.records import Comment, split_lines
-from driftline.data.rows import Row, RowReader
-from driftline.data.sources import no_rows, source_name, unreadable
+from driftline.data.readers.body import Body
+from driftline.data.readers.layout import OPENING_LINES, Layout, text_layout
+from driftline.data.readers.records import Comment, split_lines
+from driftline.data.readers.sources import no_rows, source_name, unreadable
+from driftline.data.readers.text import JSON_LINE, bad_encoding, empty, json_rows
+from driftline.data.streams.rows import Row, RowReader
 from driftline.dsl.encoding import marked_encoding, mend
 
 MAX_LINE_LENGTH = 10_000_000

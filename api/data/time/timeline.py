@@ -13,14 +13,14 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
-from driftline.data import zones
 from driftline.data.cells import is_missing
-from driftline.data.date_columns import read_dates
-from driftline.data.date_text import HOUR, as_datetime
-from driftline.data.dates import DateReader, holds_dates, no_time, parts_of
-from driftline.data.elapsed import Stopwatch, iso_stamps, natural_unit
 from driftline.data.options import Reading
 from driftline.data.table import Table
+from driftline.data.time import zones
+from driftline.data.time.date_columns import read_dates
+from driftline.data.time.date_text import HOUR, as_datetime
+from driftline.data.time.dates import DateReader, holds_dates, no_time, parts_of
+from driftline.data.time.elapsed import Stopwatch, iso_stamps, natural_unit
 from driftline.inference.core.series import Floats, Integers
 
 

@@ -11,11 +11,11 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import DataError
-from driftline.data.body import Body
-from driftline.data.frames import from_rows
-from driftline.data.layout import OPENING_LINES, text_layout
 from driftline.data.options import Reading
-from driftline.data.records import split_lines
+from driftline.data.readers.body import Body
+from driftline.data.readers.frames import from_rows
+from driftline.data.readers.layout import OPENING_LINES, text_layout
+from driftline.data.readers.records import split_lines
 from driftline.data.table import Table
 from driftline.dsl.encoding import decode
 

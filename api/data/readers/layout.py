@@ -12,7 +12,7 @@ from driftline.common.wording import counted
 from driftline.data.cells import is_missing, is_value
 from driftline.data.columns import folded, names_time
 from driftline.data.options import Reading
-from driftline.data.records import ONE_COLUMN, Comment, Record, split_lines
+from driftline.data.readers.records import ONE_COLUMN, Comment, Record, split_lines
 
 OPENING_LINES = 500
 

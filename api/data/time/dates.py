@@ -12,7 +12,7 @@ from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
 from driftline.data.cells import Notation, is_missing, to_number
 from driftline.data.columns import folded
-from driftline.data.date_text import (
+from driftline.data.time.date_text import (
     DAY,
     EARLIEST,
     HOUR,

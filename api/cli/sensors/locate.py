@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.cli.sensors_tables import (
+from driftline.cli.sensors.tables import (
     Columns,
     Delivery,
     column_names,

@@ -1,0 +1,1 @@
+"""A series read one row at a time, in constant memory."""
