@@ -19,6 +19,7 @@ from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
+from driftline.data.streams.format1 import reader_from_format_1
 from driftline.data.streams.resuming import ResumableReader
 from driftline.data.streams.rows import Row
 from driftline.inference import registry
@@ -52,6 +53,8 @@ class OnlineFilter:
             flags = {"method": self.method, **reading.given()}
             checkpoint.claim("a stream", program, runner.options, flags)
         saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
+        if saved and "past" in saved["reader"]:
+            saved["reader"] = reader_from_format_1(saved["reader"])
         self.reader = ResumableReader(program, name, saved and saved["reader"], **vars(reading))
         self._filter = RunningFilter(choice.method, promoted, runner.options)
         self.layout, self._screen = Layout(program, self._filter.engine), SupportScreen(program)

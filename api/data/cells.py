@@ -5,10 +5,11 @@ from __future__ import annotations
 import math
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.wording import quoted
 
@@ -17,6 +18,7 @@ MISSING = frozenset(
     | {"missing", ".", "?", "-", "--", "---", "----", "-.-", "--.-", "-,-", "–", "—"}
 )
 POINT, COMMA, LOGICAL = NOTATIONS = (".", ",", "logical")
+USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, 999.9, 9999.0, 99999.0)
 
 _TRUTH = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "y": 1.0, "n": 0.0}
 _PLAIN = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
@@ -70,7 +72,7 @@ class Notation:
         numbers = (to_number(code.replace(",", ".")) for code in self.missing)
         return [number for number in numbers if number is not None]
 
-    @property
+    @cached_property
     def trusts_points(self) -> bool:
         return self.decimal == POINT or (self.decimal is None and self.separator == ",")
 
@@ -91,6 +93,26 @@ class Notation:
             found = {POINT: number}
         return {mark: v for mark, v in found.items() if self.decimal in (None, mark)}
 
+    def value(self, text: str, mark: str | None, place: Callable[[], str]) -> float:
+        """A cell's finite value or NaN, in its column's notation. None is one not yet settled."""
+        if mark is None and self.is_ambiguous(text):
+            raise _ambiguous_number(place(), text)
+        value = None
+        if mark == POINT and self.trusts_points and not self.missing:  # the usual case, sooner
+            value = to_number(text)
+        if value is None and (value := self.meanings(text).get(mark or POINT)) is None:
+            raise self.not_a_number(place(), text)
+        if value in self.codes:
+            return math.nan
+        if math.isinf(value):
+            raise infinite(place())
+        return value
+
+    def narrowed(self, marks: Sequence[str], text: str) -> list[str]:
+        """Those of the notations that can read a cell."""
+        meanings = self.meanings(text)
+        return [mark for mark in marks if mark in meanings]
+
     def favoured(self, texts: Iterable[str]) -> list[str]:
         """The notations that read the most of these cells."""
         votes = Counter(mark for text in texts for mark in self.meanings(text))
@@ -101,9 +123,18 @@ class Notation:
             len(self.meanings(text)) == 2
         )
 
-    def presumes_point(self, text: str) -> bool:
-        """Whether to take 1.234 at face value when nothing else tells."""
-        return self.separator != ";" and "," not in text
+    def settled(
+        self, doubtful: Iterable[str], others: Iterable[Sequence[str]], presume: bool = True
+    ) -> str | None:
+        """The mark of cells such as 1,234, from the notations left open to the `others` columns.
+
+        If they do not tell, 1.234 is taken at face value where that is safe to `presume`.
+        """
+        shown = {marks[0] for marks in others if len(marks) == 1} - {LOGICAL}
+        if len(shown) == 1:
+            return shown.pop()
+        plain = self.separator != ";" and not any("," in text for text in doubtful)
+        return POINT if plain and presume else None
 
     def not_a_number(self, place: str, text: str) -> DataError:
         hint = f"correct it, or if it stands for no value, add --missing {quoted(text.strip())}"
@@ -112,7 +143,7 @@ class Notation:
         return DataError(f"{place} holds {quoted(text.strip())}, which is not a number", hint=hint)
 
 
-def ambiguous_number(place: str, text: str) -> DataError:
+def _ambiguous_number(place: str, text: str) -> DataError:
     mark, other = ("comma", "point") if "," in text else ("point", "comma")
     return DataError(
         f"{place} holds {quoted(text.strip())}, which is ambiguous: "
@@ -124,6 +155,23 @@ def ambiguous_number(place: str, text: str) -> DataError:
 def infinite(place: str) -> DataError:
     hint = "write a finite number, or leave the cell empty if it is missing"
     return DataError(f"{place} is infinite", hint=hint)
+
+
+def empty_input(place: str) -> DataError:
+    return DataError(
+        f"{place} is empty, but the model reads it as an input",
+        hint="an input must be known at every row: fill it in, or model it as an obs",
+    )
+
+
+def suspect_code(code: float, least: float, most: float, place: Callable[[], str]) -> list[Concern]:
+    """A warning if one of the `USUAL_CODES` lies far outside the range of its column's values."""
+    if max(least - code, code - most) <= abs(code) / 2:
+        return []
+    message = (
+        f"The value {code:g} at {place()} is far from the others, and is a usual code for no value."
+    )
+    return [Concern("suspect-missing-code", message, f"If it is one, add --missing {code:g}.")]
 
 
 def _in_each_notation(text: str) -> dict[str, float]:

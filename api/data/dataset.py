@@ -5,25 +5,26 @@ from __future__ import annotations
 import numbers
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.errors import DataError, UsageError
+from driftline.common.errors import UsageError
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
+from driftline.data.cells import USUAL_CODES, empty_input, suspect_code
 from driftline.data.columns import expected_names, find_column, locate, time_columns, wanted_columns
 from driftline.data.options import Reading, reading_from
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
-from driftline.data.time.steps import count_steps, uneven_gaps
+from driftline.data.time.steps import Stepper, needs_even_gaps, uneven_gaps
 from driftline.data.time.timeline import Timeline, read_timing
 from driftline.inference.core.series import Floats, Series
 
 MAX_SIMULATED_ROWS = 10_000_000
-USUAL_CODES = (-99.0, -99.9, -99.99, -999.0, -999.9, -9999.0, -99999.0, 999.9, 9999.0, 99999.0)
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,11 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
     observations = _values(table, program.observations, found)
     series = _series(timeline, clock, observations.take(order, 0), inputs.take(order, 0))
     columns = {label: table.headers[at] for label, at in found.items()}
-    used = [f"read {counted(len(table), 'row')} of {table.name}", timing.source]
-    used += [*column_sources(columns), *list(table.remarks.values())[:1]]
+    used = [
+        f"read {counted(len(table), 'row')} of {table.name}",
+        columns_read(timing.source, columns),
+    ]
+    used += list(table.remarks.values())[:1]
     repeats = np.flatnonzero(series.steps[1:] == 0) + 1
     shared = [shared_time(program, series.place(at), len(repeats)) for at in repeats[:1]]
     obs_columns = [found[label] for v in program.observations for label in v.labels if read]
@@ -126,7 +130,7 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
         ["; ".join(used), *table.notices, *timing.notices, *shared],
         [
             *timing.concerns,
-            *uneven_gaps(timeline, series.start, clock),
+            *_uneven_gaps(timeline, series.start, clock),
             *_suspect_codes(table, obs_columns, observations),
         ],
     )
@@ -168,14 +172,12 @@ def regular_dataset(program: Program, rows: Any) -> Dataset:
 
 
 def _series(timeline: Timeline, clock: Clock, observations: Floats, inputs: Floats) -> Series:
-    start, steps = count_steps(timeline, clock)
-    # A row that no step leads to takes exactly the time before it.
-    time = timeline.t
-    if not steps[1:].all():
-        time = time[np.maximum.accumulate(np.where(steps > 0, np.arange(len(steps)), 0))]
+    first, place = float(timeline.t[0]), timeline.place
+    stepper = Stepper.before(first, clock, bool(timeline.unit), partial(place, 0))
+    start, time, steps = stepper.advance_all(timeline.t, clock, place)
     return Series(
         time=time,
-        start=start if steps[0] else float(timeline.t[0]),
+        start=start,
         steps=steps,
         observations=observations,
         inputs=inputs,
@@ -194,15 +196,17 @@ def _values(table: Table, variables: Sequence[Variable], found: Mapping[str, int
     return values
 
 
-def empty_input(place: str) -> DataError:
-    return DataError(
-        f"{place} is empty, but the model reads it as an input",
-        hint="an input must be known at every row: fill it in, or model it as an obs",
-    )
+def _uneven_gaps(timeline: Timeline, start: float, clock: Clock) -> list[Concern]:
+    if timeline.unit and not clock.unit:
+        start = timeline.t[0]  # with no unit, `start` says only that there is a step
+    if not needs_even_gaps(clock):
+        return []
+    return uneven_gaps(timeline.t, start, timeline.unit, timeline.place)
 
 
-def column_sources(columns: Mapping[str, str]) -> list[str]:
-    return [f"{label} from {quoted(header)}" for label, header in columns.items()]
+def columns_read(time_source: str, columns: Mapping[str, str]) -> str:
+    sources = (f"{label} from {quoted(header)}" for label, header in columns.items())
+    return "; ".join([time_source, *sources])
 
 
 def shared_time(program: Program, place: str, count: int = 1) -> str:
@@ -221,19 +225,7 @@ def _suspect_codes(table: Table, columns: Sequence[int], observations: Floats) -
     for column, values in zip(columns, observations.T, strict=False):
         coded = np.isin(values, USUAL_CODES)
         if coded.any() and len(others := values[~coded & ~np.isnan(values)]):
-            for row in np.flatnonzero(coded)[:1].tolist():
-                if stands_apart(values[row], others.min(), others.max()):
-                    return [suspect_code(table.place(row, column), values[row])]
+            place = partial(table.place, row := int(coded.argmax()), column)
+            if found := suspect_code(values[row], others.min(), others.max(), place):
+                return found
     return []
-
-
-def stands_apart(code: float, least: float, most: float) -> bool:
-    return max(least - code, code - most) > abs(code) / 2
-
-
-def suspect_code(place: str, code: float) -> Concern:
-    return Concern(
-        "suspect-missing-code",
-        f"The value {code:g} at {place} is far from the others, and is a usual code for no value.",
-        f"If it is one, add --missing {code:g}.",
-    )

@@ -4,10 +4,9 @@ from __future__ import annotations
 
 import calendar
 import dataclasses
-import math
 import numbers
 from collections.abc import Mapping, Sequence
-from datetime import datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -16,12 +15,11 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
 from driftline.data.dataset import Dataset, read_dataset
+from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
 
 MOST_ROWS = 10_000_000
-
-_MONTHS = {"month": 1, "year": 12}
 
 
 def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integers]:
@@ -45,7 +43,7 @@ def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integer
         day = _day_of_month(moments)
         before = np.maximum(np.searchsorted(old, np.arange(len(t)), "right") - 1, 0)
         stamps = [
-            _shifted(moments[row], offset, given.unit, day).isoformat()
+            later(moments[row], offset, given.unit, day).isoformat()
             for row, offset in zip(before.tolist(), (t - given.t[before]).tolist(), strict=True)
         ]
         dated = _times_alone(program, Clock(), stamps).timeline
@@ -172,7 +170,7 @@ def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:
         )
     moments, gap = _moments(past.stamps), spacing or _median_gap(natural.t)
     day = _day_of_month(moments)
-    return [_shifted(moments[-1], gap * k, unit or "day", day).isoformat() for k in ahead.tolist()]
+    return [later(moments[-1], gap * k, unit or "day", day).isoformat() for k in ahead.tolist()]
 
 
 def _spacing(t: Floats, step: float | None) -> float | None:
@@ -217,22 +215,3 @@ def _day_of_month(moments: Sequence[datetime]) -> int | None:
         if all(moment.day == min(day, end) for moment, end in zip(moments, ends, strict=True)):
             return day
     return None
-
-
-def _shifted(moment: datetime, amount: float, unit: str, day: int | None) -> datetime:
-    def months_on(months: int) -> datetime:
-        year, month = divmod(12 * moment.year + moment.month - 1 + months, 12)
-        last = calendar.monthrange(year, month + 1)[1]
-        return moment.replace(year=year, month=month + 1, day=min(day or moment.day, last))
-
-    try:
-        if unit not in _MONTHS:
-            return moment + timedelta(**{f"{unit}s": amount})
-        months = round(amount * _MONTHS[unit], 9)
-        whole = math.floor(months)
-        return months_on(whole) + (months - whole) * (months_on(whole + 1) - months_on(whole))
-    except (ValueError, OverflowError):
-        raise UsageError(
-            f"{amount:,.10g} {unit}s from {moment.date()} is beyond the calendar",
-            hint="keep the dates within the years 1 to 9999",
-        ) from None

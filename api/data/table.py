@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -12,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.wording import quoted
-from driftline.data.cells import COMMA, MISSING, POINT, Notation, ambiguous_number, infinite
+from driftline.data.cells import COMMA, MISSING, POINT, Notation, infinite
 from driftline.inference.core.series import Flags, Floats, Integers
 
 Column = NDArray[Any]
@@ -139,13 +140,12 @@ class Table:
                 pass
         mark = self.finding(("notation", column), lambda whole: whole._notation_of(column))
         values = {}
+
+        def place() -> str:
+            return self.place(texts.index(text), column)
+
         for text in dict.fromkeys(texts):
-            meanings = notation.meanings(text)
-            if mark is None and notation.is_ambiguous(text):
-                raise ambiguous_number(self.place(texts.index(text), column), text)
-            if (mark or POINT) not in meanings:
-                raise notation.not_a_number(self.place(texts.index(text), column), text)
-            values[text] = value = meanings[mark or POINT]
+            values[text] = value = notation.value(text, mark, place)
             if column not in self.remarks and value == value and mark in (POINT, COMMA):
                 self._remark(column, text, value, mark)
         return np.fromiter(map(values.__getitem__, texts), float)
@@ -163,22 +163,11 @@ class Table:
         doubtful = list(filter(notation.is_ambiguous, texts))
         if not doubtful:
             return POINT
-        shown = {
-            mark
+        others = (
+            reduce(notation.narrowed, cells[:_ROWS_CONSULTED].tolist(), [POINT, COMMA])
             for at, cells in enumerate(self.columns)
             if at != column and self.is_text(at)
-            for mark in _marks_shown(notation, cells[:_ROWS_CONSULTED].tolist())
-        }
-        if len(shown) == 1:
-            return shown.pop()
+        )
         # 963 beside 1.120 looks like thousands.
         hundreds = any(re.fullmatch(r"\s*-?\d{3}\s*", text) for text in texts)
-        return POINT if all(map(notation.presumes_point, doubtful)) and not hundreds else None
-
-
-def _marks_shown(notation: Notation, texts: Iterable[str]) -> set[str]:
-    """The decimal mark that a column must have, if it is all numbers and only one reads it."""
-    marks = {POINT, COMMA}
-    for text in texts:
-        marks.intersection_update(notation.meanings(text))
-    return marks if len(marks) == 1 else set()
+        return notation.settled(doubtful, others, presume=not hundreds)

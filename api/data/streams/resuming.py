@@ -5,21 +5,14 @@ from __future__ import annotations
 import hashlib
 import struct
 from collections.abc import Sequence
-from dataclasses import replace
-from datetime import datetime
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 from driftline.common.concerns import Concern
-from driftline.compiler.program import Clock, Program
+from driftline.compiler.program import Program
 from driftline.data.streams.rows import Past, Row, RowReader
-from driftline.data.streams.stream_time import DateStream, Evenness
-from driftline.data.time.dates import DateReader
-from driftline.data.time.elapsed import Stopwatch
-from driftline.data.time.steps import Stepper
+from driftline.data.time.row_timer import RowTimer
 from driftline.inference.core.snapshots import Snapshot, refusal
-
-_HELD = {c.__name__: c for c in (Past, DateStream, DateReader, Stopwatch, Stepper, Evenness)}
-_SEQUENCES = {c.__name__: c for c in (list, tuple, frozenset)}
 
 
 class ResumableReader(RowReader):
@@ -41,7 +34,8 @@ class ResumableReader(RowReader):
         if not (self._unsettled and (saved := self._saved)):
             self._first = opening
             return super()._row(cells, line)
-        past = _thawed(saved["past"], self.program.clock)
+        kept = {field.name: saved[field.name] for field in fields(Past)}
+        past = Past(**kept | {"timer": RowTimer.restored(saved["timer"])})
         if bool(self._times) != bool(past.time_headers) or len(self._times) > len(saved["first"]):
             raise refusal("its stream had other time columns")
         self._unsettled, self._first = False, saved["first"]
@@ -79,41 +73,6 @@ class ResumableReader(RowReader):
         return False
 
     def snapshot(self) -> Snapshot:
-        return {
-            "rows": self._accepted.rows,
-            "count": self._count,
-            "digest": self._digest.hex(),
-            "first": self._first,
-            "past": _frozen(self._accepted),
-        }
-
-
-def _frozen(value: Any) -> Any:
-    """As JSON. What is not a plain value becomes its kind and its parts."""
-    kind = type(value).__name__
-    if isinstance(value, Clock):
-        return [kind, None]
-    if isinstance(value, datetime):
-        return [kind, value.isoformat()]
-    if kind in _SEQUENCES:
-        return [kind, [_frozen(item) for item in value]]
-    if kind in _HELD or isinstance(value, dict):
-        parts = value if isinstance(value, dict) else vars(value)
-        return [kind, [[key, _frozen(item)] for key, item in parts.items()]]
-    return value
-
-
-def _thawed(value: Any, clock: Clock) -> Any:
-    if not isinstance(value, list):
-        return value
-    kind, parts = value
-    if kind in ("Clock", "datetime"):
-        return clock if kind == "Clock" else datetime.fromisoformat(parts)
-    if kind in _SEQUENCES:
-        return _SEQUENCES[kind](_thawed(item, clock) for item in parts)
-    fields = {key: _thawed(item, clock) for key, item in parts}
-    if kind == "dict":
-        return fields
-    held = object.__new__(_HELD[kind])
-    vars(held).update(fields)
-    return held
+        """The fields of `Past`, the `count` of rows given, their `digest`, and the `first` time."""
+        identity = {"count": self._count, "digest": self._digest.hex(), "first": self._first}
+        return asdict(self._accepted) | identity

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections.abc import Callable
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from functools import lru_cache
@@ -13,6 +14,8 @@ MINUTE, HOUR, DAY = 60 * SECOND, 3600 * SECOND, 86_400 * SECOND
 EPOCH = datetime(1970, 1, 1)
 EARLIEST, LATEST = -719_160 * DAY, 2_932_830 * DAY  # just inside the years 1 to 9999
 DAY_FIRST, MONTH_FIRST, YEAR_FIRST = ORDERS = ("day-first", "month-first", "year-first")
+ORDERED = re.compile(r"\d{1,3}[-/.] ?\d")
+"""The start of a date whose meaning may depend on that order."""
 
 Days = dict[str, int]
 """The start of a day, for each order of day, month and year in which the text is a date."""
@@ -117,20 +120,29 @@ def _start_of(day: date) -> int:
     return (day.toordinal() - EPOCH.toordinal()) * DAY
 
 
+def _month(match: re.Match[str]) -> date:
+    return date(int(match["year"]), int(match["month"]), int(match.groupdict().get("day") or 1))
+
+
+def _quarter(match: re.Match[str]) -> date:
+    return date(int(match["year"]), 3 * int(match["quarter"]) - 2, 1)
+
+
+# Dates that have only one meaning. A month, quarter or week stands for its first day.
+_SPELLINGS: dict[str, Callable[[re.Match[str]], date]] = {
+    r"(?P<year>\d{4})(?:[-/M]|(?=\d\d$))(?P<month>\d\d?)": _month,
+    r"(?P<month>\d\d?)[-/.](?P<year>\d{4})": _month,
+    r"(?P<year>\d{4}) ?[年년] ?(?P<month>\d\d?) ?[月월] ?(?:(?P<day>\d\d?) ?[日일])?": _month,
+    r"(?P<year>\d{4})[- ]?[Qq](?P<quarter>\d)": _quarter,
+    r"[Qq](?P<quarter>\d)[- /](?P<year>\d{4})": _quarter,
+    r"\d{8}|\d{4}-?W\d\d(-?\d)?": lambda match: date.fromisoformat(match[0]),
+}
+
+
 def _plain_day(text: str) -> date:
-    """A date that has only one meaning. A month, quarter or week stands for its first day."""
-    if match := re.fullmatch(r"(?P<y>\d{4})(?:[-/M]|(?=\d\d$))(?P<m>\d\d?)", text) or re.fullmatch(
-        r"(?P<m>\d\d?)[-/.](?P<y>\d{4})", text
-    ):
-        return date(int(match["y"]), int(match["m"]), 1)
-    if match := re.fullmatch(r"(?P<y>\d{4})[- ]?Q(?P<q>\d)", text, re.I) or re.fullmatch(
-        r"Q(?P<q>\d)[- /](?P<y>\d{4})", text, re.I
-    ):
-        return date(int(match["y"]), 3 * int(match["q"]) - 2, 1)
-    if match := re.fullmatch(r"(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(?:(\d\d?) ?[日일])?", text):
-        return date(*map(int, match.groups("1")))
-    if re.fullmatch(r"\d{8}|\d{4}-?W\d\d(-?\d)?", text):
-        return date.fromisoformat(text)
+    for pattern, meaning in _SPELLINGS.items():
+        if match := re.fullmatch(pattern, text):
+            return meaning(match)
     return _day_in_words(text)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
@@ -55,9 +56,18 @@ class Meaning(NamedTuple):
     offset: int | None = None
 
 
-def holds_dates(headers: Sequence[str], first: str, form: str | None, place: str) -> bool:
-    """Whether time columns hold dates rather than plain numbers, going by their first cell."""
-    if len(headers) > 1 or form in ("excel", "unix") or "%" in (form or ""):
+def date_reader(
+    headers: Sequence[str], first: Sequence[str], form: str | None, place: Callable[[int], str]
+) -> DateReader | None:
+    """How to read time columns with these names and `first` cells. None if they are numbers."""
+    _require_filled(first, place)
+    if headers and _holds_dates(headers, first[0], form, place(0)):
+        return DateReader(_parts_of(headers, first), form or "")
+    return None
+
+
+def _holds_dates(headers: Sequence[str], first: str, form: str | None, place: str) -> bool:
+    if len(headers) > 1 or form in _COUNTS or "%" in (form or ""):
         return True
     numbers = Notation(";").meanings(first)
     if form == "number" or not numbers:
@@ -73,7 +83,7 @@ def holds_dates(headers: Sequence[str], first: str, form: str | None, place: str
     return False
 
 
-def parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
+def _parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
     """What each joined column holds: by its name if that tells, and otherwise by its place."""
     if len(headers) == 1:
         return ["date"]
@@ -97,30 +107,43 @@ def parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
     return parts
 
 
+@dataclass
 class DateReader:
-    """Reads the cells of the time columns, one row at a time. `form` is that of `--dates`."""
+    """Reads the cells of the time columns, one row at a time. `form` is that of `--dates`.
 
-    def __init__(self, parts: Sequence[str], form: str | None) -> None:
-        self.parts, self.form = parts, form or ""
-        self.order = form if form in ORDERS else None
+    The rows so far leave these `orders` of day, month and year open, and are `zoned` or not.
+    """
 
-    def read(self, cells: Sequence[str], place: Callable[[int], str]) -> Meaning:
-        """`place` names the cell in the k-th time column."""
+    parts: list[str]
+    form: str = ""
+    orders: Sequence[str] = ORDERS
+    zoned: bool | None = None
+
+    def read(self, cells: Sequence[str], place: Callable[..., str]) -> tuple[int, int | None, bool]:
+        """What the clock showed, its offset from UTC, and whether a time of day was given.
+
+        `place` names the cell in the k-th time column, or in the first.
+        """
         try:
-            meaning = self.meaning(cells)
-            if EARLIEST <= next(iter(meaning.days.values())) + (meaning.clock or 0) < LATEST:
-                return meaning
+            days, clock, offset = self.meaning(cells)
+            if not EARLIEST <= next(iter(days.values())) + (clock or 0) < LATEST:
+                raise OverflowError
         except (ValueError, OverflowError):
-            pass
-        for at, cell in enumerate(cells):
-            if is_missing(cell):
-                raise no_time(place(at))
-        raise DataError(
-            f"{place(0)}: {quoted(' '.join(cells))} cannot be read as a {listed(self.parts)}"
-            + f" with --dates {self.form}" * bool(self.form),
-            hint="write times as numbers or as dates such as 2024-03-31 14:30, "
-            'or give their format, as in --dates "%d%m%Y %H.%M"',
-        )
+            _require_filled(cells, place)
+            raise self._unreadable(" ".join(cells), place()) from None
+        found = set(days.values())
+        if len(found) > 1 or len(days) < len(ORDERS):  # the order matters, or this date shows it
+            found = {days[order] for order in self.orders if order in days}
+            if len(found) != 1:
+                raise self._unsettled(days, " ".join(cells), place())
+            self.orders = [order for order in self.orders if order in days]
+        if self.zoned == (offset is None):
+            raise DataError(
+                f"only one of the first row and {place()} gives a time zone",
+                hint="give an offset such as +01:00 on every row, or on none",
+            )
+        self.zoned = offset is not None
+        return found.pop() + (clock or 0), offset, clock is not None
 
     def meaning(self, cells: Sequence[str]) -> Meaning:
         if len(cells) == 1:
@@ -158,19 +181,51 @@ class DateReader:
             offset = moment.utcoffset()
             ahead = None if offset is None else offset // timedelta(microseconds=1)
             return _at(micros(moment), ahead)
-        if self.form == "excel":  # to the millisecond, which is all that a spreadsheet keeps
-            return _at(round((_number(text) - 25_569) * 86_400_000) * 1000)
-        if self.form == "unix":  # in seconds, or in thousandths, millionths or billionths
-            count = _number(text)
-            scale = next((s for s in (1, 10**3, 10**6) if abs(count) < 1e11 * s), 10**9)
-            return _at(round(count / scale * SECOND), 0)
+        if self.form in _COUNTS:
+            return _COUNTS[self.form](_number(text))
         if text.isdigit() and (compact := _COMPACT.fullmatch(text)) and compact[3]:
             text = "{}{} {}:{}:{}".format(*compact.groups("00"))
         day, clock = split_clock(text)
         if not day:  # a time of day, or the time since a start
             return Meaning(_ANY_ORDER, *read_clock(clock))
-        days = read_day(day, self.order)
+        days = read_day(day, self.form if self.form in ORDERS else None)
         return Meaning(days, *self._time_of_day(clock)) if clock else Meaning(days)
+
+    def _unreadable(self, text: str, place: str) -> DataError:
+        given = f" with --dates {self.form}" if self.form else ""
+        return DataError(
+            f"{place}: {quoted(text)} cannot be read as a {listed(self.parts)}{given}",
+            hint="write times as numbers or as dates such as 2024-03-31 14:30, "
+            'or give their format, as in --dates "%d%m%Y %H.%M"',
+        )
+
+    def _unsettled(self, days: Days, text: str, place: str) -> DataError:
+        found = {days[order]: order for order in self.orders if order in days}
+        if not found:
+            others = listed(self.orders, "or")
+            return DataError(
+                f"{place} holds {quoted(text)}, but the other dates are {others}",
+                hint="write all the dates in one way",
+            )
+        meanings = listed((f"{as_datetime(day):%d %B %Y}".lstrip("0") for day in found), "or")
+        return DataError(
+            f"{place} holds the ambiguous date {quoted(text)}: it could be {meanings}",
+            hint=f"add {listed((f'--dates {order}' for order in found.values()), 'or')}",
+        )
+
+
+def _from_serial(days: float) -> Meaning:
+    """To the millisecond, which is all that a spreadsheet keeps."""
+    return _at(round((days - 25_569) * 86_400_000) * 1000)
+
+
+def _from_epoch(count: float) -> Meaning:
+    """In seconds, or in thousandths, millionths or billionths."""
+    scale = next((s for s in (1, 10**3, 10**6) if abs(count) < 1e11 * s), 10**9)
+    return _at(round(count / scale * SECOND), 0)
+
+
+_COUNTS = {"excel": _from_serial, "unix": _from_epoch}  # the forms in which a number is a date
 
 
 def _at(time: int, offset: int | None = None) -> Meaning:
@@ -208,29 +263,11 @@ def _whole(text: str) -> int:
     return int(number)
 
 
-def settled_day(days: Days, orders: Sequence[str], text: str, place: Callable[[], str]) -> int:
-    """The day, if the `orders` that the other rows leave open agree on it."""
-    found = {days[order]: order for order in orders if order in days}
-    if len(found) == 1:
-        return next(iter(found))
-    if not found:
-        raise DataError(
-            f"{place()} holds {quoted(text)}, but the other dates are {listed(orders, 'or')}",
-            hint="write all the dates in one way",
-        )
-    meanings = (f"{as_datetime(day):%d %B %Y}".lstrip("0") for day in found)
-    raise DataError(
-        f"{place()} holds the ambiguous date {quoted(text)}: it could be {listed(meanings, 'or')}",
-        hint=f"add {listed((f'--dates {order}' for order in found.values()), 'or')}",
-    )
+def _require_filled(cells: Sequence[str], place: Callable[[int], str]) -> None:
+    for at, cell in enumerate(cells):
+        if is_missing(cell):
+            raise no_time(place(at))
 
 
 def no_time(place: str) -> DataError:
     return DataError(f"{place} is empty", hint="give every row a time, or remove the row")
-
-
-def mixed_zones(place: str) -> DataError:
-    return DataError(
-        f"only one of the first row and {place} gives a time zone",
-        hint="give an offset such as +01:00 on every row, or on none",
-    )

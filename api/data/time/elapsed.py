@@ -6,10 +6,13 @@ A row's time never depends on later rows, so a stream and a file that has grown 
 from __future__ import annotations
 
 import calendar
-from datetime import datetime
+import math
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 
+from driftline.common.errors import UsageError
 from driftline.data.time.date_text import DAY, HOUR, MINUTE, SECOND, as_datetime
 from driftline.inference.core.series import Floats, Integers
 
@@ -17,60 +20,87 @@ _SECONDS = {"second": 1, "minute": 60, "hour": 3600, "day": 86_400, "week": 604_
 _MONTHS = {"month": 1, "year": 12}
 
 
+@dataclass
 class Stopwatch:
-    """Takes rows in order, each as its local time and its instant in UTC.
+    """Takes rows in order, each as its local time and its instant in UTC, from the first row's.
 
     While the rows are `aligned`, on one time of day and for months on one day of the month, they
-    are whole days or months apart, whatever the clocks and the lengths of the months do.
+    are whole days or months apart, whatever the clocks and the lengths of the months do. That day
+    lies from `earliest_day` to `latest_day`, and changes of the clocks have `lost` them some time.
     """
 
-    def __init__(self, unit: str, local: int, instant: int) -> None:
-        self.unit, self._local, self._instant = unit, local, instant
-        self.aligned = unit in ("day", "week", *_MONTHS)
-        self._origin = as_datetime(local)
-        self._earliest_day, self._latest_day = 1, 31
-        self._lost = 0  # what changes of the clocks took from the aligned rows
+    unit: str
+    local: int
+    instant: int
+    aligned: bool
+    earliest_day: int = 1
+    latest_day: int = 31
+    lost: int = 0
+
+    @classmethod
+    def started(cls, unit: str, local: int, instant: int) -> Stopwatch:
+        return cls(unit, local, instant, aligned=unit in ("day", "week", *_MONTHS))
 
     def read(self, local: int, instant: int) -> float:
-        self.aligned = self.aligned and (local - self._local) % DAY == 0
+        self.aligned = self.aligned and (local - self.local) % DAY == 0
         if self.aligned:
-            self._lost = (local - self._local) - (instant - self._instant)
+            self.lost = (local - self.local) - (instant - self.instant)
+        since = instant - self.instant + self.lost
         if self.unit not in _MONTHS:
-            return (instant - self._instant + self._lost) / SECOND / _SECONDS[self.unit]
-        moment = as_datetime(self._local + instant - self._instant + self._lost)
-        months = 12 * (moment.year - self._origin.year) + moment.month - self._origin.month
-        if self.aligned:  # a month's last day stands for any later day
-            self._earliest_day = max(self._earliest_day, moment.day)
-            if moment.day < 28 or moment.day < calendar.monthrange(moment.year, moment.month)[1]:
-                self._latest_day = min(self._latest_day, moment.day)
-            self.aligned = self._earliest_day <= self._latest_day
-        return (months if self.aligned else self._fractional(moment, months)) / _MONTHS[self.unit]
+            return since / SECOND / _SECONDS[self.unit]
+        return self._months(as_datetime(self.local + since)) / _MONTHS[self.unit]
 
     def read_all(self, local: Integers, instants: Integers) -> Floats:
         t = np.empty(len(local))
         for row in range(len(local)):
             if not self.aligned and self.unit not in _MONTHS:
-                since = instants[row:] - self._instant + self._lost
-                t[row:] = since / SECOND / _SECONDS[self.unit]
+                t[row:] = (instants[row:] - self.instant + self.lost) / SECOND / _SECONDS[self.unit]
                 break
             t[row] = self.read(int(local[row]), int(instants[row]))
         return t
 
-    def _fractional(self, moment: datetime, months: int) -> float:
-        months -= self._after(months) > moment
-        before, after = self._after(months), self._after(months + 1)
+    def _months(self, moment: datetime) -> float:
+        origin = as_datetime(self.local)
+        months = 12 * (moment.year - origin.year) + moment.month - origin.month
+        if self.aligned:  # a month's last day stands for any later day
+            self.earliest_day = max(self.earliest_day, moment.day)
+            if moment.day < 28 or moment.day < calendar.monthrange(moment.year, moment.month)[1]:
+                self.latest_day = min(self.latest_day, moment.day)
+            self.aligned = self.earliest_day <= self.latest_day
+        if self.aligned:
+            return months
+        if _months_after(origin, months) > moment:
+            months -= 1
+        before, after = _months_after(origin, months), _months_after(origin, months + 1)
         return months + (moment - before) / (after - before)
 
-    def _after(self, months: int) -> datetime:
-        year, month = divmod(12 * self._origin.year + self._origin.month - 1 + months, 12)
-        day = min(self._origin.day, calendar.monthrange(year, month + 1)[1])
-        return self._origin.replace(year=year, month=month + 1, day=day)
+
+def _months_after(moment: datetime, months: int, day: int | None = None) -> datetime:
+    year, month = divmod(12 * moment.year + moment.month - 1 + months, 12)
+    last = calendar.monthrange(year, month + 1)[1]
+    return moment.replace(year=year, month=month + 1, day=min(day or moment.day, last))
+
+
+def later(moment: datetime, amount: float, unit: str, day: int | None) -> datetime:
+    """The moment an `amount` of a unit on. Whole months land on the `day`, if one is given."""
+    try:
+        if unit not in _MONTHS:
+            return moment + timedelta(**{f"{unit}s": amount})
+        months = round(amount * _MONTHS[unit], 9)
+        whole = math.floor(months)
+        before, after = _months_after(moment, whole, day), _months_after(moment, whole + 1, day)
+        return before + (months - whole) * (after - before)
+    except (ValueError, OverflowError):
+        raise UsageError(
+            f"{amount:,.10g} {unit}s from {moment.date()} is beyond the calendar",
+            hint="keep the dates within the years 1 to 9999",
+        ) from None
 
 
 def natural_unit(local: Integers, instants: Integers) -> str:
     """The longest unit that counts every row as a whole number, for a model that names none."""
     if not np.any((local - local[0]) % DAY):
-        watch = Stopwatch("month", int(local[0]), int(instants[0]))
+        watch = Stopwatch.started("month", int(local[0]), int(instants[0]))
         years = True
         for row in zip(local.tolist(), instants.tolist(), strict=True):
             years &= watch.read(*row) % 12 == 0

@@ -1,9 +1,10 @@
-"""How many steps of the model lead to each row."""
+"""How many steps of the model lead to each row, and whether the rows are evenly spaced."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,33 +12,113 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
-from driftline.data.time.timeline import Timeline, gaps_before
 from driftline.inference.core.series import Floats, Integers
 
 MAX_STEPS_BETWEEN_ROWS = 1_000_000
 
 _ROUNDING = 1e-6  # as a share of one step
+_UNROUNDED = 9  # decimals, from which a time counts as written in full
 
 
+def gap(last: float, t: float) -> float:
+    """The time that leads to a row. Times that differ only in their last bits are equal."""
+    return 0.0 if abs(t - last) <= 2 * math.ulp(t) else t - last
+
+
+def gaps_before(t: Floats, start: float) -> Floats:
+    """`gap`, for each row."""
+    gaps = np.empty(len(t))
+    with np.errstate(over="ignore"):
+        gaps[0] = t[0] - start
+        np.subtract(t[1:], t[:-1], out=gaps[1:])
+    close = np.flatnonzero(gaps <= 2 * math.ulp(max(t.max(), -t.min())))
+    gaps[close[np.abs(gaps[close]) <= 2 * np.spacing(np.abs(t[close]))]] = 0
+    return gaps
+
+
+def decimals_of(t: float, at_least: int = 0) -> int:
+    while at_least < _UNROUNDED and round(t, at_least) != t:
+        at_least += 1
+    return at_least
+
+
+def _last_digit(decimals: int) -> float:
+    """What writing times with so many decimals can do to a gap, as in 1950.083, 1950.167."""
+    return 0.0 if decimals in (0, _UNROUNDED) else 10.0**-decimals
+
+
+def _noise(step: float, largest: float) -> float:
+    """What floating point can do to a gap between times of this size."""
+    return _ROUNDING * step + 4 * math.ulp(largest)
+
+
+@dataclass
 class Stepper:
-    """Counts the steps to each row in turn. A count never depends on later rows."""
+    """Counts the steps to each row in turn. A count never depends on later rows.
 
-    def __init__(self, clock: Clock, first: float, dated: bool, place: Callable[[], str]) -> None:
-        self.clock, self._first = clock, first
-        self.start = first if clock.start is None or gap(clock.start, first) == 0 else clock.start
-        if self.start > first:
+    `first` and `last` are times of rows, and `reached` is where the steps have led. The times so
+    far have so many `decimals`, and lie at most `off_grid` from a whole number of steps.
+    """
+
+    first: float
+    last: float
+    reached: float
+    decimals: int = 0
+    off_grid: float = 0.0
+
+    @classmethod
+    def before(cls, first: float, clock: Clock, dated: bool, place: Callable[[], str]) -> Stepper:
+        """At the model's start."""
+        start = first if clock.start is None or gap(clock.start, first) == 0 else clock.start
+        if start > first:
+            note = "; with dates it counts from the first row" if dated else ""
             raise DataError(
                 f"the model starts at {clock.start:.15g}, which is after {place()}",
                 clock.span,
-                f"give a start of {first:.15g} or less"
-                + "; with dates it counts from the first row" * dated,
+                f"give a start of {first:.15g} or less{note}",
             )
-        self.last = self.start
-        self._decimals, self._off_grid = 0, 0.0
+        return cls(first, start, start)
 
-    def steps_to(self, t: float, place: Callable[[], str]) -> int:
-        clock, step = self.clock, self.clock.step
-        length, self.last = gap(self.last, t), t
+    def advance(self, t: float, clock: Clock, place: Callable[[], str]) -> tuple[float, int]:
+        """The time that the row's steps leave from, and their number.
+
+        A row that no step leads to takes exactly the time before it, or is itself the start.
+        """
+        steps = self._count(t, clock, place)
+        start = t if t == self.first and self.reached < t and not steps else self.reached
+        self.last, self.reached = t, t if steps else start
+        return start, steps
+
+    def advance_all(
+        self, t: Floats, clock: Clock, place: Callable[[int], str]
+    ) -> tuple[float, Floats, Integers]:
+        """The start, and each row's time and steps. Plain gaps are counted all at once."""
+        steps = self._plain_counts(gaps_before(t, self.last), t, clock)
+        if steps is not None:
+            return self.reached if steps[0] else float(t[0]), t, steps
+        rows = [
+            (*self.advance(x, clock, partial(place, at)), self.reached)
+            for at, x in enumerate(t.tolist())
+        ]
+        starts, counts, times = zip(*rows, strict=True)
+        return starts[0], np.array(times), np.array(counts, np.int64)
+
+    def _plain_counts(self, gaps: Floats, t: Floats, clock: Clock) -> Integers | None:
+        """The steps, if each row repeats a time exactly or is a whole number of steps on."""
+        step = clock.step
+        if step is None:
+            counts, whole = gaps > 0, np.isfinite(gaps).all()
+        elif gaps.max() <= MAX_STEPS_BETWEEN_ROWS * step:
+            counts = np.rint(gaps / step)
+            noise = _ROUNDING * step + 4 * np.spacing(np.maximum(np.abs(t), abs(self.first)))
+            whole = np.all(np.abs(gaps - counts * step) <= noise)
+        else:
+            return None
+        moved = np.append(gaps[0] > 0, t[1:] != t[:-1])
+        return counts.astype(np.int64) if whole and np.array_equal(counts > 0, moved) else None
+
+    def _count(self, t: float, clock: Clock, place: Callable[[], str]) -> int:
+        step, length = clock.step, gap(self.last, t)
         if math.isinf(length):
             raise DataError(f"the gap before {place()} is too large")
         if step is None:
@@ -64,83 +145,80 @@ class Stepper:
     def _slack(self, t: float, step: float) -> float:
         """How far a gap may be from a multiple of `step` through rounding alone.
 
-        That covers floating point, and times such as 1950.083, 1950.167 that lie on the step's
-        grid but were written with too few decimals to hold it.
+        That covers times that lie on the step's grid, but have too few decimals to hold it.
         """
-        noise = _ROUNDING * step + 4 * math.ulp(max(abs(t), abs(self._first)))
-        while self._decimals < 9 and round(t, self._decimals) != t:
-            self._decimals += 1
-        self._off_grid = max(
-            self._off_grid, abs(math.remainder(t % step - self._first % step, step))
-        )
-        last_digit = 10.0**-self._decimals
-        if last_digit > step / 8 or self._off_grid > last_digit + noise:
+        self.decimals = decimals_of(t, self.decimals)
+        off_grid = abs(math.remainder(t % step - self.first % step, step))
+        self.off_grid = max(self.off_grid, off_grid)
+        noise, digit = _noise(step, max(abs(t), abs(self.first))), _last_digit(self.decimals)
+        if not 0 < digit <= step / 8 or self.off_grid > digit + noise:
             return noise
-        fits = abs(step - round(step, self._decimals)) <= noise
-        return noise if fits or self._decimals in (0, 9) else noise + last_digit
+        return noise if abs(step - round(step, self.decimals)) <= noise else noise + digit
 
 
-def gap(last: float, t: float) -> float:
-    """`gaps_before`, for one row."""
-    return 0.0 if abs(t - last) <= 2 * math.ulp(t) else t - last
+def needs_even_gaps(clock: Clock) -> bool:
+    """Whether the model takes one like step across any gap."""
+    return clock.step is None and not clock.reads_dt
 
 
-def count_steps(timeline: Timeline, clock: Clock) -> tuple[float, Integers]:
-    """The start time, and the steps that lead to each row."""
-    t, step = timeline.t, clock.step
-    stepper = Stepper(clock, float(t[0]), bool(timeline.unit), partial(timeline.place, 0))
-    gaps = gaps_before(t, stepper.start)
-    if step is None and np.isfinite(gaps).all():
-        return stepper.start, (gaps > 0).astype(np.int64)
-    if step is not None and gaps.max() <= MAX_STEPS_BETWEEN_ROWS * step:
-        nearest = np.rint(gaps / step)
-        noise = _ROUNDING * step + 4 * np.spacing(np.maximum(np.abs(t), abs(t[0])))
-        if np.all(np.abs(gaps - nearest * step) <= noise):  # the usual case, all at once
-            steps = np.maximum(nearest, gaps > 0) if clock.reads_dt else nearest
-            return stepper.start, steps.astype(np.int64)
-    counts = [stepper.steps_to(x, partial(timeline.place, at)) for at, x in enumerate(t.tolist())]
-    return stepper.start, np.array(counts, np.int64)
+@dataclass
+class Evenness:
+    """Watches gaps in one `unit`. They are `even` while only rounding can have made them differ.
+
+    The `usual` gap is the first, unless a whole table says better. The times so far have so many
+    `decimals`, and none is further from 0 than `largest`.
+    """
+
+    unit: str | None
+    usual: float = 0.0
+    shortest: float = 0.0
+    longest: float = 0.0
+    largest: float = 0.0
+    decimals: int = 0
+    even: bool = True
+
+    def see(self, length: float, t: float) -> None:
+        """Take the gap that leads to the time `t`. NaN is a gap that the unit cannot count."""
+        if 0 < self.shortest <= length <= self.longest:
+            return
+        if math.isnan(length):
+            self.even = False
+            return
+        self.largest, self.decimals = max(self.largest, abs(t)), decimals_of(t, self.decimals)
+        if length:
+            self.usual = self.usual or length
+            self.shortest = min(self.shortest or self.usual, length)
+            self.longest = max(self.longest or self.usual, length)
+            digit = _last_digit(self.decimals)
+            rounded = digit if digit <= self.usual / 50 else 0.0  # more than 2% is no rounding
+            self.even = self.longest - self.shortest <= _noise(self.usual, self.largest) + rounded
+
+    def concern(self, place: str, length: float, least: float) -> Concern:
+        in_unit = f', unit="{self.unit}"' if self.unit else ""
+        return Concern(
+            "uneven-gaps",
+            f"The gaps in time are uneven: {place} comes after a gap of "
+            f"{length:.6g} where {self.usual:.6g} is usual, but each is crossed in one step.",
+            f"Write `time step={least:.10g}{in_unit}` to take more steps across longer gaps, "
+            "or use dt in the model.",
+        )
 
 
-def uneven_gaps(timeline: Timeline, start: float, clock: Clock) -> list[Concern]:
-    """A warning if the model takes one like step across gaps of different lengths."""
-    if clock.step is not None or clock.reads_dt:
-        return []
-    gaps = gaps_before(timeline.t, start)
-    if timeline.unit and not clock.unit:
-        gaps[0] = 0  # with no unit, `start` says only that there is a step
+def uneven_gaps(
+    t: Floats, start: float, unit: str | None, place: Callable[[int], str]
+) -> list[Concern]:
+    """`Evenness` for a whole table, whose usual gap is its commonest. Each length is seen once."""
+    gaps = gaps_before(t, start)
     if ((gaps == 0) | (gaps == gaps.max())).all():
         return []
-    moving = np.flatnonzero(gaps)
-    gaps = gaps[moving]
-    if np.all(np.abs(gaps - gaps.mean()) <= _slack(timeline.t, gaps.mean(), known=False)):
-        return []
+    rows = np.flatnonzero(gaps)
+    gaps = gaps[rows]
     _, first, counts = np.unique(np.round(np.log(gaps), 5), return_index=True, return_counts=True)
+    decimals = next((d for d in range(_UNROUNDED) if (np.round(t, d) == t).all()), _UNROUNDED)
     usual = gaps[first[counts == counts.max()].min()]
-    odd = int(np.argmax(np.abs(gaps - usual) > _slack(timeline.t, usual) / 2))
-    place = timeline.place(moving[odd])
-    return [uneven(place, gaps[odd], usual, gaps.min(), timeline.unit)]
-
-
-def uneven(place: str, length: float, usual: float, least: float, unit: str | None) -> Concern:
-    in_unit = f', unit="{unit}"' if unit else ""
-    return Concern(
-        "uneven-gaps",
-        f"The gaps in time are uneven: {place} comes after a gap of "
-        f"{length:.6g} where {usual:.6g} is usual, but each is crossed in one step.",
-        f"Write `time step={least:.10g}{in_unit}` to take more steps across longer gaps, "
-        "or use dt in the model.",
-    )
-
-
-def _slack(t: Floats, step: float, known: bool = True) -> float:
-    """`Stepper._slack` for all rows together. A step that is not `known` is an average gap."""
-    noise = _ROUNDING * step + 4 * float(np.spacing(np.abs(t).max()))
-    decimals = next((d for d in range(9) if np.array_equal(np.round(t, d), t)), 0)
-    last_digit = 10.0**-decimals
-    fits = abs(step - round(step, decimals)) <= noise
-    if decimals == 0 or fits or last_digit > step / (8 if known else 50):
-        return noise
-    offsets = t - t[0]
-    on_grid = np.abs(offsets - np.rint(offsets / step) * step).max() <= last_digit + noise
-    return noise + last_digit * bool(on_grid)
+    watch = Evenness(unit, usual, largest=np.abs(t).max(), decimals=decimals)
+    for at in np.sort(np.unique(gaps, return_index=True)[1]):
+        watch.see(gaps[at], t[rows[at]])
+        if not watch.even:
+            return [watch.concern(place(rows[at]), gaps[at], gaps.min())]
+    return []

@@ -1,8 +1,7 @@
-"""Each row's time, and the order of the rows."""
+"""The time of each row of a whole table, and the order of the rows."""
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,14 +12,14 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
-from driftline.data.cells import is_missing
 from driftline.data.options import Reading
 from driftline.data.table import Table
 from driftline.data.time import zones
 from driftline.data.time.date_columns import read_dates
-from driftline.data.time.date_text import HOUR, as_datetime
-from driftline.data.time.dates import DateReader, holds_dates, no_time, parts_of
+from driftline.data.time.date_text import ORDERED, as_datetime
+from driftline.data.time.dates import DateReader, date_reader, no_time
 from driftline.data.time.elapsed import Stopwatch, iso_stamps, natural_unit
+from driftline.data.time.steps import gaps_before
 from driftline.inference.core.series import Floats, Integers
 
 
@@ -78,22 +77,31 @@ class Timing:
 
 def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Reading) -> Timing:
     """The times in `columns`. With no time column, rows are numbered from 0."""
-    if not columns:
-        return _numbered(table, np.arange(len(table), dtype=float), time_source([]), reading)
     top = table.take(np.arange(1))
     headers, first = [table.headers[at] for at in columns], [top.labels(at)[0] for at in columns]
-    for column, cell in zip(columns, first, strict=True):
-        if is_missing(cell):
-            raise no_time(table.place(0, column))
-    held_as_dates = table.columns[columns[0]].dtype.kind == "M"
-    if held_as_dates or holds_dates(headers, first[0], reading.dates, table.place(0, columns[0])):
-        return _dated(table, columns, parts_of(headers, first), clock, reading)
-    t = table.numbers(columns[0], coded=False)
+    if reader := date_reader(headers, first, reading.dates, lambda k: table.place(0, columns[k])):
+        return _dated(table, columns, reader, clock, reading)
+    if len(columns) == 1 and table.columns[columns[0]].dtype.kind == "M":
+        return _dated(table, columns, DateReader(["date"]), clock, reading)
+    t = _plain_times(table, columns[0]) if columns else np.arange(len(table), dtype=float)
+    given = Timeline(t, table.rows, lines=table.lines, line_word=table.line_word)
+    order, notices = _in_order(t, gaps_before(t, t[0]), reading.sort, table.name, given.place)
+    timeline = _timeline(table, order, t[order]) if notices else given
+    return Timing(timeline, order, time_source(headers), notices)
+
+
+def _plain_times(table: Table, column: int) -> Floats:
+    t = table.numbers(column, coded=False)
     if np.isnan(t).any():
-        raise no_time(table.place(int(np.isnan(t).argmax()), columns[0]))
-    if table.columns[columns[0]].dtype == np.float32:
-        t = np.array(table.labels(columns[0]), float)  # 0.1, and not 0.100000001
-    return _numbered(table, t, time_source(headers), reading)
+        raise no_time(table.place(int(np.isnan(t).argmax()), column))
+    if table.columns[column].dtype == np.float32:
+        return np.array(table.labels(column), float)  # 0.1, and not 0.100000001
+    return t
+
+
+def _timeline(table: Table, order: Integers, t: Floats) -> Timeline:
+    lines = None if table.lines is None else table.lines[order]
+    return Timeline(t, table.rows[order], lines=lines, line_word=table.line_word)
 
 
 def time_source(headers: Sequence[str], parts: Sequence[str] = (), unit: str | None = None) -> str:
@@ -103,25 +111,14 @@ def time_source(headers: Sequence[str], parts: Sequence[str] = (), unit: str | N
     return f"time from {listed(map(quoted, headers))}{joined}" + (f", in {unit}s" if unit else "")
 
 
-def _numbered(table: Table, t: Floats, source: str, reading: Reading) -> Timing:
-    timeline = Timeline(t, table.rows, lines=table.lines, line_word=table.line_word)
-    order, notices = _in_order(t, gaps_before(t, t[0]), reading.sort, table.name, timeline.place)
-    if notices:
-        lines = None if table.lines is None else table.lines[order]
-        timeline = replace(timeline, t=t[order], rows=timeline.rows[order], lines=lines)
-    return Timing(timeline, order, source, notices)
-
-
 def _dated(
-    table: Table, columns: Sequence[int], parts: Sequence[str], clock: Clock, reading: Reading
+    table: Table, columns: Sequence[int], reader: DateReader, clock: Clock, reading: Reading
 ) -> Timing:
-    local, offsets = read_dates(table, columns, DateReader(parts, reading.dates))
-    if reading.timezone and offsets is None:
-        offsets = zones.offsets_of(reading.timezone, local, lambda r: table.place(r, columns[0]))
-    elif reading.timezone and offsets is not None:
-        instants = local - offsets
-        offsets = zones.offsets_at(reading.timezone, instants)
-        local = instants + offsets
+    local, offsets = read_dates(table, columns, reader)
+    if zone := reading.timezone:
+        local, offsets = zones.all_in_zone(
+            zone, local, offsets, partial(table.place, column=columns[0])
+        )
     instants = local if offsets is None else local - offsets
 
     def place(row: int) -> str:
@@ -130,27 +127,25 @@ def _dated(
 
     gaps = np.diff(instants, prepend=instants[0])
     if offsets is None:
-        _refuse_repeated_hour(local, gaps, lambda row: f"{place(row)} of {table.name}")
+        zones.refuse_repeated_hour(local, gaps, lambda row: f"{place(row)} of {table.name}")
     order, notices = _in_order(instants, gaps, reading.sort, table.name, place)
     (first,) = table.take(order[:1]).labels(columns[0])
-    if parts[0] == "date" and re.match(r"\d\d?[-/.]\d", first):
+    if reader.parts[0] == "date" and ORDERED.match(first):
         day = as_datetime(int(local[order[0]]))
         notices.append(f"the date {quoted(first)} is read as {day.day} {day:%B %Y}")
     shown, instants = local[order], instants[order]
     headers = [table.headers[at] for at in columns]
     unit = clock.unit or natural_unit(shown, instants)
     require_unit(clock, headers[0], table.name, unit)
-    timeline = Timeline(
-        Stopwatch(unit, int(shown[0]), int(instants[0])).read_all(shown, instants),
-        table.rows[order],
-        instants.astype("datetime64[us]"),
-        iso_stamps(shown, None if offsets is None else offsets[order]),
-        unit,
-        None if table.lines is None else table.lines[order],
-        table.line_word,
+    t = Stopwatch.started(unit, int(shown[0]), int(instants[0])).read_all(shown, instants)
+    timeline = replace(
+        _timeline(table, order, t),
+        moments=instants.astype("datetime64[us]"),
+        stamps=iso_stamps(shown, None if offsets is None else offsets[order]),
+        unit=unit,
     )
-    concerns = _clock_changes(shown, timeline) if offsets is None else []
-    return Timing(timeline, order, time_source(headers, parts, unit), notices, concerns)
+    concerns = zones.first_clock_change(shown, timeline.place) if offsets is None else []
+    return Timing(timeline, order, time_source(headers, reader.parts, unit), notices, concerns)
 
 
 def require_unit(clock: Clock, header: str, name: str, suggestion: str) -> None:
@@ -161,42 +156,6 @@ def require_unit(clock: Clock, header: str, name: str, suggestion: str) -> None:
             clock.span,
             f'write: time unit="{suggestion}"',
         )
-
-
-def _refuse_repeated_hour(local: Integers, gaps: Integers, place: Callable[[int], str]) -> None:
-    """Sorting would shuffle the two rounds of such an hour together, so it is no remedy."""
-    back, forth = np.flatnonzero(gaps < 0), np.flatnonzero(gaps > 0)
-    against = min(back, forth, key=len).tolist()
-    pairs = (sorted(local[row - 1 : row + 1].tolist(), reverse=True) for row in against)
-    if against and all(zones.went_back_an_hour(*pair) for pair in pairs):
-        days = local[against] // (24 * HOUR)
-        if len(np.unique(days)) == len(days):
-            raise zones.repeated_hour(place(against[0]))
-
-
-def _clock_changes(local: Integers, timeline: Timeline) -> list[Concern]:
-    gaps = np.diff(local)
-    # Rows that often share a time say nothing by sharing one more.
-    often = 100 * (np.sum(gaps == 0) - 1) > len(gaps)
-    for at in np.flatnonzero(
-        (np.abs(np.diff(gaps)) == HOUR) & ((gaps[1:] > 0) | (not often))
-    ).tolist():
-        time, gap, usual = int(local[at + 2]), int(gaps[at + 1]), int(gaps[at])
-        if found := zones.clock_change(time, gap, usual, partial(timeline.place, at + 2)):
-            return found
-    return []
-
-
-def gaps_before(t: Floats, start: float) -> Floats:
-    """The time that leads to each row. Times that differ only in their last bits are equal."""
-    gaps = np.empty(len(t))
-    with np.errstate(over="ignore"):
-        gaps[0] = t[0] - start
-        np.subtract(t[1:], t[:-1], out=gaps[1:])
-    if not gaps[1:].min(initial=np.inf) > 2 * np.spacing(max(abs(t[0]), abs(t[-1]))):
-        return np.where(np.abs(gaps) <= 2 * np.spacing(np.abs(t)), 0.0, gaps)
-    gaps[0] *= abs(gaps[0]) > 2 * np.spacing(abs(t[0]))  # the usual case, of rising times
-    return gaps
 
 
 def _in_order(
