@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.sensors import events
 from driftline.sensors.clicks import Detector
+from driftline.sensors.doubts import Warnings
 from driftline.sensors.geometry import Array
 from driftline.sensors.hearing import Analysis, Bearing, Listener
 from driftline.sensors.library import MAX_SOURCES, UNKNOWN, Library
@@ -30,7 +32,7 @@ class Bearings:
     columns: dict[str, np.ndarray]
     library: Library
     notices: list[str]
-    warnings: list[str]
+    warnings: Warnings
 
 
 def bearings(
@@ -105,8 +107,10 @@ def bearings(
             f"the channels' levels were evened out in {counts['balanced']:,} stretches, "
             "where they differed by over 3 dB"
         )
-    warnings += _doubts(found, counts, array, library, analysis, band)
-    return Bearings(_columns(found, array), library, notices, warnings)
+    doubts = _doubts(found, counts, array, library, analysis, band)
+    return Bearings(
+        _columns(found, array), library, notices, Warnings([*warnings.concerns, *doubts])
+    )
 
 
 def default_band(array: Array, rate: float) -> tuple[float, float]:
@@ -184,41 +188,71 @@ def _doubts(
     library: Library,
     analysis: Analysis,
     band: tuple[float, float],
-) -> list[str]:
+) -> Iterator[Concern]:
     rows = f"of {len(found):,} rows"
     poor = sum(bearing.fit < _POOR_FIT for bearing in found)
     end_on = array.is_line * sum(abs(bearing.direction[0]) > 89.9 for bearing in found)
     labels = Counter(bearing.label for bearing in found)
     lone = sum(n == 1 for label, n in labels.items() if label != UNKNOWN)
     enrolling = analysis.enrol and analysis.sources == 1
-    doubts = {
-        f"{counts['clipped']:,} {rows} come from clipped sound": counts["clipped"],
-        f"left out {counts['silent']:,} stretches in which a channel is silent": counts["silent"],
-        f"left out {counts['diffuse']:,} stretches in which no direction stands out from the "
-        "noise": counts["diffuse"],
-        f"fewer than {analysis.sources} sources were resolved at {counts['unresolved']:,} times; "
-        "--method ml separates closer ones": counts["unresolved"],
-        f"in {poor:,} {rows} the directions explain under half of the sound; check the geometry, "
-        "the order of the channels, --speed and --sources": poor > len(found) / 4,
-        f"{end_on:,} {rows} point straight along the line, as they do when the sensors are further "
-        "apart than stated or --speed is too high": end_on > len(found) / 4,
-        f"the sensors are over half a wavelength apart above {array.aliasing_frequency:.0f} Hz, "
-        "so a narrow-band sound may be given a false direction; a lower --band avoids that": (
-            band[1] > 1.001 * array.aliasing_frequency
-        ),
-        f"{lone:,} {rows} have a label of their own, so the labels may not mean separate sources; "
-        "a larger --tolerance joins them": enrolling and lone > max(2, len(found) / 5),
-        f"the library is full at {MAX_SOURCES} sources, so new ones are labelled {UNKNOWN}": (
-            enrolling and len(library.voices) >= MAX_SOURCES
-        ),
-        "with sources that overlap, errors can be many times what the variance says, unless "
-        "there are more sensors than sources and --method is ml, sml or whittle": (
-            analysis.sources > 1
-            and (analysis.sources >= len(array) or analysis.method not in _EFFICIENT)
-        ),
-        "srmv is biased away from broadside, by more than its variance says, unless the line is "
-        "long and the band is within an octave; prefer ml or stmv": (
-            analysis.method == "srmv" and (len(array) < 9 or band[1] > 2 * band[0])
-        ),
-    }
-    return [text for text, applies in doubts.items() if applies]
+    if counts["clipped"]:
+        yield Concern("rows-clipped", f"{counts['clipped']:,} {rows} come from clipped sound")
+    if counts["silent"]:
+        yield Concern(
+            "channel-silent",
+            f"left out {counts['silent']:,} stretches in which a channel is silent",
+        )
+    if counts["diffuse"]:
+        yield Concern(
+            "no-direction",
+            f"left out {counts['diffuse']:,} stretches in which no direction stands out from the "
+            "noise",
+        )
+    if counts["unresolved"]:
+        yield Concern(
+            "sources-unresolved",
+            f"fewer than {analysis.sources} sources were resolved at {counts['unresolved']:,} "
+            "times; --method ml separates closer ones",
+        )
+    if poor > len(found) / 4:
+        yield Concern(
+            "directions-misfit",
+            f"in {poor:,} {rows} the directions explain under half of the sound; check the "
+            "geometry, the order of the channels, --speed and --sources",
+        )
+    if end_on > len(found) / 4:
+        yield Concern(
+            "bearings-end-on",
+            f"{end_on:,} {rows} point straight along the line, as they do when the sensors are "
+            "further apart than stated or --speed is too high",
+        )
+    if band[1] > 1.001 * array.aliasing_frequency:
+        yield Concern(
+            "spatial-aliasing",
+            f"the sensors are over half a wavelength apart above {array.aliasing_frequency:.0f} "
+            "Hz, so a narrow-band sound may be given a false direction; a lower --band avoids that",
+        )
+    if enrolling and lone > max(2, len(found) / 5):
+        yield Concern(
+            "labels-fragmented",
+            f"{lone:,} {rows} have a label of their own, so the labels may not mean separate "
+            "sources; a larger --tolerance joins them",
+        )
+    if enrolling and len(library.voices) >= MAX_SOURCES:
+        yield Concern(
+            "library-full",
+            f"the library is full at {MAX_SOURCES} sources, so new ones are labelled {UNKNOWN}",
+        )
+    efficient = analysis.sources < len(array) and analysis.method in _EFFICIENT
+    if analysis.sources > 1 and not efficient:
+        yield Concern(
+            "sources-overlap",
+            "with sources that overlap, errors can be many times what the variance says, unless "
+            "there are more sensors than sources and --method is ml, sml or whittle",
+        )
+    if analysis.method == "srmv" and (len(array) < 9 or band[1] > 2 * band[0]):
+        yield Concern(
+            "srmv-biased",
+            "srmv is biased away from broadside, by more than its variance says, unless the line "
+            "is long and the band is within an octave; prefer ml or stmv",
+        )

@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.common.concerns import Code, Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.sensors import exponents, localisers, propagation
+from driftline.sensors.doubts import Warnings
 
 METHODS = ("centroid", "multilateration", "ratiometric", "spring")
 
@@ -77,7 +79,7 @@ class Fixes(NamedTuple):
     ranges: np.ndarray
     """From each fix to its anchors, in the plane."""
     exponents: np.ndarray
-    warnings: list[str]
+    warnings: Warnings
 
 
 def locate(
@@ -92,7 +94,7 @@ def locate(
     gaps = np.zeros(len(sites)) if radio.height is None else sites[:, 2] - radio.height
     ranges, ambiguous = _ranges(sites, power, radio, gaps)
 
-    fixes = Fixes(np.full((len(power), 2), np.nan), power * np.nan, power * np.nan, [])
+    fixes = Fixes(np.full((len(power), 2), np.nan), power * np.nan, power * np.nan, Warnings())
     counts = np.minimum((~np.isnan(power)).sum(1), localiser.strongest)
     by_strength = np.argsort(-power, axis=1, kind="stable")
     in_line = 0
@@ -115,19 +117,25 @@ def locate(
         fixes.ranges[cells] = localisers.distances(points, found)
 
     unfixed, few = int(np.isnan(fixes.positions[:, 0]).sum()), int((counts < 3).sum())
-    gaps_told = [
-        f"{number:,} of {len(power):,} rows have no position, because {reason}"
-        for number, reason in (
-            (few, "fewer than three anchors were heard; a longer --every may help"),
-            (in_line, "the anchors used are collinear; a larger --strongest may help"),
-            (unfixed - few - in_line, "an exponent fell to zero; use the constrained estimator"),
-        )
+    reasons: dict[Code, tuple[int, str]] = {
+        "too-few-anchors": (few, "fewer than three anchors were heard; a longer --every may help"),
+        "anchors-collinear": (
+            in_line,
+            "the anchors used are collinear; a larger --strongest may help",
+        ),
+        "exponent-vanished": (
+            unfixed - few - in_line,
+            "an exponent fell to zero; use the constrained estimator",
+        ),
+    }
+    unplaced = [
+        Concern(code, f"{number:,} of {len(power):,} rows have no position, because {reason}")
+        for code, (number, reason) in reasons.items()
         if number
     ]
     if unfixed == len(power):
-        raise DataError("no position could be found", hint="\n  ".join(gaps_told))
-    fixes.warnings.extend(gaps_told + _doubts(sites[:, :2], fixes, ambiguous))
-    return fixes
+        raise DataError("no position could be found", hint="\n  ".join(map(str, unplaced)))
+    return fixes._replace(warnings=Warnings(unplaced + _doubts(sites[:, :2], fixes, ambiguous)))
 
 
 def _check(sites: np.ndarray, levels: np.ndarray, radio: Radio, localiser: Localiser) -> None:
@@ -173,19 +181,21 @@ def _ranges(
     return ranges, ambiguous
 
 
-def _doubts(points: np.ndarray, fixes: Fixes, ambiguous: np.ndarray) -> list[str]:
+def _doubts(points: np.ndarray, fixes: Fixes, ambiguous: np.ndarray) -> list[Concern]:
     doubts = []
     used = ~np.isnan(fixes.ranges)
     if ambiguous[used].any():
-        doubts.append(
+        message = (
             f"{ambiguous[used].sum():,} of {used.sum():,} signal strengths fit several ranges "
             "under the two-ray law, so a range among those was used"
         )
+        doubts.append(Concern("range-ambiguous", message))
     span = np.linalg.norm(np.ptp(points, axis=0))
     far = np.linalg.norm(fixes.positions - points.mean(0), axis=1) > 1.5 * span
     if far.any():
-        doubts.append(
+        message = (
             f"{far.sum():,} of {len(far):,} positions lie far outside the anchors; check the "
             "path-loss law, or use the centroid, which noise cannot throw so far"
         )
+        doubts.append(Concern("position-far-outside", message))
     return doubts

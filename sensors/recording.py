@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
+from driftline.sensors.doubts import Warnings
 
 PIECE_VALUES = 1 << 21
 """About how many samples, over all channels, are held at once."""
@@ -85,7 +87,7 @@ def open_recording(path: str | os.PathLike[str]) -> Recording:
         return Recording(name, file.samplerate, file.frames, channels, cut_short=cut_short)
 
 
-def check_channels(recording: Recording) -> tuple[np.ndarray, list[str]]:
+def check_channels(recording: Recording) -> tuple[np.ndarray, Warnings]:
     """Refuse silent channels. Return the level at which each clips (or inf), and warnings."""
     count = len(recording.channels)
     energy, peaks, at_peak, repeats = np.zeros((4, count))
@@ -116,22 +118,26 @@ def check_channels(recording: Recording) -> tuple[np.ndarray, list[str]]:
         )
     # Flat tops betray clipping below full scale too, as in a file that was scaled afterwards.
     clipped = ((peaks >= _FULL_SCALE) & (at_peak >= 3)) | ((repeats >= 5) & (peaks > 0.01))
-    warnings = [
-        f"channel {number} of {recording.name} is clipped, in {int(samples):,} samples; "
-        "record with less gain, or leave it out with --channels"
-        for number, samples in zip(numbers[clipped], at_peak[clipped], strict=True)
-    ]
-    warnings += [
-        f"{_named(numbers[pair])} of {recording.name} are identical, so one is probably a copy "
-        "and the bearings mean nothing"
-        for pair in np.argwhere(np.triu(~differs, 1))[:1]
-    ]
+    concerns = []
+    for number, samples in zip(numbers[clipped], at_peak[clipped], strict=True):
+        message = (
+            f"channel {number} of {recording.name} is clipped, in {int(samples):,} samples; "
+            "record with less gain, or leave it out with --channels"
+        )
+        concerns.append(Concern("channel-clipped", message))
+    for pair in np.argwhere(np.triu(~differs, 1))[:1]:
+        message = (
+            f"{_named(numbers[pair])} of {recording.name} are identical, so one is probably a copy "
+            "and the bearings mean nothing"
+        )
+        concerns.append(Concern("channels-identical", message))
     if recording.cut_short:
-        warnings.append(
+        message = (
             f"{recording.name} is shorter than its header says, and ends at "
             f"{recording.length / recording.rate:.3f} s"
         )
-    return np.where(clipped, peaks * (1 - 1e-4), np.inf), warnings
+        concerns.append(Concern("recording-cut-short", message))
+    return np.where(clipped, peaks * (1 - 1e-4), np.inf), Warnings(concerns)
 
 
 def _opened(name: str) -> Any:

@@ -24,6 +24,12 @@ class Printed(NamedTuple):
         assert self.status == 0, self.err
         return json.loads(self.out, parse_constant=pytest.fail)
 
+    @property
+    def codes(self):
+        result = self.json
+        assert len(result["warning_codes"]) == len(result["warnings"])
+        return result["warning_codes"]
+
     def refused(self, words):
         return self.status == 2 and not self.out and words in self.err
 

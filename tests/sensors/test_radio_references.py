@@ -141,6 +141,7 @@ def test_locate_allows_for_heights_and_unheard_anchors(method):
     assert np.isnan(fixes.positions[2]).all()
     assert (~np.isnan(fixes.ranges)).sum(1).tolist() == [4, 3, 0]
     assert "1 of 3 rows have no position, because fewer than three" in fixes.warnings[0]
+    assert fixes.warnings.codes == ["too-few-anchors"]
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -151,7 +152,7 @@ def test_collinear_anchors_give_no_position(method):
     rssi = [[-60, -61, -62, -63, -90], [-60, -61, -62, -90, -63]]
     fixes = locate([*line, [5, 20]], rssi, Radio(-40), Localiser(method))
     assert np.isnan(fixes.positions[:, 0]).tolist() == [True, False]
-    assert "collinear" in fixes.warnings[0]
+    assert "collinear" in fixes.warnings[0] and fixes.warnings.codes[0] == "anchors-collinear"
 
 
 def test_a_residual_map_predicts_places_that_were_not_surveyed():

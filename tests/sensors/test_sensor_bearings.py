@@ -85,6 +85,8 @@ def test_a_library_names_whales_alone_and_together(run):
         save(sound([{0: 30, 1: -25}] * 3, sensors))
         printed = run(f"{LINE} --library pod.json --sources 2 --method {method}")
         table = printed.table
+        codes = run(f"{LINE} --library pod.json --sources 2 --method {method} --json").codes
+        assert ("sources-overlap" in codes) == (sensors == 2)
         assert ("many times what the variance says" in printed.err) == (sensors == 2)
         assert table.angle[table.label == "Bo"].tolist() == approx([-25] * 3, abs=error)
         assert table.angle[table.label == "'=Ana"].tolist() == approx([30] * 3, abs=error)
@@ -124,6 +126,7 @@ def test_a_channel_that_dies_loses_its_rows(run):
     save(samples)
     printed = run(LINE)
     assert len(printed.table) == 2 and "2 stretches in which a channel is silent" in printed.err
+    assert run(f"{LINE} --json").codes == ["channel-silent"]
 
 
 @pytest.mark.parametrize("scale", [1, 0.3])
@@ -131,6 +134,7 @@ def test_a_clipped_channel_is_named(run, scale):
     save(scale * np.clip(sound([{0: 20}] * 3) * [1, 15], -1, 1))
     printed = run(LINE)
     assert "channel 2 of in.wav is clipped" in printed.err and "3 of 3 rows" in printed.err
+    assert run(f"{LINE} --json").codes == ["channel-clipped", "rows-clipped"]
 
 
 def test_unequal_gains_do_not_move_the_bearing(run):
@@ -141,16 +145,32 @@ def test_unequal_gains_do_not_move_the_bearing(run):
 
 
 def test_doubtful_recordings_get_warnings(run):
+    def warnings(line=LINE):
+        result = run(f"{line} --json").json
+        return dict(zip(result["warning_codes"], result["warnings"], strict=True))
+
     samples = sound([{0: 40}] * 3, 4)
     save(samples[:, [0, 2, 1, 3]] * [1, 1, -1, 1])
-    assert "the order of the channels" in run(LINE).err
+    assert "the order of the channels" in warnings()["directions-misfit"]
     save(samples[:, [0, 0]])
-    assert "channels 1 and 2 of in.wav are identical" in run(LINE).err
+    assert "channels 1 and 2 of in.wav are identical" in warnings()["channels-identical"]
     save(samples)
+    assert not warnings()
+    assert "straight along the line" in warnings(LINE.replace("0.05", "0.025"))["bearings-end-on"]
+    assert "srmv is biased" in warnings(f"{LINE} --method srmv")["srmv-biased"]
+    assert "15000 Hz" in warnings(f"{LINE} --band 1000,20000")["spatial-aliasing"]
+    assert "no direction stands out" in warnings(f"{LINE} --every 0.05s")["no-direction"]
+    assert "fewer than 3" in warnings(f"{LINE} --sources 3 --method capon")["sources-unresolved"]
     Path("in.wav").write_bytes(Path("in.wav").read_bytes()[:-9000])
-    assert "shorter than its header says" in run(LINE).err
-    assert "straight along the line" in run(LINE.replace("0.05", "0.025")).err
-    assert "srmv is biased" in run(f"{LINE} --method srmv").err
+    assert "shorter than its header says" in warnings()["recording-cut-short"]
+
+
+def test_doubtful_labels_get_warnings(run, monkeypatch):
+    save(sound([{0: 30}, {1: -20}] * 3))
+    assert run(f"{LINE} --json").codes == []
+    assert run(f"{LINE} --tolerance 0.001 --json").codes == ["labels-fragmented"]
+    monkeypatch.setattr("driftline.sensors.bearings.MAX_SOURCES", 2)
+    assert run(f"{LINE} --json").codes == ["library-full"]
 
 
 @pytest.mark.parametrize("kept", [0, 4, 11, 20, 30, 40, 44, 100])

@@ -70,6 +70,22 @@ def test_gaps_labels_and_doubts(run):
 
 
 @pytest.mark.parametrize(
+    ("rows", "codes"),
+    [
+        ("0,50 1,51 2,52 3,53", []),
+        ("0,50 1, 2,52 3,53", ["empty-readings"]),
+        ("0,50 1,-999 2,52 3,53", ["implausible-levels"]),
+        ("0,50 1,51 4,52 5,53", ["uneven-readings"]),
+        ("0,50 1,51 2,52 3,53 4,54", ["thin-intervals"]),
+    ],
+)
+def test_each_warning_has_its_code(run, rows, codes):
+    Path("log.csv").write_text("\n".join(["t,dB,site", *(f"{row},a" for row in rows.split())]))
+    for flags in ("--level dB", "--by site"):
+        assert run(f"sensors levels log.csv {flags} --every 4s --json").codes == codes
+
+
+@pytest.mark.parametrize(
     ("flags", "words"),
     [
         ("", "give --level COLUMN, one of 'a' and 'b'"),

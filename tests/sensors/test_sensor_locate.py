@@ -46,7 +46,8 @@ def test_a_column_for_each_anchor_under_the_two_ray_law(run):
     law = "--propagation two-ray --reflection -1 --reference -40 --height 1.2"
     result = run(f"{LOCATE} {law} --method multilateration --ranges --json").json
     assert result["x"] + result["y"] == approx([100, 160], abs=0.5)
-    assert "fit several ranges" in result["warnings"][0]  # deep nulls close to each anchor
+    assert result["warning_codes"] == ["range-ambiguous"]  # deep nulls close to each anchor
+    assert "fit several ranges" in result["warnings"][0]
     assert result["range[3]"] == approx([20 * RANGES[3]], abs=0.5)
 
 
@@ -62,6 +63,22 @@ def test_real_files_are_read_as_they_are(run, track, rmse):
     errors = np.hypot(result["x"] - truth.x, result["y"] - truth.y)
     assert np.sqrt(np.mean(errors**2)) == approx(rmse, abs=0.05)
     assert any("2 impossible" in text for text in result["warnings"]) == (track == "straight_05")
+    assert ("impossible-rssi" in result["warning_codes"]) == (track == "straight_05")
+
+
+@pytest.mark.parametrize(
+    ("row", "flags", "codes"),
+    [
+        ("-60,-64,-62,-66", "", []),
+        ("-60,-64,-62,127", "", ["impossible-rssi"]),
+        ("-60,-64,,", "", ["too-few-anchors"]),
+        ("-40,-80,-80,", "--method multilateration", ["position-far-outside"]),
+        ("-20,-30,-30,-35", "--estimate-exponents closed", ["exponent-vanished"]),
+    ],
+)
+def test_each_warning_has_its_code(run, row, flags, codes):
+    Path("packets.csv").write_text(f"a,b,c,d\n-60,-64,-62,-66\n{row}\n")
+    assert run(f"{LOCATE} --reference -40 {flags} --json").codes == codes
 
 
 @pytest.mark.parametrize(

@@ -74,7 +74,7 @@ def run(
         )
     notices = [text.replace("degrees", "radians") if radians else text for text in found.notices]
     delivery.messages.note(*notices)
-    delivery.messages.warn(found.warnings)
+    delivery.messages.warn(found.warnings.concerns)
     columns = _kept(found.columns, only) if only else found.columns
     if store:
         with replacing(store) as scratch:

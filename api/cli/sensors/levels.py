@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from driftline.cli.sensors.tables import Columns, Delivery, column_names, for_each_series, slots
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.wording import quoted
@@ -78,23 +79,23 @@ def _indicators(
     columns = dict(zip(Indicators._fields, rows.T, strict=True))
     counts = columns["readings"] = columns["readings"].astype(int)
     if thin := np.count_nonzero(counts < counts.max() / 2):
-        messages.warn(
-            [f"{thin:,} of {len(counts):,} intervals are under half full; see column 'readings'"]
-        )
+        message = f"{thin:,} of {len(counts):,} intervals are under half full"
+        messages.warn([Concern("thin-intervals", f"{message}; see column 'readings'")])
     return ({"time": times} if timed else {}) | columns
 
 
-def _doubts(t: np.ndarray, levels: np.ndarray) -> list[str]:
-    doubts = []
+def _doubts(t: np.ndarray, levels: np.ndarray) -> Iterator[Concern]:
     if missing := np.count_nonzero(np.isnan(levels)):
-        doubts.append(f"{missing:,} of {len(levels):,} readings are empty, and were left out")
+        message = f"{missing:,} of {len(levels):,} readings are empty, and were left out"
+        yield Concern("empty-readings", message)
     odd = levels[(levels < _PLAUSIBLE[0]) | (levels > _PLAUSIBLE[1])]
     if len(odd):
-        doubts.append(
+        yield Concern(
+            "implausible-levels",
             f"{len(odd):,} readings such as {odd[0]:g} are unlikely as levels in dB; "
-            f"if that means no value, give --missing {odd[0]:g}"
+            f"if that means no value, give --missing {odd[0]:g}",
         )
     gaps = np.diff(t)
     if len(gaps) and np.mean(np.abs(gaps - np.median(gaps)) > np.median(gaps) / 2) > 0.05:
-        doubts.append("the readings are not evenly spaced in time, yet each counts alike")
-    return doubts
+        message = "the readings are not evenly spaced in time, yet each counts alike"
+        yield Concern("uneven-readings", message)

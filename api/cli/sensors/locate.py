@@ -18,6 +18,7 @@ from driftline.cli.sensors.tables import (
     places,
     slots,
 )
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.wording import counted, quoted
@@ -102,7 +103,7 @@ def run(
     def work(part: NamedColumns, said: Messages) -> Columns:
         times, rssi = _mean_strengths(part, site, names, every, said)
         fixes = locate(site.points, rssi, radio, localiser)
-        said.warn(fixes.warnings)
+        said.warn(fixes.warnings.concerns)
         x, y = fixes.positions.T
         columns = times | {"x": x, "y": y, "anchors": np.isfinite(fixes.ranges).sum(1)}
         extras = {"range": ranges and fixes.ranges, "exponent": bool(estimator) and fixes.exponents}
@@ -210,5 +211,6 @@ def _possible(rssi: np.ndarray, file: str, messages: Messages) -> np.ndarray:
         )
     if impossible.any():
         count = counted(int(impossible.sum()), "impossible reading")
-        messages.warn([f"left out {count} of {file}, such as {rssi[impossible][0]:g} dBm"])
+        message = f"left out {count} of {file}, such as {rssi[impossible][0]:g} dBm"
+        messages.warn([Concern("impossible-rssi", message)])
     return np.where(impossible, np.nan, rssi)

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from driftline.cli.console import write
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.files import checked_target, replacing
 from driftline.common.messages import Messages
@@ -47,6 +48,7 @@ class Delivery:
                 return csv_text(columns)
             about = {"format_version": FORMAT_VERSION, "command": f"sensors {self.command}"}
             said = {"notices": self.messages.notices, "warnings": self.messages.warnings}
+            said["warning_codes"] = self.messages.warning_codes
             return json_text(plain(about | columns | {"details": details} | said))
 
         for target, as_json in self.targets.items():
@@ -96,7 +98,7 @@ def for_each_series(
     parts = []
     for label, part in table.split(by).items():
         try:
-            columns = work(part, _Prefixed(messages, f"{by} {quoted(label)}: "))
+            columns = work(part, _AboutSeries(messages, f"{by} {quoted(label)}"))
         except DataError as error:
             raise DataError(f"{by} {quoted(label)}: {error.message}", hint=error.hint) from None
         if folded(by) in map(folded, columns):
@@ -105,17 +107,17 @@ def for_each_series(
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
-class _Prefixed(Messages):
+class _AboutSeries(Messages):
     """Says which series a warning is about, and gives each notice once."""
 
-    def __init__(self, messages: Messages, prefix: str) -> None:
-        self.messages, self.prefix = messages, prefix
+    def __init__(self, messages: Messages, series: str) -> None:
+        self.messages, self.series = messages, series
 
     def note(self, *notices: str) -> None:
         self.messages.note(*(text for text in notices if text not in self.messages.notices))
 
-    def warn(self, concerns: Any) -> None:
-        self.messages.warn(f"{self.prefix}{concern}" for concern in concerns)
+    def warn(self, concerns: Iterable[Concern]) -> None:
+        self.messages.warn(concern.about(self.series) for concern in concerns)
 
 
 def column_names(given: Mapping[str, str], *known: str) -> dict[str, str]:
