@@ -169,14 +169,32 @@ def test_what_a_stream_cannot_read(text, message):
 
 
 @pytest.mark.parametrize(
-    ("times", "uneven"),
+    ("times", "values", "warned"),
     [
-        ([1, 2, 3, 5, 9], [4]),
-        ([1950, 1950.083, 1950.167], []),
-        (["2024-01", "2024-02", "2024-03", "2024-05"], [4]),
+        ([1, 2, 3, 5, 9], [1] * 5, {4: "uneven-gaps"}),
+        ([1, 2, 3, 4.005], [1] * 4, {4: "uneven-gaps"}),
+        ([1950, 1950.083, 1950.167], [1] * 3, {}),
+        (["2024-01", "2024-02", "2024-03", "2024-05"], [1] * 4, {4: "uneven-gaps"}),
+        (["2024-01", "2024-02", "2024-03", "2024-04"], [1] * 4, {}),
+        ([1, 2, 3], [5, -999, -999], {2: "suspect-missing-code"}),
+        ([1, 2, 3], [-90, -99, -80], {}),
     ],
 )
-def test_a_stream_warns_once_of_uneven_gaps(times, uneven):
+def test_a_stream_warns_once_and_as_a_table_does(times, values, warned):
     reader = RowReader(walk())
-    rows = [reader.read({"t": t, "y": 1}) for t in times]
-    assert [row.number for row in rows if row.concerns] == uneven
+    rows = [reader.read({"t": t, "y": y}) for t, y in zip(times, values, strict=True)]
+    assert {row.number: concern.code for row in rows for concern in row.concerns} == warned
+    whole = read_dataset(walk(), {"t": times, "y": values})
+    assert [concern for row in rows for concern in row.concerns] == [
+        concern._replace(message=concern.message.replace("the data", "the stream"))
+        for concern in whole.concerns
+    ]
+
+
+@pytest.mark.parametrize(("day", "codes"), [("03-31", ["clock-change"]), ("03-30", [])])
+def test_an_hour_is_taken_for_daylight_saving_only_when_clocks_change(day, codes):
+    program = walk('obs y; time unit="hour"', "dt")
+    text = "t,y\n" + "".join(f"2024-{day} 0{hour}:00,1\n" for hour in (0, 1, 3))
+    rows = RowStream(program, io.StringIO(text))
+    assert [concern.code for row in rows for concern in row.concerns] == codes
+    assert [concern.code for concern in read_dataset(program, io.StringIO(text)).concerns] == codes

@@ -129,3 +129,4 @@ def test_a_stream_takes_the_steps_of_the_whole_file(gaps, written, clock, unit, 
         assert rows == whole
     else:
         assert_same_rows(rows, whole.series)
+        assert {c.code for row in rows for c in row.concerns} == {c.code for c in whole.concerns}

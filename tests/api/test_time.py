@@ -1,7 +1,6 @@
 """From times to steps."""
 
 from datetime import datetime
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -11,11 +10,11 @@ from numpy.testing import assert_allclose
 import driftline
 from driftline.data.dataset import read_dataset, regular_dataset
 
+from support.tables import walk
 
-@cache
+
 def program(clock, sd):
-    blocks = f"init {{ x = 0 }}\nstep {{ x' ~ Normal(x, {sd}) }}\nobserve {{ y ~ Normal(x, 1) }}"
-    return driftline.parse(f"{clock and 'time'} {clock}\nstate x\nobs y\n{blocks}").program
+    return walk(f"obs y; time {clock}" if clock else "obs y", sd)
 
 
 def read(times, clock="", sd="1", **keywords):
@@ -95,12 +94,13 @@ def test_joined_columns(columns, stamps):
         ([0, 5, 6, 7], 2),
         ([0, 2, 3], 3),
         ([0.1, 0.2, 0.4, 0.5], 3),
+        ([1950, 1950.333, 1950.667, 1951, 1951.667], 5),
         (["2024-01-01", "2024-02-01", "2024-04-01"], 3),
     ],
 )
 def test_uneven_gaps_warn_unless_the_model_reads_dt(times, row):
     (concern,) = read(times).concerns
-    assert f"row {row} " in concern.message
+    assert concern.code == "uneven-gaps" and f"row {row} " in concern.message
     assert "time step=" in concern.remedy
     assert not read(times, 'unit="day"', "dt").concerns
 
@@ -178,6 +178,7 @@ def test_the_meaning_of_a_date(cell, dates, stamp):
     [
         (["01/02/2024", "01/03/2024"], "1 February 2024 or 2 January 2024\n.*--dates day-first"),
         (["13/01/2024", "14/01/2024", "01/15/2024"], "row 3.*other dates are day-first"),
+        (["13/01/2024", "01/15/2024"], "row 2.*other dates are day-first"),
         ([45296, 45297], "serial.*\n.*--dates excel"),
         (["Jan-24"], "cannot be read.*\n.*--dates"),
         (["2024-01-01", "today"], "row 2"),
@@ -202,14 +203,16 @@ def test_doubtful_dates(cells, message):
 def test_a_change_of_the_clocks(zone, day, minutes, newest_first):
     true = pd.date_range(day, periods=14, freq=f"{minutes}min", tz=zone)
     shown = list(true.strftime("%Y-%m-%d %H:%M"))[:: -1 if newest_first else 1]
-    series = read(shown, 'unit="minute"', "dt", timezone=zone).series
-    assert series.time.tolist() == [minutes * row for row in range(14)]
-    assert series.stamps == [moment.isoformat() for moment in true]
-    try:
-        remedy = read(shown, 'unit="minute"', "dt", sort=True).concerns[0].remedy
-    except driftline.DataError as error:
-        remedy = error.hint
-    assert "--timezone" in remedy
+    dataset = read(shown, 'unit="minute"', "dt", timezone=zone)
+    assert dataset.series.time.tolist() == [minutes * row for row in range(14)]
+    assert dataset.series.stamps == [moment.isoformat() for moment in true]
+    assert not dataset.concerns
+    if minutes < 60 and day != "2024-03-31":  # the clock goes back
+        with pytest.raises(driftline.DataError, match="--timezone"):
+            read(shown, 'unit="minute"', "dt", sort=True)
+    else:
+        (concern,) = read(shown, 'unit="minute"', "dt", sort=True).concerns
+        assert concern.code == "clock-change" and "--timezone" in concern.remedy
 
 
 def test_a_notice_shows_how_the_order_of_a_date_was_taken():
