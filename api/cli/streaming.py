@@ -13,6 +13,7 @@ from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.commands.stream import OnlineFilter
 from driftline.common.errors import UsageError
 from driftline.common.messages import Messages
+from driftline.data.readers.sources import source_name
 from driftline.data.streams.pipe import RowStream
 from driftline.model import load
 from driftline.render.updates import Update
@@ -40,10 +41,9 @@ def stream(as_json: bool, model: str, data: str, residuals: bool | None, **keywo
     if residuals:
         raise UsageError("--residuals needs a whole table", hint="give a file, or add -o")
     loaded = load(model, set=keywords.pop("set"))
-    rows = RowStream(loaded.program, data)
     request = requests.Stream.of(**{k: v for k, v in keywords.items() if k not in _WHOLE})
-    online = OnlineFilter(loaded, request, rows.reader.name)
-    rows.reader, header = online.reader, online.layout.header
+    online = OnlineFilter(loaded, request, source_name(data))
+    rows, header = RowStream(online.reader, data), online.layout.header
 
     def answer(update: Update) -> None:
         nonlocal header

@@ -26,7 +26,7 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     def answer(given: Dataset, runner: Runner) -> Forecast:
         future = futures.part(runner.label)
         if future is not None:
-            future = extension.read_future(program, future, vars(tables.reading))
+            future = extension.read_future(program, future, tables.reading)
         whole = extension.with_future(program, given, request.steps, future)
         known = len(given.series)
         if request.all_steps:

@@ -55,7 +55,7 @@ class OnlineFilter:
         saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
         if saved and "past" in saved["reader"]:
             saved["reader"] = reader_from_format_1(saved["reader"])
-        self.reader = ResumableReader(program, name, saved and saved["reader"], **vars(reading))
+        self.reader = ResumableReader(program, reading, name, saved and saved["reader"])
         self._filter = RunningFilter(choice.method, promoted, runner.options)
         self.layout, self._screen = Layout(program, self._filter.engine), SupportScreen(program)
         self.seed, self.rows, self._messages = runner.options.seed, 0, runner.messages

@@ -28,7 +28,7 @@ def plain_data(data: Data) -> Data:
 
 
 def read_one(program: Program, data: Data, reading: Reading, observed: bool = True) -> Dataset:
-    return read_dataset(program, plain_data(data), observed=observed, **vars(reading))
+    return read_dataset(program, plain_data(data), reading, observed)
 
 
 def read_series(
@@ -37,7 +37,7 @@ def read_series(
     """Each series by its label, or what is wrong with it. Without `by` there is the `ONLY` one."""
     if by is None:
         return {ONLY: read_one(program, data, reading, observed)}
-    return read_groups(program, plain_data(data), by, observed, **vars(reading))
+    return read_groups(program, plain_data(data), by, reading, observed)
 
 
 class Companion:
@@ -93,7 +93,7 @@ class Tables:
         context = announce(runner, self._model, self._program, given, reported)
         if (source := self._truth.part(runner.label)) is None:
             return context
-        truth = read_truth(self._program, source, reported, vars(self.reading), ahead)
+        truth = read_truth(self._program, source, reported, self.reading, ahead)
         runner.messages.note(truth.notice)
         files = [*context.inputs, *filter(None, [truth.table.path])]
         return dataclasses.replace(context, truth=truth, inputs=files)

@@ -1,5 +1,5 @@
-"""From a user's table to the series that the engines take."""
+"""From a user's table to the series that the engines take.
 
-from driftline.data.options import READING_KEYWORDS
-
-__all__ = ["READING_KEYWORDS"]
+`readers` make a `Table`, `columns` finds the model's columns in it, `cells` and `time` say what
+their cells mean, and `dataset` joins these into a `Series`. `streams` does the same row by row.
+"""

@@ -13,11 +13,11 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
+from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
 from driftline.data.cells import USUAL_CODES, empty_input, suspect_code
 from driftline.data.columns import expected_names, find_column, locate, time_columns, wanted_columns
-from driftline.data.options import Reading, reading_from
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
 from driftline.data.time.steps import Stepper, needs_even_gaps, uneven_gaps
@@ -52,19 +52,10 @@ class Dataset:
 
 
 def read_dataset(
-    program: Program,
-    data: Any,
-    time: str | Sequence[str] | None = None,
-    column: Mapping[str, str | Sequence[str]] | None = None,
-    sort: bool = False,
-    observed: bool = True,
-    **keywords: Any,
+    program: Program, data: Any, reading: Reading | None = None, observed: bool = True
 ) -> Dataset:
-    """The model's columns of `data`. Unless `observed`, only the times and inputs are read.
-
-    The keywords are those of `Reading`.
-    """
-    reading = reading_from({"time": time, "column": column, "sort": sort, **keywords})
+    """The model's columns of `data`. Unless `observed`, only the times and inputs are read."""
+    reading = reading or Reading()
     table = as_table(data, reading, names_expected(program, reading))
     return dataset_of(program, table, match_columns(program, table, reading, observed), reading)
 

@@ -5,13 +5,14 @@ from __future__ import annotations
 import calendar
 import dataclasses
 import numbers
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from driftline.common.errors import DataError, UsageError
+from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
 from driftline.data.dataset import Dataset, read_dataset
@@ -63,11 +64,11 @@ def part(dataset: Dataset, rows: slice) -> Dataset:
     return dataclasses.replace(dataset, series=cut(dataset.series), timeline=cut(dataset.timeline))
 
 
-def read_future(program: Program, table: Any, reading: Mapping[str, Any]) -> Dataset:
+def read_future(program: Program, table: Any, reading: Reading) -> Dataset:
     """A table's times and inputs. The steps between its rows are counted once it is joined on."""
     clock = Clock(column=program.clock.column, unit=program.clock.unit)
-    shared = {k: v for k, v in reading.items() if k not in ("header", "sheet")}  # the data's own
-    return read_dataset(dataclasses.replace(program, clock=clock), table, observed=False, **shared)
+    shared = dataclasses.replace(reading, header=None, sheet=None)  # those are the data's own
+    return read_dataset(dataclasses.replace(program, clock=clock), table, shared, observed=False)
 
 
 def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset | None) -> Dataset:
@@ -201,7 +202,7 @@ def _tidy(t: Floats) -> Floats:
 def _times_alone(program: Program, clock: Clock, times: Sequence[Any]) -> Dataset:
     bare = dataclasses.replace(program, clock=clock, observations=(), inputs=())
     form = None if isinstance(times[0], str) else "number"
-    return read_dataset(bare, {"time": np.array(times)}, time="time", dates=form)
+    return read_dataset(bare, {"time": np.array(times)}, Reading(time="time", dates=form))
 
 
 def _moments(stamps: Sequence[str]) -> list[datetime]:

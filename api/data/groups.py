@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.compiler.program import Program
 from driftline.data.columns import require_column
 from driftline.data.dataset import Dataset, dataset_of, match_columns, names_expected
-from driftline.data.options import reading_from
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
 
 
 def read_groups(
-    program: Program, data: Any, by: str, observed: bool = True, **keywords: Any
+    program: Program, data: Any, by: str, reading: Reading | None = None, observed: bool = True
 ) -> dict[str, Dataset | DataError]:
     """Each series, or what is wrong with it, in the order in which they first appear.
 
@@ -25,7 +25,7 @@ def read_groups(
     series give an error under the key "". Rows keep their numbers in the whole table, and the
     whole table settles how dates and numbers are written.
     """
-    reading = reading_from(keywords)
+    reading = reading or Reading()
     table = as_table(data, reading, [*names_expected(program, reading), str(by)])
     column = require_column(table, str(by), "to split it by", "--by COLUMN")
     match = match_columns(program, table, reading, observed, spoken_for=[column])

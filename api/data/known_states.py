@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Clock, Program, Variable
 from driftline.data.columns import find_column, folded, names_time
 from driftline.data.dataset import Dataset, read_dataset
-from driftline.data.options import reading_from
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.inference.core.series import Floats, Integers
@@ -57,7 +57,7 @@ def read_truth(
     program: Program,
     source: Any,
     reported: Dataset,
-    reading: Mapping[str, Any],
+    reading: Reading,
     future: bool = False,
 ) -> Truth:
     """The table's values at the `reported` rows. For the `future`, its obs count too."""
@@ -100,31 +100,30 @@ def read_truth(
     return Truth(values, known, f"{table.name} gives the truth of {listed(values)} at {matched}")
 
 
-def _table(source: Any, data: Dataset, reading: Mapping[str, Any], expected: list[str]) -> Table:
+def _table(source: Any, data: Dataset, reading: Reading, expected: list[str]) -> Table:
     """The flags for the data's layout hold only if this is the same file."""
     if data.path and isinstance(source, str | os.PathLike) and _is(Path(source), data.path):
-        return as_table(source, reading_from(reading), expected)
-    return as_table(source, reading_from({"missing": reading.get("missing")}), expected)
+        return as_table(source, reading, expected)
+    return as_table(source, Reading(missing=reading.missing), expected)
 
 
 def _is(path: Path | None, other: Path | None) -> bool:
     return bool(path and other and os.path.exists(path) and path.samefile(other))
 
 
-def _read(
-    program: Program, table: Table, found: Mapping[str, str], reading: Mapping[str, Any]
-) -> Dataset:
+def _read(program: Program, table: Table, found: Mapping[str, str], reading: Reading) -> Dataset:
     """With times written as the data's are, or else as `simulate` writes them."""
     span = (program.reported + program.observations)[0].span
     wanted = tuple(Variable(label, (), span, (header,)) for label, header in found.items())
     as_data = dataclasses.replace(program, clock=Clock(), observations=wanted, inputs=())
-    like_data = {key: reading.get(key) for key in ("time", "dates", "timezone")}
-    like_data["time"] = like_data["time"] or program.clock.column
-    attempts: list[dict[str, Any]] = [like_data, {"time": program.clock.column}]
-    for keywords in attempts:
+    column = program.clock.column
+    like_data = Reading(
+        time=reading.time or column, dates=reading.dates, timezone=reading.timezone, sort=True
+    )
+    for attempt in (like_data, Reading(time=column, sort=True)):
         with suppress(DataError):
-            return read_dataset(as_data, table, sort=True, **keywords)
-    return read_dataset(as_data, table, sort=True)
+            return read_dataset(as_data, table, attempt)
+    return read_dataset(as_data, table, Reading(sort=True))
 
 
 def _matching_rows(known: Dataset, reported: Dataset, future: bool) -> Integers:

@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from driftline.common.options import Reading
 from driftline.compiler.program import Clock
 from driftline.data.columns import (
     expected_names,
@@ -16,7 +17,6 @@ from driftline.data.columns import (
 )
 from driftline.data.dataset import without_empty_rows
 from driftline.data.groups import split
-from driftline.data.options import Reading, reading_from
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.data.time.timeline import Timing, read_timing
@@ -66,7 +66,7 @@ class NamedColumns:
 
 def read_table(data: Any, expected: Collection[str] = (), **keywords: Any) -> NamedColumns:
     """The keywords are those of `Reading`. Names `expected` in the header help to find it."""
-    reading = reading_from(keywords)
+    reading = Reading.of(**keywords)
     table = as_table(data, reading, expected_names(expected, reading.time))
     timed = reading.time is not None or any(map(names_time, table.headers))
     return NamedColumns(without_empty_rows(table, timed, len(table.headers) == 1), reading)

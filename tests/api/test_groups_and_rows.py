@@ -13,10 +13,8 @@ import driftline
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.streams.pipe import RowStream
-from driftline.data.streams.rows import RowReader
 
-from support.tables import assert_same_rows, saved, walk
+from support.tables import assert_same_rows, row_reader, row_stream, saved, walk
 
 NETWORK = """site;date;y
 NA;01/02/2024;1,234
@@ -76,7 +74,7 @@ def test_no_row_waits_for_the_next(lines, form):
     out, into = os.pipe()
     os.set_blocking(out, False)  # a read too many then ends the stream, and does not hang
     with open(out, "rb") as source, open(into, "wb", buffering=0) as sink:
-        stream = RowStream(walk(), source)
+        stream = row_stream(walk(), source)
         rows = iter(stream)
         for number, line in enumerate(lines, 1):
             sink.write(line.encode())
@@ -94,7 +92,7 @@ def test_the_first_row_is_not_held_back():
 
     for above in ("", "y\n", "Title\ny\n[m]\n"):
         source = Counted(above + "5\n6\n7\n")
-        next(iter(RowStream(walk(), source)))
+        next(iter(row_stream(walk(), source)))
         assert source.reads == above.count("\n") + 1
 
 
@@ -103,7 +101,7 @@ def test_memory_is_flat():
     source = io.StringIO(
         "date,y\n" + "".join(f"{start + np.timedelta64(day, 'D')},{day}\n" for day in range(4000))
     )
-    rows = iter(RowStream(walk(), source))
+    rows = iter(row_stream(walk(), source))
     tracemalloc.start()
     try:
         used = []
@@ -123,7 +121,7 @@ def test_dicts_give_the_numbers_of_a_table():
         {"t": 2.2, "y": np.array([1 / 3, np.nan]), "u": 0, "note": "x"},
     ]
     table = {"t": [1, 1, 2.2], "y": [[0.1, None], [None, 3], [1 / 3, None]], "u": [1, 2, 0]}
-    rows = list(map(RowReader(program).read, given))
+    rows = list(map(row_reader(program).read, given))
     assert_same_rows(rows, read_dataset(program, table).series)
     assert any("same time" in notice for notice in rows[1].notices)
     assert rows[2].series().place(0) == "row 3 (time 2.2)"
@@ -143,7 +141,7 @@ def test_dicts_give_the_numbers_of_a_table():
     ],
 )
 def test_a_refused_row_leaves_no_trace(bad, message):
-    reader = RowReader(walk("obs y; input u; time step=1"))
+    reader = row_reader(walk("obs y; input u; time step=1"))
     reader.read({"t": 1, "y": 1, "u": 1})
     with pytest.raises(driftline.DataError, match=message):
         reader.read(bad)
@@ -165,7 +163,7 @@ def test_a_refused_row_leaves_no_trace(bad, message):
 )
 def test_what_a_stream_cannot_read(text, message):
     with pytest.raises(driftline.DataError, match=message):
-        list(RowStream(walk(), io.StringIO(text)))
+        list(row_stream(walk(), io.StringIO(text)))
 
 
 @pytest.mark.parametrize(
@@ -181,20 +179,17 @@ def test_what_a_stream_cannot_read(text, message):
     ],
 )
 def test_a_stream_warns_once_and_as_a_table_does(times, values, warned):
-    reader = RowReader(walk())
+    reader = row_reader(walk())
     rows = [reader.read({"t": t, "y": y}) for t, y in zip(times, values, strict=True)]
     assert {row.number: concern.code for row in rows for concern in row.concerns} == warned
     whole = read_dataset(walk(), {"t": times, "y": values})
-    assert [concern for row in rows for concern in row.concerns] == [
-        concern._replace(message=concern.message.replace("the data", "the stream"))
-        for concern in whole.concerns
-    ]
+    assert [concern for row in rows for concern in row.concerns] == whole.concerns
 
 
 @pytest.mark.parametrize(("day", "codes"), [("03-31", ["clock-change"]), ("03-30", [])])
 def test_an_hour_is_taken_for_daylight_saving_only_when_clocks_change(day, codes):
     program = walk('obs y; time unit="hour"', "dt")
     text = "t,y\n" + "".join(f"2024-{day} 0{hour}:00,1\n" for hour in (0, 1, 3))
-    rows = RowStream(program, io.StringIO(text))
+    rows = row_stream(program, io.StringIO(text))
     assert [concern.code for row in rows for concern in row.concerns] == codes
     assert [concern.code for concern in read_dataset(program, io.StringIO(text)).concerns] == codes

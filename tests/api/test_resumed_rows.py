@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pytest
 
+from driftline.common.options import Reading
 from driftline.data.streams.format1 import reader_from_format_1
 from driftline.data.streams.pipe import RowStream
 from driftline.data.streams.resuming import ResumableReader
@@ -18,9 +19,9 @@ CASES = json.loads((Path(__file__).parent / "stored" / "stream-readers-v1.json")
 
 def feed(case, lines, saved=None):
     """What is new in some lines, and the snapshot after them."""
-    program = walk(case["declarations"])
-    stream = RowStream(program, io.StringIO("\n".join([case["lines"][0], *lines])))
-    stream.reader = reader = ResumableReader(program, "the data", saved, timezone=case["timezone"])
+    reading = Reading(timezone=case["timezone"])
+    reader = ResumableReader(walk(case["declarations"]), reading, "the data", saved)
+    stream = RowStream(reader, io.StringIO("\n".join([case["lines"][0], *lines])))
     rows = [row for row in stream if reader.accept(row)]
     return rows, json.loads(json.dumps(reader.snapshot()))
 

@@ -5,13 +5,13 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from driftline.common.options import Reading
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.streams.pipe import RowStream
 
 from support.shared_data import shared_data
-from support.tables import assert_same_rows, walk
+from support.tables import assert_same_rows, row_stream, walk
 
 MADRID = {"sep": ";", "decimal": ",", "encoding": "latin-1", "na_values": "N/D"}
 LAYOUTS = {
@@ -46,7 +46,7 @@ def test_a_sound_meter_log_without_its_totals(name, column, seconds):
     series = read_dataset(program, path).series
     assert_array_equal(series.time, np.arange(seconds))
     assert series.observations[:, 0].tolist() == levels == read_table(path).numbers(column).tolist()
-    assert_same_rows(list(RowStream(program, path)), series)
+    assert_same_rows(list(row_stream(program, path)), series)
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_their_dates(name, time):
 
 def test_a_series_for_each_station_in_madrid():
     path = shared_data("meter_exports/madrid_monthly.csv")
-    groups = read_groups(walk('obs y from "LAeq"'), path, "Estación", time="Año,Mes")
+    groups = read_groups(walk('obs y from "LAeq"'), path, "Estación", Reading.of(time="Año,Mes"))
     stations = pd.read_csv(path, **MADRID).groupby("Estación")
     assert set(groups) == set(stations.groups)
     for station, rows in stations:

@@ -10,12 +10,12 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 import driftline
+from driftline.common.options import Reading
 from driftline.data.dataset import read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.named import read_table
-from driftline.data.streams.pipe import RowStream
 
-from support.tables import assert_same_rows, walk
+from support.tables import assert_same_rows, row_stream, walk
 
 seeded = settings(derandomize=True, deadline=None, database=None, max_examples=200)
 
@@ -63,12 +63,12 @@ PIECES = [
 def test_any_bytes_give_a_series_or_our_error(head, rest, declarations, keywords):
     content, program = head.encode() + rest, walk(declarations)
     with suppress(driftline.DataError):
-        series = read_dataset(program, io.BytesIO(content), **keywords).series
+        series = read_dataset(program, io.BytesIO(content), Reading.of(**keywords)).series
         assert np.all(np.diff(series.time) >= 0) and not np.isinf(series.observations).any()
     with suppress(driftline.DataError):
-        assert all(row.steps >= 0 for row in RowStream(program, io.BytesIO(content), **keywords))
+        assert all(row.steps >= 0 for row in row_stream(program, io.BytesIO(content), **keywords))
     with suppress(driftline.DataError):
-        assert read_groups(program, io.BytesIO(content), "t", **keywords)
+        assert read_groups(program, io.BytesIO(content), "t", Reading.of(**keywords))
     with suppress(driftline.DataError):
         table = read_table(io.BytesIO(content), **keywords)
         assert len(table.timing().order) == len(table)
@@ -96,9 +96,9 @@ def test_a_saved_table_reads_back_or_asks(values, separator, marks, above, encod
         series = read_dataset(walk(), io.BytesIO(content)).series
     except driftline.DataError as error:
         assert "ambiguous" in error.message and "--decimal" in error.hint
-        series = read_dataset(walk(), io.BytesIO(content), decimal=marks[1]).series
+        series = read_dataset(walk(), io.BytesIO(content), Reading.of(decimal=marks[1])).series
     assert_array_equal(series.observations[:, 0], np.array(values, float))
-    assert_same_rows(list(RowStream(walk(), io.BytesIO(content), decimal=marks[1])), series)
+    assert_same_rows(list(row_stream(walk(), io.BytesIO(content), decimal=marks[1])), series)
 
 
 @seeded
@@ -119,9 +119,12 @@ def test_a_stream_takes_the_steps_of_the_whole_file(gaps, written, clock, unit, 
     text = "t,y,u\n" + "".join(f"{t},{row / 7},{row}\n" for row, t in enumerate(times))
     program = walk(f'obs y; input u; time {clock}unit="{unit}"', sd)
     outcomes = []
-    for read in (read_dataset, lambda *given, **keywords: list(RowStream(*given, **keywords))):
+    for read in (
+        lambda: read_dataset(program, io.StringIO(text), Reading(timezone=zone)),
+        lambda: list(row_stream(program, io.StringIO(text), timezone=zone)),
+    ):
         try:
-            outcomes.append(read(program, io.StringIO(text), timezone=zone))
+            outcomes.append(read())
         except driftline.DataError as error:
             outcomes.append(error.hint)
     whole, rows = outcomes
@@ -130,3 +133,24 @@ def test_a_stream_takes_the_steps_of_the_whole_file(gaps, written, clock, unit, 
     else:
         assert_same_rows(rows, whole.series)
         assert {c.code for row in rows for c in row.concerns} == {c.code for c in whole.concerns}
+
+
+CELLS = ["1", "2", "0.5", "-1e308", "1e308", "", "x", '"', "#", "2024-02-29", "9:30", "\0", "13"]
+
+
+@seeded
+@given(
+    st.sampled_from([("t", "a"), ("date", "time"), ("year", "month")]),
+    st.lists(st.tuples(*[st.sampled_from(CELLS)] * 2), max_size=3),
+    st.sampled_from(["obs y", 'obs y; time step=0.5, unit="month"']),
+)
+def test_any_times_give_an_ordered_series_or_our_error(names, rows, declarations):
+    data = {name: [row[at] for row in rows] for at, name in enumerate(names)}
+    time = None if names[0] == "t" else names
+    try:
+        series = read_dataset(
+            walk(declarations), data | {"y": [1] * len(rows)}, Reading(time=time)
+        ).series
+    except driftline.DataError:
+        return
+    assert_array_equal(series.steps[1:] > 0, series.time[1:] > series.time[:-1])

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import driftline
+from driftline.common.options import Reading
 from driftline.data.dataset import read_dataset, regular_dataset
 
 from support.tables import walk
@@ -20,7 +21,9 @@ def program(clock, sd):
 def read(times, clock="", sd="1", **keywords):
     columns = times if isinstance(times, dict) else {"t": times}
     rows = len(next(iter(columns.values())))
-    return read_dataset(program(clock, sd), columns | {"y": np.arange(rows)}, **keywords)
+    return read_dataset(
+        program(clock, sd), columns | {"y": np.arange(rows)}, Reading.of(**keywords)
+    )
 
 
 @pytest.mark.parametrize(

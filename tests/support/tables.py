@@ -6,6 +6,9 @@ import numpy as np
 from numpy.testing import assert_array_equal
 
 import driftline
+from driftline.common.options import Reading
+from driftline.data.streams.pipe import RowStream
+from driftline.data.streams.rows import RowReader
 
 
 @cache
@@ -18,6 +21,14 @@ def walk(declarations="obs y", sd="1"):
 def saved(folder, content, name="d.csv"):
     (folder / name).write_bytes(content.encode() if isinstance(content, str) else content)
     return folder / name
+
+
+def row_reader(program, **keywords):
+    return RowReader(program, Reading.of(**keywords), "the data")
+
+
+def row_stream(program, source, **keywords):
+    return RowStream(row_reader(program, **keywords), source)
 
 
 def assert_same_rows(rows, series, timed=True):

@@ -9,9 +9,9 @@ from itertools import islice
 import numpy as np
 
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.data.cells import Notation, is_missing, is_value
-from driftline.data.options import Reading
 from driftline.data.readers.layout import Layout, is_units
 from driftline.data.readers.records import ONE_COLUMN, Comment, Record
 from driftline.data.table import Column, Table, text_column

@@ -8,10 +8,10 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.common.wording import counted
 from driftline.data.cells import is_missing, is_value
 from driftline.data.columns import folded, names_time
-from driftline.data.options import Reading
 from driftline.data.readers.records import ONE_COLUMN, Comment, Record, split_lines
 
 OPENING_LINES = 500

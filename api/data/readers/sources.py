@@ -15,7 +15,7 @@ from typing import IO, Any
 import numpy as np
 
 from driftline.common.errors import DataError, UsageError
-from driftline.data.options import Reading
+from driftline.common.options import Reading
 from driftline.data.readers.frames import from_arrays, from_frame, from_rows
 from driftline.data.readers.text import read_text
 from driftline.data.readers.workbook import XLS, XLSX, read_workbook

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import DataError
-from driftline.data.options import Reading
+from driftline.common.options import Reading
 from driftline.data.readers.body import Body
 from driftline.data.readers.frames import from_rows
 from driftline.data.readers.layout import OPENING_LINES, text_layout

@@ -10,9 +10,9 @@ from datetime import timedelta
 from typing import Any
 
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.common.wording import quoted
 from driftline.data.columns import some
-from driftline.data.options import Reading
 from driftline.data.readers.body import Body
 from driftline.data.readers.frames import cell_text, duration_text
 from driftline.data.readers.layout import OPENING_LINES, find_layout

@@ -12,14 +12,13 @@ from itertools import chain, islice
 from typing import Any
 
 from driftline.common.errors import DataError
-from driftline.compiler.program import Program
+from driftline.common.options import Reading
 from driftline.data.cells import is_missing, is_value
 from driftline.data.dataset import names_expected
-from driftline.data.options import Reading
 from driftline.data.readers.body import Body
 from driftline.data.readers.layout import OPENING_LINES, Layout, text_layout
 from driftline.data.readers.records import Comment, split_lines
-from driftline.data.readers.sources import no_rows, source_name, unreadable
+from driftline.data.readers.sources import no_rows, unreadable
 from driftline.data.readers.text import JSON_LINE, bad_encoding, empty, json_rows
 from driftline.data.streams.rows import Row, RowReader
 from driftline.dsl.encoding import marked_encoding, mend
@@ -31,12 +30,11 @@ class RowStream:
     """The rows of "-", a path or an open file. No row waits for the line after it.
 
     Once the first row has come, `format` is "csv" or "jsonl". Once the last has, `notices` holds
-    whatever was skipped below it. The keywords are those of `Reading`.
+    whatever was skipped below it.
     """
 
-    def __init__(self, program: Program, source: Any = "-", **keywords: Any) -> None:
-        self.reader = RowReader(program, source_name(source), **keywords)
-        self.source = source
+    def __init__(self, reader: RowReader, source: Any) -> None:
+        self.reader, self.source = reader, source
         self.format: str | None = None
         self.notices: list[str] = []
 

@@ -6,9 +6,9 @@ import hashlib
 import struct
 from collections.abc import Sequence
 from dataclasses import asdict, fields, replace
-from typing import Any
 
 from driftline.common.concerns import Concern
+from driftline.common.options import Reading
 from driftline.compiler.program import Program
 from driftline.data.streams.rows import Past, Row, RowReader
 from driftline.data.time.row_timer import RowTimer
@@ -21,8 +21,8 @@ class ResumableReader(RowReader):
     In that case `owed` rows must come again as they were, and are not to be filtered.
     """
 
-    def __init__(self, program: Program, name: str, saved: Snapshot | None, **keywords: Any):
-        super().__init__(program, name, **keywords)
+    def __init__(self, program: Program, reading: Reading, name: str, saved: Snapshot | None):
+        super().__init__(program, reading, name)
         self._saved, self._unsettled, self.owed = saved, saved is not None, 0
         self._first: list[str] = []
         self._accepted, self._count, self._digest = self._past, 0, b""

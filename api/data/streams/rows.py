@@ -12,12 +12,12 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
+from driftline.common.options import Reading
 from driftline.common.wording import quoted
 from driftline.compiler.program import Program
 from driftline.data.cells import NOTATIONS, USUAL_CODES, Notation, empty_input, suspect_code
 from driftline.data.columns import find_column, find_element, locate, time_columns, wanted_columns
 from driftline.data.dataset import columns_read, match_columns, shared_time
-from driftline.data.options import reading_from
 from driftline.data.readers.frames import cell_text, flattened
 from driftline.data.table import Table, cell_place
 from driftline.data.time.dates import date_reader, no_time
@@ -109,10 +109,10 @@ class Past:
 
 
 class RowReader:
-    """Checks and converts the rows of one series. The keywords are those of `Reading`."""
+    """Checks and converts the rows of one series."""
 
-    def __init__(self, program: Program, name: str = "the stream", **keywords: Any) -> None:
-        self.program, self.name, self.reading = program, name, reading_from(keywords)
+    def __init__(self, program: Program, reading: Reading, name: str = "the stream") -> None:
+        self.program, self.name, self.reading = program, name, reading
         if self.reading.sort:
             raise UsageError("a stream cannot be sorted", hint="give a file, or leave out --sort")
         variables = program.observations + program.inputs

@@ -10,9 +10,9 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
+from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
-from driftline.data.options import Reading
 from driftline.data.table import Table
 from driftline.data.time import zones
 from driftline.data.time.date_columns import read_dates
