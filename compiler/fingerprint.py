@@ -125,12 +125,10 @@ class _Description:
                 return self.of(value())
             case ir.Type() | ir.Constant() | np.dtype():
                 return type(value).__name__, str(value)
-            case np.ufunc() if getattr(np, value.__name__, None) is value:
-                return "ufunc", value.__name__
             case _ if hasattr(value, "__wrapped__"):
                 return self.of([type(value), value.__wrapped__])
-            case _ if _is_exported_by_library(value):
-                return "library", value.__module__, value.__name__
+            case _ if name := _name_in_library(value):
+                return "library", name
         raise Untraceable(f"a value of type {type(value).__qualname__}")
 
     def _of_namespace(self, space: ModuleType | type) -> Any:
@@ -187,9 +185,11 @@ def _is_library(module: str | None) -> bool:
     return (module or "").partition(".")[0] in LIBRARIES
 
 
-def _is_exported_by_library(value: Any) -> bool:
-    module, name = getattr(value, "__module__", None) or "", getattr(value, "__name__", "")
-    return _is_library(module) and getattr(sys.modules.get(module), name, None) is value
+def _name_in_library(value: Any) -> tuple[str, str] | None:
+    """The module that exports it, and its name there. A ufunc may not know its module."""
+    module, name = getattr(value, "__module__", None) or "numpy", getattr(value, "__name__", "")
+    exported = _is_library(module) and getattr(sys.modules.get(module), name, None) is value
+    return (module, name) if exported else None
 
 
 def _digest(description: Any) -> bytes:

@@ -89,7 +89,7 @@ def _reduced(name: str, terms: Range, axis: int) -> Range:
         positive &= (terms.lower >= 0).all(axis)
     elif name == "minimum":
         positive = terms.positive.all(axis)
-    return Range(lower, upper, terms.whole.all(axis), positive)
+    return between(np.shape(lower), lower, upper, terms.whole.all(axis), positive)
 
 
 def _combined(node: Node, args: list[Range]) -> tuple[Any, ...]:
