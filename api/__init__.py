@@ -18,8 +18,8 @@ from driftline.common.version import __version__ as __version__
 if TYPE_CHECKING:
     from driftline.commands.gram_charlier import gram_charlier
     from driftline.model import Model, load, parse, select
-    from driftline.results.base import Result
-    from driftline.results.opening import open
+    from driftline.render.opening import open
+    from driftline.render.result import Result
 
 
 __all__ = [
@@ -43,9 +43,9 @@ _HOMES = {
     "Model": "model",
     "gram_charlier": "commands.gram_charlier",
     "load": "model",
-    "open": "results.opening",
+    "open": "render.opening",
     "parse": "model",
-    "Result": "results.base",
+    "Result": "render.result",
     "select": "model",
 }
 

@@ -22,13 +22,13 @@ if TYPE_CHECKING:
     import pymc
 
     from driftline.commands.stream import OnlineFilter
-    from driftline.results.comparison import Comparison
-    from driftline.results.estimate import Estimate
-    from driftline.results.forecast import Forecast
-    from driftline.results.outline import Outline
-    from driftline.results.prior_check import PriorCheck
-    from driftline.results.selection import Selection
-    from driftline.results.simulated import Simulated
+    from driftline.render.comparison import Comparison
+    from driftline.render.estimate import Estimate
+    from driftline.render.forecast import Forecast
+    from driftline.render.outline import Outline
+    from driftline.render.prior_check import PriorCheck
+    from driftline.render.selection import Selection
+    from driftline.render.simulated import Simulated
 
 
 def load(path: str | os.PathLike[str], *, set: Settings | None = None) -> Model:
@@ -64,7 +64,7 @@ class Model(CheckedModel):
         return f"<driftline.Model {self.source.name}>"
 
     def _repr_html_(self) -> str:
-        from driftline.editor.notebook import model_html
+        from driftline.render.highlighting import model_html
 
         return model_html(self.source)
 

@@ -15,14 +15,14 @@ from driftline.cli.console import write
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
 from driftline.model import load
-from driftline.results import terminal
-from driftline.results.formats import WRITERS, json_text
+from driftline.render import terminal
+from driftline.render.formats import json_text
+from driftline.render.result import WRITERS
 
 if TYPE_CHECKING:
-    from driftline.results.base import Result
-    from driftline.results.outline import Outline
+    from driftline.render.result import Result
 
-Answer = TypeVar("Answer", bound="Result | Outline")
+Answer = TypeVar("Answer", bound="Result")
 
 _TABLES = ("data", "like", "future", "truth")
 
@@ -55,12 +55,12 @@ def saved(
     return result
 
 
-def show(result: Result | Outline, as_json: bool) -> None:
+def show(result: Result, as_json: bool) -> None:
     write(json_text(result.to_dict()) if as_json else terminal.shown(result, sys.stdout))
     stop_if_any_failed(result)
 
 
-def stop_if_any_failed(result: Result | Outline) -> None:
+def stop_if_any_failed(result: Result) -> None:
     """The other series' results are out by now, but a script must not take them for all."""
     if failed := getattr(result, "failed", None):
         sys.stdout.flush()

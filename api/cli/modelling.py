@@ -18,7 +18,7 @@ from driftline.common.files import checked_target, replacing
 from driftline.common.options import Rows, Seeding
 from driftline.inference.registry import TASKS
 from driftline.model import Model, load
-from driftline.results.formats import csv_text, json_text
+from driftline.render.formats import csv_text, json_text
 
 _VERDICT_STATUS = {"agree": 0, "disagree": 3, "inconclusive": 4}
 
@@ -83,7 +83,7 @@ def simulate(as_json: bool, **keywords: Any) -> None:
     """Print simulated data as CSV."""
     result = ask(Model.simulate, **keywords)
     if as_json or not keywords["outputs"]:
-        write(json_text(result.to_dict()) if as_json else csv_text(result.text_columns()))
+        write(json_text(result.to_dict()) if as_json else csv_text(result.columns(as_text=True)))
     stop_if_any_failed(result)
 
 

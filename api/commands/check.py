@@ -7,13 +7,14 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.finishing import finished
 from driftline.common.errors import DataError
 from driftline.common.messages import Messages
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
-from driftline.results.outline import Outline
+from driftline.render.outline import Outline
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
@@ -28,7 +29,7 @@ def check(model: CheckedModel, request: requests.Check) -> Outline:
         dataset = _first_of(series, request.by)
         messages.note(*dataset.notices)
         messages.warn(dataset.concerns)
-    return finished(Outline(program, model.files, dataset, messages), model, request)
+    return finished(recording.outline(program, model.files, dataset, messages), model, request)
 
 
 def _first_of(series: Mapping[str, Dataset | DataError], by: str | None) -> Dataset:

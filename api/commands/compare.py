@@ -10,13 +10,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
-from driftline.common.messages import unspoken
 from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
@@ -28,8 +28,7 @@ from driftline.inference.core.job import Job
 from driftline.inference.core.results import Run
 from driftline.inference.diagnostics import verdict
 from driftline.inference.states.smoothing import attach_paths
-from driftline.results.comparison import Comparison
-from driftline.results.estimate import Estimate
+from driftline.render.comparison import Comparison
 
 DEFAULT_PAIR = ("smc", "nuts")
 SMOOTHER_CHAINS = 8  # a particle smoother's error shows only between independent runs
@@ -53,12 +52,10 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
             run = own.run(choice, series, subject=name)
             runs[name] = _with_paths(run, choice.job(series, runner.options))
-            results[name] = Estimate(choice.task, context.branch(), run, run.seconds)
-            with unspoken():
-                results[name].context.messages.warn(run.concerns)
+            results[name] = recording.compared(choice.task, context, run)
         runner.note_ignored_options(chosen.values())
         seconds = {name: run.seconds for name, run in runs.items()}
-        return Comparison(
+        return recording.comparison(
             context, results, verdict.compare(list(runs.values()), seconds, series.place)
         )
 

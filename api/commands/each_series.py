@@ -8,6 +8,7 @@ from contextlib import closing
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
+from driftline.commands import recording
 from driftline.commands.checkpoints.checkpoint import ONLY
 from driftline.commands.runner import Runner
 from driftline.common.concerns import Concern
@@ -15,8 +16,7 @@ from driftline.common.errors import DataError, DriftlineError, InferenceError
 from driftline.common.messages import unspoken
 from driftline.common.progress import progress_reporter
 from driftline.common.wording import quoted
-from driftline.results.base import Result
-from driftline.results.by_series import BySeries
+from driftline.render.result import Result
 
 if TYPE_CHECKING:
     from driftline.inference.execution.pools import Pool
@@ -64,7 +64,7 @@ def for_each_series(
                 for notice in fresh[: MOST_NOTICES - len(said)]:
                     said.add(notice)
                     messages.note(f"{name}: {notice}")
-                messages.warn(c.about(name) for c in outcome.context.messages.concerns)
+                messages.warn(c.about(name) for c in outcome.record.concerns)
                 results[label] = outcome
             if report:
                 report("series", done, len(series))
@@ -74,7 +74,7 @@ def for_each_series(
     for label, why in failures.items():
         messages.warn([Concern("series-failed", f"{by} {quoted(label)} has no result: {why}")])
     seconds = time.perf_counter() - started
-    return BySeries(by, results, failures, runner.options.seed, messages, seconds)
+    return recording.by_series(by, results, failures, runner.options.seed, messages, seconds)
 
 
 def _outcomes(

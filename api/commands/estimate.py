@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import Checkpoint
 from driftline.commands.each_series import for_each_series
@@ -15,7 +16,7 @@ from driftline.common.wording import listed
 from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
 from driftline.inference import registry
-from driftline.results.estimate import Estimate
+from driftline.render.estimate import Estimate
 
 
 def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estimate:
@@ -29,7 +30,7 @@ def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estima
         context = tables.announce(runner, given, reported)
         run = runner.run(choice, reported.series)
         runner.note_ignored_options([choice])
-        return Estimate(task, context, run, run.seconds)
+        return recording.estimate(task, context, run)
 
     with running(request, checkpoint) as runner:
         if checkpoint:

@@ -10,30 +10,24 @@ import numpy as np
 
 from driftline.commands.checked_model import CheckedModel
 from driftline.common.options import Reporting, Rows
-from driftline.results.calls import Call
+from driftline.render.result import Result
+from driftline.results.provenance import Call
 
-Answer = TypeVar("Answer")
+Answer = TypeVar("Answer", bound=Result)
 
 
 def finished(
     result: Answer, models: CheckedModel | Mapping[str, CheckedModel], request: Rows, **flags: Any
 ) -> Answer:
     """`flags` are any that the command line needs beyond the request's own."""
-    whole: Any = result
     named = {"model": models} if isinstance(models, CheckedModel) else models
-    if hasattr(whole, "seed"):
-        flags["seed"] = whole.seed
-    _give(whole, _call(whole.command, named, request, flags))
+    if result.seed is not None:
+        flags["seed"] = result.seed
+    # A part of a result, such as one series, is reproduced by the command for the whole.
+    result.record.share(call=_call(result.command, named, request, flags))
     if (wanted := request.part(Reporting).residuals) is not None:
-        whole.check_residuals(bool(wanted))
+        result.check_residuals(bool(wanted))
     return result
-
-
-def _give(result: Any, call: Call) -> None:
-    """A part of a result, such as one series, is reproduced by the command for the whole."""
-    result.call = call
-    for part in result.parts():
-        _give(part, call)
 
 
 def _call(
@@ -57,7 +51,7 @@ def _call(
     if len(models) == 1 and "data" in tables:  # several models leave no place for it but a flag
         files.append(os.fspath(tables.pop("data")))
     places = [f"./{file}" if file.startswith("-") else file for file in files]
-    return Call(("driftline", command, *places), _storable(tables | flags), tuple(notes))
+    return Call(("driftline", command, *places), _storable(tables), _storable(flags), tuple(notes))
 
 
 def _models(models: Mapping[str, CheckedModel]) -> tuple[list[str], dict[str, Any], list[str]]:

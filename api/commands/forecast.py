@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
@@ -14,7 +15,7 @@ from driftline.common.wording import counted
 from driftline.data import extension
 from driftline.data.dataset import Dataset
 from driftline.inference import registry
-from driftline.results.forecast import Forecast
+from driftline.render.forecast import Forecast
 
 
 def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
@@ -42,7 +43,7 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
         )
         run = runner.run(choice, whole.series)
         runner.note_ignored_options([choice])
-        return Forecast(context, run, run.seconds, past)
+        return recording.forecast(context, run, past)
 
     with running(request) as runner:
         result = for_each_series(tables.series, request.by, answer, runner)

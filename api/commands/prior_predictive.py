@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
+import time
+
+import numpy as np
+
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner
 from driftline.commands.tables import announce, read_one
+from driftline.common.errors import UsageError
 from driftline.common.options import Reading
-from driftline.results.prior_check import PriorCheck, check_priors
+from driftline.inference.diagnostics import prior_check
+from driftline.render.prior_check import PriorCheck
 
 
 def prior_predictive(model: CheckedModel, request: requests.PriorPredictive) -> PriorCheck:
     program = model.program_with(request.set)
     given = read_one(program, request.data, request.part(Reading))
     context = announce(Runner.of(request), model, program, given, given)
-    return finished(check_priors(context), model, request, prior=True)
+    if np.isnan(given.series.observations).all():
+        raise UsageError("there is no observation to set against the priors")
+    started = time.perf_counter()
+    found = prior_check.prior_predictive(program, given.series, context.seed)
+    seconds = time.perf_counter() - started
+    if (rows := found.draws.shape[1]) < len(given.series):
+        context.messages.note(f"the check covers the first {rows:,} rows")
+    context.messages.warn(found.concerns)
+    return finished(recording.prior_check(context, found, seconds), model, request, prior=True)

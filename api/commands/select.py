@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.comparability import Candidate, prior_probabilities, require_comparable
 from driftline.commands.each_series import for_each_series
 from driftline.commands.evidence import Evidence
 from driftline.commands.finishing import finished
+from driftline.commands.recording import Context
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import plain_data, read_series
 from driftline.common.errors import DataError, UsageError, about
@@ -19,8 +21,7 @@ from driftline.data.dataset import Dataset, names_expected
 from driftline.data.readers.sources import as_table
 from driftline.inference import registry
 from driftline.inference.diagnostics import deviance
-from driftline.results.base import Context
-from driftline.results.selection import Selection
+from driftline.render.selection import Selection
 
 
 def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Selection:
@@ -45,7 +46,7 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
         seed, rows = runner.options.seed, first.dataset
         context = Context(first.program, rows, seed, runner.messages, files, rows)
         programs = {candidate.name: candidate.program for candidate in candidates}
-        return Selection(context, programs, overall, alone, criteria, evidence.seconds)
+        return recording.selection(context, programs, overall, alone, criteria, evidence.seconds)
 
     with running(request) as runner:
         result = for_each_series(series, request.by, answer, runner)

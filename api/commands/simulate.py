@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 
 from driftline import requests
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
@@ -13,7 +14,8 @@ from driftline.commands.tables import Tables, announce
 from driftline.common.errors import UsageError
 from driftline.data.dataset import Dataset, regular_dataset
 from driftline.inference.states import simulation
-from driftline.results.simulated import Simulated
+from driftline.render.simulated import Simulated
+from driftline.results.record import plain
 
 
 def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
@@ -30,7 +32,13 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         context = announce(runner, model, program, rows, rows)
         started = time.perf_counter()
         drawn = simulation.simulate(program, rows.series, runner.options.seed)
-        return Simulated(context, drawn, time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        runner.messages.warn(drawn.concerns)
+        if program.free_params:
+            values = (f"{p.name}={plain(drawn.parameters[p.name])}" for p in program.free_params)
+            words = " ".join(value.replace(" ", "") for value in values)
+            runner.messages.note(f"drew from the prior: {words}")
+        return recording.simulated(context, drawn, seconds)
 
     with running(request) as runner:
         if request.like is None:

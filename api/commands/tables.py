@@ -9,6 +9,7 @@ from typing import Any
 
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import ONLY
+from driftline.commands.recording import Context
 from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
 from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
@@ -19,12 +20,11 @@ from driftline.data.groups import read_groups, split
 from driftline.data.known_states import read_truth
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
-from driftline.results.base import Context
-from driftline.results.simulated import Simulated
+from driftline.render.simulated import Simulated
 
 
 def plain_data(data: Data) -> Data:
-    return data.text_columns() if isinstance(data, Simulated) else data
+    return data.columns(as_text=True) if isinstance(data, Simulated) else data
 
 
 def read_one(program: Program, data: Data, reading: Reading, observed: bool = True) -> Dataset:

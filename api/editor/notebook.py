@@ -1,4 +1,4 @@
-"""Models in IPython and Jupyter: their display, and the `%%ssm` cell magic."""
+"""Models in IPython and Jupyter: the `%%ssm` cell magic."""
 
 from __future__ import annotations
 
@@ -7,21 +7,8 @@ import unicodedata
 from pathlib import Path
 from typing import Any
 
-from pygments import highlight
-from pygments.formatters.html import HtmlFormatter
-
 from driftline.common.errors import DriftlineError, Source, UsageError
-from driftline.editor.lexer import DriftlineLexer
 from driftline.model import Model
-
-# Both colours are given, so that a dark theme cannot hide the text.
-_BOX = "background: #f8f8f8; color: #1a1a1a; padding: 0.6em 0.9em; max-height: 40em; overflow: auto"
-
-
-def model_html(source: Source) -> str:
-    """A model's text, escaped and highlighted, with no need of a style sheet."""
-    code = highlight(source.text, DriftlineLexer(), HtmlFormatter(noclasses=True, nowrap=True))
-    return f'<pre style="{_BOX}">{code}</pre>'
 
 
 class CellError(DriftlineError):

@@ -1,1 +1,1 @@
-"""Results as text, tables, plots, reports and files."""
+"""The results that users hold. Each kind shows its record as text, tables, plots and files."""

@@ -14,8 +14,9 @@ from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats
-from driftline.results.formats import csv_text, plain
-from driftline.results.tables import Summaries, by_time
+from driftline.render.formats import csv_text
+from driftline.render.tables import by_time
+from driftline.results.record import Summaries, plain
 
 
 class Layout:

@@ -1,1 +1,1 @@
-"""What each command returns, and the forms in which it is shown and saved."""
+"""Results as plain records: arrays, numbers and text, with one way to and from a dict."""

@@ -10,7 +10,8 @@ from numpy.testing import assert_array_equal
 
 import driftline
 from driftline.inference.core.results import Run
-from driftline.results import formats
+from driftline.render.result import WRITERS
+from driftline.results.record import plain
 
 FIXED = {"level_sd": 38.3, "noise_sd": 122.9}
 STORED = Path(__file__).with_name("stored")
@@ -26,7 +27,7 @@ def test_a_result_has_its_json_keys_as_attributes_and_prints_nothing(nile, capfd
     assert capfd.readouterr() == ("", "")
     assert isinstance(result, driftline.Result)
     for key, value in result.to_dict().items():
-        assert json.dumps(formats.plain(getattr(result, key))) == json.dumps(value)
+        assert json.dumps(plain(getattr(result, key))) == json.dumps(value)
     assert result.to_pandas().loc[1970, "level_sd"] == result.states["level"]["sd"][-1]
     assert len(nile.program.free_params) == 2
 
@@ -99,7 +100,7 @@ def test_a_failed_save_leaves_the_old_file(nile, folder, monkeypatch):
     result = nile.filter("nile.csv", set=FIXED, seed=1)
     result.save("a.csv")
     before = (sorted(os.listdir()), Path("a.csv").read_text())
-    monkeypatch.setitem(formats.WRITERS, ".csv", full_disk)
+    monkeypatch.setitem(WRITERS, ".csv", full_disk)
     with pytest.raises(driftline.UsageError, match="No space"):
         result.save("a.csv")
     assert (sorted(os.listdir()), Path("a.csv").read_text()) == before
@@ -109,7 +110,7 @@ def test_a_failed_save_leaves_the_old_file(nile, folder, monkeypatch):
 
 def test_json_has_no_nan():
     values = {"a": np.array([[1, np.nan], [np.inf, 2]]), "b": np.float64("nan")}
-    assert formats.plain(values) == {"a": [[1, None], [None, 2]], "b": None}
+    assert plain(values) == {"a": [[1, None], [None, 2]], "b": None}
 
 
 @pytest.mark.pymc

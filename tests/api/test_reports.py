@@ -19,8 +19,8 @@ from driftline.common.errors import Source
 from driftline.dsl import parser
 from driftline.inference.core.results import Run, Summary
 from driftline.inference.diagnostics import residuals
+from driftline.render import arviz_plots, terminal
 from driftline.render.report import mathml
-from driftline.results import arviz_plots, terminal
 
 FIXED = {"level_sd": 38.3, "noise_sd": 122.9}
 SET = "--set level_sd=38.3 --set noise_sd=122.9"
@@ -169,6 +169,7 @@ def test_an_overridden_const_shows_the_value_that_was_used():
 
 
 @pytest.mark.pymc
+@pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 @pytest.mark.parametrize("kind", [None, *arviz_plots.KINDS])
 def test_each_plot_of_draws_is_a_figure(folder, kind):
     from matplotlib import pyplot
@@ -196,7 +197,7 @@ def test_only_a_terminal_gets_sparklines_and_colour(folder, monkeypatch):
     assert "\x1b[" in terminal.shown(result, screen)
     monkeypatch.setenv("NO_COLOR", "1")
     assert "█" in (plain := terminal.shown(result, screen)) and "\x1b" not in plain
-    assert "<table>" in result._repr_html_() and result.checked is None
+    assert "<table>" in result._repr_html_() and "residuals" not in result.to_dict()
 
 
 def test_a_browser_lays_it_out_on_a_phone_and_keeps_text_as_text(cli, folder):

@@ -85,7 +85,7 @@ def test_a_run_that_is_interrupted_twice_ends_as_an_unbroken_one(task, options, 
     assert fuse.calls < 0.6 * whole
     for result in (resumed, run(flows(25), checkpoint="kept", **options)):
         assert numbers(result) == numbers(unbroken)
-        np.testing.assert_equal(result.run.predicted, unbroken.run.predicted)
+        np.testing.assert_equal(result.predicted, unbroken.predicted)
         np.testing.assert_equal(result.draws, unbroken.draws)
 
 

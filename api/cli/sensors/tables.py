@@ -19,7 +19,8 @@ from driftline.data.columns import folded
 from driftline.data.named import NamedColumns
 from driftline.data.time.elapsed import iso_stamps
 from driftline.data.time.timeline import Timeline
-from driftline.results.formats import FORMAT_VERSION, csv_text, json_text, plain
+from driftline.render.formats import csv_text, json_text
+from driftline.results.record import FORMAT_VERSION, plain
 from driftline.sensors.intervals import intervals
 
 Columns = dict[str, np.ndarray]

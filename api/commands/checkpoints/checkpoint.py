@@ -27,7 +27,7 @@ from driftline.inference.core.snapshots import (
     refusal,
     require_same_rows,
 )
-from driftline.results.formats import plain
+from driftline.results.record import plain
 
 SECONDS_BETWEEN_WRITES = 1.0
 ONLY = ""  # the label of the one series, without --by

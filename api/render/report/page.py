@@ -7,18 +7,18 @@ import io
 import re
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import jinja2
 from markupsafe import Markup
 
-from driftline.common.version import __version__
+from driftline.common.errors import Source
 from driftline.dsl import parser
-from driftline.render.report import contents, mathml
-from driftline.results import charts, terminal, text
-from driftline.results.base import Columns
-from driftline.results.charts import Panel
-from driftline.results.formats import plain
+from driftline.render import charts, terminal, text
+from driftline.render.charts import Panel
+from driftline.render.report import mathml
+from driftline.render.report.contents import Answer, Section
+from driftline.render.tables import Columns
+from driftline.results.record import Record, plain
 
 MOST_PANELS, MOST_ROWS, MOST_WARNINGS, MOST_EQUATIONS = 30, 60, 30, 60
 
@@ -42,33 +42,27 @@ def _templates() -> jinja2.Environment:
     return environment
 
 
-def report(result: Any) -> str:
+def report(record: Record, answer: Answer, sections: Sequence[Section]) -> str:
     """A whole page, which fetches nothing and runs nothing."""
-    programs, settings = result.programs(), result.call.settings if result.call else {}
+    call = record.provenance.call
     models = [
         {
             "name": name,
-            "text": program.source.text,
-            "equations": mathml.equations(parser.parse(program.source), settings),
-            "fixed": [f"{k} = {plain(v)}"[:200] for k, v in program.fixed.items()],
+            "text": written,
+            "equations": mathml.equations(parser.parse(Source(written, name)), call.settings),
+            "fixed": [f"{k} = {plain(v)}"[:200] for k, v in record.fixed_in(name).items()],
         }
-        for name, program in programs.items()
+        for name, written in record.provenance.model.items()
     ]
+    shown = [section for section in sections if section.panels or section.tables]
     page = _templates().get_template("report.html")
-    return page.render(
-        result=result,
-        answer=contents.answer(result),
-        models=models,
-        sections=contents.sections(result),
-        version=__version__,
-    )
+    return page.render(result=record, answer=answer, models=models, sections=shown, call=call)
 
 
-def notebook(result: Any) -> str:
+def notebook(record: Record, answer: Answer, traces: Columns) -> str:
     """The answer alone. It runs no check and draws no figure, so it shows at once."""
-    lines = terminal.sparklines(result.traces(), 90)
     page = _templates().get_template("notebook.html")
-    return page.render(result=result, answer=contents.answer(result), sparklines=lines)
+    return page.render(result=record, answer=answer, sparklines=terminal.sparklines(traces, 90))
 
 
 def _cells(columns: Columns) -> Sequence[Sequence[tuple[str, bool]]]:

@@ -1,4 +1,4 @@
-"""Results as xarray datasets, with named dimensions and the time coordinate."""
+"""Arrays as xarray datasets, with named dimensions and the time coordinate; and back."""
 
 from __future__ import annotations
 
@@ -7,24 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program
-from driftline.data.dataset import Dataset
 from driftline.inference.core.results import Summary
+from driftline.results.record import Arrays, Rows
+
+Groups = dict[str, Any]  # xarray datasets, under ArviZ's names
 
 SAMPLE = ("chain", "draw")
+PATHS = (*SAMPLE, "time")
 
-_DIMENSIONS = (*SAMPLE, "time", "statistic")
-
-
-def safe_name(name: str) -> str:
-    return name + "_" * (name in _DIMENSIONS)
+# A variable cannot have the name of a dimension.
+_RENAMED = {name: f"{name}_" for name in (*PATHS, "statistic")}
 
 
 def labelled(
     arrays: Mapping[str, np.ndarray],
     leading: Sequence[str],
-    time: np.ndarray,
+    time: Any = None,
     statistics: Sequence[str] = Summary._fields,
 ) -> Any:
     """A dataset of arrays whose first axes are `leading`. The rest are named as ArviZ does."""
@@ -33,7 +31,7 @@ def labelled(
     variables = {}
     coordinates: dict[str, np.ndarray] = {}
     for given, values in arrays.items():
-        name = safe_name(given)
+        name = _RENAMED.get(given, given)
         dims = [*leading, *(f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading)))]
         variables[name] = (dims, values)
         coordinates |= {dim: np.arange(n) for dim, n in zip(dims, np.shape(values), strict=True)}
@@ -51,15 +49,16 @@ def statistics(summaries: Mapping[str, Mapping[str, np.ndarray]], time: np.ndarr
     return labelled(stacked, ["statistic", "time"], time)
 
 
-def data_groups(program: Program, dataset: Dataset) -> dict[str, Any]:
-    series, time = dataset.series, dataset.timeline.coordinate
-    return {
-        "observed_data": labelled(
-            by_name(program.observations, series.observations), ["time"], time
-        ),
-        "constant_data": labelled(by_name(program.inputs, series.inputs), ["time"], time),
-    }
-
-
-def filled(groups: Mapping[str, Any]) -> dict[str, Any]:
+def filled(groups: Groups) -> Groups:
     return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def arrays_of(group: Any) -> Arrays:
+    """The inverse of `labelled`. A group that is None has no arrays."""
+    names = {renamed: name for name, renamed in _RENAMED.items()}
+    return {names.get(name, name): array.values for name, array in (group or {}).items()}
+
+
+def rows_of(group: Any) -> Rows:
+    time = group["time"].values
+    return Rows(time.astype("datetime64[us]") if time.dtype.kind == "M" else time, arrays_of(group))

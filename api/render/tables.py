@@ -3,48 +3,59 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.common.errors import UsageError
 from driftline.compiler.columns import element_label
 from driftline.inference.core.results import Summary
-from driftline.results.base import Columns
+from driftline.results.record import Summaries
 
-Summaries = dict[str, dict[str, Any]]  # by the variable's name, and then by statistic
+if TYPE_CHECKING:
+    import pandas
 
+Columns = dict[str, np.ndarray]  # the first labels the rows
+Index = Any  # a tuple of ints, which NumPy's types do not let follow a slice
 
 _OF_PARAMETERS = ("estimate", "se", *Summary._fields, "mcse", "ess", "r_hat")
 
 
-def require_known(table: str | None) -> None:
-    if table not in (None, "states", "parameters"):
-        raise UsageError(f"there is no table {table!r}", hint='use "states" or "parameters"')
+def as_frame(columns: Columns) -> pandas.DataFrame:
+    import pandas
+
+    return pandas.DataFrame(columns).set_index(next(iter(columns)))
 
 
-def at_row(summaries: Summaries, row: int) -> Summaries:
+def elements(name: str, shape: tuple[int, ...]) -> list[tuple[str, Index]]:
+    """The label and the index of each element of a variable."""
+    return [(element_label(name, shape, flat), at) for flat, at in enumerate(np.ndindex(shape))]
+
+
+def by_column(arrays: Mapping[str, np.ndarray]) -> Columns:
+    """Arrays over rows, cut into a column for each element."""
+    return {
+        label: values[:, *at]
+        for name, values in arrays.items()
+        for label, at in elements(name, values.shape[1:])
+    }
+
+
+def at_row(summaries: Summaries, row: int | slice) -> Summaries:
     return {name: {key: v[row] for key, v in s.items()} for name, s in summaries.items()}
 
 
 def by_time(time: np.ndarray, summaries: Summaries) -> Columns:
     columns = {"time": time}
     for name, summary in summaries.items():
-        shape = _shape(summary)[1:]
-        for flat, at in enumerate(np.ndindex(shape)):
-            label = element_label(name, shape, flat)
-            columns |= {f"{label}{key and '_'}{key}": v[:, *at] for key, v in summary.items()}
+        for label, at in elements(name, shape_of(summary)[1:]):
+            columns |= {f"{label}_{key}": v[:, *at] for key, v in summary.items()}
     return columns
 
 
 def by_element(title: str, summaries: Summaries, keys: Sequence[str]) -> Columns:
     """Those of the statistics that any variable has, with NaN where one lacks it."""
-    shapes = {name: _shape(summary) for name, summary in summaries.items()}
-    labels = [
-        element_label(name, shape, at)
-        for name, shape in shapes.items()
-        for at in range(np.prod(shape, dtype=int))
-    ]
+    shapes = {name: shape_of(summary) for name, summary in summaries.items()}
+    labels = [label for name, shape in shapes.items() for label, _ in elements(name, shape)]
     columns = {
         key: np.concatenate(
             [np.ravel(s.get(key, np.full(shapes[name], np.nan))) for name, s in summaries.items()]
@@ -59,15 +70,10 @@ def by_parameter(parameters: Summaries) -> Columns:
     return by_element("parameter", parameters, _OF_PARAMETERS)
 
 
-def by_model(models: Mapping[str, Mapping[str, Any]]) -> Columns:
-    keys = [key for key in next(iter(models.values())) if key != "row_score"]
-    columns = {key: np.array([model[key] for model in models.values()]) for key in keys}
-    return {"model": np.array(list(models)), **columns}
-
-
-def by_feature(features: Sequence[Mapping[str, Any]]) -> Columns:
-    columns = {key: np.array([feature[key] for feature in features]) for key in features[0]}
-    return columns | {"outside": np.where(columns["outside"], "yes", "no")}
+def by_key(lines: Sequence[Mapping[str, Any]]) -> Columns:
+    """A line for each dict, with None where it lacks a key."""
+    keys = dict.fromkeys(key for line in lines for key in line)
+    return {key: np.array([line.get(key) for line in lines]) for key in keys}
 
 
 def by_label(title: str, tables: Mapping[str, Columns]) -> Columns:
@@ -81,11 +87,5 @@ def by_label(title: str, tables: Mapping[str, Columns]) -> Columns:
     return stacked
 
 
-def by_method(tables: Mapping[str, Columns]) -> Columns:
-    """End to end, with the methods in the second column."""
-    methods, first, *rest = by_label("method", tables).items()
-    return dict([first, methods, *rest])
-
-
-def _shape(summary: dict[str, Any]) -> tuple[int, ...]:
+def shape_of(summary: dict[str, Any]) -> tuple[int, ...]:
     return np.shape(next(iter(summary.values())))

@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.common.errors import DriftlineError, UsageError
-from driftline.common.messages import Messages, unspoken
+from driftline.common.errors import UsageError
+from driftline.common.messages import unspoken
 from driftline.common.wording import did_you_mean, quoted
-from driftline.compiler.program import Program
-from driftline.inference.core.series import Series
-from driftline.results import text
-from driftline.results.arrays import SAMPLE
-from driftline.results.base import Columns, Result
-from driftline.results.charts import Panel
-from driftline.results.estimate import Estimate
-from driftline.results.tables import at_row, by_element, by_label
+from driftline.render import text
+from driftline.render.charts import Panel
+from driftline.render.estimate import Estimate
+from driftline.render.groups import SAMPLE, Groups
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.tables import Columns, at_row, by_element, by_label
+from driftline.results.kinds import BySeriesRecord
 
 if TYPE_CHECKING:
     import pandas
@@ -27,28 +26,16 @@ if TYPE_CHECKING:
 _SINGLE = ("log_likelihood", "log_likelihood_se", "log_evidence", "log_evidence_se")
 _WORDS = ("verdict", "best")
 _MOST_SHOWN = 6  # elements of the params and states, on the terminal
+_MOST_REPORTED = 12  # columns of the overview
+_SERIES_DRAWN, _PANELS_OF_A_SERIES = 6, 2
 
 
 class BySeries(Result, Mapping[str, Any]):
     """`series[label]`, or just `[label]`, is a series' result, and `failed[label]` its error."""
 
-    def __init__(
-        self,
-        by: str,
-        series: Mapping[str, Any],
-        failed: Mapping[str, DriftlineError],
-        seed: int,
-        messages: Messages,
-        elapsed: float,
-    ) -> None:
-        first = next(iter(series.values()))
-        context = dataclasses.replace(first.context, seed=seed, messages=messages)
-        compiling = min(sum(r.seconds.get("compile", 0.0) for r in series.values()), elapsed)
-        super().__init__(first.command, context, {"compile": compiling, "run": elapsed - compiling})
-        self.by, self.series, self.failed = by, dict(series), dict(failed)
-        self.method = getattr(first, "method", None)
-        self.data = self.t = None
-        del self.time  # each series has its own
+    def __init__(self, record: BySeriesRecord, series: Mapping[str, Any]) -> None:
+        super().__init__(record)
+        self.series = dict(series)
 
     def __getitem__(self, label: Any) -> Any:
         if str(label) not in self.series:
@@ -61,21 +48,8 @@ class BySeries(Result, Mapping[str, Any]):
     def __len__(self) -> int:
         return len(self.series)
 
-    def fields(self) -> dict[str, Any]:
-        return {"method": self.method, "by": self.by}
-
-    def record(self) -> dict[str, Any]:
-        shared = {key: value for key, value in super().record().items() if key != "time"}
-        return shared | {
-            "series": {label: result.record() for label, result in self.series.items()},
-            "failed": {label: str(error) for label, error in self.failed.items()},
-        }
-
-    def columns(self) -> Columns:
-        return by_label(self.by, {label: result.columns() for label, result in self.items()})
-
-    def text_columns(self) -> Columns:
-        return by_label(self.by, {label: result.text_columns() for label, result in self.items()})
+    def columns(self, as_text: bool = False) -> Columns:
+        return by_label(self.by, {label: result.columns(as_text) for label, result in self.items()})
 
     def to_pandas(self, *table: str) -> pandas.DataFrame:
         """The series' tables end to end, with their labels as the outer index."""
@@ -88,7 +62,7 @@ class BySeries(Result, Mapping[str, Any]):
         """A line for each series: its likelihood, params and last states."""
         lines = {}
         for label, result in self.items():
-            line = {"rows": np.array([len(result.context.given.series)])}
+            line = {"rows": np.array([result.data["rows"]])}
             for key in (*_SINGLE, *_WORDS):
                 if (value := getattr(result, key, None)) is not None:
                     line[key] = np.array([value])
@@ -104,7 +78,7 @@ class BySeries(Result, Mapping[str, Any]):
             lines[label] = line
         return by_label(self.by, lines)
 
-    def groups(self) -> dict[str, Any]:
+    def groups(self) -> Groups:
         """Series differ in their times, so they are aligned by `row`, with `time` beside it."""
         import xarray
 
@@ -128,33 +102,44 @@ class BySeries(Result, Mapping[str, Any]):
         single["seed"] = ("series", np.array([result.seed for result in self.values()]))
         return groups | {"series_stats": xarray.Dataset(single, {"series": np.array(list(self))})}
 
-    def parts(self) -> list[Result]:
-        return list(self.series.values())
+    def restore(self, groups: Groups) -> None:
+        joined = {name: group for name, group in groups.items() if name != "series_stats"}
+        places = {name: set(group["series"].values.tolist()) for name, group in joined.items()}
+        for label, result in self.items():
+            own = {name: group for name, group in joined.items() if label in places[name]}
+            result.restore({name: _one_series(group, label) for name, group in own.items()})
 
     def check_residuals(self, wanted: bool = True) -> None:
         for label, result in self.items():
-            said = len(result.warnings)
+            warned = len(result.warnings)
             with unspoken():
                 result.check_residuals(wanted)
             name = f"{self.by} {quoted(label)}"
-            self.context.messages.warn(
-                c.about(name) for c in result.context.messages.concerns[said:]
-            )
+            self.say(concerns=(new.about(name) for new in result.record.concerns[warned:]))
 
-    def series_read(self) -> list[Series]:
-        return [result.context.given.series for result in self.parts()]
+    def answer(self) -> Answer:
+        failed = f", and {len(self.failed):,} failed" if self.failed else ""
+        headline = f"{len(self):,} series by {self.by} have a result{failed}."
+        return Answer(headline, tables=[dict(list(self.overview().items())[:_MOST_REPORTED])])
 
-    def programs(self) -> dict[str, Program]:
-        return self.parts()[0].programs()
+    def sections(self) -> list[Section]:
+        drawn = list(self.items())[:_SERIES_DRAWN]
+        panels = [
+            panel._replace(label=f"{label}: {panel.label}")
+            for label, result in drawn
+            for panel in result.panels()[:_PANELS_OF_A_SERIES]
+        ]
+        words = f"The first panels of {len(drawn)} of the {len(self):,} series."
+        return [Section("Series", words, panels)]
 
     def panels(self) -> list[Panel]:
-        return self.parts()[0].panels()
+        return next(iter(self.values())).panels()
 
     def title(self) -> str:
         return f"{self.by} {next(iter(self))}, the first of {len(self):,} series"
 
     def plot(self, label: str | None = None) -> Figure:
-        """One series' figure: by default, the first."""
+        """The figure of the series with this `label`: by default, the first."""
         label = next(iter(self)) if label is None else str(label)
         if label not in self.series:
             raise UsageError(
@@ -170,3 +155,18 @@ class BySeries(Result, Mapping[str, Any]):
         heading += f" of {len(self):,} series{failed}, seed {self.seed}"
         shown = dict(list(self.overview().items())[: 3 + _MOST_SHOWN])
         return f"{heading}, {self.seconds['run']:.2f} s\n\n{text.table(shown)}"
+
+
+def _one_series(joined: Any, label: str) -> Any:
+    """Its part of a group, without the padding that aligned it with the others."""
+    group = joined.sel(series=label, drop=True)
+    for dim in SAMPLE:
+        if dim in group.dims:
+            group = group.dropna(dim, how="all")
+    if "row" not in group.dims:
+        return group
+    group = group.isel(row=group["time"].notnull().values)
+    time = group["time"].values
+    if time.dtype.kind == "f" and not np.any(time % 1):  # padding made floats of them
+        time = time.astype(np.int64)
+    return group.assign_coords(time=("row", time)).swap_dims(row="time").drop_vars("row")

@@ -9,13 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.errors import UsageError
-from driftline.compiler.program import Program
-from driftline.inference.diagnostics.deviance import Deviance
-from driftline.inference.diagnostics.selection import Ranking
-from driftline.results import arrays, plots, text
-from driftline.results.base import Columns, Context, Result, as_frame
-from driftline.results.charts import Panel
-from driftline.results.tables import by_model
+from driftline.render import charts, text
+from driftline.render.charts import Panel
+from driftline.render.groups import Groups
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.tables import Columns, as_frame, by_key
 
 if TYPE_CHECKING:
     import pandas
@@ -35,38 +34,13 @@ _SHOWN = (
 
 
 class Selection(Result):
-    """The `best` model, and each one's figures in `models`. `each` holds the same by column."""
+    """The `best` model, and each one's figures in `models`. `each` holds the same by column.
 
-    def __init__(
-        self,
-        context: Context,
-        programs: Mapping[str, Program],
-        overall: Ranking,
-        alone: Mapping[str, Ranking],
-        criteria: Mapping[str, Deviance],
-        seconds: dict[str, float],
-    ) -> None:
-        super().__init__("select", context, seconds)
-        self.best, self.separated = overall.best, overall.separated
-        self.conclusion = overall.conclusion
-        self.models = _described(overall)["models"]
-        for name, criterion in criteria.items():
-            self.models[name] |= criterion._asdict()
-        self.each = {column: _described(ranking) for column, ranking in alone.items()}
-        self.fixed = {name: dict(p.fixed) for name, p in programs.items() if p.fixed}
-        self._programs = programs
+    `models[name]["row_score"]` is J(t), an array over rows.
+    """
 
-    def fields(self) -> dict[str, Any]:
-        return {
-            "best": self.best,
-            "separated": self.separated,
-            "conclusion": self.conclusion,
-            "models": self.models,
-            "each": self.each or None,
-        }
-
-    def columns(self) -> Columns:
-        return by_model(self.models)
+    def columns(self, as_text: bool = False) -> Columns:
+        return _by_model(self.models)
 
     def to_pandas(self, table: str = "models") -> pandas.DataFrame:
         """The "models" by name, their "scores" J(t) by time, or "each" by column and model."""
@@ -78,17 +52,17 @@ class Selection(Result):
             scores = {name: model["row_score"] for name, model in self.models.items()}
             return pandas.DataFrame(scores, pandas.Index(self.time, name="time"))
         if table == "each" and self.each:
-            frames = {c: as_frame(by_model(found["models"])) for c, found in self.each.items()}
+            frames = {c: as_frame(_by_model(found["models"])) for c, found in self.each.items()}
             return pandas.concat(frames, names=["column"])
         raise UsageError(
             f"there is no table {table!r}", hint='use "models", "scores", or after each=True "each"'
         )
 
-    def groups(self) -> dict[str, Any]:
+    def groups(self) -> Groups:
         import xarray
 
         def dataset(models: Mapping[str, Mapping[str, Any]]) -> Any:
-            columns = by_model(models)
+            columns = _by_model(models)
             variables = {key: ("model", v) for key, v in columns.items() if key != "model"}
             scores = np.array([model["row_score"] for model in models.values()])
             coordinates = {"model": columns["model"], "time": self.time}
@@ -100,9 +74,7 @@ class Selection(Result):
         if self.each:
             parts = [dataset(found["models"]) for found in self.each.values()]
             groups["each"] = xarray.concat(parts, "column").assign_coords(column=list(self.each))
-        return groups | arrays.filled(
-            arrays.data_groups(self.context.program, self.context.dataset)
-        )
+        return groups | super().groups()
 
     def panels(self) -> list[Panel]:
         """J(t) of each model, less that of the best."""
@@ -114,20 +86,24 @@ class Selection(Result):
             (title, {n: m["row_score"] - models[best]["row_score"] for n, m in models.items()})
             for title, best, models in rankings
         ]
-        return [plots.curves(self.time, title, named) for title, named in panels]
+        return [charts.curves(self.time, title, named) for title, named in panels]
 
     def title(self) -> str:
         return "J(t), less that of the best model"
 
-    def programs(self) -> dict[str, Program]:
-        return dict(self._programs)
-
-    def ranking(self) -> Columns:
-        """The main figures, with the best model first."""
+    def answer(self) -> Answer:
         columns = self.columns()
         order = np.argsort(-columns["score"], kind="stable")
         keys = ["model", *(key for key, _, _ in _SHOWN if key in columns)]
-        return {key: columns[key][order] for key in keys}
+        return Answer(self.conclusion, tables=[{key: columns[key][order] for key in keys}])
+
+    def sections(self) -> list[Section]:
+        words = (
+            "J(t) is the log of a model's prior probability times its evidence up to time t. "
+            "Each is drawn less that of the best model, so it falls where the data tell "
+            "against that model."
+        )
+        return [Section("The evidence over time", words, self.panels())]
 
     def __str__(self) -> str:
         ranked = sorted(self.models.items(), key=lambda pair: -pair[1]["score"])
@@ -148,8 +124,10 @@ class Selection(Result):
         return "\n\n".join([*blocks, f"{textwrap.fill(self.conclusion, 100)}\nbest: {self.best}"])
 
 
-def _described(ranking: Ranking) -> dict[str, Any]:
-    return {**vars(ranking), "models": {n: m._asdict() for n, m in ranking.models.items()}}
+def _by_model(models: Mapping[str, Mapping[str, Any]]) -> Columns:
+    columns = by_key([{"model": name, **figures} for name, figures in models.items()])
+    del columns["row_score"]
+    return columns
 
 
 def _cell(value: Any, form: str) -> str:

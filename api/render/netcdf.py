@@ -9,25 +9,21 @@ from __future__ import annotations
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from driftline.results.formats import json_text, plain
+from driftline.render.formats import json_text
+from driftline.results.record import plain
 
 _ARRAY, _LONG = "<array>", 100
 
 
-class Contents(NamedTuple):
-    record: Any
-    groups: dict[str, Any]
-    attributes: dict[str, Any]
-
-
-def write(path: Path, contents: Contents) -> None:
+def write(
+    path: Path, record: Mapping[str, Any], groups: Mapping[str, Any], attributes: dict[str, Any]
+) -> None:
     import xarray
 
-    record, groups, attributes = contents
     places = {_fingerprint(values): (place, values) for place, values in _arrays(groups)}
 
     def shortened(item: Any) -> Any:
@@ -43,12 +39,13 @@ def write(path: Path, contents: Contents) -> None:
     xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(path, engine="h5netcdf")
 
 
-def read(path: Path) -> Contents:
+def read(path: Path) -> tuple[Any, dict[str, Any]]:
+    """The JSON, and the groups."""
     import xarray
 
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
         groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
-        attributes = dict(tree.attrs)
+        written = tree.attrs["record"]
 
     def restored(item: dict[str, Any]) -> Any:
         if list(item) != [_ARRAY] or not isinstance(item[_ARRAY], list):
@@ -56,8 +53,7 @@ def read(path: Path) -> Contents:
         group, variable, index = item[_ARRAY]
         return groups[group][variable].values[tuple(index)]
 
-    record = json.loads(attributes.pop("record", "null"), object_hook=restored)
-    return Contents(record, groups, attributes)
+    return json.loads(written, object_hook=restored), groups
 
 
 def _arrays(groups: Mapping[str, Any]) -> Iterator[tuple[list[Any], np.ndarray]]:

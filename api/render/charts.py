@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 MOST_POINTS = 400
 _MOST_PANELS = 12  # of each kind, in one figure
 _ACROSS = 3
-_INK = "#222222"
+_INK, GREY = "#222222", "#888888"
 
 
 class Panel(NamedTuple):
@@ -125,3 +125,11 @@ def band(axes: Any, time: np.ndarray, summary: Mapping[str, Any], colour: str, n
         line(axes, time, summary[key], colour, f"{name}: {word}, 90% band")
     if "path" in summary:
         line(axes, time, summary["path"], colour, f"{name}: best path", ls="--")
+
+
+def curves(time: np.ndarray, label: str, named: Mapping[str, np.ndarray]) -> Panel:
+    def draw(axes: Any) -> None:
+        for colour, (name, values) in enumerate(named.items()):
+            line(axes, time, values, f"C{colour}", name)
+
+    return Panel(label, draw)

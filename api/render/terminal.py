@@ -9,7 +9,7 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from driftline.results import text
+from driftline.render import text
 
 _BARS = "▁▂▃▄▅▆▇█"
 _MOST_LINES, _WIDEST, _NARROWEST = 8, 60, 10

@@ -8,65 +8,61 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.messages import unspoken
-from driftline.inference.diagnostics.verdict import Difference, Verdict
-from driftline.results import arrays, plots, text
-from driftline.results.base import Columns, Context, Result
-from driftline.results.charts import Panel
-from driftline.results.estimate import Estimate
-from driftline.results.tables import by_method
+from driftline.render import text
+from driftline.render.charts import Panel
+from driftline.render.estimate import Estimate
+from driftline.render.groups import Groups
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.tables import Columns, by_key, by_label
+from driftline.results.kinds import ComparisonRecord
 
 if TYPE_CHECKING:
     import pandas
 
 _SIDE_BY_SIDE = ("estimate", "se", "mean", "sd", "mcse", "ess", "r_hat")
+_VERDICTS = {
+    "agree": "The methods agree.",
+    "disagree": "The methods disagree, so at least one of them is wrong.",
+    "inconclusive": "These runs cannot tell whether the methods agree.",
+}
 
 
 class Comparison(Result):
     """Each method's `results`, and the `verdict` on them with its `reasons`."""
 
-    def __init__(self, context: Context, results: dict[str, Estimate], judged: Verdict) -> None:
-        seconds = {k: sum(r.seconds[k] for r in results.values()) for k in ("compile", "run")}
-        super().__init__("compare", context, seconds)
+    record: ComparisonRecord
+
+    def __init__(self, record: ComparisonRecord, results: dict[str, Estimate]) -> None:
+        super().__init__(record)
         self.results = results
-        self.verdict = judged.outcome
-        self.reasons = judged.reasons
-        self.tests, self.threshold = judged.tests, judged.threshold
-        self.differences = [self._described(difference) for difference in judged.worst]
-        self.effort = {method: effort._asdict() for method, effort in judged.effort.items()}
+        self._first = next(iter(results.values()))
 
-    def _described(self, difference: Difference) -> dict[str, Any]:
-        described = difference._asdict()
-        if (row := described.pop("row")) is not None:
-            described["time"] = self.context.dataset.timeline.labels[row].item()
-        return described
+    def check_residuals(self, wanted: bool = True) -> None:
+        """They are a matter of the model, so the first method's stand for all."""
+        first = self._first.record
+        warned, noted = len(first.warnings), len(first.notices)
+        with unspoken():
+            self._first.check_residuals(wanted)
+        self.say(first.notices[noted:], first.concerns[warned:])
 
-    def fields(self) -> dict[str, Any]:
-        return {
-            "verdict": self.verdict,
-            "reasons": self.reasons,
-            "differences": self.differences,
-            "tests": self.tests,
-            "threshold": self.threshold,
-            "effort": self.effort,
-            "results": {method: result.record() for method, result in self.results.items()},
-        }
-
-    def columns(self) -> Columns:
-        """A line for each parameter and method, or with no params, for each row and method."""
-        if any(result.parameters for result in self.results.values()):
-            return by_method({method: r.parameter_columns() for method, r in self.results.items()})
-        return by_method({method: r.state_columns() for method, r in self.results.items()})
-
-    def text_columns(self) -> Columns:
-        columns, labels = self.columns(), self.context.dataset.timeline.labels
-        return columns | ({"time": np.tile(labels, len(self.results))} if "time" in columns else {})
+    def to_html(self) -> str:
+        self.check_residuals()
+        return super().to_html()
 
     def to_pandas(self) -> pandas.DataFrame:
         """The summaries, indexed by parameter or time, and by method."""
         return super().to_pandas().set_index("method", append=True)
 
-    def groups(self) -> dict[str, Any]:
-        shared = arrays.filled(arrays.data_groups(self.context.program, self.context.dataset))
+    def columns(self, as_text: bool = False) -> Columns:
+        """A line for each parameter and method, or with no params, for each row and method."""
+        name = "parameters" if any(r.parameters for r in self.results.values()) else "states"
+        tables = {method: result.table(name, as_text) for method, result in self.results.items()}
+        methods, first, *rest = by_label("method", tables).items()
+        return dict([first, methods, *rest])
+
+    def groups(self) -> Groups:
+        shared = super().groups()
         return shared | {
             f"{name}_{method}": group
             for method, result in self.results.items()
@@ -74,28 +70,32 @@ class Comparison(Result):
             if name not in shared
         }
 
-    def parts(self) -> list[Estimate]:
-        return list(self.results.values())
-
-    def check_residuals(self, wanted: bool = True) -> None:
-        """They are a matter of the model, so the first method's stand for all."""
-        first = self.parts()[0]
-        said, noted = len(first.warnings), len(first.notices)
-        with unspoken():
-            first.check_residuals(wanted)
-        self.context.messages.note(*first.notices[noted:])
-        self.context.messages.warn(first.context.messages.concerns[said:])
-
-    def to_html(self) -> str:
-        self.check_residuals()
-        return super().to_html()
+    def restore(self, groups: Groups) -> None:
+        super().restore(groups)
+        for method, result in self.results.items():
+            result.restore({name.removesuffix(f"_{method}"): g for name, g in groups.items()})
 
     def panels(self) -> list[Panel]:
-        shown = (plots.states, plots.parameters)
-        return [panel for kind in shown for panel in kind(self.results, self.context)]
+        return self._first.overlaid(self.record.results)
 
     def title(self) -> str:
         return f"verdict: {self.verdict}"
+
+    def answer(self) -> Answer:
+        table = self.columns()
+        return Answer(
+            _VERDICTS[self.verdict], self.reasons, [table] if "parameter" in table else []
+        )
+
+    def sections(self) -> list[Section]:
+        words = f"The largest of {self.tests:,} differences, in posterior sds; and the effort."
+        differences = [
+            d | {k: _joined(d[k]) for k in ("methods", "values")} for d in self.differences
+        ]
+        effort = [{"method": method, **spent} for method, spent in self.effort.items()]
+        tables = [by_key(lines) for lines in (differences, effort) if lines]
+        overlaid = self._first.sections(self.record.results)
+        return [Section("The verdict", words, tables=tables), *overlaid]
 
     def __str__(self) -> str:
         effort = [
@@ -119,7 +119,7 @@ class Comparison(Result):
 
     def _summaries(self) -> str:
         """ArviZ's summary of each method, in a block of its own, with a line for each element."""
-        tables = [result.parameter_columns() for result in self.results.values()]
+        tables = [result.table("parameters") for result in self.results.values()]
         labels = [
             label
             for label in tables[0]["parameter"]
@@ -146,3 +146,7 @@ class Comparison(Result):
             sizes = [f"{d['size']:+.3f}", f"{d['error']:.3f}"]
             rows.append([quantity, ", ".join(d["methods"]), *map(text.figure, d["values"]), *sizes])
         return text.grid(rows, left=2)
+
+
+def _joined(pair: Any) -> str:
+    return ", ".join(map(text.figure, pair))

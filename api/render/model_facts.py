@@ -1,0 +1,81 @@
+"""What plots and reports need to know of a record's model, worked out only when they ask."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from driftline.common.errors import DriftlineError, Source
+from driftline.compiler.evaluate import evaluate
+from driftline.compiler.lowering.module import BUILTINS, lower_module
+from driftline.compiler.lowering.settings import check_settings
+from driftline.compiler.priors import Prior
+from driftline.compiler.program import Program
+from driftline.compiler.traversal import symbols_in
+from driftline.dsl import parser, syntax
+from driftline.dsl.names import check_names
+from driftline.results.provenance import Provenance
+from driftline.results.record import Arrays
+
+_PRIOR_DRAWS = 20_000  # enough for a smooth histogram
+
+
+def compiled_again(provenance: Provenance) -> Program | None:
+    """The model as it was run, or None if the record lacks something that it needs.
+
+    It loads no file, since that may have changed, and a saved result may come from anyone.
+    """
+    ((name, text),) = provenance.model.items()
+    settings = dict(provenance.call.flags.get("set", {}))
+    try:
+        module = parser.parse(Source(text, name))
+        check_names(module, BUILTINS)
+        check_settings(module, settings)
+        items = list(module.items)
+        for at, item in enumerate(items):
+            if not _loads(item):
+                continue
+            if not (isinstance(item, syntax.Definition) and item.name.name in provenance.constants):
+                return None
+            # The saved value is set over a blank of its shape.
+            value = settings[item.name.name] = provenance.constants[item.name.name]
+            shape = tuple(syntax.Number(span=item.span, value=size) for size in value.shape)
+            items[at] = replace(item, shape=shape, value=syntax.Number(span=item.span, value=0))
+        return lower_module(replace(module, items=tuple(items)), settings)
+    except DriftlineError:
+        return None
+
+
+def _loads(item: syntax.Syntax) -> bool:
+    nodes = syntax.walk(item)
+    return any(isinstance(node, syntax.Call) and node.function.name == "load" for node in nodes)
+
+
+def prior_draws(program: Program, seed: int | None) -> Arrays:
+    """Each free and derived param, as (draw, *shape)."""
+    prior = Prior(program)
+    z = prior.sample(_PRIOR_DRAWS, np.random.default_rng(seed))
+    z = z[np.isfinite(z).all(axis=1)]
+    return prior.with_derived(prior.at(z)[1], len(z))
+
+
+def measurements(program: Program, state: str, at: tuple[int, ...]) -> list[str]:
+    """The labels of the obs that are centred on this element of a state.
+
+    A mean may be written in many ways, so it is tried at random values of all that it reads.
+    """
+    wanted = [v.symbol("state") for v in program.states if v.name == state]
+    rng, found = np.random.default_rng(0), []
+    for draw in program.observe.draws:
+        law = draw.distribution
+        centre = law.arguments["mu"] if "mu" in law.arguments else (law.moments() or [None])[0]
+        if centre is None or draw.observed is None or law.name == "LogNormal":
+            continue
+        values = {node: rng.uniform(0.1, 0.9, node.shape) for node in symbols_in([centre])}
+        for own in (values[node] for node in wanted if node in values):
+            means = np.broadcast_to(evaluate(centre, values | program.known), draw.value.shape)
+            obs, index = draw.observed
+            same = index[np.isclose(means, own[at], rtol=1e-12, atol=0)]
+            found += [obs.labels[k] for k in same]
+    return found

@@ -1,0 +1,157 @@
+"""The panels that show estimates. Each draws what the record has, and leaves out the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from driftline.compiler.program import Program
+from driftline.render import arviz_plots, charts, model_facts
+from driftline.render.charts import GREY, Panel
+from driftline.render.tables import Index, by_column, elements, shape_of
+from driftline.results.kinds import EstimateRecord, ForecastRecord
+from driftline.results.record import Arrays, Rows, Summaries
+
+Methods = Mapping[str, EstimateRecord]
+
+
+def states(records: Methods, program: Program | None) -> list[Panel]:
+    """Each state's mean and 90% band by each method, over the data that are centred on it."""
+    first = next(iter(records.values()))
+    readings = by_column(first.observed_data.values)
+
+    def draw(axes: Any, name: str, at: Index) -> None:
+        for colour, (method, record) in enumerate(records.items()):
+            if name in record.by_row():
+                summary = _element(record.by_row()[name], at)
+                charts.band(axes, record.time, summary, f"C{colour}", method)
+        if program and readings:
+            for label in model_facts.measurements(program, name, at):
+                charts.dots(axes, first.time, readings[label], label)
+        _truth(axes, first.true_values, name, at)
+
+    known = {name: s for record in records.values() for name, s in record.by_row().items()}
+    return [Panel(label, draw, (name, at)) for name, label, at in _elements(known)]
+
+
+def parameters(records: Methods, program: Program | None) -> list[Panel]:
+    """Each param's posterior by each method, against its prior."""
+    shapes = {name: shape_of(s) for r in records.values() for name, s in r.parameters.items()}
+    seed = next(iter(records.values())).seed
+    prior = model_facts.prior_draws(program, seed) if program and shapes else {}
+
+    def draw(axes: Any, name: str, at: Index) -> None:
+        for colour, (method, record) in enumerate(records.items()):
+            if name in record.parameters:
+                _posterior(axes, record, name, at, f"C{colour}", method)
+        if name in prior:
+            _prior(axes, prior[name][:, *at])
+        axes.set_ylim(bottom=0)
+
+    return [
+        Panel(label, draw, (name, at), over_time=False)
+        for name, shape in shapes.items()
+        for label, at in elements(name, shape)
+    ]
+
+
+def _posterior(
+    axes: Any, record: EstimateRecord, name: str, at: Index, colour: str, method: str
+) -> None:
+    found = {key: np.asarray(value)[at] for key, value in record.parameters[name].items()}
+    if name in record.draws:
+        values = record.draws[name][:, :, *at].ravel()
+        values = values[np.isfinite(values)]
+        levels, counts = np.unique(values, return_counts=True)
+        if len(levels) < 10 or (len(levels) < 100 and not np.any(levels % 1)):
+            axes.plot(levels, counts / len(values), "o", color=colour, gid=method)
+        else:
+            axes.plot(*arviz_plots.density(values), color=colour, gid=method)
+        return
+    centre = found["mean" if "mean" in found else "estimate"]
+    sd = found.get("sd", found.get("se", 0.0))
+    if sd > 0:
+        z = np.linspace(-3.5, 3.5, 100)
+        height = np.exp(-0.5 * z**2) / (sd * math.sqrt(2 * math.pi))
+        axes.plot(centre + sd * z, height, color=colour, gid=f"{method}, as a normal")
+    else:
+        axes.axvline(centre, color=colour, gid=method)
+
+
+def _prior(axes: Any, values: np.ndarray) -> None:
+    """Only around the posterior, which a vague prior would otherwise squeeze to a spike."""
+    (low, high), values = axes.get_xlim(), values[np.isfinite(values)]
+    if len(values):
+        room, (first, last) = (high - low) / 2, np.quantile(values, (0.002, 0.998))
+        low, high = min(low, max(low - room, first)), max(high, min(high + room, last))
+        edges = np.linspace(low, high, 31)
+        if high - low < 100 and not np.any(values % 1):
+            edges = np.arange(math.floor(low), math.ceil(high) + 2) - 0.5
+        height = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+        axes.stairs(height, edges, fill=True, color=GREY, alpha=0.35, gid="prior")
+
+
+def forecast(record: ForecastRecord) -> list[Panel]:
+    """Each obs and state, carried on from enough of the data to leave the forecast visible."""
+    recent = slice(-max(200, 5 * len(record.time)), None)
+    time, readings = record.observed_data
+
+    def draw(axes: Any, name: str, at: Index) -> None:
+        if name in record.past:
+            summary = {key: values[recent, *at] for key, values in record.past[name].items()}
+            charts.band(axes, time[recent], summary, "C0", "filtered")
+        elif name in readings:
+            charts.dots(axes, time[recent], readings[name][recent, *at], "data")
+        charts.band(axes, record.time, _element(record.by_row()[name], at), "C1", "forecast")
+        _truth(axes, record.true_values, name, at)
+
+    shown = _elements(record.observations | record.states)
+    return [Panel(label, draw, (name, at)) for name, label, at in shown]
+
+
+def replications(draws: Arrays, data: Rows, colour: str, title: str) -> list[Panel]:
+    """The data over the 90% band of draws of each obs, which are (draw, row, *shape)."""
+
+    def draw(axes: Any, name: str, at: Index) -> None:
+        points = np.quantile(draws[name][:, :, *at], (0.05, 0.5, 0.95), axis=0)
+        summary = dict(zip(("q05", "q50", "q95"), points, strict=True))
+        charts.band(axes, data.time, summary, colour, title)
+        charts.dots(axes, data.time, data.values[name][:, *at], "data")
+
+    return [
+        Panel(label, draw, (name, at))
+        for name, values in draws.items()
+        for label, at in elements(name, values.shape[2:])
+    ]
+
+
+def by_row(records: Methods) -> list[Panel]:
+    """The ESS and the log-likelihood of each row, for the methods that have them."""
+    time, panels = next(iter(records.values())).time, []
+    for label, key in (("log-likelihood of the row", "row_log_likelihood"), ("ESS", "row_ess")):
+        named = {m: values for m, r in records.items() if (values := getattr(r, key)) is not None}
+        if named:
+            panels.append(charts.curves(time, label, named))
+    return panels
+
+
+def _elements(summaries: Summaries) -> list[tuple[str, str, Index]]:
+    return [
+        (name, label, at)
+        for name, summary in summaries.items()
+        for label, at in elements(name, shape_of(summary)[1:])
+    ]
+
+
+def _element(summary: Mapping[str, Any], at: Index) -> Arrays:
+    return {key: values[:, *at] for key, values in summary.items()}
+
+
+def _truth(axes: Any, truth: Rows, name: str, at: Index) -> None:
+    if name in truth.values:
+        values = truth.values[name][:, *at]
+        known = ~np.isnan(values)
+        charts.line(axes, truth.time[known], values[known], "k", "truth", lw=0.8)

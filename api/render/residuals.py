@@ -1,0 +1,176 @@
+"""A result's one-step residuals: how they are found from its record, and shown."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import UsageError
+from driftline.common.options import Options
+from driftline.compiler.program import Program
+from driftline.inference.core.results import PointEstimate, Run
+from driftline.render import charts, text
+from driftline.render.charts import GREY, Panel
+from driftline.render.report.contents import Section
+from driftline.render.tables import Columns, as_frame, by_key
+from driftline.results.kinds import EstimateRecord
+from driftline.results.record import Arrays, Rows
+
+if TYPE_CHECKING:
+    import pandas
+
+_STATISTICS = ("rows", "mean", "sd", "lag1")
+_NOT_JUDGED = "the residuals were not judged"
+
+
+def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], list[Concern]]:
+    """Put the residuals into the record. Returns the notices and warnings that they call for."""
+    from driftline.inference.diagnostics import residuals
+
+    if program and not program.observations:
+        raise UsageError("the model has no obs, and so no residuals")
+    if program is None or (series := record.given) is None:
+        raise UsageError(
+            "this result was saved without its residuals, or what is needed to find them",
+            hint="run it again with --residuals",
+        )
+    run = _as_run(record)
+    method = residuals.filter_of(record.command, run, program)
+    order = run.details.get("order") if method == "wide-sense" else None
+    options = Options(record.seed or 0, threads=1, order=order)
+    parameters = residuals.typical_parameters(run, program)
+    found = residuals.one_step(method, program, series, parameters, options)
+
+    rows, labels = len(found.z), [label for v in program.observations for label in v.labels]
+    reliable = bool(found.collapsed <= residuals.COLLAPSED_SHARE)
+    record.residuals = {
+        label: residuals.statistics(z)._asdict() | {"reliable": reliable, "standardised": z}
+        for label, z in zip(labels, found.z.T, strict=True)
+    }
+    predictions = {"q05": found.low, "q50": found.middle, "q95": found.high}
+    record.one_step = Rows(
+        record.given_time[:rows], {"data": series.observations[:rows], **predictions}
+    )
+    notices = (
+        [f"the residuals cover {scope}"] if (scope := Residuals(record, program).scope) else []
+    )
+    if reliable:
+        return notices, residuals.concerns(found, labels, series)
+    collapse = f"{residuals.PARTICLES:,} particles collapsed at {found.collapsed:.0%} of the rows"
+    return [*notices, f"{_NOT_JUDGED}: the check's {collapse}"], []
+
+
+def _as_run(record: EstimateRecord) -> Run:
+    """As much of the run as says which filter and which params to check."""
+    centres = {
+        name: PointEstimate(np.asarray(s["estimate" if "estimate" in s else "mean"]), np.empty(0))
+        for name, s in record.parameters.items()
+    }
+    return Run(record.method, draws=record.draws, estimates=centres, details=record.details)
+
+
+class Residuals:
+    """`standardised[label]` and `pit[label]` are arrays over `time`, for each element of the obs.
+
+    `statistics[label]` has their `rows`, `mean`, `sd` and `lag1`. Unless the check is `reliable`,
+    it had too few particles, and has no `concerns`. `time` is None where a .json file has other
+    times than the data's, as that of a forecast does. `data` is (row, element), or None from .json.
+    """
+
+    def __init__(self, record: EstimateRecord, program: Program | None) -> None:
+        self._record, self._program = record, program
+        found, self._one_step = record.residuals, record.one_step.values
+        self.standardised = {label: own["standardised"] for label, own in found.items()}
+        self.statistics = {label: {k: own[k] for k in _STATISTICS} for label, own in found.items()}
+        self.data = self._one_step.get("data")
+        self.notices = [notice for notice in record.notices if notice.startswith("the residuals")]
+        first = next(iter(found.values()))
+        judged = not any(notice.startswith(_NOT_JUDGED) for notice in self.notices)
+        self.reliable = first.get("reliable", judged)  # the earliest files have only the notice
+        self.concerns = [c for c in record.concerns if c.code.startswith(("residuals", "outlier"))]
+        rows, read = len(first["standardised"]), (record.data or {})["rows"]
+        self.scope = f"the first {rows:,} of {read:,} rows" if rows < read else ""
+        self.time: Any = None
+        if self._one_step:
+            self.time = record.one_step.time
+        elif record.command != "forecast" and len(record.time) == read:
+            self.time = record.time[:rows]
+
+    @property
+    def parameters(self) -> Arrays:
+        """The values of the free params at which the model was checked."""
+        from driftline.inference.diagnostics.residuals import typical_parameters
+
+        return typical_parameters(_as_run(self._record), self._program) if self._program else {}
+
+    @property
+    def pit(self) -> Columns:
+        """Each reading's place in its prediction, which is uniform on (0, 1) for a right model."""
+        erfc = np.vectorize(math.erfc)
+        return {label: erfc(-z / math.sqrt(2)) / 2 for label, z in self.standardised.items()}
+
+    def to_dict(self) -> dict[str, Any]:
+        """For each element, its statistics and `standardised`."""
+        pairs = self.standardised.items()
+        return {label: self.statistics[label] | {"standardised": z} for label, z in pairs}
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """The standardised residuals by time, or by row if the times are not known."""
+        if self.time is None:
+            return as_frame({"": np.arange(len(next(iter(self.pit.values()))))} | self.standardised)
+        index = "time_" if "time" in self.standardised else "time"
+        return as_frame({index: self.time} | self.standardised)
+
+    def __repr__(self) -> str:
+        return text.table(self._summary())
+
+    def _summary(self) -> Columns:
+        return by_key(
+            [
+                {"one-step residuals": label} | {k: round(v, 2) + 0 for k, v in found.items()}
+                for label, found in self.statistics.items()
+            ]
+        )
+
+    def panels(self) -> list[Panel]:
+        """For each column: the data over their predictions, the residuals, and the PIT."""
+
+        def predicted(axes: Any, column: int) -> None:
+            own = {key: values[:, column] for key, values in self._one_step.items()}
+            charts.band(axes, self.time, own, "C2", "one step ahead")
+            charts.dots(axes, self.time, own["data"], "data")
+
+        def standardised(axes: Any, z: np.ndarray) -> None:
+            axes.axhspan(-1.96, 1.96, color="C2", alpha=0.15, lw=0, gid="95% should lie here")
+            axes.axhline(0, color=GREY, lw=0.8)
+            charts.dots(axes, self.time, z, "residuals")
+
+        def histogram(axes: Any, pit: np.ndarray) -> None:
+            counts, edges = np.histogram(pit[np.isfinite(pit)], 10, (0, 1))
+            axes.stairs(counts, edges, fill=True, color="C2", alpha=0.5)
+            axes.axhline(counts.mean(), color=GREY, ls="--", gid="level for a right model")
+
+        panels = []
+        for column, (label, pit) in enumerate(self.pit.items()):
+            if self._one_step:
+                panels.append(Panel(label, predicted, (column,)))
+            if self.time is not None:
+                z = self.standardised[label]
+                panels.append(Panel(f"residual of {label}", standardised, (z,)))
+            panels.append(Panel(f"PIT of {label}", histogram, (pit,), over_time=False))
+        return panels
+
+    def section(self) -> Section:
+        words = (
+            "Each reading against its prediction from the rows before. If the model is right, the "
+            "residuals have mean 0, sd 1 and no correlation from row to row (lag1), and the "
+            "readings' places in their predictions (PIT) are spread evenly."
+        )
+        if self.scope:
+            words += f" This covers {self.scope}."
+        if not self.reliable:
+            words += " The check had too few particles, so do not rely on it."
+        return Section("One-step predictions", words, self.panels(), [self._summary()])

@@ -1,0 +1,60 @@
+"""The answer to `simulate`: a table that the same model can read back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from driftline.common.wording import counted
+from driftline.render import charts, text
+from driftline.render.groups import PATHS, SAMPLE, Groups, filled, labelled
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.tables import Columns, by_column, by_element
+from driftline.results.record import Arrays
+
+
+class Simulated(Result):
+    """The `parameters` used, and the `states`, `observations` and `inputs` as (row, *shape)."""
+
+    def __str__(self) -> str:
+        return text.table(self.columns(as_text=True))
+
+    def columns(self, as_text: bool = False) -> Columns:
+        return {self.time_header: self.record.labels if as_text else self.time} | self.traces()
+
+    def traces(self) -> Columns:
+        return self._headed(self.states | self.inputs | self.observations)
+
+    def _headed(self, arrays: Arrays) -> Columns:
+        return {self.headers.get(label, label): v for label, v in by_column(arrays).items()}
+
+    def panels(self) -> list[charts.Panel]:
+        """The obs come first, since a figure may have no room for everything."""
+        ordered = self._headed(self.observations) | self.traces()
+        return [charts.curves(self.time, name, {"": values}) for name, values in ordered.items()]
+
+    def title(self) -> str:
+        return "simulated data"
+
+    def answer(self) -> Answer:
+        values = {name: {"value": value} for name, value in self.parameters.items()}
+        tables = [by_element("parameter", values, ["value"])] if values else []
+        return Answer(f"{counted(len(self.time), 'row')} of simulated data.", tables=tables)
+
+    def sections(self) -> list[Section]:
+        return [Section("Simulated data", "One draw from the model.", self.panels())]
+
+    def groups(self) -> Groups:
+        def one_draw(values: Arrays, dims: tuple[str, ...]) -> Any:
+            drawn = {name: np.asarray(value)[None, None] for name, value in values.items()}
+            return labelled(drawn, dims, self.time)
+
+        return filled(
+            {
+                "prior": one_draw(self.parameters, SAMPLE).assign(one_draw(self.states, PATHS)),
+                "prior_predictive": one_draw(self.observations, PATHS),
+                "constant_data": labelled(self.inputs, ["time"], self.time),
+            }
+        )

@@ -1,0 +1,200 @@
+"""The record of each kind of result. Its class in `driftline.render` describes the fields."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from driftline.common import errors
+from driftline.inference.core.series import Series
+from driftline.results.record import Arrays, Record, Rows, Summaries, no_rows, unlisted, verbatim
+
+
+@dataclass(kw_only=True, eq=False)
+class OutlineRecord(Record):
+    """Of `check`."""
+
+    command: str = "check"
+    valid: bool = True
+    model: str
+    variables: dict[str, dict[str, list[int]]] = verbatim()
+    structure: list[str]
+    methods: dict[str, dict[str, str | None]] = verbatim()
+    auto: dict[str, dict[str, str]]
+
+
+@dataclass(kw_only=True, eq=False)
+class PriorCheckRecord(Record):
+    """Of `check --prior`."""
+
+    valid: bool = True
+    plausible: bool
+    conclusion: str
+    data_sets: int
+    lost: int
+    rows: int
+    features: list[dict[str, Any]]
+
+    draws: Arrays = unlisted(dict)
+
+
+@dataclass(kw_only=True, eq=False)
+class SimulatedRecord(Record):
+    """Of `simulate`. `headers` gives the column of each element, in the table's order."""
+
+    parameters: Arrays = field(default_factory=dict)
+    states: Arrays
+    observations: Arrays
+    inputs: Arrays = field(default_factory=dict)
+    time_header: str = "time"
+    headers: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass(kw_only=True, eq=False)
+class EstimateRecord(Record):
+    """Of one method of `filter`, `smooth` or `fit`.
+
+    The residuals are found from `given`, the rows as they were read, at `given_time`. `one_step`
+    then has the `data` and their predictions' `q05`, `q50` and `q95`, as (row, column).
+    """
+
+    method: str
+    log_likelihood: float | None = None
+    log_likelihood_se: float | None = None
+    log_evidence: float | None = None
+    log_evidence_se: float | None = None
+    states: Summaries = field(default_factory=dict)
+    parameters: Summaries = field(default_factory=dict)
+    learnt: Summaries = field(default_factory=dict)
+    truth: Summaries = field(default_factory=dict)
+    row_log_likelihood: np.ndarray | None = None
+    row_ess: np.ndarray | None = None
+    residuals: Summaries = field(default_factory=dict)
+    details: dict[str, Any] = verbatim()
+
+    draws: Arrays = unlisted(dict)
+    paths: Arrays = unlisted(dict)
+    predicted: Arrays = unlisted(dict)
+    sample_stats: Arrays = unlisted(dict)
+    true_values: Rows = unlisted(no_rows)
+    one_step: Rows = unlisted(no_rows)
+    given: Series | None = unlisted()
+    given_time: Any = unlisted()
+
+    def by_row(self) -> Summaries:
+        """Everything that has a summary at each row."""
+        return self.states | self.learnt
+
+
+@dataclass(kw_only=True, eq=False)
+class ForecastRecord(EstimateRecord):
+    """Of `forecast`. `past` is at the times of `observed_data`."""
+
+    observations: Summaries
+    origin: dict[str, Any]
+
+    past: Summaries = unlisted(dict)
+    predictions_constant_data: Rows = unlisted(no_rows)
+
+    def by_row(self) -> Summaries:
+        return self.states | self.observations
+
+
+@dataclass(kw_only=True, eq=False)
+class ComparisonRecord(Record):
+    """Of `compare`."""
+
+    verdict: str
+    reasons: list[str]
+    differences: list[dict[str, Any]]
+    tests: int
+    threshold: float
+    effort: dict[str, dict[str, float]]
+    results: dict[str, EstimateRecord]
+
+    def parts(self) -> Mapping[str, Record]:
+        return self.results
+
+    def own_keys(self) -> dict[str, Any]:
+        parts = {method: part.own_keys() for method, part in self.results.items()}
+        return super().own_keys() | {"results": parts}
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:
+        parts = {name: EstimateRecord.from_dict(part) for name, part in content["results"].items()}
+        return super().from_dict(content, results=parts)
+
+
+@dataclass(kw_only=True, eq=False)
+class SelectionRecord(Record):
+    """Of `select`. Its `fixed` is by model."""
+
+    best: str
+    separated: bool
+    conclusion: str
+    models: dict[str, dict[str, Any]]
+    each: dict[str, dict[str, Any]] = field(default_factory=dict)
+
+    def fixed_in(self, model: str) -> dict[str, Any]:
+        return self.fixed.get(model, {})
+
+
+@dataclass(kw_only=True, eq=False)
+class BySeriesRecord(Record):
+    """Of any command with `--by`."""
+
+    method: str | None = None
+    by: str
+    series: dict[str, Record]
+    failed: dict[str, errors.DriftlineError]
+
+    def parts(self) -> Mapping[str, Record]:
+        return self.series
+
+    def fixed_in(self, model: str) -> dict[str, Any]:
+        return next(iter(self.series.values())).fixed_in(model)
+
+    def own_keys(self) -> dict[str, Any]:
+        return super().own_keys() | {
+            "series": {
+                label: part.own_keys() | {"data_sha256": part.provenance.data_hash()}
+                for label, part in self.series.items()
+            },
+            "failed": {label: str(error) for label, error in self.failed.items()},
+            "failed_with": {label: type(error).__name__ for label, error in self.failed.items()},
+        }
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:
+        series = {label: from_dict(part) for label, part in content["series"].items()}
+        kinds = {kind.__name__: kind for kind in errors.DriftlineError.__subclasses__()}
+        failed = {
+            label: kinds.get(content.get("failed_with", {}).get(label), errors.DriftlineError)(why)
+            for label, why in content["failed"].items()
+        }
+        record = super().from_dict(content, series=series, failed=failed)
+        for label, part in series.items():
+            part.share(data_sha256=content["series"][label].get("data_sha256", ""))
+        return record
+
+
+# A dict is of the first kind whose own key it has.
+_BY_KEY: dict[str, type[Record]] = {
+    "series": BySeriesRecord,
+    "structure": OutlineRecord,
+    "features": PriorCheckRecord,
+    "verdict": ComparisonRecord,
+    "best": SelectionRecord,
+    "origin": ForecastRecord,
+    "method": EstimateRecord,
+    "observations": SimulatedRecord,
+}
+
+
+def from_dict(content: Mapping[str, Any]) -> Record:
+    """The record whose `to_dict` gave this."""
+    kinds = [kind for key, kind in _BY_KEY.items() if key in content]
+    return kinds[0].from_dict(content)
