@@ -19,7 +19,6 @@ from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
-from driftline.data.streams.format1 import reader_from_format_1
 from driftline.data.streams.resuming import ResumableReader
 from driftline.data.streams.rows import Row
 from driftline.inference import registry
@@ -53,8 +52,6 @@ class OnlineFilter:
             flags = {"method": self.method, **reading.given()}
             checkpoint.claim("a stream", program, runner.options, flags)
         saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
-        if saved and "past" in saved["reader"]:
-            saved["reader"] = reader_from_format_1(saved["reader"])
         self.reader = ResumableReader(program, reading, name, saved and saved["reader"])
         self._filter = RunningFilter(choice.method, promoted, runner.options)
         self.layout, self._screen = Layout(program, self._filter.engine), SupportScreen(program)

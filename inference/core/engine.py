@@ -22,11 +22,13 @@ from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats, Integers, Series
-from driftline.inference.core.snapshots import Snapshot, refusal
+from driftline.inference.core.snapshots import Snapshot, restore_arrays
 
 SECONDS_IN_A_CALL = 0.2  # compiled code cannot be interrupted, so it gets the rows in portions
 LOSS_THAT_MATTERS = 0.01
 _PLAIN: Any = ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"]
+
+RowRecord = tuple[Integers, NDArray[np.bool_]]  # a view of row numbers, and which of them are set
 
 
 class Engine(ABC):
@@ -118,6 +120,11 @@ class Bank(ABC):
     def log_likelihood(self) -> Floats:
         return self.state.log_likelihood
 
+    @property
+    def ess(self) -> Floats:
+        """Each filter's effective number of particles. It is infinite if there are no weights."""
+        return np.full(len(self), np.inf)
+
     @abstractmethod
     def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
         """Take these rows. `record` gets each one's pooled log-likelihood and ESS, and summary."""
@@ -151,7 +158,28 @@ class Bank(ABC):
 
     def concerns(self) -> list[Concern]:
         """What the user should know about the run so far."""
-        return self.loss_concerns()
+        return [concern for _, concern in self.concerns_by_cause()]
+
+    def concerns_by_cause(self) -> list[tuple[str, Concern]]:
+        """Each warning, after the fault in the model that caused it, or "" if none did."""
+        return [*self._loss_concerns(), *(("", concern) for concern in self._own_concerns())]
+
+    def _own_concerns(self) -> list[Concern]:
+        """The warnings that only this kind of filter gives."""
+        return []
+
+    def alarms(self) -> bytes:
+        """Cheap to compare. It changes at any row that calls for an error or a warning at once."""
+        return self.state.losses[:, :, TOTAL].tobytes()
+
+    def renumber_rows(self, new_number: Callable[[int], int]) -> None:
+        """Change the rows that later warnings may name, for a series that drops its early ones."""
+        for rows, recorded in self._recorded_rows():
+            rows[recorded] = [new_number(row) for row in rows[recorded].tolist()]
+        self.state.death[:, 0] = -1  # those that have died will not be the last to
+
+    def _recorded_rows(self) -> list[RowRecord]:
+        return rows_in(self.state.losses)
 
     def keep(self, chosen: Integers, keys: NDArray[np.uint64]) -> None:
         """Replace the filters by the chosen ones. Copies need new keys to grow apart."""
@@ -163,15 +191,23 @@ class Bank(ABC):
         for mine, theirs in zip(self.state, other.state, strict=True):
             mine[chosen] = theirs[chosen]
 
+    def copy_from(self, other: Bank) -> None:
+        self.adopt(other, np.ones(len(self), bool))
+        self.row = other.row
+
+    def named_arrays(self) -> dict[str, NDArray[Any]]:
+        """The filters' mathematical state, free of any layout. docs/scaling.md lists the names.
+
+        Each is a view of `state`, unless the bank's own `restore` puts it in its place.
+        """
+        return self.state._asdict()
+
     def snapshot(self) -> Snapshot:
-        return {"row": self.row, **{name: v.copy() for name, v in self.state._asdict().items()}}
+        return {"row": self.row, **{name: v.copy() for name, v in self.named_arrays().items()}}
 
     def restore(self, snapshot: Snapshot) -> None:
-        for name, array in self.state._asdict().items():
-            if name not in snapshot or snapshot[name].shape != array.shape:
-                raise refusal("its filters are laid out for another version of Driftline")
-            array[:] = snapshot[name]
         self.row = snapshot["row"]
+        restore_arrays(self.named_arrays(), snapshot)
 
     def raise_if_fatal(self) -> None:
         for code, fault in enumerate(self.engine.faults, 1):
@@ -191,22 +227,39 @@ class Bank(ABC):
         hint = fault.hint or "check the value, or use a distribution that allows it"
         return InferenceError(f"{opening}: {fault.problem}", fault.span, hint)
 
-    def loss_concerns(self) -> list[Concern]:
-        """Warnings for lines whose arguments were out of range for many particles."""
+    def _loss_concerns(self) -> list[tuple[str, Concern]]:
+        """Warnings for lines whose arguments were out of range for much of the probability."""
         concerns, losses = [], self.state.losses[self.log_likelihood > -np.inf]
         for code, fault in enumerate(self.engine.faults, 1):
             record = losses[:, code]
-            share = record[:, WORST_COUNT].mean() / self.particles
-            if fault.kind == "invalid" and share >= LOSS_THAT_MATTERS:
+            if fault.kind != "invalid" or not record[:, TOTAL].any():
+                continue
+            share = record[:, WORST_COUNT].mean() / self._whole_loss
+            if share >= LOSS_THAT_MATTERS:
                 row = np.bincount(record[:, WORST_ROW], record[:, WORST_COUNT]).argmax()
-                message = (
-                    f"{share:.0%} of the particles were dropped at "
-                    f"{self.engine.series.place(int(row))} ({record[:, TOTAL].mean():,.0f} over "
-                    f"all rows), because on line {fault.span.line} {fault.problem}: {fault.hint}."
-                )
-                remedy = "Keep the values in range, with max(), a log scale or shorter steps."
-                concerns.append(Concern("out-of-range", message, remedy))
+                place = self.engine.series.place(int(row))
+                what, remedy = self._describe_loss(place, record[:, TOTAL].mean())
+                cause = f"on line {fault.span.line} {fault.problem}"
+                message = f"{share:.0%} of {what}, because {cause}: {fault.hint}."
+                concerns.append((cause, Concern("out-of-range", message, remedy)))
         return concerns
+
+    @property
+    def _whole_loss(self) -> int:
+        """What `losses` would count at a row that took everything."""
+        return self.particles
+
+    def _describe_loss(self, place: str, total: float) -> tuple[str, str]:
+        """What was dropped, and the remedy."""
+        return (
+            f"the particles were dropped at {place} ({total:,.0f} over all rows)",
+            "Keep the values in range, with max(), a log scale or shorter steps.",
+        )
+
+
+def rows_in(records: Integers) -> list[RowRecord]:
+    """The rows named by records like those of `runtime.losses`."""
+    return [(records[..., column], records[..., TOTAL] > 0) for column in (FIRST_ROW, WORST_ROW)]
 
 
 def random_keys(rng: np.random.Generator, count: int) -> NDArray[np.uint64]:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import dataclasses
 import hashlib
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
@@ -19,6 +19,9 @@ Snapshot = dict[str, Any]
 
 SECONDS_BETWEEN_SNAPSHOTS = 0.25
 SHARE_OF_TIME = 0.04  # that taking snapshots may cost, and writing them again
+
+_RECORDS = {"states": Summary, "learnt": Summary, "estimates": PointEstimate}
+_OF_ONE_SITTING = ("diagnoses", "compile_seconds", "seconds")  # found afresh by a resumed run
 
 
 def refusal(problem: str) -> UsageError:
@@ -73,17 +76,27 @@ def require_same_rows(snapshot: Snapshot | None, series: Series, may_grow: bool)
         raise refusal(f"the {rows:,} rows that it has taken have changed")
 
 
+def restore_arrays(arrays: Mapping[str, NDArray[Any]], saved: Snapshot) -> None:
+    """Fill each array from the saved one of the same name."""
+    for name, array in arrays.items():
+        if name not in saved or saved[name].shape != array.shape:
+            raise refusal("its filters are laid out for another version of Driftline")
+        array[:] = saved[name]
+
+
 def run_snapshot(run: Run) -> Snapshot:
-    return {field.name: getattr(run, field.name) for field in dataclasses.fields(run)}
+    """A method's answer, with each record in it as a dict."""
+    saved = {name: value for name, value in vars(run).items() if name not in _OF_ONE_SITTING}
+    for part in _RECORDS:
+        saved[part] = {name: record._asdict() for name, record in saved[part].items()}
+    saved["concerns"] = [concern._asdict() for concern in run.concerns]
+    return saved
 
 
 def restored_run(saved: Snapshot) -> Run:
-    run = Run(**saved)
-    run.states = {name: Summary(*parts) for name, parts in run.states.items()}
-    run.learnt = {name: Summary(*parts) for name, parts in run.learnt.items()}
-    run.estimates = {name: PointEstimate(*parts) for name, parts in run.estimates.items()}
-    run.concerns = [
-        Concern(*parts) if len(parts) == 4 else Concern("uncoded", *parts) for parts in run.concerns
-    ]
-    run.details, run.compile_seconds = dict(run.details), 0.0
-    return run
+    parts = dict(saved)
+    for part, record in _RECORDS.items():
+        parts[part] = {name: record(**fields) for name, fields in saved[part].items()}
+    parts["concerns"] = [Concern(**fields) for fields in saved["concerns"]]
+    parts["details"] = dict(saved["details"])
+    return Run(**parts)

@@ -130,18 +130,15 @@ def _ranks(
     observer, circular = foresight.Observer(program, series), foresight.angles(program)
     found, collapsed = np.full((4, *data.shape), np.nan), 0
     for row in range(len(series)):
-        for mine, theirs in zip(blind.state, bank.state, strict=True):
-            mine[:] = theirs
-        blind.row, engine.rows.observations[row] = row, np.nan
+        blind.copy_from(bank)
+        engine.rows.observations[row] = np.nan
         blind.advance(row + 1)
         engine.rows.observations[row] = data[row]
         bank.advance(row + 1)
         for either in (bank, blind):
             if either.log_likelihood[0] == -np.inf:
                 raise either.failure()
-        collapsed += (
-            particles > 1 and hasattr(bank.state, "ess") and bank.state.ess[0] < COLLAPSED_ESS
-        )
+        collapsed += particles > 1 and bank.ess[0] < COLLAPSED_ESS
         draws = observer.draw(row, blind.state_draws(DRAWS, rng), theta, rng)
         for column in range(data.shape[1]):
             found[:, row, column] = _scored(

@@ -7,18 +7,17 @@ front, and `Rows.earlier` keeps the random numbers keyed by each row's place in 
 from __future__ import annotations
 
 import math
-import re
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.options import Options
 from driftline.compiler.program import Program
-from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_ROW
 from driftline.inference.core.job import Method
-from driftline.inference.core.series import Floats, Integers, Series
-from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.snapshots import Snapshot, restore_arrays
 from driftline.inference.core.weights import jackknife_error
 from driftline.inference.states import filtering
 
@@ -39,6 +38,29 @@ class Window(Series):
             return self.remembered[row - ROWS]
         return f"row {self.row_numbers[row]} (time {self.dates[row] or f'{self.time[row]:.10g}'})"
 
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: getattr(self, name) for name in _ARRAYS}
+
+    def remember(self, row: int) -> int:
+        """A number for this row that stays good when the window has moved on."""
+        place = self.place(row)
+        if place not in self.remembered:
+            self.remembered.append(place)
+        return ROWS + self.remembered.index(place)
+
+    def slide(self) -> None:
+        for array in self.arrays().values():
+            array[:KEPT] = array[-KEPT:]
+        self.dates[:KEPT] = self.dates[-KEPT:]
+
+
+class Told(NamedTuple):
+    """A warning is told once for each code and cause, and again if it becomes serious."""
+
+    code: str
+    cause: str
+    serious: bool
+
 
 class RunningFilter:
     """After `take`, `log_likelihood`, `ess` and `summaries` are those at the newest row."""
@@ -58,12 +80,11 @@ class RunningFilter:
         self._record = np.zeros((ROWS, 2)), self.engine.new_table()
         self.summaries: Floats = self._record[1][0]
         self.log_likelihood = self.ess = self._merging = 0.0
-        self._collapses, self._told = 0, set[str]()
-        exact, state = self.engine.exact, self.bank.state
-        self._collapsed = 0.0 if exact else filtering.collapsed_below(self.bank.particles)
-        self._resampled = options.ess_threshold * self.bank.particles if self._static else 0.0
-        self._alarms = [state.losses[:, :, TOTAL], getattr(state, "lost_at", state.death)]
-        self._seen = self._alarm_state()
+        self._collapses, self._told = 0, set[Told]()
+        particles = self.bank.particles
+        self._collapsed = 0.0 if self.engine.exact else filtering.collapsed_below(particles)
+        self._resampled = options.ess_threshold * particles if self._static else 0.0
+        self._alarms = self.bank.alarms()
 
     @property
     def log_likelihood_se(self) -> float | None:
@@ -89,8 +110,8 @@ class RunningFilter:
         window.observations[at], window.inputs[at], window.dates[at] = observations, inputs, date
         bank.run(at, at + 1, self._record)
         bank.row = at + 1
-        if alarmed := (seen := self._alarm_state()) != self._seen:
-            self._seen = seen
+        if alarmed := (alarms := bank.alarms()) != self._alarms:
+            self._alarms = alarms
             bank.raise_if_fatal()
         total, self.ess = self._record[0][at].tolist()
         if total == -math.inf:
@@ -101,25 +122,17 @@ class RunningFilter:
         concerns = self._collapse(at) if self.ess < self._collapsed else []
         if at == ROWS - 1:
             return concerns + self.review()
-        return concerns + self._untold(bank.concerns()) if alarmed else concerns
+        return concerns + self._untold(bank.concerns_by_cause()) if alarmed else concerns
 
     def review(self) -> list[Concern]:
         """The warnings about the run as a whole that have not been given yet."""
-        found = self.bank.concerns() + filtering.memory_concerns(self._static, self._merging)
+        found = filtering.memory_concerns(self._static, self._merging)
         if len(self.bank) > 1:
             found += filtering.replicate_concerns(self.bank.log_likelihood)
-        return self._untold(found)
+        return self._untold([*self.bank.concerns_by_cause(), *(("", each) for each in found)])
 
-    def _alarm_state(self) -> bytes:
-        return self._alarms[0].tobytes() + self._alarms[1].tobytes()
-
-    def _untold(self, concerns: list[Concern]) -> list[Concern]:
-        """Each kind is told once, and again if it becomes serious."""
-        kinds = {}
-        for concern in concerns:
-            line = re.findall(r"on line \d+ [^:]*", concern.message)
-            opening = re.sub(r"[^a-z]", "", re.split(r"\brows?\b", concern.message)[0])
-            kinds[f"{opening} {line} {concern.serious}"] = concern
+    def _untold(self, by_cause: list[tuple[str, Concern]]) -> list[Concern]:
+        kinds = {Told(each.code, cause, bool(each.serious)): each for cause, each in by_cause}
         fresh = [concern for kind, concern in kinds.items() if kind not in self._told]
         self._told.update(kinds)
         return fresh
@@ -131,44 +144,39 @@ class RunningFilter:
             return []
         ess = np.where(np.arange(ROWS) == at, self.ess, np.inf)
         (concern,) = filtering.collapse_concerns(self.window, ess, self.bank.particles)
-        again = f" They have now done so at {self._collapses:,} rows." * (self._collapses > 1)
-        return [concern._replace(message=concern.message + again)]
+        if self._collapses == 1:
+            return [concern]
+        again = f"They have now done so at {self._collapses:,} rows."
+        return [concern._replace(message=f"{concern.message} {again}")]
 
     def _slide(self) -> None:
-        window, state = self.window, self.bank.state
-        for name in ("losses", "events"):
-            if (records := getattr(state, name, None)) is not None:
-                for column in (FIRST_ROW, WORST_ROW):
-                    self._remember(records[..., column], records[..., TOTAL] > 0)
-        if (lost := getattr(state, "lost_at", None)) is not None:
-            self._remember(lost, lost >= 0)
-        for name in _ARRAYS:
-            getattr(window, name)[:KEPT] = getattr(window, name)[-KEPT:]
-        window.dates[:KEPT] = window.dates[-KEPT:]
+        self.bank.renumber_rows(self.window.remember)
+        self.window.slide()
         self.engine.rows = self.engine.rows._replace(earlier=self.engine.rows.earlier + ROWS - KEPT)
-        self.bank.row, self._seen = KEPT, self._alarm_state()
-
-    def _remember(self, rows: Integers, recorded: np.ndarray) -> None:
-        """Keep the places of these rows, which the window is about to lose."""
-        for row in np.unique(rows[recorded & (rows < ROWS)]).tolist():
-            rows[recorded & (rows == row)] = ROWS + len(self.window.remembered)
-            self.window.remembered.append(self.window.place(row))
+        self.bank.row, self._alarms = KEPT, self.bank.alarms()
 
     def snapshot(self) -> Snapshot:
         window, rows = self.window, self.engine.rows
         return {
             "bank": self.bank.snapshot(),
-            "window": {name: getattr(window, name).copy() for name in _ARRAYS},
-            "places": [list(window.dates), list(window.remembered), rows.start, rows.earlier],
-            "run": [self.log_likelihood, self._merging, self._collapses, sorted(self._told)],
+            "window": {name: array.copy() for name, array in window.arrays().items()},
+            "dates": list(window.dates),
+            "remembered": list(window.remembered),
+            "start": rows.start,
+            "earlier_rows": rows.earlier,
+            "log_likelihood": self.log_likelihood,
+            "merging": self._merging,
+            "collapses": self._collapses,
+            "told": [told._asdict() for told in sorted(self._told)],
         }
 
     def restore(self, saved: Snapshot) -> None:
-        window = self.window
+        window, rows = self.window, self.engine.rows
         self.bank.restore(saved["bank"])
-        for name in _ARRAYS:
-            getattr(window, name)[:] = saved["window"][name]
-        window.dates[:], window.remembered[:], start, earlier = saved["places"]
-        self.engine.rows = self.engine.rows._replace(start=start, earlier=earlier)
-        self.log_likelihood, self._merging, self._collapses, told = saved["run"]
-        self._told, self._seen = set(told), self._alarm_state()
+        restore_arrays(window.arrays(), saved["window"])
+        window.dates[:], window.remembered[:] = saved["dates"], saved["remembered"]
+        self.engine.rows = rows._replace(start=saved["start"], earlier=saved["earlier_rows"])
+        self.log_likelihood = saved["log_likelihood"]
+        self._merging, self._collapses = saved["merging"], saved["collapses"]
+        self._told = {Told(**fields) for fields in saved["told"]}
+        self._alarms = self.bank.alarms()

@@ -6,8 +6,8 @@ from pathlib import Path
 
 import pytest
 
+from driftline.commands.checkpoints.migration import reader_from_format_1
 from driftline.common.options import Reading
-from driftline.data.streams.format1 import reader_from_format_1
 from driftline.data.streams.pipe import RowStream
 from driftline.data.streams.resuming import ResumableReader
 

@@ -19,7 +19,7 @@ from support.scaling import COMMAND, NILE, SDS, SET, flows, head, nile, numbers,
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
-STORED = Path(__file__).parent / "stored" / "filter-v1.checkpoint"
+STORED = Path(__file__).parent / "stored"
 FILTERS = [
     {"set": SDS},
     {"set": SDS, "method": "bootstrap", "particles": 100, "replicates": 2},
@@ -146,7 +146,7 @@ def test_any_damage_is_refused(capsys):
     command = ["filter", str(NILE), write_csv("flows.csv", flows(5)), *SET, "--checkpoint"]
     assert main([*command, "kept"]) == 0
     sound, rng = Path("kept").read_bytes(), np.random.default_rng(0)
-    damaged = [b"", sound + b"\0", sound.replace(b"checkpoint 1", b"checkpoint 2")]
+    damaged = [b"", sound + b"\0", sound.replace(b"checkpoint 2", b"checkpoint 3")]
     for at in rng.integers(len(sound), size=15):
         damaged += [sound[:at], sound[:at] + bytes([sound[at] ^ 4]) + sound[at + 1 :]]
     for content in damaged:
@@ -158,11 +158,12 @@ def test_any_damage_is_refused(capsys):
     assert main([*command, "nowhere/kept"]) == 2
 
 
-def test_a_file_of_version_1_still_resumes():
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_file_resumes(version):
     text = "state x\nobs y\ninit { x ~ Normal(0, 1) }\nstep { x' ~ Normal(x, 1) }\n"
     model = driftline.parse(text + "observe { y ~ Normal(x, 1) }")
     table, options = {"y": [0.5, 1.5, 1.0, 2.5, 2.0]}, {"method": "bootstrap", "particles": 16}
-    shutil.copy(STORED, "kept")
+    shutil.copy(STORED / f"filter-v{version}.checkpoint", "kept")
     resumed = model.filter(table, checkpoint="kept", **options)
     assert "resuming from kept, after 3 rows" in resumed.notices
     expected = model.filter(table, seed=7, **options).states["x"]["mean"]

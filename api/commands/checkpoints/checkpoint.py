@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from driftline.commands.checkpoints import migration
 from driftline.commands.checkpoints.file import read_checkpoint, write_checkpoint
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
@@ -46,7 +47,8 @@ class Checkpoint:
         self.name = os.fspath(path)
         self._path = checked_target(path, [Path(path).suffix.lower()], [])
         saved = read_checkpoint(self._path) if self._path.exists() else {"run": {}, "series": []}
-        self._run: dict[str, Any] = saved["run"]
+        self._outdated = saved.get("format") == 1
+        self._run = migration.identity(saved["run"]) if self._outdated else saved["run"]
         self.snapshots: dict[str, Snapshot] = dict(saved["series"])
         self._lock, self._unwritten, self._due = threading.RLock(), False, 0.0
 
@@ -72,14 +74,19 @@ class Checkpoint:
                     raise refusal(_DIFFERENCES[key].format(ours=ours, theirs=theirs))
                 was, now = (f"no {flag}" if v is None else f"{flag} {v}" for v in (theirs, ours))
                 raise refusal(f"it was made with {was}, and this run has {now}")
-        self._run = run
+        if self._outdated:  # format 1 can be understood only with its model
+            self.snapshots = migration.snapshots(self.snapshots, run, program)
+        self._run, self._outdated = run, False
 
     def notices(self) -> list[str]:
+        if not self.snapshots:
+            return []
+        opening = f"resuming from {self.name}"
         if ONLY not in self.snapshots:
-            count = len(self.snapshots)
-            return [f"resuming from {self.name}, which has {count:,} series"] * bool(count)
-        taken = counted(self.snapshots[ONLY]["rows"], "row")
-        return [f"resuming from {self.name}" + f", after {taken}" * (self._run["command"] != "fit")]
+            return [f"{opening}, which has {len(self.snapshots):,} series"]
+        if self._run["command"] == "fit":
+            return [opening]
+        return [f"{opening}, after {counted(self.snapshots[ONLY]['rows'], 'row')}"]
 
     def require_same_rows(self, label: str, series: Series) -> None:
         """For each of several series, before any is run and the file changes."""

@@ -14,8 +14,8 @@ import numpy as np
 from driftline.common.files import replacing
 from driftline.inference.core.snapshots import refusal
 
-VERSION = 1
-"""Raised when the layout of the file, or of any state in it, changes."""
+VERSION = 2
+"""Raised when a name in the file changes, or what it means. `migration` reads the earlier ones."""
 
 _OPENING = re.compile(rb"driftline checkpoint (\d{1,9})\n")
 _ARRAY = "<array>"
@@ -45,12 +45,13 @@ def write_checkpoint(path: Path, content: Any) -> None:
 
 
 def read_checkpoint(path: Path) -> Any:
+    """The content as it was written, with the file's version under "format"."""
     try:
         with path.open("rb") as file:
             if not (opening := _OPENING.fullmatch(file.readline(40))):
                 raise refusal(f"{path.name} is not a checkpoint, or it is damaged")
-            if (version := int(opening[1])) != VERSION:
-                raise refusal(f"its format is version {version}, and this reads version {VERSION}")
+            if not 1 <= (version := int(opening[1])) <= VERSION:
+                raise refusal(f"its format is version {version}, and this reads up to {VERSION}")
             expected, header, numbers = file.readline(65), file.readline(), file.read()
     except OSError as error:
         raise refusal(f"{path.name} cannot be read: {error.strerror}") from None
@@ -65,7 +66,7 @@ def read_checkpoint(path: Path) -> Any:
 
     try:
         if expected == checksum.hexdigest().encode() + b"\n":
-            return json.loads(header, object_hook=restored)
+            return json.loads(header, object_hook=restored) | {"format": version}
     except (ValueError, TypeError):
         pass
     raise refusal(f"{path.name} is damaged")

@@ -7,6 +7,7 @@ import math
 import time
 from collections.abc import Callable
 from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,10 +19,11 @@ from driftline.common.progress import progress
 from driftline.compiler.kernels.gaussian import gaussian_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.inference.core.engine import Bank, ExactEngine
+from driftline.inference.core.engine import Bank, ExactEngine, RowRecord
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Summary
 from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.gaussian import backward, loop, mixture
 from driftline.inference.filters.gaussian.kernels import Kernels
@@ -225,7 +227,35 @@ class GaussianBank(Bank):
         for column, output in engine.curved.items():
             summaries[column] = output.pooled(beliefs, theta, row, weights)
 
-    def concerns(self) -> list[Concern]:
+    def named_arrays(self) -> dict[str, NDArray[Any]]:
+        filters, kernels = self.state, self.engine.kernels
+        means, factors = kernels.unpacked(filters.belief)
+        return {
+            "theta": filters.theta[:, : kernels.plan.given],
+            "key": filters.key,
+            "log_likelihood": filters.log_likelihood,
+            "means": means,
+            "factors": factors,
+            "steady_gap": filters.steady_gap,
+            "steady_update": filters.belief[:, kernels.plan.size + loop.LINK :],
+            "cusum": filters.cusum,
+            "lost_at": filters.lost_at,
+            "losses": filters.losses,
+            "death": filters.death,
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        kernels = self.engine.kernels
+        loop.prepare(kernels.plan, self.state, kernels.scratch(0))
+
+    def alarms(self) -> bytes:
+        return super().alarms() + self.state.lost_at.tobytes()
+
+    def _recorded_rows(self) -> list[RowRecord]:
+        return [*super()._recorded_rows(), (self.state.lost_at, self.state.lost_at >= 0)]
+
+    def _own_concerns(self) -> list[Concern]:
         lost = self.state.lost_at[self.log_likelihood > -np.inf]
         if self.engine.method == "kalman" or 2 * (lost >= 0).sum() <= lost.size:
             return []

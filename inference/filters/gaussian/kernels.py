@@ -70,7 +70,7 @@ class Kernels:
             log_likelihood=np.zeros(count),
             belief=np.zeros((count, self.slot)),
             steady_gap=np.full(count, np.nan),
-            strain=np.zeros(count),
+            cusum=np.zeros(count),
             lost_at=np.full(count, -1, np.int64),
             losses=np.zeros((count, len(self.module.faults) + 1, 4), np.int64),
             death=np.full((count, 2), -1, np.int64),

@@ -16,10 +16,10 @@ from driftline.inference.core.series import Floats, Integers
 
 # What `observe` writes after the belief.
 DENSITY, SURPRISE, SEEN, LINK = range(4)
-# Strain is a cumulative sum (Page, 1954) of the squared normalised innovations, less this much for
+# `cusum` is a cumulative sum (Page, 1954) of the squared normalised innovations, less this much for
 # each value seen. The track is lost when it passes the limit: after one innovation of 10 sds, or a
 # run of them that are over 2 sds on average.
-STRAIN_ALLOWED, STRAIN_LIMIT = 4.0, 100.0
+CUSUM_ALLOWED, CUSUM_LIMIT = 4.0, 100.0
 STEADY = 1e-14  # a relative change in the factor that is only round-off
 
 
@@ -48,8 +48,8 @@ class Filters(NamedTuple):
     log_likelihood: Floats
     belief: Floats  # and all else that `observe` wrote
     steady_gap: Floats  # the time between rows for which the factor has stopped changing, or NaN
-    strain: Floats
-    lost_at: Integers  # the row at which the strain first passed its limit, or -1
+    cusum: Floats
+    lost_at: Integers  # the row at which the cusum first passed its limit, or -1
     losses: Integers
     death: Integers
 
@@ -102,7 +102,7 @@ def take_rows(
     slot, spare = own.slots.shape[1], pointer(own.slots)
     kept = x = offset(pointer(filters.belief), m * slot)
     later, latest = offset(spare, slot), offset(spare, 2 * slot)  # the three are taken in turn
-    total, strain, steady_gap = filters.log_likelihood[m], filters.strain[m], filters.steady_gap[m]
+    total, cusum, steady_gap = filters.log_likelihood[m], filters.cusum[m], filters.steady_gap[m]
     steps_taken = 0
     for row in range(begin, end):
         fault, before, gap, settled = 0, x, math.nan, False
@@ -148,14 +148,14 @@ def take_rows(
                 fault,
             )
             return
-        excess = x[plan.size + SURPRISE] - STRAIN_ALLOWED * x[plan.size + SEEN]
-        strain = max(0.0, strain + excess)
-        if strain > STRAIN_LIMIT and filters.lost_at[m] < 0:
+        excess = x[plan.size + SURPRISE] - CUSUM_ALLOWED * x[plan.size + SEEN]
+        cusum = max(0.0, cusum + excess)
+        if cusum > CUSUM_LIMIT and filters.lost_at[m] < 0:
             filters.lost_at[m] = row
         if tape.totals.size:
             tape.totals[row - begin] = total
     _copy(x, kept, slot)
-    filters.log_likelihood[m], filters.strain[m], filters.steady_gap[m] = total, strain, steady_gap
+    filters.log_likelihood[m], filters.cusum[m], filters.steady_gap[m] = total, cusum, steady_gap
 
 
 @entry
@@ -174,6 +174,14 @@ def advance(
     for m in range(low, high):
         if filters.log_likelihood[m] > -math.inf:
             take_rows(plan, rows, filters, m, own, begin, end, tape)
+
+
+@entry
+def prepare(plan: Plan, filters: Filters, own: Scratch) -> None:
+    """Work out again what the first row did from the params alone, which a snapshot leaves out."""
+    for m in range(len(filters.theta) if plan.prepare else 0):
+        theta = pointer(filters.theta[m])
+        _call(plan.prepare, theta, offset(theta, plan.given), theta, plan, own)
 
 
 @entry

@@ -14,8 +14,7 @@ from driftline.compiler.cache import load_kernels
 from driftline.compiler.kernels.hmm import hmm_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.compiler.runtime.losses import WORST_COUNT, WORST_ROW
-from driftline.inference.core.engine import LOSS_THAT_MATTERS, Bank, ExactEngine
+from driftline.inference.core.engine import Bank, ExactEngine
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.weights import systematic
@@ -173,13 +172,12 @@ class HmmBank(Bank):
                 self.engine.summarise(self.state.theta, first, mass, table[first : first + live])
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.engine.space.values[systematic(self.state.log_p[0], count, rng)]
+        return self.engine.space.values[systematic(self.state.log_probabilities[0], count, rng)]
 
     def summarise(self, log_weights: Floats, summaries: Floats) -> float:
         live = np.flatnonzero((log_weights > -np.inf) & (self.log_likelihood > -np.inf))
-        mass = np.exp(
-            self.state.log_p[live] + (log_weights[live] - log_weights[live].max())[:, None]
-        )
+        log_shares = log_weights[live] - log_weights[live].max()
+        mass = np.exp(self.state.log_probabilities[live] + log_shares[:, None])
         theta = self.state.theta[live]
         self.engine.summarise(theta, self.row - 1, mass[None] / mass.sum(), summaries[None])
         return 1.0
@@ -194,21 +192,16 @@ class HmmBank(Bank):
         message = f"{error.message}, in every state that the model can be in"
         return InferenceError(message, error.span, error.hint)
 
-    def concerns(self) -> list[Concern]:
-        concerns, losses = [], self.state.losses[self.log_likelihood > -np.inf]
-        for code, fault in enumerate(self.engine.faults, 1):
-            record = losses[:, code]
-            share = record[:, WORST_COUNT].sum() / CERTAIN / max(len(record), 1)
-            if fault.kind == "invalid" and share >= LOSS_THAT_MATTERS:
-                row = np.bincount(record[:, WORST_ROW], record[:, WORST_COUNT]).argmax()
-                message = (
-                    f"{share:.0%} of the probability was dropped at "
-                    f"{self.engine.series.place(int(row))}, because on line {fault.span.line} "
-                    f"{fault.problem}: {fault.hint}."
-                )
-                concerns.append(
-                    Concern("out-of-range", message, "Keep the values in range, with clip() or if.")
-                )
+    @property
+    def _whole_loss(self) -> int:
+        return CERTAIN
+
+    def _describe_loss(self, place: str, total: float) -> tuple[str, str]:
+        remedy = "Keep the values in range, with clip() or if."
+        return f"the probability was dropped at {place}", remedy
+
+    def _own_concerns(self) -> list[Concern]:
+        concerns = []
         for label in self.engine.predictor.sampled if self.engine.predictor else ():
             message = (
                 f"The forecast of '{label}' has no formula, so part of its summary comes from "

@@ -31,13 +31,13 @@ CERTAIN = 10**9  # the losses count probability in these parts
 
 
 class Filters(NamedTuple):
-    """The state of a bank. `log_p` is each joint state's log probability given the rows so far."""
+    """The state of a bank. The probabilities are of each joint state, given the rows so far."""
 
     theta: Floats
     key: NDArray[np.uint64]
     log_likelihood: Floats
-    log_p: Floats
-    p: Floats  # kept too, so that where a run pauses cannot change its last digits
+    log_probabilities: Floats
+    probabilities: Floats  # kept too, so that where a run pauses cannot change its last digits
     losses: Integers
     death: Integers
 
@@ -109,7 +109,7 @@ def forward(
     """Take these rows. If `history` has room, it gets `log_p` and then the log-likelihood."""
     init, step = opened(chain.init), opened(chain.step)
     observe, reset = opened(chain.observe), opened(chain.reset)
-    n, shares, now = filters.log_p.shape[1], pointer(chain.shares), pointer(chain.now)
+    n, shares, now = filters.log_probabilities.shape[1], pointer(chain.shares), pointer(chain.now)
     log_p = pointer(chain.vectors)
     p, spare = offset(log_p, n), offset(log_p, 2 * n)
     while True:
@@ -122,7 +122,7 @@ def forward(
         machine = _machine(chain, filters.theta[m])
         init.status[FRESH] = step.status[FRESH] = 0
         for i in range(n):
-            log_p[i], p[i] = filters.log_p[m, i], filters.p[m, i]
+            log_p[i], p[i] = filters.log_probabilities[m, i], filters.probabilities[m, i]
         for row in range(begin, end):
             worst = 0
             if row == 0:
@@ -155,7 +155,7 @@ def forward(
                 history[m, row - begin, n] = total
         filters.log_likelihood[m] = total
         for i in range(n):
-            filters.log_p[m, i], filters.p[m, i] = log_p[i], p[i]
+            filters.log_probabilities[m, i], filters.probabilities[m, i] = log_p[i], p[i]
 
 
 @routine

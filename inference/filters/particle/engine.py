@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,9 +17,10 @@ from driftline.compiler.runtime import STRIDE, TILE
 from driftline.inference.core.engine import Bank, Engine
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import systematic
 from driftline.inference.filters.particle import loop
-from driftline.inference.filters.particle.families import family_count
+from driftline.inference.filters.particle.families import LEVEL, NEXT, family_count
 from driftline.inference.filters.particle.state import Cloud, Plan, Scratch
 from driftline.inference.filters.particle.summaries import MOST_BINS
 from driftline.inference.filters.particle.team import run_team
@@ -84,7 +86,7 @@ class ParticleEngine(Engine):
             x=aligned((count, max(kept, 2), tiles, self._lines, STRIDE)),
             log_weight=aligned((count, kept, particles)),
             weight=aligned((count, particles)),
-            ancestors=np.empty((count, kept, particles), np.uint32),
+            ancestors=np.zeros((count, kept, particles), np.uint32),
             resampled=np.zeros((count, kept), bool),
             log_mean_weight=np.zeros(count),
             ess=np.zeros(count),
@@ -111,10 +113,45 @@ class ParticleBank(Bank):
         self.plan = plan
         self._scratches: list[Scratch] = []
 
-    def concerns(self) -> list[Concern]:
+    @property
+    def ess(self) -> Floats:
+        return self.state.ess
+
+    def named_arrays(self) -> dict[str, NDArray[Any]]:
+        cloud, (tiles, places) = self.state, self._newest()
+        return {
+            "theta": cloud.theta,
+            "key": cloud.key,
+            "log_likelihood": cloud.log_likelihood,
+            "particles": tiles[places],
+            "log_weights": cloud.log_weight[:, 0],
+            "log_mean_weight": cloud.log_mean_weight,
+            "ess": cloud.ess,
+            "resampled": cloud.resampled[:, 0],
+            "ancestors": cloud.ancestors[:, 0],
+            "family_ends": cloud.families[:, NEXT],
+            "family_level": cloud.census[:, LEVEL],
+            "mean_error": cloud.mean_error,
+            "losses": cloud.losses,
+            "death": cloud.death,
+        }
+
+    def restore(self, snapshot: Snapshot) -> None:
+        super().restore(snapshot)
+        tiles, places = self._newest()
+        tiles[places] = snapshot["particles"]
+        loop.restore_weights(self.plan, self.state)
+
+    def _newest(self) -> tuple[Floats, tuple[slice, Integers, Integers]]:
+        """The last row's tiles, and the index that takes them to (filter, particle, line)."""
+        x = self.state.x
+        tile, lane = np.divmod(np.arange(self.particles), TILE)
+        return x[:, (self.row - 1) % x.shape[1]].swapaxes(2, 3), (slice(None), tile, lane)
+
+    def _own_concerns(self) -> list[Concern]:
         errors = np.sqrt(self.state.mean_error.mean(axis=0) / len(self))
         if not errors.max(initial=0) > ERROR_THAT_MATTERS:
-            return super().concerns()
+            return []
         labels = [label for variable in self.engine.reported for label in variable.labels]
         message = (
             "The particles descend from too few ancestors, and have not had time to drift apart. "
@@ -122,10 +159,7 @@ class ParticleBank(Bank):
             f"least {errors.max():.1f} sds, and the intervals may be too narrow."
         )
         remedy = f"Try --particles {10 * self.particles}, or --method ukf if it applies."
-        return [
-            *super().concerns(),
-            Concern("few-ancestors", message, remedy, errors.max() > ERROR_THAT_FAILS),
-        ]
+        return [Concern("few-ancestors", message, remedy, bool(errors.max() > ERROR_THAT_FAILS))]
 
     def _scratch(self, worker: int) -> Scratch:
         while len(self._scratches) <= worker:
@@ -166,11 +200,10 @@ class ParticleBank(Bank):
 
     def states(self) -> Floats:
         """At the last row taken, as (filter, particle, element)."""
-        x, size = self.state.x, sum(state.size for state in self.engine.origin[1].states)
+        size = sum(state.size for state in self.engine.origin[1].states)
         lines = [drawn for drawn, _, _ in self.engine.layout.summary_rows[:size]]
-        tiles = x[:, (self.row - 1) % x.shape[1], :, :, : min(TILE, self.particles)]
-        flat = tiles[:, :, lines].swapaxes(2, 3).reshape(len(self), x.shape[2] * tiles.shape[3], -1)
-        return flat[:, : self.particles]
+        tiles, places = self._newest()
+        return tiles[places][:, :, lines]
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return self.states()[0, systematic(self.state.log_weight[0, 0], count, rng)]

@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import math
 
+from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.elementary import exp
+from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import entry, inlined, routine
 from driftline.compiler.runtime.losses import record_loss
 from driftline.compiler.runtime.philox import derive_key, uniform
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.particle.families import DUE, follow_families, measure_error
-from driftline.inference.filters.particle.propagation import propagate
+from driftline.inference.filters.particle.propagation import propagate, weigh_tile
 from driftline.inference.filters.particle.resampling import place_tiles, resample, spread_tile
 from driftline.inference.filters.particle.state import RESAMPLE, SYSTEMATIC, Cloud, Plan, Scratch
 from driftline.inference.filters.particle.summaries import pool_filters, summarise
@@ -40,24 +42,36 @@ def _record_losses(tile_faults: Integers, row: int, losses: Integers) -> int:
 
 
 @inlined
-def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
-    """Add up a filter's tiles, and decide whether to resample."""
-    tops, scales, now = cloud.tile_top[m], cloud.tile_scale[m], row % cloud.resampled.shape[1]
-    top, total, squares, lost = -math.inf, 0.0, 0.0, 0
+def _scale_tiles(cloud: Cloud, m: int) -> tuple[float, float, float]:
+    """Set `tile_scale`. Returns the top log weight, and the sums of the weights and their squares
+    relative to it."""
+    tops, scales = cloud.tile_top[m], cloud.tile_scale[m]
+    top, total, squares = -math.inf, 0.0, 0.0
     for tile in range(tops.size):
         top = max(top, tops[tile])
-        lost += cloud.tile_faults[m, tile, 0]
-    cause = _record_losses(cloud.tile_faults[m], row, cloud.losses[m]) if lost else 0
     if top == -math.inf:
-        cloud.log_likelihood[m], cloud.ess[m], cloud.resampled[m, now] = -math.inf, 0.0, False
-        cloud.death[m, 0], cloud.death[m, 1] = row, cause
-        return
+        return top, total, squares
     for tile in range(tops.size):
         scales[tile] = exp(tops[tile] - top)
         total += scales[tile] * cloud.tile_sum[m, tile]
         squares += scales[tile] * scales[tile] * cloud.tile_squares[m, tile]
     for tile in range(tops.size):
         scales[tile] /= total
+    return top, total, squares
+
+
+@inlined
+def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
+    """Add up a filter's tiles, and decide whether to resample."""
+    scales, now, lost = cloud.tile_scale[m], row % cloud.resampled.shape[1], 0
+    for tile in range(scales.size):
+        lost += cloud.tile_faults[m, tile, 0]
+    cause = _record_losses(cloud.tile_faults[m], row, cloud.losses[m]) if lost else 0
+    top, total, squares = _scale_tiles(cloud, m)
+    if top == -math.inf:
+        cloud.log_likelihood[m], cloud.ess[m], cloud.resampled[m, now] = -math.inf, 0.0, False
+        cloud.death[m, 0], cloud.death[m, 1] = row, cause
+        return
     cloud.log_mean_weight[m] = top + math.log(total / plan.particles)
     cloud.log_likelihood[m] += cloud.log_mean_weight[m]
     cloud.ess[m] = total * total / squares
@@ -152,3 +166,14 @@ def summarise_row(
     for element in range(summaries.shape[0]):
         summarise(cloud, plan, scratch, row, element, summaries[element])
     return ess
+
+
+@entry
+def restore_weights(plan: Plan, cloud: Cloud) -> None:
+    """Work out again all that the tiles keep of the log weights, which a snapshot leaves out."""
+    filters, tiles = cloud.tile_top.shape
+    for m in range(filters):
+        for tile in range(tiles):
+            log_weight = offset(pointer(cloud.log_weight[m, 0]), tile * TILE)
+            weigh_tile(cloud, m, tile, log_weight, min(TILE, plan.particles - tile * TILE))
+        _scale_tiles(cloud, m)

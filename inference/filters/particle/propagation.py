@@ -218,6 +218,12 @@ def propagate(
     if plan.report:
         reported = offset(out, plan.carried * STRIDE)
         _apply(plan.report, out, reported, call, key, rows.earlier + row, REPORT)
-    weight = offset(pointer(cloud.weight[m]), first)
+    weigh_tile(cloud, m, tile, log_weight, n)
+
+
+@inlined
+def weigh_tile(cloud: Cloud, m: int, tile: int, log_weight: Pointer, n: int) -> None:
+    """Find a tile's weights and their sums from its log weights."""
+    weight = offset(pointer(cloud.weight[m]), tile * TILE)
     cloud.tile_top[m, tile] = _exponentiate(log_weight, weight, n)
     cloud.tile_sum[m, tile], cloud.tile_squares[m, tile] = _add_up(weight, n)

@@ -19,7 +19,7 @@ from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
 from driftline.compiler.structure.state_ranges import state_ranges
 from driftline.compiler.structure.wide_sense import MOST_TERMS, polynomial_terms
-from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.inference.core.engine import Bank, Engine, RowRecord, random_keys, rows_in
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers, Series
@@ -182,9 +182,11 @@ class WideSenseBank(Bank):
             summary[:] = describe(values[None, :, element], mass[None])[0]
         return 1.0
 
-    def concerns(self) -> list[Concern]:
-        own = run_concerns(self.state, self.engine.series, self.engine.labels)
-        return own + self.loss_concerns()
+    def _recorded_rows(self) -> list[RowRecord]:
+        return [*super()._recorded_rows(), *rows_in(self.state.events)]
+
+    def _own_concerns(self) -> list[Concern]:
+        return run_concerns(self.state, self.engine.series, self.engine.labels)
 
 
 def _described(samples: Floats) -> Floats:
