@@ -105,7 +105,7 @@ class Evidence:
         if not math.isfinite(found.dic):
             reason = "the data are impossible at the posterior mean."
             concerns = [*concerns, Concern("dic-misleads", reason)]
-        elif found.effective_parameters < -3 * found.dic_se:
+        elif found.effective_parameters < -3 * found.dic_se - 1e-9 * abs(found.dic):  # or rounding
             reason = "the effective number of parameters is negative, so DIC misleads here."
             concerns = [*concerns, Concern("dic-misleads", reason)]
         self._messages.warn(concern.about(subject) for concern in concerns)

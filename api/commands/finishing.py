@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from driftline.commands.checked_model import CheckedModel
-from driftline.common.options import Reporting, Rows
+from driftline.common.options import Reporting, Rows, Tuning
 from driftline.render.result import Result
 from driftline.results.provenance import Call
 
@@ -35,7 +35,11 @@ def _call(
 ) -> Call:
     files, settings, notes = _models(models)
     rows = request.table()
-    flags = {name: value for name, value in request.given().items() if rows[name].recorded}
+    given = request.given()  # a method reports its own defaults, in `details`
+    names = [
+        n for n, row in rows.items() if row.recorded and (n in given or n not in Tuning.table())
+    ]
+    flags = {name: value for name in names if (value := getattr(request, name)) is not None}
     flags |= {"set": settings | dict(flags.get("set", {})), **more}
     tables = {
         name: flags.pop(name) for name in list(flags) if name in rows and rows[name].form == "table"

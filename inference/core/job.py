@@ -6,15 +6,17 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from importlib import import_module
-from typing import Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
 from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
 from driftline.compiler.program import Program
-from driftline.inference.core.engine import Engine
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Saver
+
+if TYPE_CHECKING:
+    from driftline.inference.core.engine import Engine
 
 Answer = TypeVar("Answer")
 

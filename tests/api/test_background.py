@@ -26,8 +26,15 @@ def test_its_text_is_a_distribution_with_the_recordings_moments():
 
 
 def test_a_series_that_goes_well_below_zero_gets_a_warning():
-    with pytest.warns(driftline.DriftlineWarning, match="goes negative"):
+    with pytest.warns(driftline.DriftlineWarning, match="goes negative") as caught:
         driftline.gram_charlier(np.random.default_rng(1).exponential(size=2000), 5)
+    assert caught[0].message.code == "negative-density"
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_nearly_normal_recording_gets_none():
+    fit = driftline.gram_charlier(np.random.default_rng(1).normal(size=2000))
+    assert abs(fit.coefficients).max() < 4 / np.sqrt(2000)
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import driftline
-from driftline.commands.comparability import Rival, require_comparable
+from driftline.commands.comparability import Candidate, require_comparable
 from driftline.data.dataset import read_dataset
+from driftline.inference.registry import choose
 
 WALK = """
 const q = {q}
@@ -178,9 +179,19 @@ def test_likelihoods_that_cannot_be_compared(first, second, message):
 
 def test_a_censored_model_compares_with_a_plain_one_if_no_value_is_at_the_limit():
     programs = [observing(statement).program for statement in (CENSORED, NORMAL)]
-    require_comparable([Rival("m", p, read_dataset(p, {"y": [1, 2]})) for p in programs])
+    require_comparable(
+        [
+            Candidate("m", choose("filter", "auto", p), read_dataset(p, {"y": [1, 2]}))
+            for p in programs
+        ]
+    )
     with pytest.raises(driftline.ModelError, match="a probability"):
-        require_comparable([Rival("m", p, read_dataset(p, {"y": [1, 0]})) for p in programs])
+        require_comparable(
+            [
+                Candidate("m", choose("filter", "auto", p), read_dataset(p, {"y": [1, 0]}))
+                for p in programs
+            ]
+        )
 
 
 @pytest.mark.study

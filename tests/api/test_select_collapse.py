@@ -49,7 +49,8 @@ def test_the_smoother_gives_the_evidence_with_fixed_and_free_params():
         assert_close(model, evidence[name], 0.15)
         assert model["row_score"][-1] == pytest.approx(model["score"])
     assert (result.best, result.separated) == (max(evidence, key=evidence.get), True)
-    assert ["rough" in warning for warning in result.warnings] == [True, True]
+    assert result.warning_codes.count("evidence-from-smoother") == 2
+    assert set(result.warning_codes) <= {"evidence-from-smoother", "high-r-hat"}  # few draws
 
 
 def test_a_sound_filter_is_left_alone():
@@ -77,4 +78,4 @@ def test_a_smoother_that_stops_does_not_lose_the_filters_answer(monkeypatch):
     monkeypatch.setattr(jobs, "run", filter_only)
     result = choose({"flat": 0.0, "rising": 0.01}, particles=1000)
     assert "flat: The smoother could not stand in: too big." in result.warnings
-    assert not result.separated
+    assert "smoother-failed" in result.warning_codes and not result.separated

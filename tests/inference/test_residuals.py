@@ -40,15 +40,15 @@ MODELS = {
         observe { y ~ Cauchy(6 * x, scale) }""",
 }
 CASES = [
-    ("level", "kalman", {"r": 0.7}, "too wide"),
-    ("counts", "smc", {"rate": 0.15}, "biased"),
-    ("angles", "ekf", {"r": 1.0}, "too narrow"),
-    ("angles", "bootstrap", {"r": 1.0}, "too narrow"),
-    ("regimes", "hmm", {"scale": 0.1}, "too wide"),
+    ("level", "kalman", {"r": 0.7}, "residuals-wide"),
+    ("counts", "smc", {"rate": 0.15}, "residuals-biased"),
+    ("angles", "ekf", {"r": 1.0}, "residuals-narrow"),
+    ("angles", "bootstrap", {"r": 1.0}, "residuals-narrow"),
+    ("regimes", "hmm", {"scale": 0.1}, "residuals-wide"),
 ]
 OTHERS = [
-    ("counts", "ukf", {"rate": 0.15}, "biased"),
-    ("level", "wide-sense", {"r": 6}, "too narrow"),
+    ("counts", "ukf", {"rate": 0.15}, "residuals-biased"),
+    ("level", "wide-sense", {"r": 6}, "residuals-narrow"),
 ]
 
 
@@ -98,7 +98,7 @@ def test_a_right_model_passes_and_a_wrong_one_is_named(name, method, wrong, faul
     assert right.reliable and right.concerns == []
     assert stats.kstest(right.pit["y"], "uniform").pvalue > 0.001
     result = model(name).filter(data, method=method, seed=1, set=wrong, residuals=True)
-    assert any(f"residuals are {fault} for 'y'" in warning for warning in result.warnings)
+    assert "for 'y'" in result.warnings[result.warning_codes.index(fault)]
 
 
 def test_vector_innovations_match_those_of_the_joint_normal():
@@ -121,14 +121,14 @@ def test_vector_innovations_match_those_of_the_joint_normal():
 
 def test_a_level_that_is_too_stiff_leaves_autocorrelation():
     result = model("level").filter(simulated("level", 3, 600), set={"q": 0.05}, residuals=True)
-    assert any("autocorrelated" in warning for warning in result.warnings)
+    assert "residuals-autocorrelated" in result.warning_codes
 
 
 def test_one_wild_reading_is_named_and_fails_no_test():
     data = simulated("level", 2)
     data["y"][-1] += 40
     (concern,) = model("level").filter(data).residuals.concerns
-    assert "row 150" in concern.message
+    assert concern.code == "outlier" and "row 150" in concern.message
 
 
 @pytest.mark.parametrize(("rows", "columns"), [(10, 1), (100, 1), (100, 10)])
@@ -158,7 +158,7 @@ def test_the_prior_check_tells_plausible_data_from_wrong_units():
     first = fine.draws["y"][:, 0]
     assert stats.kstest(first, stats.norm(0, np.sqrt(9 + 4)).cdf).pvalue > 0.001
     wrong = model("level").prior_predictive(data | {"y": 100 * data["y"]}, seed=1)
-    assert not wrong.plausible and "outside what the priors can produce" in wrong.warnings[0]
+    assert not wrong.plausible and wrong.warning_codes == ["data-outside-prior"]
 
 
 def test_the_prior_check_takes_angles_in_any_turn():

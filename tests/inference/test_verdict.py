@@ -58,15 +58,13 @@ def test_an_error_shared_by_a_chain_counts(normal):
 
 def test_poor_draws_are_serious(normal):
     def serious(draws):
-        return [
-            c.message for c in convergence_concerns("nuts", {"a": diagnose(draws)}) if c.serious
-        ]
+        return [c.code for c in convergence_concerns({"a": diagnose(draws)}, False) if c.serious]
 
     assert not serious(normal()) and not serious(np.full((4, 100), 0.1))
-    assert "R-hat" in serious(normal() + np.arange(4)[:, None])[0]
-    assert "R-hat" in serious(normal(chains=1) + np.linspace(0, 4, 1000))[0]
-    assert "ESS" in serious(normal(10))[-1]
-    assert "not finite" in serious(np.where(normal() > 3, np.nan, 1))[0]
+    assert serious(normal() + np.arange(4)[:, None])[0] == "high-r-hat"
+    assert serious(normal(chains=1) + np.linspace(0, 4, 1000))[0] == "high-r-hat"
+    assert serious(normal(10))[-1] == "low-ess"
+    assert serious(np.where(normal() > 3, np.nan, 1))[0] == "draws-not-finite"
 
 
 def test_correct_pairs_agree_and_half_an_sd_is_caught(normal):
