@@ -8,10 +8,11 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from driftline.compiler.arrays import every
 from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions import Noise
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
+from driftline.compiler.graph import Node, concat, symbol, where
 from driftline.compiler.kernels import blocks
 from driftline.compiler.program import Program
 from driftline.compiler.traversal import symbols_in, walk
@@ -66,8 +67,12 @@ def reported(program: Program, predictive: bool, noise: Noise | None = None) -> 
 
 
 def drawn_obs(program: Program, noise: Noise | None = None) -> Node:
-    """A draw of each obs, end to end."""
-    return reported(dataclasses.replace(program, outputs=()), True, noise)
+    """A draw of each obs, end to end. It is NaN where a distribution's arguments are invalid."""
+    recipe = blocks.report(dataclasses.replace(program, outputs=()), True, noise or Noise())
+    for draw in program.observe.draws:
+        valid = every(draw.distribution.valid())
+        recipe.definitions[draw.value] = where(valid, recipe.definitions[draw.value], math.nan)
+    return recipe.written_out(concat(recipe.outputs))
 
 
 def batch_size(node: Node) -> int:
