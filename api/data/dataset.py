@@ -24,7 +24,7 @@ from driftline.data.time.steps import Stepper, needs_even_gaps, uneven_gaps
 from driftline.data.time.timeline import Timeline, read_timing
 from driftline.inference.core.series import Floats, Series
 
-MAX_SIMULATED_ROWS = 10_000_000
+MAX_ADDED_ROWS = 10_000_000  # that are simulated, forecast or put between the user's
 
 
 @dataclass(frozen=True)
@@ -138,14 +138,17 @@ def without_empty_rows(table: Table, timed: bool, all_observed: bool = False) ->
     return table.take(np.flatnonzero(~empty)) if empty.any() else table
 
 
+def checked_steps(steps: Any, most: int = MAX_ADDED_ROWS, reason: str = "") -> int:
+    whole = isinstance(steps, numbers.Integral) and not isinstance(steps, bool)
+    if not (whole and 1 <= steps <= most):
+        hint = f"give a whole number from 1 to {most:,}{reason}"
+        raise UsageError(f"--steps cannot be {steps!r}", hint=hint)
+    return int(steps)
+
+
 def regular_dataset(program: Program, rows: Any) -> Dataset:
     """Empty rows one step apart, from the model's start."""
-    whole = isinstance(rows, numbers.Integral) and not isinstance(rows, bool)
-    if not (whole and 1 <= rows <= MAX_SIMULATED_ROWS):
-        raise UsageError(
-            f"--steps cannot be {rows!r}",
-            hint=f"give a whole number from 1 to {MAX_SIMULATED_ROWS:,}",
-        )
+    rows = checked_steps(rows)
     if program.inputs:
         raise UsageError(
             f"--steps gives no values for the input {quoted(program.inputs[0].name)}",

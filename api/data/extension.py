@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import calendar
 import dataclasses
-import numbers
 from collections.abc import Sequence
 from datetime import datetime
 from typing import Any
@@ -15,19 +14,17 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
-from driftline.data.dataset import Dataset, read_dataset
+from driftline.data.dataset import MAX_ADDED_ROWS, Dataset, checked_steps, read_dataset
 from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
 
-MOST_ROWS = 10_000_000
-
 
 def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integers]:
     """The dataset with a row after every step, and where its old rows are."""
-    if (total := int(dataset.series.steps.sum())) > MOST_ROWS:
+    if (total := int(dataset.series.steps.sum())) > MAX_ADDED_ROWS:
         raise UsageError(
-            f"--all-steps would report {total:,} rows, and the limit is {MOST_ROWS:,}",
+            f"--all-steps would report {total:,} rows, and the limit is {MAX_ADDED_ROWS:,}",
             hint="leave it out, or use a longer step",
         )
     series, old = dataset.series.with_all_steps()
@@ -118,17 +115,11 @@ def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
             "forecast needs --steps or --future",
             hint="--steps N gives N more rows, and --future FILE takes a table's times and inputs",
         )
-    most = MOST_ROWS if future is None else len(future.series)
-    if steps is None:
-        return most
-    if isinstance(steps, bool) or not (
-        isinstance(steps, numbers.Integral) and 1 <= int(steps) <= most
-    ):
-        rows = "" if future is None else f", the number of rows in {future.name}"
-        raise UsageError(
-            f"--steps cannot be {steps!r}", hint=f"give a whole number from 1 to {most:,}{rows}"
-        )
-    return int(steps)
+    if future is None:
+        return checked_steps(steps)
+    most = len(future.series)
+    reason = f", the number of rows in {future.name}"
+    return most if steps is None else checked_steps(steps, most, reason)
 
 
 def _given_times(past: Timeline, future: Dataset) -> Sequence[Any]:

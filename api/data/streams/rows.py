@@ -184,7 +184,6 @@ class RowReader:
         past, number, headers = self._past.copy(), self._given, self._headers or []
         on_line = "" if line is None else f"line {line}"
         notices: list[str] = []
-        concerns: list[Concern] = []
 
         def place(at: int) -> str:
             return cell_place(self.name, number, headers[at], on_line)
@@ -198,19 +197,8 @@ class RowReader:
         for key, at in enumerate(self._columns):  # any number may show the others' decimal mark
             if at is not None:
                 past.narrow(str(key), self._notation, cells[at])
-        clock, times, stamp = self.program.clock, [float(past.rows)], None
-        if past.timer.dates:
-            times, stamp, changes = past.timer.read_date(
-                time_cells, clock, self.reading.timezone, lambda k=0: place(self._times[k])
-            )
-            concerns += changes if changes and past.first_time("clocks") else []
-        elif time_cells:
-            cell = partial(place, self._times[0])
-            past.narrow(_TIME, self._time_notation, time_cells[0])
-            times = [past.number(_TIME, self._time_notation, time_cells[0], cell)]
-            if math.isnan(times[0]):
-                raise no_time(cell())
-        time, start, steps, uneven = past.timer.advance(times, clock, row, self.name)
+        times, stamp, concerns = self._read_time(past, time_cells, place)
+        time, start, steps, uneven = past.timer.advance(times, self.program.clock, row, self.name)
         concerns += uneven
         if past.rows and not steps and past.first_time("shared"):
             notices.append(shared_time(self.program, row()))
@@ -232,6 +220,25 @@ class RowReader:
         self._past = past
         observations, inputs = values[: self._observed], values[self._observed :]
         return Row(number, time, start, steps, observations, inputs, stamp, notices, concerns)
+
+    def _read_time(
+        self, past: Past, cells: Sequence[str], place: Callable[[int], str]
+    ) -> tuple[list[float], str | None, list[Concern]]:
+        """As `RowTimer.read_date`, for any kind of time."""
+
+        def cell(k: int = 0) -> str:
+            return place(self._times[k])
+
+        if not cells:
+            return [float(past.rows)], None, []
+        if past.timer.dates:
+            clock, zone = self.program.clock, self.reading.timezone
+            times, stamp, changes = past.timer.read_date(cells, clock, zone, cell)
+            return times, stamp, changes if changes and past.first_time("clocks") else []
+        past.narrow(_TIME, self._time_notation, cells[0])
+        if math.isnan(t := past.number(_TIME, self._time_notation, cells[0], cell)):
+            raise no_time(cell())
+        return [t], None, []
 
     def _begin(self, past: Past, cells: Sequence[str], place: Callable[[int], str]) -> str:
         """Learn from the first row what kind of time there is, and say what will be read."""

@@ -216,7 +216,12 @@ def uneven_gaps(
     _, first, counts = np.unique(np.round(np.log(gaps), 5), return_index=True, return_counts=True)
     decimals = next((d for d in range(_UNROUNDED) if (np.round(t, d) == t).all()), _UNROUNDED)
     usual = gaps[first[counts == counts.max()].min()]
-    watch = Evenness(unit, usual, largest=np.abs(t).max(), decimals=decimals)
+    largest = np.abs(t).max()
+    # Rounded times keep to a grid. Gaps that differ as little, but add up to a drift, are uneven.
+    slack = _last_digit(decimals) + _noise(usual, largest)
+    if np.ptp(gaps) <= slack < np.abs(np.cumsum(gaps - gaps.mean())).max():
+        decimals = _UNROUNDED
+    watch = Evenness(unit, usual, largest=largest, decimals=decimals)
     for at in np.sort(np.unique(gaps, return_index=True)[1]):
         watch.see(gaps[at], t[rows[at]])
         if not watch.even:
