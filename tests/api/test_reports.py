@@ -104,6 +104,8 @@ def test_the_command_line_checks_residuals_and_python_waits_to_be_asked(cli):
     with pytest.warns(driftline.DriftlineWarning, match="one-step residuals"):
         page = result.to_html()
     assert page.index("residuals are biased") < page.index("<math")
+    assert "residuals-biased" in result.warning_codes
+    assert result.to_html() == page  # the check is made, and warns, only once
 
 
 def test_a_failed_check_does_not_lose_the_result(cli, monkeypatch):
@@ -117,6 +119,7 @@ def test_pictures_are_what_their_names_say(cli, folder):
     assert cli(f"filter nile.ssm nile.csv {SET} -o a.png -o a.svg").status == 0
     assert (folder / "a.png").read_bytes().startswith(b"\x89PNG")
     assert ElementTree.parse(folder / "a.svg").getroot().tag.endswith("svg")
+    assert "kalman: mean, 90% band" in (folder / "a.svg").read_text()
     assert ".json or .html" in cli("check nile.ssm -o a.png").err
 
 
@@ -168,6 +171,19 @@ def test_an_overridden_const_shows_the_value_that_was_used():
     assert "<mn>5</mn>" in line and "777" not in line
 
 
+def test_a_plot_has_the_readings_and_the_band_that_the_result_gives(folder):
+    from matplotlib import pyplot
+
+    result = driftline.load("nile.ssm").filter("nile.csv", set=FIXED)
+    (axes,) = result.plot().axes
+    mean, readings = (line.get_ydata() for line in axes.lines)
+    band, level = axes.collections[0].get_paths()[0].vertices[:, 1], result.states["level"]
+    pyplot.close("all")
+    assert readings.tolist() == np.loadtxt("nile.csv", delimiter=",", skiprows=1)[:, 1].tolist()
+    assert mean.tolist() == level["mean"].tolist()
+    assert set(band) == {*level["q05"], *level["q95"]}
+
+
 @pytest.mark.pymc
 @pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 @pytest.mark.parametrize("kind", [None, *arviz_plots.KINDS])
@@ -180,6 +196,9 @@ def test_each_plot_of_draws_is_a_figure(folder, kind):
     result = by_hand(driftline.load("nile.ssm"), {"volume": rng.normal(900, 99, 20)}, run, "fit")
     figure = result.plot(kind)
     assert isinstance(figure, pyplot.Figure) and any(axes.has_data() for axes in figure.axes)
+    named = {text.get_text().split("\n")[0] for text in figure.findobj(pyplot.Text)}
+    for name in ["volume"] if kind == "ppc" else FIXED:
+        assert any(name in words for words in named)
     pyplot.close("all")
 
 
