@@ -209,7 +209,8 @@ def test_provenance_follows_the_values_and_not_the_file(tmp_path):
 
     first = origin("t,volume\n1,900.5\n2,\n", method="kalman", threads=1)
     assert first["model"] == {str(NILE): NILE.read_text()}
-    assert first["settings"] == {"method": "kalman", **KNOWN}
+    defaults = {"all_steps": False, "missing": [], "sort": False}
+    assert first["settings"] == {"method": "kalman", **KNOWN, **defaults}
     assert first["versions"]["numpy"] == np.__version__
     assert origin("volume;t\nNA;2\n900,5;1\n", method="kalman", threads=2) == first
     others = ("t,volume\n1,900.6\n2,\n", "t,volume\n1,900.5\n3,\n", "t,volume\n1,\n2,900.5\n")
