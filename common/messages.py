@@ -42,8 +42,6 @@ class Messages:
 
     def warn(self, concerns: Iterable[Concern]) -> None:
         for concern in concerns:
-            if isinstance(concern, str):
-                concern = Concern("uncoded", concern)
             self.concerns.append(concern)
             self.warnings.append(str(concern))
             self.warning_codes.append(concern.code)

@@ -39,8 +39,7 @@ def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], li
         )
     run = _as_run(record)
     method = residuals.filter_of(record.command, run, program)
-    order = run.details.get("order") if method == "wide-sense" else None
-    options = Options(record.seed or 0, threads=1, order=order)
+    options = Options(record.seed or 0, threads=1, order=run.details.get("order"))
     parameters = residuals.typical_parameters(run, program)
     found = residuals.one_step(method, program, series, parameters, options)
 

@@ -21,6 +21,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
 from driftline.inference import registry
 from driftline.inference.core.engine import random_keys
+from driftline.inference.core.job import Method
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics import prediction as foresight
@@ -74,13 +75,12 @@ class OneStep(NamedTuple):
     collapsed: float = 0.0
 
 
-def filter_of(task: str, run: Run, program: Program) -> str:
+def filter_of(task: str, run: Run, program: Program) -> Method:
     """The filter that a run was or had inside it, or else the one that `auto` would take."""
-    method = run.details.get("filter") if task == "fit" else run.method
+    name = run.details.get("filter", "") if task == "fit" else run.method
     return (
-        method
-        if method in registry.methods_for("filter")
-        else registry.choose("filter", "auto", program).method.name
+        registry.methods_for("filter").get(name)
+        or registry.choose("filter", "auto", program).method
     )
 
 
@@ -103,10 +103,14 @@ def typical_parameters(run: Run, program: Program) -> dict[str, Floats]:
 
 
 def one_step(
-    method: str, program: Program, series: Series, parameters: dict[str, Floats], options: Options
+    method: Method,
+    program: Program,
+    series: Series,
+    parameters: dict[str, Floats],
+    options: Options,
 ) -> OneStep:
     theta = flat_parameters(program, parameters, 1)
-    if method == registry.KALMAN.name and not foresight.angles(program).any():
+    if method is registry.KALMAN and not foresight.angles(program).any():
         numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief
         start = foresight.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
         mean, sd = foresight.normal_predictions(program, start, theta, options)
@@ -119,12 +123,12 @@ def one_step(
 
 
 def _ranks(
-    method: str, program: Program, series: Series, theta: Floats, options: Options
+    method: Method, program: Program, series: Series, theta: Floats, options: Options
 ) -> OneStep:
     """A copy of the filter takes each row with its readings hidden. The filter itself then takes
     the row as usual, so it keeps any proposal that is guided by the data."""
     rng, data = np.random.default_rng([options.seed, 3]), series.observations.copy()
-    engine = registry.methods_for("filter")[method].new_engine(program, series, options)
+    engine = method.new_engine(program, series, options)
     particles, keys = 1 if engine.exact else PARTICLES, random_keys(rng, 1)
     bank, blind = (engine.start(theta, keys.copy(), particles) for _ in range(2))
     observer, circular = foresight.Observer(program, series), foresight.angles(program)
