@@ -35,7 +35,8 @@ class ResumableReader(RowReader):
             self._first = opening
             return super()._row(cells, line)
         kept = {field.name: saved[field.name] for field in fields(Past)}
-        past = Past(**kept | {"timer": RowTimer.restored(saved["timer"])})
+        kept["timer"] = RowTimer.restored(saved["timer"])
+        past = Past(**kept)
         if bool(self._times) != bool(past.time_headers) or len(self._times) > len(saved["first"]):
             raise refusal("its stream had other time columns")
         self._unsettled, self._first = False, saved["first"]

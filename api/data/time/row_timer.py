@@ -95,8 +95,7 @@ class RowTimer:
             # With dates and no unit, `start` says only that there is a step.
             self.times = times if len(times) > 1 else [self.stepper.reached]
             if needs_even_gaps(clock):
-                units = [watch.unit for watch in self.stopwatches] or [None]
-                self.evenness = [Evenness(unit) for unit in units]
+                self.evenness = [Evenness(w.unit) for w in self.stopwatches] or [Evenness(None)]
         elif gap(self.stepper.last, times[0]) < 0:
             raise goes_back(f"{row()} of {name}")
         start, steps = self.stepper.advance(times[0], clock, row)

@@ -116,7 +116,7 @@ def first_clock_change(local: Integers, place: Callable[[int], str]) -> list[Con
     often = 100 * (np.sum(gaps == 0) - 1) > len(gaps)
     for at in np.flatnonzero((np.abs(np.diff(gaps)) == HOUR) & ((gaps[1:] > 0) | (not often))):
         time, gap, usual = int(local[at + 2]), int(gaps[at + 1]), int(gaps[at])
-        if found := clock_change(time, gap, usual, partial(place, at + 2)):
+        if found := clock_change(time, gap, usual, partial(place, int(at) + 2)):
             return found
     return []
 
