@@ -53,7 +53,7 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
         auto=auto,
         faithful=faithful,
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
-        engine=Lazy("driftline.inference.filters.gaussian.engine:GaussianEngine", (name,)),
+        engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),
         promote=_linear_params,
     )
 

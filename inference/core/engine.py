@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import functools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,10 +30,33 @@ LOSS_THAT_MATTERS = 0.01
 _PLAIN: Any = ["C_CONTIGUOUS", "ALIGNED", "WRITEABLE"]
 
 RowRecord = tuple[Integers, NDArray[np.bool_]]  # a view of row numbers, and which of them are set
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def compiles(method: Function) -> Function:
+    """Mark a method of an engine whose time counts towards its `compile_seconds`."""
+
+    @functools.wraps(method)
+    def timed(engine: Engine, *arguments: Any, **keywords: Any) -> Any:
+        began = time.perf_counter()
+        answer = method(engine, *arguments, **keywords)
+        engine.compile_seconds += time.perf_counter() - began
+        return answer
+
+    return cast(Function, timed)
 
 
 class Engine(ABC):
-    """A model compiled for one kind of filter, on one series."""
+    """A model compiled for one kind of filter, on one series. `start` gives filters to run.
+
+    Throughout, `theta` is (filter, number), from `flat_parameters`, and `keys` has the key of each
+    filter's random numbers. A table is (row, reported element, field of `Summary`).
+
+    Attributes:
+        reported: the states and outputs, and then the obs if the engine is `predictive`.
+        width: the number of their elements.
+        faults: the checks that its kernels make. A fault's code is its place here, from 1.
+    """
 
     exact: bool  # its likelihood has no Monte Carlo error, and it needs no particles
     writes_every_cell = False  # of a table, in any run that does not fail
@@ -42,12 +66,15 @@ class Engine(ABC):
 
     def __init__(
         self,
+        program: Program,
         series: Series,
         options: Options,
         reported: Sequence[Variable],
         faults: Sequence[Fault],
     ) -> None:
-        self.series, self.options, self.reported, self.faults = series, options, reported, faults
+        self.program, self.series, self.options = program, series, options
+        self.reported, self.faults = reported, faults
+        self.width = sum(variable.size for variable in reported)
         self.plain: Engine = self  # or the filter that one which looks ahead stands in for
         self.doubts: list[Concern] = []  # about the engine itself, whatever it runs
         self.rows = Rows(  # the series' own arrays where they suit, so a stream can write to them
@@ -75,16 +102,23 @@ class Engine(ABC):
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         """One path given all the rows for each row of `theta`, as (path, row, reported element)."""
 
+    def compile_loop(self) -> None:
+        """Run no filters through no rows, so that the first real run is not timed compiling."""
+        self.start(np.zeros((0, 1)), np.zeros(0, np.uint64), 1).run(0, 0, None)
+
     def new_now(self) -> Floats:
         """Room for a kernel's `now` argument."""
         return np.zeros(3 + 2 * self.rows.inputs.shape[1] + self.rows.observations.shape[1])
 
     def new_table(self) -> Floats:
         """Room for the mean, sd and quantiles of every reported element at every row."""
-        width = sum(variable.size for variable in self.reported)
-        require_memory(40 * width * len(self.series), "the number of rows")
-        shape = (len(self.series), width, len(Summary._fields))
+        require_memory(40 * self.width * len(self.series), "the number of rows")
+        shape = (len(self.series), self.width, len(Summary._fields))
         return np.empty(shape) if self.writes_every_cell else np.full(shape, np.nan)
+
+    def fault_at(self, code: int, row: int) -> InferenceError:
+        fault, place = self.faults[code - 1], self.series.place(row)
+        return InferenceError(f"at {place}, {fault.problem}", fault.span, fault.hint)
 
     def summaries(self, table: Floats) -> dict[str, Summary]:
         parts = by_name(self.reported, np.moveaxis(table, 2, 0))
@@ -104,8 +138,8 @@ class ExactEngine(Engine):
 class Bank(ABC):
     """Independent filters that have all taken the rows before `row`.
 
-    `state` is a named tuple of arrays with a first axis over the filters. It has at least `key`,
-    `log_likelihood`, `losses` and `death`.
+    `state` is a named tuple of arrays with a first axis over the filters. It has at least `theta`,
+    and those of `new_records`.
     """
 
     def __init__(self, engine: Engine, state: Any, particles: int) -> None:
@@ -209,11 +243,16 @@ class Bank(ABC):
         self.row = snapshot["row"]
         restore_arrays(self.named_arrays(), snapshot)
 
+    def raise_if_lost(self) -> None:
+        """For a caller that needs every filter."""
+        self.raise_if_fatal()
+        if (self.log_likelihood == -np.inf).any():
+            raise self.failure()
+
     def raise_if_fatal(self) -> None:
         for code, fault in enumerate(self.engine.faults, 1):
             if fault.kind == "fatal" and (record := self.state.losses[:, code])[:, TOTAL].any():
-                place = self.engine.series.place(record[record[:, TOTAL] > 0, FIRST_ROW].min())
-                raise InferenceError(f"at {place}, {fault.problem}", fault.span, fault.hint)
+                raise self.engine.fault_at(code, record[record[:, TOTAL] > 0, FIRST_ROW].min())
 
     def failure(self) -> InferenceError:
         """Why the filters that got furthest lost their last particle."""
@@ -255,6 +294,24 @@ class Bank(ABC):
             f"the particles were dropped at {place} ({total:,.0f} over all rows)",
             "Keep the values in range, with max(), a log scale or shorter steps.",
         )
+
+
+def reported_variables(program: Program, predictive: bool) -> tuple[Variable, ...]:
+    return program.reported + program.observations if predictive else program.reported
+
+
+def new_records(keys: NDArray[np.uint64], faults: Sequence[Fault]) -> dict[str, Any]:
+    """The fields that every kind of filter has, before its first row.
+
+    `losses` is (filter, fault code, the fields named in `runtime.losses`). `death` has the row at
+    which nothing was left, and the code of the fault that took the most, or else -1.
+    """
+    return {
+        "key": np.array(keys, np.uint64),
+        "log_likelihood": np.zeros(len(keys)),
+        "losses": np.zeros((len(keys), len(faults) + 1, 4), np.int64),
+        "death": np.full((len(keys), 2), -1, np.int64),
+    }
 
 
 def rows_in(records: Integers) -> list[RowRecord]:

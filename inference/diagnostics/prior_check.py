@@ -19,7 +19,7 @@ from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics import prediction as foresight
 from driftline.inference.diagnostics.residuals import some_of
-from driftline.inference.filters.particle.engine import ParticleBank
+from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.registry import BOOTSTRAP
 
 DATA_SETS, MOST_ROWS, MOST_NUMBERS = 1000, 1000, 20_000_000

@@ -14,8 +14,7 @@ from driftline.inference.core.engine import Engine, ExactEngine, random_keys
 from driftline.inference.core.results import QUANTILES, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
-from driftline.inference.filters.particle.engine import ParticleEngine
-from driftline.inference.filters.particle.smoothing import Smoother
+from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
 from driftline.inference.states.filtering import PARTICLES, collapse_concerns, replicate_concerns
 
 MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # for the default particle count

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-import time
 from collections.abc import Callable
 from statistics import NormalDist
 from typing import Any
@@ -13,23 +12,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
-from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.compiler.kernels.gaussian import gaussian_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.inference.core.engine import Bank, ExactEngine, RowRecord
+from driftline.inference.core.engine import (
+    ExactEngine,
+    RowRecord,
+    compiles,
+    reported_variables,
+)
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Summary
-from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.gaussian import backward, loop, mixture
 from driftline.inference.filters.gaussian.kernels import Kernels
 from driftline.inference.filters.gaussian.loop import Filters, Tape
 from driftline.inference.filters.gaussian.outputs import complete_paths, curved_outputs
-from driftline.inference.filters.particle.team import run_team
+from driftline.inference.filters.pooling import UnweightedBank
+from driftline.inference.filters.threads import share_filters
 
 WORK_FOR_A_THREAD = 30_000  # in rows times the numbers in a belief: less does not repay its start
 NUMBERS_RECORDED = 2**16  # at a time, so that they are summarised while still in the cache
@@ -39,24 +42,43 @@ _QUANTILE = NormalDist().inv_cdf(QUANTILES[-1])
 
 
 class GaussianEngine(ExactEngine):
+    """The Kalman filter (Kalman, 1960) and smoother (Rauch, Tung and Striebel, 1965), in square
+    root form, and their extended and unscented forms (Julier and Uhlmann, 2004).
+
+    A filter holds the state's mean, and a Cholesky factor of the covariance of its random elements.
+    `smooth` gives a table, and `draw_paths` gives (path, row, reported element).
+
+    Args:
+        method: how the compiler is to carry moments through the model: "kalman", "ekf" or "ukf".
+        program: a model in which `gaussian_obstacle` finds nothing against that.
+        series: the rows of data.
+        options: it reads only the number of threads.
+        predictive: report the obs as well.
+        approximate: the moments are not exact, so warn if the filter seems to lose the track.
+    """
+
     writes_every_cell = True
 
+    @compiles
     def __init__(
-        self, method: str, program: Program, series: Series, options: Options, predictive: bool
+        self,
+        method: str,
+        program: Program,
+        series: Series,
+        options: Options,
+        predictive: bool,
+        approximate: bool = False,
     ) -> None:
-        began = time.perf_counter()
-        self.method, self.program, self._predictive = method, program, predictive
+        self.method, self._predictive, self.approximate = method, predictive, approximate
         found = gaussian_module(method, program, predictive)
-        reported = program.reported + (program.observations if predictive else ())
-        super().__init__(series, options, reported, found.module.faults)
-        self.width = sum(variable.size for variable in reported)
+        reported = reported_variables(program, predictive)
+        super().__init__(program, series, options, reported, found.module.faults)
         self.angles = np.flatnonzero(found.circular)
         self.curved = curved_outputs(program, series, found.curved, found.random)
         self.kernels = Kernels(found, program, self.width, linked=False)
         nobody = self.kernels.new_filters(np.zeros((0, found.given)), np.zeros(0, np.uint64))
         self.advance(self.kernels, nobody, 0, 0, _NO_TAPE)
         self.normal_tables(nobody.belief, nobody.theta, 0, 0, np.empty((0, self.width, 5)))
-        self.compile_seconds = time.perf_counter() - began
 
     def bytes_for(self, particles: int) -> int:
         return 8 * (self.kernels.slot + self.kernels.theta_size + 4 * len(self.faults) + 16)
@@ -66,15 +88,8 @@ class GaussianEngine(ExactEngine):
         return GaussianBank(self, self.kernels.new_filters(theta, keys), 1)
 
     def _share(self, count: int, rows: int, work: Callable[[int, int, int], None]) -> None:
-        """Call `work(worker, low, high)` on threads that have a range of the filters each."""
         useful = count * rows * (self.kernels.plan.size + 4) // WORK_FOR_A_THREAD
-        workers = max(1, min(self.options.workers, count, useful))
-        if workers == 1:
-            work(0, 0, count)
-        else:
-            run_team(
-                lambda _, k: work(k, count * k // workers, count * (k + 1) // workers), workers
-            )
+        share_filters(work, count, min(self.options.workers, useful))
 
     def advance(self, kernels: Kernels, filters: Filters, begin: int, end: int, tape: Tape) -> None:
         def work(worker: int, low: int, high: int) -> None:
@@ -92,10 +107,7 @@ class GaussianEngine(ExactEngine):
             plan, self.rows, own, beliefs, theta, first, pace, _QUANTILE, table
         )
         if code:
-            fault = self.faults[code - 1]
-            raise InferenceError(
-                f"at {self.series.place(row)}, {fault.problem}", fault.span, fault.hint
-            )
+            raise self.fault_at(code, row)
 
     def tabulate(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
@@ -112,12 +124,10 @@ class GaussianEngine(ExactEngine):
         return Tape(np.empty((portion, slot)), _NO_TAPE.steps, np.empty(portion))
 
     @functools.cached_property
+    @compiles
     def _linked(self) -> Kernels:
-        began = time.perf_counter()
         found = gaussian_module(self.method, self.program, self._predictive, linked=True)
-        kernels = Kernels(found, self.program, self.width, linked=True)
-        self.compile_seconds += time.perf_counter() - began
-        return kernels
+        return Kernels(found, self.program, self.width, linked=True)
 
     def _new_tape(self, _worker: int = 0) -> Tape:
         rows, steps, slot = len(self.series), int(self.rows.steps.sum()), self._linked.slot
@@ -128,8 +138,7 @@ class GaussianEngine(ExactEngine):
         kernels, rows, tape = self._linked, len(self.series), self._new_tape()
         filters = kernels.new_filters(theta, np.zeros(1, np.uint64))
         self.advance(kernels, filters, 0, rows, tape)
-        if filters.log_likelihood[0] == -np.inf:
-            raise GaussianBank(self, filters, 1).failure()
+        GaussianBank(self, filters, 1).raise_if_lost()
         beliefs, table = np.empty((rows, kernels.plan.size)), self.new_table()
         room = np.zeros((4, 2 * kernels.plan.random.size**2 + 1))
         backward.smooth(kernels.plan, self.rows, tape, room, beliefs)
@@ -171,36 +180,24 @@ def _gather_angles(values: Floats, angles: NDArray[np.intp], weights: Floats) ->
         values[..., angles] = own - math.tau * np.rint((own - centre) / math.tau)
 
 
-class GaussianBank(Bank):
+class GaussianBank(UnweightedBank):
     engine: GaussianEngine
     state: Filters
 
-    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
-        engine = self.engine
-        if record is None:
-            engine.advance(engine.kernels, self.state, begin, end, _NO_TAPE)
-            return
-        trace, table = record
-        trace[begin:end] = -np.inf, 1.0
-        if len(self) == 1:
-            self._record_alone(begin, end, trace, table)
-            return
-        for row in range(begin, end):
-            engine.advance(engine.kernels, self.state, row, row + 1, _NO_TAPE)
-            if self.log_likelihood.max() > -np.inf:
-                trace[row, 0] = log_mean_exp(self.log_likelihood)
-                self._pool(row, self.log_likelihood, table[row])
+    def _take(self, begin: int, end: int) -> None:
+        self.engine.advance(self.engine.kernels, self.state, begin, end, _NO_TAPE)
 
-    def _record_alone(self, begin: int, end: int, trace: Floats, table: Floats) -> None:
-        engine, kernels = self.engine, self.engine.kernels
-        tape, portion = engine.recorder, len(engine.recorder.rows)
-        for first in range(begin, end, portion):
-            last = min(end, first + portion)
-            engine.advance(kernels, self.state, first, last, tape)
-            if self.log_likelihood[0] == -np.inf:
-                last = max(first, self.state.death[0, 0])
-            trace[first:last, 0] = tape.totals[: last - first]
-            engine.tabulate(tape.rows[: last - first], self.state.theta, first, table[first:last])
+    def _rows_at_once(self) -> int:
+        return len(self.engine.recorder.rows)
+
+    def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
+        engine, tape = self.engine, self.engine.recorder
+        engine.advance(engine.kernels, self.state, begin, end, tape)
+        if self.log_likelihood[0] == -np.inf:
+            end = max(begin, self.state.death[0, 0])
+        lived = end - begin
+        totals[:lived] = tape.totals[:lived]
+        engine.tabulate(tape.rows[:lived], self.state.theta, begin, table[:lived])
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         means, factors = self.engine.kernels.unpacked(self.state.belief[:1])
@@ -208,18 +205,8 @@ class GaussianBank(Bank):
         states[:, self.engine.kernels.plan.random] += noise @ factors[0].T
         return states
 
-    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
-        self._pool(self.row - 1, log_weights, summaries)
-        return 1.0
-
-    def _pool(self, row: int, log_weights: Floats, summaries: Floats) -> None:
-        engine = self.engine
-        alive = (log_weights > -np.inf) & (self.log_likelihood > -np.inf)
-        if not alive.any():
-            return
-        weights = np.exp(log_weights[alive] - log_weights[alive].max())
-        weights /= weights.sum()
-        beliefs, theta = self.state.belief[alive], self.state.theta[alive]
+    def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
+        engine, beliefs, theta = self.engine, self.state.belief[live], self.state.theta[live]
         tables = np.empty((len(weights), engine.width, len(Summary._fields)))
         engine.normal_tables(beliefs, theta, row, 0, tables)
         _gather_angles(tables[:, :, 0], engine.angles, weights)
@@ -257,7 +244,7 @@ class GaussianBank(Bank):
 
     def _own_concerns(self) -> list[Concern]:
         lost = self.state.lost_at[self.log_likelihood > -np.inf]
-        if self.engine.method == "kalman" or 2 * (lost >= 0).sum() <= lost.size:
+        if not self.engine.approximate or 2 * (lost >= 0).sum() <= lost.size:
             return []
         row = int(np.bincount(lost[lost >= 0]).argmax())
         message = (
@@ -270,3 +257,9 @@ class GaussianBank(Bank):
             "or cross-check with --method smc."
         )
         return [Concern("track-lost", message, remedy, serious=True)]
+
+
+def new_engine(
+    method: str, exact: bool, program: Program, series: Series, options: Options, predictive: bool
+) -> GaussianEngine:
+    return GaussianEngine(method, program, series, options, predictive, approximate=not exact)

@@ -11,6 +11,7 @@ from driftline.compiler.cache import load_kernels
 from driftline.compiler.kernels.gaussian import GaussianModule
 from driftline.compiler.kernels.module import now_symbols
 from driftline.compiler.program import Program
+from driftline.inference.core.engine import new_records
 from driftline.inference.core.memory import aligned
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.gaussian.loop import LINK, Filters, Plan, Scratch
@@ -66,12 +67,9 @@ class Kernels:
         longer[:, : theta.shape[1]] = theta
         return Filters(
             theta=longer,
-            key=np.array(keys, np.uint64),
-            log_likelihood=np.zeros(count),
             belief=np.zeros((count, self.slot)),
             steady_gap=np.full(count, np.nan),
             cusum=np.zeros(count),
             lost_at=np.full(count, -1, np.int64),
-            losses=np.zeros((count, len(self.module.faults) + 1, 4), np.int64),
-            death=np.full((count, 2), -1, np.int64),
+            **new_records(keys, self.module.faults),
         )

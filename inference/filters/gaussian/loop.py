@@ -15,7 +15,7 @@ from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
 from driftline.inference.core.series import Floats, Integers
 
 # What `observe` writes after the belief.
-DENSITY, SURPRISE, SEEN, LINK = range(4)
+DENSITY, SQUARED_INNOVATION, SEEN, LINK = range(4)
 # `cusum` is a cumulative sum (Page, 1954) of the squared normalised innovations, less this much for
 # each value seen. The track is lost when it passes the limit: after one innovation of 10 sds, or a
 # run of them that are over 2 sds on average.
@@ -148,7 +148,7 @@ def take_rows(
                 fault,
             )
             return
-        excess = x[plan.size + SURPRISE] - CUSUM_ALLOWED * x[plan.size + SEEN]
+        excess = x[plan.size + SQUARED_INNOVATION] - CUSUM_ALLOWED * x[plan.size + SEEN]
         cusum = max(0.0, cusum + excess)
         if cusum > CUSUM_LIMIT and filters.lost_at[m] < 0:
             filters.lost_at[m] = row

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import time
+import functools
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +14,12 @@ from driftline.compiler.cache import load_kernels
 from driftline.compiler.kernels.hmm import hmm_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.inference.core.engine import Bank, ExactEngine
+from driftline.inference.core.engine import (
+    ExactEngine,
+    compiles,
+    new_records,
+    reported_variables,
+)
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.weights import systematic
@@ -23,28 +28,39 @@ from driftline.inference.filters.hmm.passes import CERTAIN, Chain, Filters
 from driftline.inference.filters.hmm.prediction import DRAWS, Predictor
 from driftline.inference.filters.hmm.stages import new_stage, with_room
 from driftline.inference.filters.hmm.summaries import Reporter
-from driftline.inference.filters.particle.team import run_team
+from driftline.inference.filters.pooling import NUMBERS_AT_ONCE, UnweightedBank
+from driftline.inference.filters.threads import share_filters
 
 WORK_FOR_A_THREAD = 200_000  # in edges: less is done sooner than a thread starts
 WORK_IN_A_CALL = 50_000_000  # compiled code cannot be interrupted
-NUMBERS_AT_ONCE = 2**17  # summaries are made in pieces that stay in the cache
 _NO_HISTORY, _NO_PATH = np.empty((0, 0, 0)), np.empty(0, np.int64)
 
 
 class HmmEngine(ExactEngine):
-    """If `predictive`, the obs are reported after the states and outputs."""
+    """The forward and backward passes (Rabiner, 1989), and backward sampling (Chib, 1996).
 
+    A filter holds the probability of each joint value of the states. `smooth` gives a table, and
+    `draw_paths` gives (path, row, reported element).
+
+    Args:
+        program: a model in which `finite_obstacle` finds nothing.
+        series: the rows of data.
+        options: it reads the number of threads, and the seed for a forecast with no formula.
+        predictive: report the obs as well.
+    """
+
+    @compiles
     def __init__(
         self, program: Program, series: Series, options: Options, predictive: bool = False
     ) -> None:
-        began = time.perf_counter()
         counting = any(state.counter for state in program.states)
         accumulating = program.clock.step is not None or (counting and _accumulates(series))
         self.module, self.space, tiles, reads = hmm_module(program, accumulating, predictive)
-        reported = program.reported + (program.observations if predictive else ())
-        super().__init__(series, options, reported, self.module.faults)
+        reported = reported_variables(program, predictive)
+        super().__init__(program, series, options, reported, self.module.faults)
         self.states = n = len(self.space.values)
-        self._width = sum(variable.size for variable in program.reported)
+        self.rows_at_once = 1 + NUMBERS_AT_ONCE // n
+        self._first_obs = sum(variable.size for variable in program.reported)
         self._stages = []
         for name, kernel in load_kernels(self.module.source, self.module.kernels).items():
             _, branches, target = getattr(self.space, name)
@@ -54,42 +70,37 @@ class HmmEngine(ExactEngine):
         reset = self.space.reset if counting else np.full(n, -1)
         self._stages.append(new_stage(0, tiles["init"], reads["init"], np.arange(n), reset, n))
         self.work_in_a_row = 50 + 10 * n + self._stages[1].edges * int(series.steps.mean() + 0.99)
-        self._chains: dict[int, Chain] = {}
+        self.chain = functools.cache(self._new_chain)
         self._reporter = Reporter(program, self.space, series)
         self.predictor = None
         if predictive:
             self.predictor = Predictor(program, self.space, series, self._reporter, options.seed)
-        self.start(np.zeros((0, 1)), np.zeros(0, np.uint64), 1).run(0, 0, None)
-        self.compile_seconds = time.perf_counter() - began
+        self.compile_loop()
 
-    def chain(self, worker: int) -> Chain:
-        if worker not in self._chains:
-            init, step, observe, reset = map(with_room, self._stages)
-            columns = 2 * self.series.inputs.shape[1] + self.series.observations.shape[1]
-            self._chains[worker] = Chain(
-                *(init, step, observe, reset, self.module.constants),
-                now=np.zeros(3 + columns + 8),
-                work=aligned((self.module.work_size,)),
-                out=np.zeros(3 * STRIDE),
-                vectors=np.zeros(4 * self.states + 8),
-                shares=np.zeros(len(self.faults) + 9),
-            )
-        return self._chains[worker]
+    def _new_chain(self, _worker: int) -> Chain:
+        init, step, observe, reset = map(with_room, self._stages)
+        return Chain(
+            *(init, step, observe, reset, self.module.constants),
+            now=np.zeros(self.new_now().size + 8),
+            work=aligned((self.module.work_size,)),
+            out=np.zeros(3 * STRIDE),
+            vectors=np.zeros(4 * self.states + 8),
+            shares=np.zeros(len(self.faults) + 9),
+        )
 
     def bytes_for(self, particles: int) -> int:
         return 8 * self.states + 32 * len(self.faults) + 64
 
     def start(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> HmmBank:
-        count = len(theta)
-        log_p = np.full((count, self.states), -np.inf)
+        log_p = np.full((len(theta), self.states), -np.inf)
         log_p[:, 0] = 0.0  # every branch of `init` leaves from here
-        losses = np.zeros((count, len(self.faults) + 1, 4), np.int64)
-        theta, death = np.array(theta, float, order="C"), np.full((count, 2), -1)
-        state = Filters(theta, keys.copy(), np.zeros(count), log_p, np.exp(log_p), losses, death)
-        return HmmBank(self, state, 1)
-
-    def rows_at_once(self, filters: int) -> int:
-        return 1 + NUMBERS_AT_ONCE // (max(filters, 1) * self.states)
+        filters = Filters(
+            theta=np.array(theta, float, order="C"),
+            log_probabilities=log_p,
+            probabilities=np.exp(log_p),
+            **new_records(keys, self.faults),
+        )
+        return HmmBank(self, filters, 1)
 
     def summarise(self, theta: Floats, begin: int, mass: Floats, table: Floats) -> None:
         """Fill `table` for the rows from `begin`, given `mass` as (row, filter, state)."""
@@ -97,27 +108,26 @@ class HmmEngine(ExactEngine):
         self._reporter.summarise(theta, rows, mass, table)
         if self.predictor:
             for row, weights, summaries in zip(rows, mass, table, strict=True):
-                self.predictor.summarise(theta, int(row), weights, summaries[self._width :])
+                self.predictor.summarise(theta, int(row), weights, summaries[self._first_obs :])
 
     def smooth(self, theta: Floats) -> Floats:
         history, table = self._both_passes(theta, np.uint64(0), _NO_PATH), self.new_table()
-        for begin in range(0, len(table), self.rows_at_once(1)):
-            part = slice(begin, begin + self.rows_at_once(1))
+        for begin in range(0, len(table), self.rows_at_once):
+            part = slice(begin, begin + self.rows_at_once)
             self.summarise(theta, begin, np.exp(history[part, None, :-1]), table[part])
         return table
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         rows, width = np.arange(len(self.series)), self.space.values.shape[1]
-        size = sum(variable.size for variable in self.reported)
-        require_memory(8 * len(theta) * len(rows) * size, "--draws")
-        paths, path = np.empty((len(theta), len(rows), size)), np.empty(len(rows), np.int64)
+        require_memory(8 * len(theta) * len(rows) * self.width, "--draws")
+        paths, path = np.empty((len(theta), len(rows), self.width)), np.empty(len(rows), np.int64)
         for m, key in enumerate(keys):
             self._both_passes(theta[m : m + 1], key, path)
             paths[m, :, :width] = self.space.values[path]
-            if self._width > width:
-                paths[m, :, width : self._width] = self._reporter.along(path, theta[[m]], rows)
+            if self._first_obs > width:
+                paths[m, :, width : self._first_obs] = self._reporter.along(path, theta[[m]], rows)
             if self.predictor:
-                paths[m, :, self._width :] = self.predictor.draw(theta[[m]], path, key)
+                paths[m, :, self._first_obs :] = self.predictor.draw(theta[[m]], path, key)
         return paths
 
     def _both_passes(self, theta: Floats, key: np.uint64, path: Integers) -> Floats:
@@ -125,7 +135,9 @@ class HmmEngine(ExactEngine):
         require_memory(8 * rows * (self.states + 1), "the number of rows or of states")
         bank, history = self.start(theta, np.array([key]), 1), np.empty((rows, self.states + 1))
         for begin in range(0, rows, portion):
-            bank.take(begin, min(begin + portion, rows), history[None, begin : begin + portion])
+            bank.take_rows(
+                begin, min(begin + portion, rows), history[None, begin : begin + portion]
+            )
         bank.raise_if_lost()
         model, later = (self.chain(0), self.rows, bank.state.theta[0]), np.zeros(self.states)
         turned = np.empty((2, model[0].step.edges))
@@ -140,52 +152,40 @@ def _accumulates(series: Series) -> bool:
     return bool(np.bincount(period, series.steps).max() > 1)
 
 
-class HmmBank(Bank):
+class HmmBank(UnweightedBank):
     engine: HmmEngine
     state: Filters
 
-    def take(self, begin: int, end: int, history: Floats = _NO_HISTORY) -> None:
+    def take_rows(self, begin: int, end: int, history: Floats) -> None:
         engine = self.engine
+
+        def work(worker: int, low: int, high: int) -> None:
+            model = (engine.chain(worker), engine.rows, self.state)
+            passes.forward(*model, begin, end, history, low, high)
+
         useful = len(self) * (end - begin + 1) * engine.work_in_a_row // WORK_FOR_A_THREAD
-        workers = min(engine.options.workers, len(self), useful) if useful > 1 else 1
-        chains = [engine.chain(worker) for worker in range(workers)]
+        share_filters(work, len(self), min(engine.options.workers, useful))
 
-        def work(team: Integers, worker: int) -> None:
-            passes.forward(chains[worker], engine.rows, self.state, begin, end, history, team)
+    def _take(self, begin: int, end: int) -> None:
+        self.take_rows(begin, end, _NO_HISTORY)
 
-        run_team(work, workers)
+    def _rows_at_once(self) -> int:
+        return self.engine.rows_at_once
 
-    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
-        if record is None:
-            self.take(begin, end)
-            return
-        (trace, table), portion = record, self.engine.rows_at_once(len(self))
-        for first in range(begin, end, portion):
-            last = min(first + portion, end)
-            history = np.full((len(self), last - first, self.engine.states + 1), -np.inf)
-            self.take(first, last, history)
-            pooled = np.logaddexp.reduce(history[..., -1], axis=0)
-            trace[first:last, 0], trace[first:last, 1] = pooled - np.log(len(self)), 1.0
-            if live := int((pooled > -np.inf).sum()):
-                shares = history[:, :live, -1] - pooled[:live]
-                mass = np.exp(history[:, :live, :-1] + shares[..., None]).swapaxes(0, 1)
-                self.engine.summarise(self.state.theta, first, mass, table[first : first + live])
+    def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
+        history = np.full((end - begin, self.engine.states + 1), -np.inf)
+        self.take_rows(begin, end, history[None])
+        totals[:] = history[:, -1]
+        if lived := int((totals > -np.inf).sum()):
+            mass = np.exp(history[:lived, None, :-1])
+            self.engine.summarise(self.state.theta, begin, mass, table[:lived])
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return self.engine.space.values[systematic(self.state.log_probabilities[0], count, rng)]
 
-    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
-        live = np.flatnonzero((log_weights > -np.inf) & (self.log_likelihood > -np.inf))
-        log_shares = log_weights[live] - log_weights[live].max()
-        mass = np.exp(self.state.log_probabilities[live] + log_shares[:, None])
-        theta = self.state.theta[live]
-        self.engine.summarise(theta, self.row - 1, mass[None] / mass.sum(), summaries[None])
-        return 1.0
-
-    def raise_if_lost(self) -> None:
-        self.raise_if_fatal()
-        if (self.log_likelihood == -np.inf).any():
-            raise self.failure()
+    def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
+        mass = weights[:, None] * np.exp(self.state.log_probabilities[live])
+        self.engine.summarise(self.state.theta[live], row, mass[None], summaries[None])
 
     def failure(self) -> InferenceError:
         error = super().failure()

@@ -25,7 +25,6 @@ from driftline.inference.filters.hmm.stages import (
     refresh,
     weigh,
 )
-from driftline.inference.filters.particle.team import claim
 
 CERTAIN = 10**9  # the losses count probability in these parts
 
@@ -104,18 +103,19 @@ def forward(
     begin: int,
     end: int,
     history: Floats,
-    team: Integers,
+    low: int,
+    high: int,
 ) -> None:
-    """Take these rows. If `history` has room, it gets `log_p` and then the log-likelihood."""
+    """Take the filters from `low` to `high` through these rows.
+
+    If `history` has room, it gets each row's log probabilities and then the log-likelihood.
+    """
     init, step = opened(chain.init), opened(chain.step)
     observe, reset = opened(chain.observe), opened(chain.reset)
     n, shares, now = filters.log_probabilities.shape[1], pointer(chain.shares), pointer(chain.now)
     log_p = pointer(chain.vectors)
     p, spare = offset(log_p, n), offset(log_p, 2 * n)
-    while True:
-        m = claim(team)
-        if m >= len(filters.key):
-            break
+    for m in range(low, high):
         total = filters.log_likelihood[m]
         if total == -math.inf:
             continue

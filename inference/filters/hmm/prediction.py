@@ -22,7 +22,8 @@ from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure.finite import StateSpace
 from driftline.inference.core.evaluation import bisect_floats
 from driftline.inference.core.series import Flags, Floats, Integers, Series
-from driftline.inference.filters.hmm.summaries import LEVELS, Reporter, describe
+from driftline.inference.filters.hmm.summaries import Reporter
+from driftline.inference.filters.pooling import LEVELS, describe
 
 DRAWS = 100_000  # for the parts of a summary that have no formula
 NEGLIGIBLE = 1e-18  # a component's probability, too small to move a quantile

@@ -13,34 +13,8 @@ from driftline.compiler.program import Program
 from driftline.compiler.structure.finite import StateSpace
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
-from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers, Series
-
-LEVELS = np.array(QUANTILES) - 1e-12  # so that round-off cannot break an exact tie
-
-
-def describe(values: Floats, mass: Floats) -> Floats:
-    """The summary at each row of `mass`. `values` has as many rows, or one for them all.
-
-    A quantile is the least value that has at least that much probability at or below it.
-    """
-    summary, finite = np.empty((len(mass), 2 + len(LEVELS))), np.isfinite(values)
-    undefined = False if finite.all() else (~finite & (mass > 0)).any(axis=1)
-    values = np.where(finite, values, 0.0)
-    order = np.argsort(values, axis=1)
-    if len(values) == 1:
-        values, mass = values[:, order[0]], mass.T[order[0]].T
-    else:
-        values, mass = np.take_along_axis(values, order, 1), np.take_along_axis(mass, order, 1)
-    below, values = np.cumsum(mass, axis=1), np.broadcast_to(values, mass.shape)
-    for k, level in enumerate(LEVELS):
-        summary[:, 2 + k] = values[np.arange(len(mass)), (below < level).sum(axis=1)]
-    spread = values - summary[:, 3:4]  # about the median, so that a certain value comes out exact
-    shift = (mass * spread).sum(axis=1)
-    spread -= shift[:, None]
-    summary[:, 0], summary[:, 1] = summary[:, 3] + shift, np.sqrt((mass * spread * spread).sum(1))
-    summary[undefined] = np.nan
-    return summary
+from driftline.inference.filters.pooling import describe
 
 
 class Reporter:

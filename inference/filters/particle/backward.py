@@ -18,7 +18,7 @@ from driftline.compiler.runtime.timeline import Rows, at_step
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.particle.propagation import gather, reset_counters
 from driftline.inference.filters.particle.state import BACKWARD, Cloud, Indices, Plan
-from driftline.inference.filters.particle.team import claim
+from driftline.inference.filters.threads import next_task
 
 PROPOSALS = 3
 
@@ -34,7 +34,7 @@ def trace_back(
     room: Floats,
     now: Floats,
     rivals: Indices,
-    team: Integers,
+    sync: Integers,
 ) -> None:
     """Fill `chosen`, (filter, row, path), back from its last row. Rows are at most a step apart.
 
@@ -49,7 +49,7 @@ def trace_back(
         offset(best, 4 * STRIDE),
     )
     new, work = offset(pair, plan.carried * STRIDE), offset(pair, 2 * plan.carried * STRIDE)
-    task = claim(team)
+    task = next_task(sync)
     while task < filters * chunks:
         m, first = task // chunks, task % chunks * TILE
         n, theta = min(TILE, paths - first), pointer(cloud.theta[m])
@@ -95,4 +95,4 @@ def trace_back(
                         best[i] = trial[i]
                     elif math.isfinite(trial[i] - best[i]) and log(tests[i]) < trial[i] - best[i]:
                         best[i], parents[i] = trial[i], rivals[i]
-        task = claim(team)
+        task = next_task(sync)

@@ -1,46 +1,56 @@
-"""The particle loop as an `Engine`: set up its arrays, and call it on a team of threads."""
+"""The particle filter as an `Engine`, and the smoother by which it draws whole paths."""
 
 from __future__ import annotations
 
-import time
-from typing import Any
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.common.concerns import Concern
 from driftline.common.options import RESAMPLING, Options
+from driftline.common.progress import progress
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.kernels.density import density_module
+from driftline.compiler.kernels.module import Module
 from driftline.compiler.kernels.particle import ParticleModule, particle_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
-from driftline.inference.core.engine import Bank, Engine
+from driftline.inference.core.engine import Engine, compiles, new_records, random_keys
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series
-from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import systematic
-from driftline.inference.filters.particle import loop
-from driftline.inference.filters.particle.families import LEVEL, NEXT, family_count
-from driftline.inference.filters.particle.state import Cloud, Plan, Scratch
-from driftline.inference.filters.particle.summaries import MOST_BINS
-from driftline.inference.filters.particle.team import run_team
+from driftline.inference.filters.particle.backward import trace_back
+from driftline.inference.filters.particle.bank import ParticleBank
+from driftline.inference.filters.particle.families import family_count
+from driftline.inference.filters.particle.state import Cloud, Indices, Plan
+from driftline.inference.filters.threads import run_workers
 
-PARTICLES_FOR_A_THREAD = 2048  # with fewer, meeting at each row costs more than a thread saves
-STEPS_FOR_A_THREAD = 20_000  # of particles; fewer do not repay its start
-ERROR_THAT_MATTERS, ERROR_THAT_FAILS = 0.2, 0.35  # of a mean, in sds
-_NO_TRACE, _NO_TABLE = np.empty((0, 2)), np.empty((0, 0, 5))
+BATCH_BYTES = 2**28
+RETRIES = 4  # with four times the particles each, for params at which a filter dies
 
 
 class ParticleEngine(Engine):
+    """The particle filter (Gordon, Salmond and Smith, 1993). Its kernels may also guide the
+    particles, and integrate states out (Doucet, Godsill and Andrieu, 2000).
+
+    A filter holds weighted particles, and its likelihood is an unbiased estimate. `draw_paths`
+    gives (path, row, reported element).
+
+    Args:
+        kernels: from `particle_module`, which takes any model.
+        series: the rows of data.
+        options: it reads `resample`, `ess_threshold`, `moves` and the number of threads.
+    """
+
+    @compiles
     def __init__(self, kernels: ParticleModule, series: Series, options: Options) -> None:
-        began = time.perf_counter()
         self.kernels, self.module, self.layout = kernels, kernels.module, kernels.layout
         self._lines = max(1, self.layout.rows + bool(options.moves) * (self.layout.carried + 1))
-        super().__init__(series, options, self.layout.reported, self.module.faults)
+        super().__init__(kernels.program, series, options, self.layout.reported, self.module.faults)
         self.exact = kernels.deterministic
         self._addresses = load_kernels(self.module.source, self.module.kernels)
-        self.start(np.zeros((0, 1)), np.zeros(0, np.uint64), 1).run(0, 0, None)
-        self.compile_seconds = time.perf_counter() - began
+        self.compile_loop()
 
     def bytes_for(self, particles: int) -> int:
         tiles = -(-particles // TILE)
@@ -68,21 +78,17 @@ class ParticleEngine(Engine):
             scheme=RESAMPLING.index(self.options.resample),
             threshold=float(self.options.ess_threshold),
         )
-        return ParticleBank(self, plan, self._cloud(theta, keys, particles, kept))
+        return ParticleBank(self, plan, self._cloud(theta, keys, plan, kept), self.module.work_size)
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
-        from driftline.inference.filters.particle.smoothing import Smoother
-
         smoother = Smoother.of(self.kernels, self.series, self.options)
         return smoother.one_path_each(theta, keys, particles)
 
-    def _cloud(self, theta: Floats, keys: NDArray[np.uint64], particles: int, kept: int) -> Cloud:
+    def _cloud(self, theta: Floats, keys: NDArray[np.uint64], plan: Plan, kept: int) -> Cloud:
+        particles = plan.particles
         count, tiles, faults = len(theta), -(-particles // TILE), len(self.faults) + 1
-        scheme = RESAMPLING.index(self.options.resample)
         return Cloud(
             theta=theta,
-            key=keys,
-            log_likelihood=np.zeros(count),
             x=aligned((count, max(kept, 2), tiles, self._lines, STRIDE)),
             log_weight=aligned((count, kept, particles)),
             weight=aligned((count, particles)),
@@ -96,126 +102,115 @@ class ParticleEngine(Engine):
             tile_scale=np.zeros((count, tiles)),
             tile_start=np.zeros((count, tiles + 1)),
             tile_faults=np.zeros((count, tiles, faults), np.int64),
-            families=np.zeros((count, 2, family_count(particles, scheme)), np.int64),
+            families=np.zeros((count, 2, family_count(particles, plan.scheme)), np.int64),
             census=np.zeros((count, 2)),
             mean_error=np.zeros((count, len(self.layout.summary_rows))),
-            losses=np.zeros((count, faults, 4), np.int64),
-            death=np.full((count, 2), -1, np.int64),
+            **new_records(keys, self.faults),
         )
-
-
-class ParticleBank(Bank):
-    engine: ParticleEngine
-    state: Cloud
-
-    def __init__(self, engine: ParticleEngine, plan: Plan, cloud: Cloud) -> None:
-        super().__init__(engine, cloud, plan.particles)
-        self.plan = plan
-        self._scratches: list[Scratch] = []
-
-    @property
-    def ess(self) -> Floats:
-        return self.state.ess
-
-    def named_arrays(self) -> dict[str, NDArray[Any]]:
-        cloud, (tiles, places) = self.state, self._newest()
-        return {
-            "theta": cloud.theta,
-            "key": cloud.key,
-            "log_likelihood": cloud.log_likelihood,
-            "particles": tiles[places],
-            "log_weights": cloud.log_weight[:, 0],
-            "log_mean_weight": cloud.log_mean_weight,
-            "ess": cloud.ess,
-            "resampled": cloud.resampled[:, 0],
-            "ancestors": cloud.ancestors[:, 0],
-            "family_ends": cloud.families[:, NEXT],
-            "family_level": cloud.census[:, LEVEL],
-            "mean_error": cloud.mean_error,
-            "losses": cloud.losses,
-            "death": cloud.death,
-        }
-
-    def restore(self, snapshot: Snapshot) -> None:
-        super().restore(snapshot)
-        tiles, places = self._newest()
-        tiles[places] = snapshot["particles"]
-        loop.restore_weights(self.plan, self.state)
-
-    def _newest(self) -> tuple[Floats, tuple[slice, Integers, Integers]]:
-        """The last row's tiles, and the index that takes them to (filter, particle, line)."""
-        x = self.state.x
-        tile, lane = np.divmod(np.arange(self.particles), TILE)
-        return x[:, (self.row - 1) % x.shape[1]].swapaxes(2, 3), (slice(None), tile, lane)
-
-    def _own_concerns(self) -> list[Concern]:
-        errors = np.sqrt(self.state.mean_error.mean(axis=0) / len(self))
-        if not errors.max(initial=0) > ERROR_THAT_MATTERS:
-            return []
-        labels = [label for variable in self.engine.reported for label in variable.labels]
-        message = (
-            "The particles descend from too few ancestors, and have not had time to drift apart. "
-            f"At some rows the mean of {labels[errors.argmax()]} has a Monte Carlo error of at "
-            f"least {errors.max():.1f} sds, and the intervals may be too narrow."
-        )
-        remedy = f"Try --particles {10 * self.particles}, or --method ukf if it applies."
-        return [Concern("few-ancestors", message, remedy, bool(errors.max() > ERROR_THAT_FAILS))]
-
-    def _scratch(self, worker: int) -> Scratch:
-        while len(self._scratches) <= worker:
-            self._scratches.append(self._new_scratch())
-        return self._scratches[worker]
-
-    def _new_scratch(self) -> Scratch:
-        # Most of the room for quantiles is never touched, and so costs no memory.
-        room = self.state.tile_top.size * TILE + 32
-        return Scratch(
-            tiles=aligned((5 if self.plan.moves else 2, self.plan.carried + 1, STRIDE)),
-            work=aligned((self.engine.module.work_size,)),
-            now=self.engine.new_now(),
-            scales=np.empty(self.state.tile_top.shape),
-            histogram=np.empty(MOST_BINS),
-            bins=np.empty(room, np.uint16),
-            spare=np.empty(max(TILE, len(self.engine.faults) + 1), np.int64),
-            values=np.empty(room),
-            masses=np.empty(room),
-        )
-
-    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
-        filters, available = len(self), self.engine.options.workers
-        useful = filters * self.particles // PARTICLES_FOR_A_THREAD
-        if not record:
-            steps = int(self.engine.rows.steps[begin:end].sum()) + end - begin
-            useful = min(filters, filters * (self.particles + 64) * steps // STEPS_FOR_A_THREAD)
-        workers = max(1, min(available, useful))
-        trace, table = record or (_NO_TRACE, _NO_TABLE)
-        log_prior = np.full(filters, -np.log(max(filters, 1)))
-        scratch = [self._scratch(worker) for worker in range(workers)]
-
-        def work(team: Integers, worker: int) -> None:
-            model = (self.plan, self.engine.rows, self.state, scratch[worker])
-            loop.advance(*model, begin, end, log_prior, trace, table, team, worker, workers)
-
-        run_team(work, workers)
-
-    def states(self) -> Floats:
-        """At the last row taken, as (filter, particle, element)."""
-        size = sum(state.size for state in self.engine.origin[1].states)
-        lines = [drawn for drawn, _, _ in self.engine.layout.summary_rows[:size]]
-        tiles, places = self._newest()
-        return tiles[places][:, :, lines]
-
-    def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
-        return self.states()[0, systematic(self.state.log_weight[0, 0], count, rng)]
-
-    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
-        with np.errstate(invalid="ignore"):
-            log_prior = np.where(log_weights > -np.inf, log_weights - self.log_likelihood, -np.inf)
-        row, scratch = self.row - 1, self._scratch(0)
-        return loop.summarise_row(self.plan, self.state, scratch, row, log_prior, summaries)
 
 
 def new_engine(
     adapted: bool, program: Program, series: Series, options: Options, predictive: bool
 ) -> ParticleEngine:
     return ParticleEngine(particle_module(program, predictive, adapted, adapted), series, options)
+
+
+class Pass(NamedTuple):
+    """One filter and its paths, as (path, row, element). `trace` is the filter's record, and
+    `variety` the effective number of different particles among the paths."""
+
+    bank: ParticleBank
+    paths: Floats
+    trace: Floats
+    variety: Floats
+
+
+class Smoother:
+    """Whole paths from a filter that remembers every row (Bunch and Godsill, 2013).
+
+    Every state is sampled here, since a path needs values and not beliefs.
+    """
+
+    def __init__(
+        self, engine: ParticleEngine, given_rows: Integers, density: Module | None
+    ) -> None:
+        """The engine's rows are at most a step apart, and paths are wanted at the given ones."""
+        self.engine, self._given_rows, self._density = engine, given_rows, density
+        self.has_density = density is not None
+        self._address = load_kernels(density.source, ["density"])["density"] if density else 0
+
+    @classmethod
+    def of(cls, kernels: ParticleModule, series: Series, options: Options) -> Smoother:
+        program, (stepwise, given_rows) = kernels.program, series.with_all_steps()
+        engine = ParticleEngine(
+            particle_module(program, guided=kernels.guided),
+            stepwise,
+            dataclasses.replace(options, moves=0),
+        )
+        return cls(engine, given_rows, density_module(program))
+
+    def bytes_for(self, particles: int) -> int:
+        return self.engine.bytes_for(particles) * (len(self.engine.series) + 1) // 2
+
+    def many_paths(
+        self, theta: Floats, rng: np.random.Generator, particles: int, task: str
+    ) -> Pass:
+        """As many paths as particles, in order of their last particle."""
+        bank = self.engine.start(theta, random_keys(rng, 1), particles, remember=True)
+        trace = np.zeros((len(self.engine.series), 2))
+        bank.advance(len(trace), (trace, np.empty((len(trace), 0, 5))), task)
+        bank.raise_if_lost()
+        chosen = self._trace_back(bank, particles, rng)
+        variety = np.array(
+            [particles**2 / (np.bincount(row) ** 2.0).sum() for row in chosen[0, self._given_rows]]
+        )
+        return Pass(bank, self._values(bank, chosen)[0], trace[self._given_rows], variety)
+
+    def one_path_each(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
+        width = self.engine.width
+        require_memory(8 * len(theta) * len(self._given_rows) * width, "--draws")
+        paths, rng = (
+            np.empty((len(theta), len(self._given_rows), width)),
+            np.random.default_rng(keys),
+        )
+        waiting = np.arange(len(theta))
+        for _ in range(RETRIES):
+            batch, dead = max(2, BATCH_BYTES // self.bytes_for(particles)), []
+            for start in range(0, len(waiting), batch):
+                some = waiting[start : start + batch]
+                bank = self.engine.start(
+                    theta[some], random_keys(rng, len(some)), particles, remember=True
+                )
+                bank.advance(len(self.engine.series))
+                if (lost := bank.log_likelihood == -np.inf).any():
+                    dead.append(some[lost])
+                    failure = bank.failure()
+                    bank = bank.subset(~lost)
+                paths[some[~lost]] = self._values(bank, self._trace_back(bank, 1, rng))[:, 0]
+                progress("paths", start + len(some), len(waiting))
+            if not dead:
+                return paths
+            waiting, particles = np.concatenate(dead), 4 * particles
+        raise failure
+
+    def _trace_back(self, bank: ParticleBank, paths: int, rng: np.random.Generator) -> Indices:
+        cloud, engine, density = bank.state, self.engine, self._density
+        chosen = np.empty((len(bank), len(engine.series), paths), np.uint32)
+        for m in range(len(bank)):
+            chosen[m, -1] = systematic(cloud.log_weight[m, -1], paths, rng)
+        size = (4 + 2 * bank.plan.carried) * STRIDE + (density.work_size if density else 0)
+        constants = density.constants if density else np.zeros(1)
+
+        def work(sync: Integers, _worker: int) -> None:
+            room = (aligned((size,)), engine.new_now(), np.empty(TILE, np.uint32))
+            trace_back(self._address, constants, bank.plan, engine.rows, cloud, chosen, *room, sync)
+
+        run_workers(work, engine.options.workers)
+        return chosen
+
+    def _values(self, bank: ParticleBank, chosen: Indices) -> Floats:
+        """As (filter, path, row, element)."""
+        index = np.swapaxes(chosen[:, self._given_rows], 1, 2)[..., None]
+        filters = np.arange(len(bank))[:, None, None, None]
+        lines = bank.plan.summary_rows[:, 0]
+        return bank.state.x[filters, self._given_rows[:, None], index // TILE, lines, index % TILE]

@@ -21,7 +21,7 @@ from driftline.inference.filters.particle.propagation import propagate, weigh_ti
 from driftline.inference.filters.particle.resampling import place_tiles, resample, spread_tile
 from driftline.inference.filters.particle.state import RESAMPLE, SYSTEMATIC, Cloud, Plan, Scratch
 from driftline.inference.filters.particle.summaries import pool_filters, summarise
-from driftline.inference.filters.particle.team import claim, meet
+from driftline.inference.filters.threads import barrier, next_task
 
 TILES_IN_A_TASK = 16
 
@@ -109,39 +109,39 @@ def advance(
     log_prior: Floats,
     trace: Floats,
     table: Floats,
-    team: Integers,
+    sync: Integers,
     worker: int,
     workers: int,
 ) -> None:
-    """Take every filter through the rows from `begin` to `end`, as one of a team of workers.
+    """Take every filter through the rows from `begin` to `end`, as one of several workers.
 
     If `trace` has rows, the filters keep in step, and after each row their pooled log weight and
     ESS go into it and the summaries into `table`. Otherwise each worker takes whole filters.
     """
     filters, tiles = cloud.tile_top.shape
     together, parts, elements = trace.size > 0, -(-tiles // TILES_IN_A_TASK), table.shape[1]
-    low, count = (0, filters) if together else (claim(team), 1)
-    me, crew = (worker, workers) if together else (0, 1)
+    low, count = (0, filters) if together else (next_task(sync), 1)
+    me, peers = (worker, workers) if together else (0, 1)
     followed = together and cloud.families.size > 0
     while low < filters:
         for row in range(begin, end):
-            for index in range(count * tiles * me // crew, count * tiles * (me + 1) // crew):
+            for index in range(count * tiles * me // peers, count * tiles * (me + 1) // peers):
                 if cloud.log_likelihood[low + index // tiles] > -math.inf:
                     propagate(plan, rows, cloud, scratch, low + index // tiles, index % tiles, row)
-            if together and not meet(team, crew):
+            if together and not barrier(sync, peers):
                 return
-            for m in range(low + count * me // crew, low + count * (me + 1) // crew):
+            for m in range(low + count * me // peers, low + count * (me + 1) // peers):
                 cloud.census[m, DUE] = 0.0
                 if cloud.log_likelihood[m] > -math.inf:
                     _combine(plan, rows, cloud, m, row)
                     if followed and cloud.resampled[m, row % cloud.resampled.shape[1]]:
                         follow_families(plan, cloud, m)
-            if together and not meet(team, crew):
+            if together and not barrier(sync, peers):
                 return
             task, alive = 0, False
             if together:
                 total, ess = pool_filters(cloud, log_prior, scratch.scales)
-                task, alive = claim(team), total > -math.inf
+                task, alive = next_task(sync), total > -math.inf
                 if me == 0:
                     trace[row, 0], trace[row, 1] = total, ess
             while task < elements + count * parts:
@@ -151,10 +151,10 @@ def advance(
                 elif alive:
                     summarise(cloud, plan, scratch, row, task, table[row, task])
                     measure_error(cloud, row, task, plan.summary_rows[task, 1], table[row, task])
-                task = claim(team) if together else task + 1
-            if together and not meet(team, crew):
+                task = next_task(sync) if together else task + 1
+            if together and not barrier(sync, peers):
                 return
-        low = filters if together else claim(team)
+        low = filters if together else next_task(sync)
 
 
 @entry

@@ -61,8 +61,8 @@ class Cloud(NamedTuple):
     families: Integers  # (filter, 2, family): where each one's particles end
     census: Floats  # the fields named in `families`
     mean_error: Floats  # (filter, reported element): the largest that the families have shown
-    losses: Integers  # (filter, fault, the fields named in `runtime.losses`)
-    death: Integers  # the row at which no particle survived and the commonest fault, or -1
+    losses: Integers
+    death: Integers
 
 
 class Scratch(NamedTuple):

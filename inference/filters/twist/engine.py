@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 from driftline.compiler.distributions.base import SMALLEST
 from driftline.compiler.kernels.twist import Twist, twisted_module
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.filters.particle.engine import ParticleBank, ParticleEngine
-from driftline.inference.filters.particle.smoothing import Smoother
+from driftline.inference.filters.particle.bank import ParticleBank
+from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
 
 REACH = 10.0  # in sds; a flat lookahead beyond it bounds the weights
 PLACE_REACH = 5.0  # in sds of the params that the twist was learnt for

@@ -18,8 +18,7 @@ from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp, variance_of_pairs
-from driftline.inference.filters.particle.engine import ParticleEngine
-from driftline.inference.filters.particle.smoothing import Smoother
+from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
 from driftline.inference.filters.twist.backward import improve
 from driftline.inference.filters.twist.engine import TwistedEngine
 

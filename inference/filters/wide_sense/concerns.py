@@ -11,7 +11,7 @@ from driftline.common.concerns import Concern
 from driftline.common.wording import listed
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL
 from driftline.inference.core.series import Series
-from driftline.inference.filters.wide_sense.state import (
+from driftline.inference.filters.wide_sense.loop import (
     BEYOND,
     CHECKED,
     FELL_BACK,

@@ -7,7 +7,10 @@ regression, and a mean to fall back on when the regression's is one that the sta
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
 
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.elementary import exp
@@ -25,23 +28,60 @@ from driftline.inference.filters.wide_sense.regression import (
     mean_product,
     moments,
 )
-from driftline.inference.filters.wide_sense.state import (
-    BEYOND,
-    CHECKED,
-    FELL_BACK,
-    LOST,
-    OBSERVED,
-    THIN,
-    Filters,
-    Plan,
-    Scratch,
-)
 
 INIT, SIMULATE, WEIGH, REPORT, STEP = range(5)  # what a row derives keys for
 FAR = 0.5  # in widths of the simulated data's range: 7 sds from the mean of a normal
 LONGEST_STREAK = 3
 FEWEST_FOR_A_TERM = 10
 THIN_ESS, CHECKING_ESS = 3.0, 30.0
+# What can happen at a row, each with a record like those in `runtime.losses`.
+OBSERVED, BEYOND, LOST, FELL_BACK, THIN, CHECKED = range(6)
+EVENTS = 6
+
+
+class Plan(NamedTuple):
+    """A model's kernels by address (0 for none), and the settings."""
+
+    init: int
+    step: int
+    simulate: int
+    weigh: int
+    report: int
+    constants: Floats
+    key: Any  # a uint64 that all filters share, so the likelihood is a function of the params
+    counters: Integers
+    lower: Floats  # of each state element
+    upper: Floats
+    terms: Integers  # see `polynomial_terms`
+
+
+class Filters(NamedTuple):
+    """Independent filters, along the first axis of every field."""
+
+    theta: Floats
+    key: NDArray[np.uint64]
+    log_likelihood: Floats
+    samples: Floats  # (filter, reported element, sample), all of equal weight
+    losses: Integers
+    death: Integers
+    events: Integers
+    streak: Integers  # observed rows in a row whose data lay beyond all that was simulated
+    misfit: Floats  # for each state element, a sum over the `CHECKED` rows
+
+
+class Scratch(NamedTuple):
+    """One worker's own memory."""
+
+    tiles: Floats
+    work: Floats
+    now: Floats
+    counts: Integers  # of each fault at this row
+    log_weight: Floats
+    pairs: Floats  # the states and then the simulated obs, as (element, sample)
+    basis: Floats  # (term, sample), with two more columns for the data
+    spare: Floats
+    weighted: Floats  # each state element's mean under the likelihood's weights
+    coefficients: Floats
 
 
 class Call(NamedTuple):
@@ -152,7 +192,7 @@ def _move(x: Pointer, n: int, mean: float, lower: float, upper: float, spare: Po
 def _update(
     plan: Plan, data: Floats, call: Call, scratch: Scratch, events: Integers, misfit: Floats
 ) -> tuple[float, float]:
-    """Condition the samples on a row. Returns its log density, and its surprise."""
+    """Condition the samples on a row. Returns its log density, and its overshoot."""
     n, row, spare, basis = call.n, call.row, pointer(scratch.spare), scratch.basis
     density, ess = _weigh(plan.weigh, call, spare, scratch.weighted)
     if density == -math.inf:
@@ -166,14 +206,14 @@ def _update(
     usable = _replace_lost(call.log_weight, call.x, call.states + data.size, n)
     if usable < FEWEST_FOR_A_TERM * len(plan.terms):
         return density, math.inf
-    count, linear, surprise = build_basis(plan.terms, simulated, data, basis, spare)
+    count, linear, overshoot = build_basis(plan.terms, simulated, data, basis, spare)
     fell_back = False
     for k in range(call.states):
         x, lower, upper = offset(call.x, k * n), plan.lower[k], plan.upper[k]
         least, most = extremes(x, n)
         if least == most:
             continue
-        if least > 0 > lower and surprise == 0:  # positive in fact, though that is not proved
+        if least > 0 > lower and overshoot == 0:  # positive in fact, though that is not proved
             lower = 0.0
         mean = condition(x, basis, count, linear, spare, scratch.coefficients)
         variance = mean_product(x, x, n)
@@ -185,7 +225,7 @@ def _update(
     record_loss(events[FELL_BACK], row, int(fell_back))
     record_loss(events[THIN], row, int(ess < THIN_ESS))
     record_loss(events[CHECKED], row, int(ess >= CHECKING_ESS))
-    return density, surprise
+    return density, overshoot
 
 
 @routine
@@ -213,13 +253,13 @@ def _take_row(plan: Plan, rows: Rows, filters: Filters, scratch: Scratch, m: int
     for k in range(data.size):
         seen |= not math.isnan(data[k])
     if seen and gain > -math.inf:
-        density, surprise = _update(plan, data, call, scratch, events, filters.misfit[m])
+        density, overshoot = _update(plan, data, call, scratch, events, filters.misfit[m])
         gain += density
-        filters.streak[m] = filters.streak[m] + 1 if surprise > 0 else 0
+        filters.streak[m] = filters.streak[m] + 1 if overshoot > 0 else 0
         astray = filters.streak[m] >= LONGEST_STREAK
         record_loss(events[OBSERVED], row, 1)
-        record_loss(events[BEYOND], row, int(surprise > 0))
-        record_loss(events[LOST], row, int(astray or surprise > FAR))
+        record_loss(events[BEYOND], row, int(overshoot > 0))
+        record_loss(events[LOST], row, int(astray or overshoot > FAR))
     _copy(call.x, samples, states * n)
     if plan.report and gain > -math.inf:
         _apply(plan.report, call, REPORT, offset(samples, states * n), lines - states)
@@ -243,20 +283,21 @@ def advance(
     scratch: Scratch,
     begin: int,
     end: int,
-    chosen: Integers,
     history: Floats,
     totals: Floats,
+    low: int,
+    high: int,
 ) -> None:
-    """Take the chosen filters through these rows.
+    """Take the filters from `low` to `high` through these rows.
 
-    If `history` has room, it gets the samples after each row, as (row, filter, element, sample),
-    and `totals` gets the log-likelihoods.
+    For a lone filter, `history` may have room for the samples after each row, as (row, element,
+    sample). Then `totals` gets the log-likelihoods.
     """
-    for m in chosen:
+    for m in range(low, high):
         for row in range(begin, end):
             if filters.log_likelihood[m] > -math.inf:
                 _take_row(plan, rows, filters, scratch, m, row)
             if totals.size:
                 samples = filters.samples[m]
-                _copy(pointer(samples), pointer(history[row - begin, m]), samples.size)
-                totals[row - begin, m] = filters.log_likelihood[m]
+                _copy(pointer(samples), pointer(history[row - begin]), samples.size)
+                totals[row - begin] = filters.log_likelihood[m]

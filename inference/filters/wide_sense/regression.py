@@ -72,12 +72,12 @@ def _standardise(z: Pointer, n: int, data: float, term: Pointer) -> float:
 def build_basis(
     terms: Integers, simulated: Pointer, data: Floats, basis: Floats, spare: Pointer
 ) -> tuple[int, int, float]:
-    """Returns how many terms are usable, how many of those are at most linear, and the surprise.
+    """Returns how many terms are usable, how many of those are at most linear, and the overshoot.
 
     That is how far the data lies outside the cloud of simulated data, in widths of the cloud.
     """
     stride, rows = basis.shape[1], pointer(basis)
-    n, surprise = stride - 2, 0.0
+    n, overshoot = stride - 2, 0.0
     for i in range(stride):
         rows[i] = i != n + TANGENT
     for k in range(1, len(terms)):
@@ -87,7 +87,7 @@ def build_basis(
                 term[i] = 0.0
         elif parent == 0:
             z = offset(simulated, element * n)
-            surprise = max(surprise, _standardise(z, n, data[element], term))
+            overshoot = max(overshoot, _standardise(z, n, data[element], term))
         else:
             a, b = offset(rows, parent * stride), offset(rows, (element + 1) * stride)
             for i in range(n + 1):
@@ -116,8 +116,8 @@ def build_basis(
             distance += (term[n + HELD] + term[n + TANGENT]) ** 2
             for i in range(n):
                 spare[i] += term[i] * term[i]
-        surprise = max(surprise, 0.5 * (math.sqrt(distance / extremes(spare, n)[1]) - 1))
-    return count, linear, surprise
+        overshoot = max(overshoot, 0.5 * (math.sqrt(distance / extremes(spare, n)[1]) - 1))
+    return count, linear, overshoot
 
 
 @routine

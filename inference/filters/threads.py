@@ -21,7 +21,7 @@ from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import routine
 from driftline.inference.core.series import Integers
 
-# A team's counters, each on a cache line of its own.
+# The counters in `sync`, which all workers share, each on a cache line of its own.
 ARRIVED, RELEASED, CLAIMED, CANCELLED = 0, 16, 32, 48
 SPINS = 2000  # before giving the core away, in case the awaited thread needs it
 
@@ -50,15 +50,15 @@ def _read(_: Any, counter: Any) -> Any:
 
 
 @routine
-def claim(team: Integers) -> int:
+def next_task(sync: Integers) -> int:
     """The number of the next task that nobody has taken."""
-    return _fetch_add(offset(pointer(team), CLAIMED), 1)
+    return _fetch_add(offset(pointer(sync), CLAIMED), 1)
 
 
 @routine
-def meet(team: Integers, workers: int) -> bool:
+def barrier(sync: Integers, workers: int) -> bool:
     """Wait for every worker, and start the tasks' numbers again. False if the run is cancelled."""
-    counters = pointer(team)
+    counters = pointer(sync)
     if workers == 1:
         counters[CLAIMED] = 0
         return True
@@ -76,19 +76,19 @@ def meet(team: Integers, workers: int) -> bool:
     return True
 
 
-def run_team(work: Callable[[Integers, int], None], workers: int) -> None:
-    """Call `work(team, worker)` on each of this many threads, and wait for them all."""
-    team = np.zeros(64, np.int64)
+def run_workers(work: Callable[[Integers, int], None], workers: int) -> None:
+    """Call `work(sync, worker)` on each of this many threads, and wait for them all."""
+    sync = np.zeros(64, np.int64)
     if workers == 1:
-        work(team, 0)
+        work(sync, 0)
         return
     errors: list[BaseException] = []
 
     def guarded(worker: int) -> None:
         try:
-            work(team, worker)
+            work(sync, worker)
         except BaseException as error:
-            team[CANCELLED] = 1
+            sync[CANCELLED] = 1
             errors.append(error)
 
     others = [threading.Thread(target=guarded, args=(k,), daemon=True) for k in range(1, workers)]
@@ -99,6 +99,19 @@ def run_team(work: Callable[[Integers, int], None], workers: int) -> None:
         for thread in others:
             thread.join()
     finally:
-        team[CANCELLED] = 1
+        sync[CANCELLED] = 1
     if errors:
         raise errors[0]
+
+
+def share_filters(work: Callable[[int, int, int], None], filters: int, most_workers: int) -> None:
+    """Call `work(worker, low, high)` on threads that have a range of the filters each."""
+    workers = min(filters, most_workers)
+    if workers <= 1:
+        work(0, 0, filters)
+        return
+
+    def own_range(_sync: Integers, worker: int) -> None:
+        work(worker, filters * worker // workers, filters * (worker + 1) // workers)
+
+    run_workers(own_range, workers)

@@ -1,0 +1,89 @@
+"""Summaries over several filters, for the engines that make them outside their compiled loop."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+
+import numpy as np
+
+from driftline.inference.core.engine import Bank
+from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.series import Floats, Integers
+from driftline.inference.core.weights import log_mean_exp, shares
+
+LEVELS = np.array(QUANTILES) - 1e-12  # so that round-off cannot break an exact tie
+NUMBERS_AT_ONCE = 2**17  # summaries are made in pieces that stay in the cache
+
+
+class UnweightedBank(Bank):
+    """Filters with no weighted particles inside them, whose ESS is recorded as 1.
+
+    A lone filter summarises many rows at once. Several are pooled as a mixture, row by row.
+    """
+
+    @abstractmethod
+    def _take(self, begin: int, end: int) -> None:
+        """Take these rows, and keep nothing of them."""
+
+    @abstractmethod
+    def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
+        """Take these rows with the one filter, and fill in each one's log-likelihood so far and
+        summaries, for as long as it lives. The arrays start at `begin`."""
+
+    @abstractmethod
+    def _rows_at_once(self) -> int:
+        """The most rows for `_take_alone`."""
+
+    @abstractmethod
+    def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
+        """Summarise the row just taken, over these filters, whose weights add up to 1."""
+
+    def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
+        if record is None:
+            self._take(begin, end)
+            return
+        trace, table = record
+        trace[begin:end] = -np.inf, 1.0
+        if len(self) == 1:
+            portion = self._rows_at_once()
+            for first in range(begin, end, portion):
+                last = min(end, first + portion)
+                self._take_alone(first, last, trace[first:last, 0], table[first:last])
+            return
+        for row in range(begin, end):
+            self._take(row, row + 1)
+            trace[row, 0] = log_mean_exp(self.log_likelihood)
+            self._pool_the_living(row, self.log_likelihood, table[row])
+
+    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
+        self._pool_the_living(self.row - 1, log_weights, summaries)
+        return 1.0
+
+    def _pool_the_living(self, row: int, log_weights: Floats, summaries: Floats) -> None:
+        live = np.flatnonzero((log_weights > -np.inf) & (self.log_likelihood > -np.inf))
+        if live.size:
+            self._pool(row, live, shares(log_weights[live]), summaries)
+
+
+def describe(values: Floats, mass: Floats) -> Floats:
+    """The summary at each row of `mass`. `values` has as many rows, or one for them all.
+
+    A quantile is the least value that has at least that much probability at or below it.
+    """
+    summary, finite = np.empty((len(mass), 2 + len(LEVELS))), np.isfinite(values)
+    undefined = False if finite.all() else (~finite & (mass > 0)).any(axis=1)
+    values = np.where(finite, values, 0.0)
+    order = np.argsort(values, axis=1)
+    if len(values) == 1:
+        values, mass = values[:, order[0]], mass.T[order[0]].T
+    else:
+        values, mass = np.take_along_axis(values, order, 1), np.take_along_axis(mass, order, 1)
+    below, values = np.cumsum(mass, axis=1), np.broadcast_to(values, mass.shape)
+    for k, level in enumerate(LEVELS):
+        summary[:, 2 + k] = values[np.arange(len(mass)), (below < level).sum(axis=1)]
+    spread = values - summary[:, 3:4]  # about the median, so that a certain value comes out exact
+    shift = (mass * spread).sum(axis=1)
+    spread -= shift[:, None]
+    summary[:, 0], summary[:, 1] = summary[:, 3] + shift, np.sqrt((mass * spread * spread).sum(1))
+    summary[undefined] = np.nan
+    return summary
