@@ -56,6 +56,7 @@ def _take_all_rows(bank: Bank, saver: Saver | None) -> tuple[Floats, Floats]:
 
 
 def run_filter(method: str, engine: Engine, program: Program, saver: Saver | None = None) -> Run:
+    """The states at each row given the rows so far, the log-likelihood, and any warnings."""
     options, series = engine.options, engine.series
     bank, static = start_filter(engine, program)
     replicates, particles = len(bank), bank.particles
@@ -125,11 +126,8 @@ def memory_concerns(static: list[str], merging: float) -> list[Concern]:
         f"The particles descend from only about {max(1 / merging, 1):.0f} ancestors, so the sd of "
         f"{listed(static)}, which never changes, may be too small and its mean may be off."
     )
-    return [
-        Concern(
-            "static-state", message, "Raise --particles, or use fit.", merging > MERGING_THAT_FAILS
-        )
-    ]
+    serious = bool(merging > MERGING_THAT_FAILS)
+    return [Concern("static-state", message, "Raise --particles, or use fit.", serious)]
 
 
 def replicate_concerns(log_likelihoods: Floats) -> list[Concern]:

@@ -25,20 +25,25 @@ def bootstrap(model, data, set=None, **options):
     return run("filter", model, data, "bootstrap", set, **options)
 
 
-def bank_of(model, data, filters, particles, **options):
+def bank_of(model, data, filters, particles, set=None, **options):
     engine = ParticleEngine(
-        particle_module(program_of(model)), series_of(data), Options(1, **options)
+        particle_module(program_of(model, **(set or {}))), series_of(data), Options(1, **options)
     )
     return engine.start(
         np.zeros((filters, 1)), random_keys(np.random.default_rng(1), filters), particles
     )
 
 
+def assert_likelihood(result, exact, precision):
+    """The filter gives its own standard error, so that is held to a `precision` too."""
+    assert result.log_likelihood_se < precision
+    assert abs(result.log_likelihood - exact) <= 4.5 * result.log_likelihood_se + 1e-12
+
+
 def assert_matches(model, series, joint, name="x", set=None):
     result = bootstrap(model, series, set, particles=5000, replicates=40)
-    assert (
-        abs(result.log_likelihood - joint.log_likelihood) <= 4.5 * result.log_likelihood_se + 1e-12
-    )
+    assert_likelihood(result, joint.log_likelihood, 0.02)
+    assert result.row_ess.min() > 250
     mean, sd = joint.filtered()
     # The ESS ignores earlier resampling, which at most doubles the error in these short series.
     error = 2 * sd / np.sqrt(40 * result.row_ess[:, None]) + 1e-12
@@ -71,17 +76,25 @@ def test_the_likelihood_is_unbiased(scheme, threshold):
     assert abs(ratios.mean() - 1) < 4.5 * stats.sem(ratios) < 0.25
 
 
-@pytest.mark.parametrize(
-    "law", ["Cauchy(0, 1)", "Poisson(2)", "LogNormal(0, 5)", "Normal(1e9, 1e-3)"]
-)
-def test_summaries_are_exactly_those_of_the_weighted_particles(law):
-    model = (
-        f"state x\nobs y\ninit {{ x ~ {law} }}\nstep {{ x' = x }}\nobserve {{ y ~ Cauchy(x, 1) }}"
-    )
-    bank = bank_of(model, [1.5], 3, 4 * TILE)
+AWKWARD = """
+const chosen = [1, 0, 0, 0]
+state x
+obs y
+init {
+  a ~ Cauchy(0, 1); b ~ Poisson(2); c ~ LogNormal(0, 5); d ~ Normal(1e9, 1e-3)
+  x = chosen @ [a, b, c, d]
+}
+step { x' = x }
+observe { y ~ Cauchy(x, 1) }
+"""
+
+
+@pytest.mark.parametrize("chosen", np.eye(4), ids=["heavy", "tied", "skewed", "far from 0"])
+def test_summaries_are_exactly_those_of_the_weighted_particles(chosen):
+    bank = bank_of(AWKWARD, [1.5], 3, 4 * TILE, {"chosen": chosen})
     table = bank.engine.new_table()
     bank.advance(1, (np.zeros((1, 2)), table))
-    x = bank.state.x[:, 0, :, 0, :TILE].ravel()
+    x = bank.states().ravel()
     weights = stats.cauchy(x).pdf(1.5)
     mean = np.average(x, weights=weights)
     sd = np.average((x - mean) ** 2, weights=weights) ** 0.5
@@ -137,7 +150,7 @@ def test_the_first_row_has_no_step_before_it(start, variance):
     series = series_of([1.5], start=start)
     result = bootstrap(AUTOREGRESSION, series, {"slope": 1, "step_sd": 10}, replicates=30)
     exact = stats.norm(0, variance**0.5).logpdf(1.5)
-    assert abs(result.log_likelihood - exact) < 4.5 * result.log_likelihood_se
+    assert_likelihood(result, exact, 0.01)
 
 
 def test_inputs_and_times_at_each_end_of_the_steps():
@@ -229,7 +242,7 @@ def test_an_impossible_observation_names_its_row_and_line():
 def test_impossible_particles_are_dropped_quietly():
     result = bootstrap(COUNTS, [7], replicates=30)
     exact = np.log(stats.binom(np.arange(11), 0.5).pmf(7).mean())
-    assert abs(result.log_likelihood - exact) < 4.5 * result.log_likelihood_se
+    assert_likelihood(result, exact, 0.01)
     assert result.states["x"].q05[0] >= 7
     assert not result.concerns
 
@@ -251,6 +264,8 @@ observe {
 
 def test_arguments_out_of_range_are_counted_and_named():
     (concern,) = bootstrap(GAMMA, [[1, NAN]]).concerns
+    assert concern.code == "out-of-range"
+    assert not bootstrap(GAMMA, [[8, NAN]], {"centre": 8}).concerns
     assert "16% of the particles" in concern.message
     assert "line 9" in concern.message
     assert "line 10" in bootstrap(GAMMA, [[NAN, 1]]).concerns[0].message
@@ -268,7 +283,7 @@ def test_a_missing_observation_checks_nothing_and_an_output_drops_nothing():
 def test_a_local_draw_in_observe_is_integrated_out():
     result = bootstrap(GAMMA, [[NAN, 4]], {"centre": 8}, replicates=30)
     exact = np.log(stats.norm(8).expect(lambda x: stats.nbinom(x, 0.5).pmf(4), lb=1, ub=15))
-    assert abs(result.log_likelihood - exact) < 4.5 * result.log_likelihood_se
+    assert_likelihood(result, exact, 0.01)
 
 
 def test_a_zero_under_a_gamma_is_refused_with_both_remedies():
@@ -319,10 +334,38 @@ def test_large_counts():
 
 def test_the_warning_points_to_the_row_where_the_weights_collapsed():
     data = np.zeros(60)
+    assert not bootstrap(AUTOREGRESSION, data).concerns
     data[36] = 20 * 1.25
     (concern,) = bootstrap(AUTOREGRESSION, data).concerns
+    assert concern.code == "weights-collapsed"
     assert concern.serious
     assert "collapsed at row 37 " in concern.message
+
+
+def test_replicates_that_disagree_are_reported():
+    assert not bootstrap(AUTOREGRESSION, DATA, particles=1000, replicates=8).concerns
+    precise = bootstrap(AUTOREGRESSION, DATA, {"noise_sd": 0.05}, particles=50, replicates=8)
+    assert "have an sd of" in {c.code: c for c in precise.concerns}["replicates-disagree"].message
+    rare = bootstrap(COUNTS, [10], particles=8, replicates=30)
+    assert "lost every" in {c.code: c for c in rare.concerns}["replicates-disagree"].message
+
+
+@pytest.mark.parametrize("rows", [4, 7])
+def test_a_restored_bank_is_the_one_that_was_saved(rows):
+    """Its last tile is part full, and it has families and moves."""
+    saved, restored = (bank_of(AUTOREGRESSION, DATA, 3, 2 * TILE + 9, moves=1) for _ in range(2))
+    saved.advance(rows, (np.zeros((len(DATA), 2)), saved.engine.new_table()))
+    snapshot = saved.snapshot()
+    np.testing.assert_array_equal(snapshot["particles"][:, :, :1], saved.states())
+    assert snapshot["particles"].shape[:2] == snapshot["log_weights"].shape == (3, 2 * TILE + 9)
+    restored.restore(snapshot)
+    found = []
+    for bank in (saved, restored):
+        at_once, table = np.empty((1, 5)), bank.engine.new_table()
+        bank.summarise(np.log([0.2, 0.3, 0.5]), at_once)
+        bank.advance(len(DATA), (np.zeros((len(DATA), 2)), table))
+        found.append([at_once, table, bank.log_likelihood, bank.snapshot()["family_ends"]])
+    np.testing.assert_equal(*found)
 
 
 def test_memory_does_not_grow_with_particles_times_rows():

@@ -129,6 +129,7 @@ def test_a_lost_track_is_named_by_its_row(method):
     assert not run("filter", BEARING, seen, method).concerns
     seen[36] = 1.6
     (concern,) = run("filter", BEARING, seen, method).concerns
+    assert concern.code == "track-lost"
     assert concern.serious
     assert "row 37 " in concern.message
 

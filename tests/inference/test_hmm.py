@@ -118,7 +118,9 @@ def test_rows_for_the_steps_between_change_nothing(paths):
 
 
 def test_forecast_is_the_exact_mixture(paths):
-    states = run("forecast", STORE, SERIES, "hmm", KNOWN).states
+    result = run("forecast", STORE, SERIES, "hmm", KNOWN)
+    assert not result.concerns
+    states = result.states
     p, values = paths.posterior(), reported(paths, SERIES)
     level, used = values["level"][:, -1], values["used"][:, -1]
     mean, sd, *points = np.array(states["y"])[:, -1]
@@ -132,6 +134,15 @@ def test_forecast_is_the_exact_mixture(paths):
     assert_allclose(
         np.array(states["c"])[:, -1], [law.mean(), law.std(), *law.ppf([0.05, 0.5, 0.95])]
     )
+
+
+def test_a_forecast_with_no_formula_is_sampled_and_says_so():
+    text = SWITCH.replace("Normal(s, sd * (top - s / 2))", "Truncated(Gamma(2 + s, 1), upper=3)")
+    result = run("forecast", text, [nan], "hmm")
+    assert [concern.code for concern in result.concerns] == ["forecast-sampled"]
+    means = [stats.gamma(shape).expect(ub=3, conditional=True) for shape in (2, 3)]
+    # No value between 0 and 3 has an sd over 1.5, and there are 100,000 draws.
+    assert result.states["y"].mean[0] == pytest.approx(np.mean(means), abs=4.5 * 1.5 / 1e5**0.5)
 
 
 def test_drawn_paths_have_the_joint_posterior(paths):
@@ -192,8 +203,9 @@ def test_particle_methods_agree_within_standard_errors(method, paths):
         ]
         found = np.array([[np.exp(r.log_likelihood), *r.states["stock"].mean] for r in runs])
         means = paths.summary(paths.states[..., 1], task == "smooth")[0]
-        errors = found.mean(axis=0) - [paths.joint().sum(), *means]
-        assert (abs(errors) < 4.5 * stats.sem(found)).all()
+        found[:, 0] /= paths.joint().sum()
+        assert stats.sem(found).max() < 0.03
+        assert (abs(found.mean(axis=0) - [1, *means]) < 4.5 * stats.sem(found)).all()
 
 
 @pytest.mark.parametrize("task", ["filter", "smooth"])
@@ -220,7 +232,10 @@ def test_a_state_comes_back_from_below_the_smallest_float():
 def test_states_with_invalid_arguments_are_dropped_with_a_warning():
     result = run("filter", SWITCH, [0.1, 0.2], "hmm", {"top": 0.25})
     assert_array_equal(result.states["s"].mean, 0.0)
-    assert "50% of the probability was dropped at row 1" in str(result.concerns[0])
+    (concern,) = result.concerns
+    assert concern.code == "out-of-range"
+    assert "50% of the probability was dropped at row 1" in concern.message
+    assert not run("filter", SWITCH, [0.1, 0.2], "hmm").concerns
 
 
 def test_vector_draws_and_a_test_of_an_input():

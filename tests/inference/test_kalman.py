@@ -206,8 +206,7 @@ def test_a_bank_gives_the_same_numbers_however_it_is_run():
     assert np.isfinite(whole.state.steady_gap[4:]).all(), "the steady state must be in this test"
     for end in (1, 2, 150, 151, 300):
         earlier, resumed = resumed, bank(1)
-        resumed.adopt(earlier, np.ones(200, bool))
-        resumed.row = earlier.row
+        resumed.restore(earlier.snapshot())
         resumed.advance(end)
     np.testing.assert_array_equal(whole.log_likelihood, resumed.log_likelihood)
     alone = run(
@@ -264,6 +263,12 @@ def test_units_only_scale_the_answer(method, unit):
     result = run("smooth", AUTOREGRESSION, DATA * unit, method, settings)
     np.testing.assert_allclose(moments(result) / unit, joint.smoothed(), rtol=1e-11)
     assert result.log_likelihood + 5 * np.log(unit) == pytest.approx(joint.log_likelihood)
+
+
+def test_an_exact_filter_has_no_track_to_lose():
+    settings, y, u = plain_case(300)
+    y[36] += 1000
+    assert not run("filter", PLAIN, series_of(y, inputs=u), "kalman", settings).concerns
 
 
 def test_no_data_leaves_the_prior():

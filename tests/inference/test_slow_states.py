@@ -8,6 +8,7 @@ from driftline.inference.filters.twist.learning import learn_twist
 from driftline.inference.filters.twist.regression import fit_twist
 from driftline.inference.states import filtering
 
+from support.gaussian import AUTOREGRESSION
 from support.models import engine_of, program_of, run, series_of
 
 BEARINGS = """
@@ -18,14 +19,7 @@ init { pos ~ Normal([4, 3], 1.5); vel ~ Normal([-0.05, 0], 0.08) }
 step { a[2] ~ Normal(0, 0.002); pos' = pos + vel + a / 2; vel' = vel + a }
 observe { bearing ~ Normal(atan2(pos[1] - own[1], pos[0] - own[0]), 0.02) }
 """
-WALK = """
-const step_sd = 1
-state x
-obs y
-init { x ~ Normal(0, 1) }
-step { x' ~ Normal(x, step_sd) }
-observe { y ~ Normal(x, 1) }
-"""
+SLOW_WALK, WALK = {"slope": 1, "step_sd": 0.005}, {"slope": 1, "step_sd": 1}
 
 
 def bearings():
@@ -41,8 +35,8 @@ def bearings():
 def test_the_families_show_the_error_that_the_ess_hides(scheme):
     """The level drifts faster than the model allows, so the data keeps moving into a tail."""
     data = np.linspace(0, 1.8, 150) + np.random.default_rng(2).normal(size=150)
-    program, series = program_of(WALK, step_sd=0.005), series_of(data)
-    exact = run("filter", WALK, data, "kalman", {"step_sd": 0.005}).states["x"]
+    program, series = program_of(AUTOREGRESSION, **SLOW_WALK), series_of(data)
+    exact = run("filter", AUTOREGRESSION, data, "kalman", SLOW_WALK).states["x"]
     errors, measured, warned = [], [], []
     for seed in range(20):
         engine = engine_of("bootstrap", program, series, seed, particles=1000, resample=scheme)
@@ -52,7 +46,7 @@ def test_the_families_show_the_error_that_the_ess_hides(scheme):
         assert trace[:, 1].min() > 200
         errors.append((table[:, 0, 0] - exact.mean) / exact.sd)
         measured.append(bank.state.mean_error.max() ** 0.5)
-        warned.append(any("too few ancestors" in concern.message for concern in bank.concerns()))
+        warned.append("few-ancestors" in [concern.code for concern in bank.concerns()])
     actual = np.sqrt(np.square(errors).mean(axis=0)).max()
     assert actual > 0.4 and sum(warned) >= 17
     assert np.median(measured) < actual
@@ -61,8 +55,8 @@ def test_the_families_show_the_error_that_the_ess_hides(scheme):
 def test_a_state_that_forgets_gets_no_such_warning():
     rng = np.random.default_rng(3)
     data = rng.normal(size=3000).cumsum() + rng.normal(size=3000)
-    result = run("filter", WALK, data, "bootstrap", particles=2000, ess_threshold=1)
-    assert not any("ancestors" in concern.message for concern in result.concerns)
+    result = run("filter", AUTOREGRESSION, data, "bootstrap", WALK, particles=2000, ess_threshold=1)
+    assert not {"few-ancestors", "static-state"} & {concern.code for concern in result.concerns}
 
 
 def test_a_twist_is_learnt_where_the_plain_filter_keeps_one_family():
@@ -71,6 +65,7 @@ def test_a_twist_is_learnt_where_the_plain_filter_keeps_one_family():
     twisted = learn_twist(plain, flat_parameters(program, {}, 8), np.random.default_rng(1))
     many = run("filter", BEARINGS, series, "smc", particles=30_000, replicates=8)
     assert twisted.settled and twisted.estimates.std() < 0.5
+    assert many.log_likelihood_se < 0.5
     mean = np.log(np.exp(twisted.estimates - many.log_likelihood).mean())
     assert abs(mean) < 4 * np.hypot(many.log_likelihood_se, 0.5 / np.sqrt(twisted.estimates.size))
 

@@ -112,13 +112,13 @@ def test_integrating_out_lowers_the_variance():
 
 
 def test_moves_restore_the_variety_of_the_particles():
-    model = AUTOREGRESSION.replace("x' ~ Normal(slope * x, step_sd)", "x' = x")
+    still = {"slope": 1, "step_sd": 0, "noise_sd": 0.2}
     errors = [
         np.std(
             [
                 r.states["x"].mean[1]
                 for r in repeated(
-                    model, [2, NAN], "bootstrap", {"noise_sd": 0.2}, particles=200, moves=moves
+                    AUTOREGRESSION, [2, NAN], "bootstrap", still, particles=200, moves=moves
                 )
             ]
         )
@@ -225,10 +225,18 @@ def test_the_mites_to_day_49():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_the_mites_with_precise_data_are_right_or_flagged(seed):
-    result = run("filter", mites.MODEL, mites.field_series(), set={"noise_var": 1e-5}, seed=seed)
-    flagged = any(concern.serious and "collapsed" in concern.message for concern in result.concerns)
-    assert flagged or result.learnt["q0"].mean[-1] == pytest.approx(1.87, abs=0.02)
+def test_the_mites_with_precise_data_are_right_until_the_row_that_is_flagged(seed):
+    def precise(last_day, **options):
+        series = mites.field_series(last_day)
+        return run("filter", mites.MODEL, series, set={"noise_var": 1e-5}, **options)
+
+    whole, early = precise(98, seed=seed), precise(49, seed=seed)
+    (collapse,) = (concern for concern in whole.concerns if concern.code == "weights-collapsed")
+    assert collapse.serious
+    assert "collapsed at row 7 (time 57)" in collapse.message
+    assert "weights-collapsed" not in [concern.code for concern in early.concerns]
+    larger = precise(49, seed=99, replicates=5).learnt["q0"]
+    assert whole.learnt["q0"].mean[5] == pytest.approx(larger.mean[5], abs=0.02)
 
 
 @pytest.mark.parametrize(
@@ -255,4 +263,5 @@ def test_a_state_that_never_changes_is_flagged_when_its_ancestry_merges():
     observe { y ~ Normal(level + x, 0.3) }
     """
     concerns = run("filter", model, np.zeros(300), "smc", particles=1000).concerns
-    assert any("level, which never changes" in concern.message for concern in concerns)
+    assert "level, which never changes" in {c.code: c for c in concerns}["static-state"].message
+    assert not run("filter", model, np.zeros(5), "smc").concerns

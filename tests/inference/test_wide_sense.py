@@ -60,6 +60,10 @@ def track(data, unit=1, **options):
     return run("filter", TRACKER, data * unit, "wide-sense", set={"unit": unit}, **options)
 
 
+def messages(found):
+    return {concern.code: concern.message for concern in found.concerns}
+
+
 def moments(found):
     return np.stack([np.c_[found.states["x"][k], found.states["moved"][k]] for k in (0, 1)], 1)
 
@@ -91,6 +95,7 @@ def test_an_outlier_is_named():
     data = tracks()
     data[36, 0] += 30
     concern = track(data).concerns[0]
+    assert concern.code == "track-lost"
     assert concern.serious
     assert "lost the track at" in concern.message
     assert "row 37" in concern.message
@@ -99,7 +104,13 @@ def test_an_outlier_is_named():
 def test_elements_that_only_disagree_with_each_other_are_named():
     data = tracks()
     data[0] = [8, -9]
-    assert "row 1 " in track(data, order=1).concerns[0].message
+    assert "row 1 " in messages(track(data, order=1))["track-lost"]
+
+
+def test_a_likelihood_that_few_samples_carry_is_reported():
+    data = tracks()
+    data[36] += 12
+    assert "row 37" in messages(track(data))["rough-likelihood"]
 
 
 def test_no_data_gives_the_prior():
@@ -114,8 +125,7 @@ def test_a_bank_resumes_and_pools():
     theta = flat_parameters(program, {"unit": np.array([1.0, 2.0, 1.0])}, 3)
     first, second = (engine.start(theta, np.arange(3, dtype=np.uint64), 1) for _ in range(2))
     first.advance(17)
-    second.adopt(first, np.ones(3, bool))
-    second.row = 17
+    second.restore(first.snapshot())
     second.advance(len(data))
     alone, pooled = track(data), np.empty((4, 5))
     assert second.log_likelihood[0] == second.log_likelihood[2] == alone.log_likelihood
@@ -144,21 +154,23 @@ def test_the_stand_in_at_two_decibels(method, limit):
     assert covered == pytest.approx(0.9, abs=4.5 * 2 * np.sqrt(0.09 / len(energy)))
 
 
-@pytest.mark.parametrize(("order", "particles"), [(1, 2048), (2, 100), (5, 200)])
-def test_energy_never_goes_negative(order, particles):
+@pytest.mark.parametrize(
+    ("order", "particles", "code"),
+    [(1, 2048, "regression-misfit"), (2, 100, "rough-likelihood"), (5, 200, "rough-likelihood")],
+)
+def test_energy_never_goes_negative(order, particles, code):
     energy, levels = stand_in(2000)
     found = run("filter", METER, levels, "wide-sense", order=order, particles=particles)
     assert (found.states["energy"].q05 > 0).all()
     late = 10 * np.log10(found.states["energy"].mean / energy)[-500:]
     assert np.sqrt(np.mean(late**2)) < 2, "the track is never lost for good"
-    assert found.concerns
+    assert code in messages(found)
 
 
 def test_too_low_an_order_is_reported():
     found = run("filter", METER, stand_in(1000)[1], "wide-sense", order=1)
-    messages = " ".join(concern.message for concern in found.concerns)
-    assert "out of its range" in messages
-    assert "fits energy poorly" in messages
+    assert "out of its range" in messages(found)["regression-out-of-range"]
+    assert "fits energy poorly" in messages(found)["regression-misfit"]
 
 
 def test_a_share_keeps_both_its_bounds_and_an_impossible_row_is_named():

@@ -11,6 +11,7 @@ import pytest
 
 import driftline
 from driftline.cli import main
+from driftline.commands.checkpoints import migration
 from driftline.commands.checkpoints.file import read_checkpoint
 from driftline.inference.core import snapshots as saver
 from driftline.inference.core.engine import Bank
@@ -20,6 +21,10 @@ from support.scaling import COMMAND, NILE, SDS, SET, flows, head, nile, numbers,
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
 STORED = Path(__file__).parent / "stored"
+WALK = driftline.parse(  # the model of the stored files
+    "state x\nobs y\ninit { x ~ Normal(0, 1) }\nstep { x' ~ Normal(x, 1) }\n"
+    "observe { y ~ Normal(x, 1) }"
+)
 FILTERS = [
     {"set": SDS},
     {"set": SDS, "method": "bootstrap", "particles": 100, "replicates": 2},
@@ -123,7 +128,7 @@ def test_another_run_is_refused_and_the_file_left_alone():
         (nile().filter, table | {"time": table["time"] + 1}, {}, "have changed"),
         (nile().filter, head(table, 19), {}, "now has 19"),
         (nile().fit, table, {"set": None, "method": "smc"}, "made by filter"),
-        (nile().smooth, table, {}, "only filter and fit"),
+        (nile().smooth, table, {}, "takes no --checkpoint"),
     ]:
         with pytest.raises(driftline.UsageError, match=reason):
             run(data, checkpoint="kept", **(usual | changes))
@@ -160,14 +165,40 @@ def test_any_damage_is_refused(capsys):
 
 @pytest.mark.parametrize("version", [1, 2])
 def test_a_stored_file_resumes(version):
-    text = "state x\nobs y\ninit { x ~ Normal(0, 1) }\nstep { x' ~ Normal(x, 1) }\n"
-    model = driftline.parse(text + "observe { y ~ Normal(x, 1) }")
     table, options = {"y": [0.5, 1.5, 1.0, 2.5, 2.0]}, {"method": "bootstrap", "particles": 16}
     shutil.copy(STORED / f"filter-v{version}.checkpoint", "kept")
-    resumed = model.filter(table, checkpoint="kept", **options)
+    resumed = WALK.filter(table, checkpoint="kept", **options)
     assert "resuming from kept, after 3 rows" in resumed.notices
-    expected = model.filter(table, seed=7, **options).states["x"]["mean"]
+    expected = WALK.filter(table, seed=7, **options).states["x"]["mean"]
     np.testing.assert_allclose(resumed.states["x"]["mean"], expected, rtol=1e-9)  # any processor
+
+
+def test_a_file_has_the_names_and_shapes_of_the_stored_one():
+    """To change one, raise the checkpoint's version and write a migration."""
+
+    def outline(value):
+        if isinstance(value, dict):
+            return {name: outline(part) for name, part in value.items()}
+        return np.shape(value)
+
+    WALK.filter({"y": [0.5, 1.5, 1.0]}, method="bootstrap", particles=16, checkpoint="kept")
+    ours, stored = map(read_checkpoint, (Path("kept"), STORED / "filter-v2.checkpoint"))
+    assert ours["format"] == stored["format"]
+    assert outline(dict(ours["series"])) == outline(dict(stored["series"]))
+
+
+def test_format_1_has_reading_options_as_they_were_typed():
+    run = {"command": "a stream", "seed": 1}
+    typed = {"decimal": "comma", "missing": "-999", "time": ["day", "hour"]}
+    plain = {"decimal": ",", "missing": ["-999"], "time": ["day", "hour"]}
+    assert migration.identity(run | typed) == run | plain
+
+
+@pytest.mark.parametrize("problem", ["the sd of Normal for 'y' is not positive", "it is NaN"])
+def test_format_1_knows_a_warning_by_its_words(problem):
+    cause = f"on line 8 {problem}"
+    told = migration._told(f"oftheparticlesweredroppedat {[cause]} False")
+    assert told == {"code": "out-of-range", "cause": cause, "serious": False}
 
 
 # Saves without pause, so that a kill nearly always lands in a write.

@@ -3,6 +3,7 @@ import io
 import json
 import subprocess
 import sys
+import time
 import tracemalloc
 from pathlib import Path
 
@@ -164,6 +165,7 @@ def test_a_warning_comes_with_its_row_and_reads_as_in_a_batch():
         warned = {u.row: u.warnings for u in map(online.update, rows_of(table)) if u.warnings}
     ((row, (warning,)),) = warned.items()
     assert row == ROWS + 10
+    assert online.warning_codes == ["weights-collapsed"]
     assert nile().filter(table, **options).warnings[0].startswith(warning.split(" particles.")[0])
 
 
@@ -178,6 +180,66 @@ def test_a_late_warning_names_a_row_that_has_left_the_window():
     assert "row 6 " in batch[0]
     assert [str(concern) for concern in online._filter.bank.concerns()] == batch
     assert any("row 6 " in warning for warning in online.warnings)
+
+
+# Each line drops particles only while its input is on.
+LEAKY = driftline.parse("""
+input u, v
+state x
+obs y, z
+init { x ~ Normal(0, 1) }
+step { x' ~ Normal(0, 1) }
+observe {
+  y ~ Normal(0, 10 - u * (9 + x))
+  z ~ Normal(0, 10 - v * (9 + x))
+}
+""")
+
+
+def leak(online, t, u=0, v=0):
+    return online.update({"t": t, "u": u, "v": v, "y": 0.0, "z": 0.0}).warnings
+
+
+def dropped_on(warnings):
+    return [text.split("because on line ")[1][0] for text in warnings if "dropped" in text]
+
+
+def test_each_faulty_line_is_told_once_also_across_a_checkpoint():
+    options = {"method": "bootstrap", "particles": 500, "checkpoint": "kept"}
+    with LEAKY.online(seed=1, **options) as online:
+        assert [dropped_on(leak(online, t, u=t)) for t in (0, 1)] == [[], ["8"]]
+    with LEAKY.online(**options) as online:
+        assert dropped_on(leak(online, 2, u=1)) == []
+        assert dropped_on(leak(online, 3, v=1)) == ["9"]
+
+
+def test_a_failure_names_its_own_row_though_a_replicate_died_in_an_earlier_window():
+    online = LEAKY.online(method="bootstrap", particles=1, replicates=40, seed=1)
+    for t in range(ROWS + 5):
+        leak(online, t, u=int(t == 100))
+    with pytest.raises(driftline.InferenceError, match=f"row {ROWS + 6} "):
+        leak(online, ROWS + 5, u=50)
+
+
+def test_a_checkpoint_that_cannot_be_written_is_reported(monkeypatch):
+    monkeypatch.setattr("driftline.commands.stream.SECONDS_BETWEEN_SAVES", 0.01)
+
+    def wait_for(condition):
+        deadline = time.monotonic() + 60
+        while not condition() and time.monotonic() < deadline:
+            time.sleep(0.01)
+
+    kept, rows = Path("folder", "kept"), rows_of(flows(2))
+    kept.parent.mkdir()
+    online = nile().online(set=SDS, checkpoint=kept)
+    online.update(rows[0])
+    wait_for(kept.exists)
+    online.save()
+    assert online.warning_codes == []
+    kept.parent.rename("elsewhere")
+    online.update(rows[1])
+    wait_for(lambda: online.warning_codes)
+    assert online.warning_codes == ["checkpoint-not-saved"]
 
 
 def test_free_params_are_refused_by_name():
