@@ -12,10 +12,14 @@ def estimate(job: Job, services: Services) -> Run:
     name, program = job.method.name, job.method.promoted(job.task, job.program)
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     if program.free_params:
-        from driftline.inference.parameters import smc
+        from driftline.inference.parameters import smc, tuning
 
-        solve = smc.sample_parameters if job.task == "smooth" else smc.filter_parameters
-        run = solve(name, engine, program, services)
+        tuner = tuning.Tuner.of(engine, program, services.cluster)
+        if job.task == "smooth":
+            run = smc.sample_parameters(name, tuner)
+        else:
+            run = smc.filter_parameters(name, tuner, services.saver)
+        run.compile_seconds = engine.compile_seconds
         run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
     elif job.task == "smooth":
         from driftline.inference.states.smoothing import run_smoother

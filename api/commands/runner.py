@@ -92,6 +92,7 @@ class Runner:
         else:
             one_thread = dataclasses.replace(self.options, threads=1)
             run = jobs.run_in(self.pool, choice.job(series, one_thread), saver)
+        self.messages.note(*run.notices)
         if choice.reason:
             run.details["reason"] = choice.reason
         return run

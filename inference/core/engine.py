@@ -62,7 +62,6 @@ class Engine(ABC):
     writes_every_cell = False  # of a table, in any run that does not fail
     compile_seconds = 0.0
     origin: tuple[Callable[..., Engine], Program, bool]  # enough to build it elsewhere
-    services: Any = None
 
     def __init__(
         self,
@@ -75,8 +74,6 @@ class Engine(ABC):
         self.program, self.series, self.options = program, series, options
         self.reported, self.faults = reported, faults
         self.width = sum(variable.size for variable in reported)
-        self.plain: Engine = self  # or the filter that one which looks ahead stands in for
-        self.doubts: list[Concern] = []  # about the engine itself, whatever it runs
         self.rows = Rows(  # the series' own arrays where they suit, so a stream can write to them
             np.require(series.time, float, _PLAIN),
             float(series.start),
@@ -85,10 +82,6 @@ class Engine(ABC):
             np.require(series.inputs, float, _PLAIN),
             np.require(series.resets, bool, _PLAIN),
         )
-
-    @property
-    def looks_ahead(self) -> bool:
-        return self.plain is not self
 
     @abstractmethod
     def start(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Bank:

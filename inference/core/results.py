@@ -77,6 +77,7 @@ class Run:
     estimates: dict[str, PointEstimate] = field(default_factory=dict)
     sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
     concerns: list[Concern] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
     compile_seconds: float = 0.0

@@ -21,7 +21,7 @@ SECONDS_BETWEEN_SNAPSHOTS = 0.25
 SHARE_OF_TIME = 0.04  # that taking snapshots may cost, and writing them again
 
 _RECORDS = {"states": Summary, "learnt": Summary, "estimates": PointEstimate}
-_OF_ONE_SITTING = ("diagnoses", "compile_seconds", "seconds")  # found afresh by a resumed run
+_OF_ONE_SITTING = ("notices", "diagnoses", "compile_seconds", "seconds")  # never saved
 
 
 def refusal(problem: str) -> UsageError:
@@ -38,7 +38,6 @@ class Saver:
         self, latest: Snapshot | None = None, keep: Callable[[Snapshot], None] | None = None
     ) -> None:
         self.latest, self._keep, self._due = latest, keep, 0.0
-        self.journal: Any = None
 
     def offer(
         self, series: Series, rows: int, take: Callable[[], Snapshot], last: bool = False

@@ -19,33 +19,25 @@ LEAST_WORK = 100_000  # particle-steps: less is done here sooner than it is sent
 LEAST_STEPS = 4  # with fewer, moving the particles costs more than filtering them
 
 
-class Blueprint(NamedTuple):
-    """All that a worker needs to build an engine. `logged` is set for one that looks ahead."""
+class Recipe(NamedTuple):
+    """An engine's `origin` and arguments, in a form that can be sent to a worker."""
 
-    method: Callable[..., Engine]
+    build: Callable[..., Engine]
     parcel: bytes
     predictive: bool
     series: Series
     options: Options
-    logged: tuple[bool, ...] | None
 
     @classmethod
-    def of(cls, engine: Engine) -> Blueprint:
-        method, program, predictive = engine.plain.origin
+    def of(cls, engine: Engine) -> Recipe:
+        build, program, predictive = engine.origin
         # A twist is learnt in place, as more inputs.
         series = dataclasses.replace(engine.series, inputs=engine.rows.inputs, stamps=None)
-        logged = getattr(engine, "logged", None)
         options = engine.options.part(Options, seed=engine.options.seed, threads=1)
-        return cls(method, packed(program), predictive, series, options, logged)
+        return cls(build, packed(program), predictive, series, options)
 
     def engine(self) -> Engine:
-        from driftline.compiler.kernels.twist import twisted_module
-        from driftline.inference.filters.particle.engine import ParticleEngine
-
-        program = unpacked(self.parcel)
-        if self.logged is None:
-            return self.method(program, self.series, self.options, self.predictive)
-        return ParticleEngine(twisted_module(program, self.logged), self.series, self.options)
+        return self.build(unpacked(self.parcel), self.series, self.options, self.predictive)
 
 
 def spread(bank: Bank, end: int, cluster: Workers) -> None:
@@ -53,13 +45,13 @@ def spread(bank: Bank, end: int, cluster: Workers) -> None:
     if steps < LEAST_STEPS or len(bank) * bank.particles * steps < LEAST_WORK:
         bank.advance(end)
         return
-    count, blueprint = min(cluster.slots, len(bank)), Blueprint.of(bank.engine)
+    count, recipe = min(cluster.slots, len(bank)), Recipe.of(bank.engine)
     parts = [slice(len(bank) * k // count, len(bank) * (k + 1) // count) for k in range(count)]
     fields = bank.state._asdict()
     if bank.row == 0:  # the rest is as every filter starts
         fields = {name: fields[name] for name in ("theta", "key", "log_likelihood")}
     jobs = [
-        (blueprint, {name: v[part] for name, v in fields.items()}, bank.particles, bank.row, end)
+        (recipe, {name: v[part] for name, v in fields.items()}, bank.particles, bank.row, end)
         for part in parts
     ]
     for part, state in zip(parts, cluster.call_each(_advance, jobs), strict=True):
@@ -69,8 +61,8 @@ def spread(bank: Bank, end: int, cluster: Workers) -> None:
     bank.raise_if_fatal()
 
 
-def _advance(blueprint: Blueprint, given: Snapshot, particles: int, row: int, end: int) -> Any:
-    bank = blueprint.engine().start(np.array(given["theta"]), np.array(given["key"]), particles)
+def _advance(recipe: Recipe, given: Snapshot, particles: int, row: int, end: int) -> Any:
+    bank = recipe.engine().start(np.array(given["theta"]), np.array(given["key"]), particles)
     for name, values in given.items():
         getattr(bank.state, name)[:] = values
     bank.run(row, end, None)

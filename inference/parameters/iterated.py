@@ -5,37 +5,43 @@ from __future__ import annotations
 import numpy as np
 
 from driftline.common.progress import progress
-from driftline.inference.core.engine import random_keys
+from driftline.inference.core.likelihood import SequentialLikelihood
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import effective_share, systematic
-from driftline.inference.parameters.banks import advance_bank, start_bank
-from driftline.inference.parameters.population import Target
+from driftline.inference.parameters.posterior import Posterior
+from driftline.inference.parameters.sampler import RESAMPLE_BELOW
 
-PASSES, MOST_BLOCKS, PARTICLES = 30, 25, 64
-FIRST_WANDER, LAST_WANDER = 1.0, 0.03  # over a whole pass, as a share of the given spread
+PASSES, MOST_BLOCKS = 30, 25  # few, since the swarm only has to come within reach of Newton's steps
+FIRST_SD, LAST_SD = 1.0, 0.03  # of the perturbations over a whole pass, as a share of the spread
 
 
-def iterate_filter(target: Target, swarm: Floats, spread: Floats) -> Floats:
-    """The swarm of coordinates after many passes through the rows, in each of which the members
-    wander less. Their priors play no part, except as bounds."""
-    engine, rng, count = target.engine, target.rng, len(swarm)
-    rows = len(engine.series)
+def iterate_filter(
+    posterior: Posterior, likelihood: SequentialLikelihood, swarm: Floats, spread: Floats
+) -> Floats:
+    """The swarm after many passes through the rows, in each of which it is perturbed less.
+
+    Args:
+        posterior: gives the coordinates. Its prior plays no part, except as bounds.
+        swarm: as (member, coordinate).
+        spread: each coordinate's scale.
+    """
+    rng, rows = posterior.rng, likelihood.rows
     ends = np.unique(np.linspace(0, rows, MOST_BLOCKS + 1).round().astype(int))[1:]
-    for number, wander in enumerate(np.geomspace(FIRST_WANDER, LAST_WANDER, PASSES)):
-        z = swarm + wander * spread * rng.standard_normal(swarm.shape) / 2
-        bank = start_bank(engine, target.theta(z)[1], rng, PARTICLES)
+    for number, sd in enumerate(np.geomspace(FIRST_SD, LAST_SD, PASSES)):
+        z = swarm + sd * spread * rng.standard_normal(swarm.shape) / 2
+        batch, counted = likelihood.start(*posterior.at(z)[1:], rng), np.zeros(len(z))
         for end in ends:
-            inside, bank.state.theta[:] = target.theta(z)
-            bank.log_likelihood[inside == -np.inf] = -np.inf
-            advance_bank(bank, int(end))
-            if bank.log_likelihood.max() == -np.inf:
+            batch.perturb(*posterior.at(z)[1:])
+            batch.advance(int(end))
+            log_weights = batch.log_likelihood - counted
+            if log_weights.max() == -np.inf:
                 break
-            if end == rows or effective_share(bank.log_likelihood) < 0.5:
-                chosen = systematic(bank.log_likelihood, count, rng)
-                bank.keep(chosen, random_keys(rng, count))
-                z, bank.log_likelihood[:] = z[chosen], 0.0
+            if end == rows or effective_share(log_weights) < RESAMPLE_BELOW:
+                chosen = systematic(log_weights, len(z), rng)
+                batch.resample(chosen, rng)
+                z, counted = z[chosen], batch.log_likelihood.copy()
             if end == rows:
                 swarm = z
-            z = z + wander * spread * rng.standard_normal(z.shape) / np.sqrt(len(ends))
+            z = z + sd * spread * rng.standard_normal(z.shape) / np.sqrt(len(ends))
         progress("iterated filtering", number + 1, PASSES)
     return swarm

@@ -7,8 +7,8 @@ are kept, so the chains have the exact posterior whatever the warm-up did.
 
 from __future__ import annotations
 
-import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,67 +16,89 @@ from driftline.common.concerns import Concern
 from driftline.common.progress import progress
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
-from driftline.inference.parameters.banks import inner_engine
-from driftline.inference.parameters.edges import noisiest_edge
-from driftline.inference.parameters.population import require_room_for_paths
-from driftline.inference.parameters.sampler import NOISE_THAT_FAILS
-from driftline.inference.parameters.shape import Shape
-from driftline.inference.parameters.tuning import NOISE_AIM, PILOT_DRAWS, Tuner
-from driftline.inference.states.smoothing import add_paths
+from driftline.inference.core.series import Floats
+from driftline.inference.filters import choice
+from driftline.inference.parameters.adaptation import VARIANCE_THAT_FAILS
+from driftline.inference.parameters.metropolis import Metropolis
+from driftline.inference.parameters.posterior import Posterior
+from driftline.inference.parameters.proposal import StudentTProposal
+from driftline.inference.parameters.tails import noisiest_tail
+from driftline.inference.parameters.tuning import PILOT_DRAWS, Tuner, fit_with
+from driftline.inference.states.smoothing import add_paths, require_room_for_paths
 
 CHAINS, DRAWS = 4, 1000
-DISCARDED = 100  # iterations
+DISCARDED = 100  # iterations, since the starts' likelihoods are fresh estimates, and so too low
 STUCK = 0.1  # a share of a chain that is too long to stay at one point
 
 
+class WarmUp(NamedTuple):
+    """Points `z` from near the posterior, and how to move among them."""
+
+    z: Floats
+    kernel: Metropolis
+    thinning: int
+    log_likelihood_variance: float
+
+
 def fit(job: Job, services: Services) -> Run:
-    engine, program = inner_engine(job, services), job.program
-    options, rng = engine.options, np.random.default_rng(engine.options.seed)
-    chains, draws = options.chains or CHAINS, options.draws or DRAWS
-    require_room_for_paths(engine, chains * draws)
-    tuner = Tuner(engine, program, rng)
+    return fit_with(_fit, job, services)
+
+
+def _fit(tuner: Tuner) -> Run:
+    chains, draws = tuner.options.chains or CHAINS, tuner.options.draws or DRAWS
+    require_room_for_paths(tuner.likelihood.plain, chains * draws)
     pilot = tuner.sample(1, 2 * PILOT_DRAWS + 20 * tuner.prior.dimension)
-    target, shape = pilot.target, Shape(pilot.population.z)
-    target = dataclasses.replace(target, begin=0, power=1.0, reference=None)
-    if not (engine.exact or options.particles):
-        target.particles = math.ceil(target.particles * np.clip(pilot.noise / NOISE_AIM, 1, 3))
-    thinning = math.ceil(pilot.mixing.moves / 4)
-    population = target.populate(rng.choice(pilot.population.z, chains))
-    z = np.empty((chains, draws, target.prior.dimension))
+    variance_of_one = pilot.log_likelihood_variance * tuner.likelihood.particles
+    tuner.improve(pilot.log_likelihood_variance, choice.CHAINS)
+    variance = variance_of_one / tuner.likelihood.particles
+    warm_up = WarmUp(pilot.population.z, pilot.kernel, math.ceil(pilot.last_moves / 4), variance)
+    run = run_chains(tuner.posterior(), warm_up, chains, draws)
+    add_paths(run, tuner.likelihood, tuner.program, variance)
+    return run
+
+
+def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -> Run:
+    """Returns `draws` as (chain, draw, *shape), and their log densities and acceptance rates."""
+    kernel, thinning, proposal = warm_up.kernel, warm_up.thinning, StudentTProposal(warm_up.z)
+    population = posterior.populate(posterior.rng.choice(warm_up.z, chains))
+    z = np.empty((chains, draws, posterior.prior.dimension))
     log_density, accepted = np.empty((chains, draws)), np.zeros((chains, draws))
     for _ in range(DISCARDED):
-        pilot.mover.move_once(population, target, shape, tune=False)
+        kernel.step(population, posterior, proposal)
     for draw in range(draws):
         for _ in range(thinning):
-            accepted[:, draw] += pilot.mover.move_once(population, target, shape, tune=False)
-        z[:, draw], log_density[:, draw] = population.z, target.log_density(population)
+            accepted[:, draw] += kernel.step(population, posterior, proposal).accepted
+        z[:, draw], log_density[:, draw] = population.z, posterior.log_density(population)
         progress("pmmh", draw + 1, draws)
     if np.isinf(log_density).any():
-        raise population.bank.failure()
-    run = Run(
+        raise population.batch.failure()
+    tail = noisiest_tail(posterior, z.reshape(chains * draws, -1))
+    return Run(
         "pmmh",
-        draws=target.named(z),
+        draws=posterior.named(z),
         sample_stats={"lp": log_density, "acceptance_rate": accepted / thinning},
-        concerns=[*population.bank.concerns(), *target.engine.doubts],
+        concerns=[
+            *population.batch.concerns(),
+            *tail.concerns(posterior.likelihood),
+            *_stuck(accepted, warm_up.log_likelihood_variance),
+        ],
         details={
             "chains": chains,
             "draws": draws,
             "thinning": thinning,
             "acceptance": round(float(accepted.mean()) / thinning, 3),
-            **target.details,
+            **posterior.likelihood.details,
         },
-        compile_seconds=target.engine.plain.compile_seconds,
     )
-    run.concerns += noisiest_edge(target, z.reshape(chains * draws, -1)).concerns(target.particles)
-    noise = pilot.noise * pilot.target.particles / target.particles
+
+
+def _stuck(accepted: Floats, variance: float) -> list[Concern]:
+    draws = accepted.shape[1]
     stay = max(np.diff(np.flatnonzero([1, *moved, 1])).max() for moved in accepted)
-    if noise > NOISE_THAT_FAILS or stay > max(STUCK * draws, 50):
-        message = (
-            f"A chain stayed at one point for {stay - 1} of its {draws:,} draws, and the inner "
-            f"filter's log-likelihood has an sd of {math.sqrt(noise):.1f}."
-        )
-        run.concerns.append(
-            Concern("chain-stuck", message, "Raise --particles or --draws.", serious=True)
-        )
-    add_paths(run, target.engine, program, noise)
-    return run
+    if variance <= VARIANCE_THAT_FAILS and stay <= max(STUCK * draws, 50):
+        return []
+    message = (
+        f"A chain stayed at one point for {stay - 1} of its {draws:,} draws, and the inner "
+        f"filter's log-likelihood has an sd of {math.sqrt(variance):.1f}."
+    )
+    return [Concern("chain-stuck", message, "Raise --particles or --draws.", serious=True)]

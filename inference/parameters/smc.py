@@ -1,79 +1,73 @@
-"""The posterior of the params and the evidence, by SMC."""
+"""The posterior of the params and the evidence, by SMC² (Chopin and others, 2013)."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
-from driftline.inference.core.engine import Engine
 from driftline.inference.core.job import Job, Services
-from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Run
-from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.snapshots import Saver, Snapshot
 from driftline.inference.core.weights import log_mean_exp
-from driftline.inference.parameters.banks import inner_engine
-from driftline.inference.parameters.population import Target, require_room_for_paths
-from driftline.inference.parameters.sampler import Sampler
-from driftline.inference.parameters.tuning import TooNoisy, Tuner, first_particles, grow
-from driftline.inference.states.smoothing import add_paths
+from driftline.inference.parameters.adaptation import AdaptiveSampler
+from driftline.inference.parameters.tuning import Tuner, fit_with
+from driftline.inference.states.smoothing import add_paths, require_room_for_paths
 
 ISLANDS, DRAWS = 4, 500
 
 
 def fit(job: Job, services: Services) -> Run:
-    return sample_parameters(job.method.name, inner_engine(job, services), job.program, services)
+    return fit_with(partial(sample_parameters, job.method.name), job, services)
 
 
-def sample_parameters(method: str, engine: Engine, program: Program, services: Services) -> Run:
-    """Draws of the params and of the paths, given all the rows."""
-    engine.services = services
-    rng = np.random.default_rng(engine.options.seed)
-    require_room_for_paths(engine, math.prod(_population(engine.options)))
-    sampler = Tuner(engine, program, rng).sample(*_population(engine.options))
-    run = _result(method, sampler)
-    add_paths(run, sampler.target.engine, program, sampler.noise)
+def sample_parameters(method: str, tuner: Tuner) -> Run:
+    """Given all the rows.
+
+    Returns:
+        The evidence, `draws` as (island, draw, *shape), and a path for each draw.
+    """
+    shape = _population(tuner.options)
+    require_room_for_paths(tuner.likelihood.plain, math.prod(shape))
+    sampler = tuner.sample(*shape)
+    run = result_of(method, sampler)
+    add_paths(run, tuner.likelihood, tuner.program, sampler.log_likelihood_variance)
     return run
 
 
-def filter_parameters(method: str, engine: Engine, program: Program, services: Services) -> Run:
-    """Each row's states are summarised from the rows up to it, and no later ones."""
-    engine.services = services
-    rows, prior, particles = len(engine.series), Prior(program), first_particles(engine)
-    islands, draws = _population(engine.options)
-    require_memory(2 * islands * draws * engine.bytes_for(particles), "--particles or --draws")
-    rng = np.random.default_rng(engine.options.seed)
-    trace, table, done = np.zeros((rows, 2)), engine.new_table(), 0
-    saver = services.saver
+def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
+    """Each row's states are summarised from the rows up to it, and no later ones.
+
+    Returns:
+        Those `states`, each row's log evidence, and `draws` given all the rows.
+    """
+    engine = tuner.likelihood.plain
+    rows = len(engine.series)
+    trace, table = np.zeros((rows, 2)), engine.new_table()
     if saved := saver.latest if saver else None:
-        done, particles = saved["rows"], saved["sampler"]["particles"]
-        trace[:done], table[:done] = saved["trace"], saved["table"]
+        tuner.likelihood = replace(tuner.likelihood, particles=saved["particles"])
+    sampler = tuner.start(*_population(tuner.options))
+    if saved:
+        sampler.restore(saved["sampler"])
+        trace[: saved["rows"]], table[: saved["rows"]] = saved["trace"], saved["table"]
 
     def snapshot() -> Snapshot:
-        end = sampler.target.end
-        return {"sampler": sampler.snapshot(), "trace": trace[:end], "table": table[:end]}
+        return {
+            "particles": tuner.likelihood.particles,
+            "sampler": sampler.snapshot(),
+            "trace": trace[: sampler.target.end],
+            "table": table[: sampler.target.end],
+        }
 
-    while True:
-        sampler = Sampler(Target(program, prior, engine, particles, rng), islands, draws, grow)
-        if saved:
-            sampler.restore(saved["sampler"])
-            saved = None
-        try:
-            sampler.take_rows_until(done)
-            for done in range(done, rows):  # noqa: B020 (a restart carries on from this row)
-                sampler.take_rows(done + 1)
-                trace[done] = sampler.summarise(table[done])
-                if saver:
-                    saver.offer(engine.series, done + 1, snapshot, last=done + 1 == rows)
-            done = rows
-            sampler.finish()
-            break
-        except TooNoisy as noisy:
-            particles = noisy.particles
-    run = _result(method, sampler)
+    for row in range(sampler.target.end, rows):
+        sampler = tuner.advance(sampler, row + 1)
+        trace[row] = sampler.summarise(table[row])
+        if saver:
+            saver.offer(engine.series, row + 1, snapshot, last=row + 1 == rows)
+    run = result_of(method, tuner.finish(sampler))
     run.states, run.row_log_likelihood = engine.summaries(table), np.diff(trace[:, 0], prepend=0)
     if not engine.exact:
         run.row_ess = trace[:, 1]
@@ -84,14 +78,14 @@ def _population(options: Options) -> tuple[int, int]:
     return options.chains or max(options.replicates or 0, ISLANDS), options.draws or DRAWS
 
 
-def _result(method: str, sampler: Sampler) -> Run:
+def result_of(method: str, sampler: AdaptiveSampler) -> Run:
     target, (islands, draws) = sampler.target, sampler.shape
+    details = {"chains": islands, "draws": draws, "moves": sampler.moves}
     return Run(
         method,
         log_evidence=float(log_mean_exp(sampler.log_evidences)),
         log_evidence_se=sampler.evidence_error,
         draws=target.named(sampler.population.z.reshape(islands, draws, -1)),
         concerns=sampler.concerns(),
-        details={"chains": islands, "draws": draws, "moves": sampler.moves, **target.details},
-        compile_seconds=target.engine.plain.compile_seconds,
+        details=details | target.likelihood.details,
     )

@@ -18,22 +18,22 @@ LogLikelihood = Callable[[Floats], Floats]
 
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.01, 0.7  # of the points, in the frame's units
 LEAST_CURVATURE = 1 / 16  # so that a frame grows at most fourfold in a round
-NOISY_REACH = 2.0
+NOISY_REACH = 2.0  # standard errors; a noisy step cannot be checked by a line search
 _LENGTHS = np.concatenate([[0.0], 2.0 ** np.arange(-20, 8)])
 
 
-class Peak(NamedTuple):
+class NewtonState(NamedTuple):
     """A point `z`, and a `frame` whose rows are the axes of the curvature there.
 
-    The frame's rows are rescaled in each round, towards a curvature of 1. `left` is the step that
-    remained and `error` its Monte Carlo error, both in standard errors.
+    The frame's rows are rescaled in each round, towards a curvature of 1. Newton's `decrement`
+    is the step that remained, and `error` its Monte Carlo error, both in standard errors.
     """
 
     z: Floats
     frame: Floats
     curvatures: Floats
-    height: float = -np.inf
-    left: float = np.inf
+    log_likelihood: float = -np.inf
+    decrement: float = np.inf
     error: float = 0.0
 
 
@@ -45,43 +45,45 @@ class _Fit(NamedTuple):
 
 def climb(
     likelihood: LogLikelihood,
-    peak: Peak,
+    state: NewtonState,
     widest: Floats,
     rng: np.random.Generator,
     rounds: int,
     noisy_points: int = 0,
-    noise: float = 0.0,
-) -> Peak:
+    variance: float = 0.0,
+) -> NewtonState:
     """`widest` bounds the frame in each coordinate. With no `noisy_points` the values are exact;
-    otherwise their variance is about `noise`."""
-    radius = float(np.clip(0.8 * noise**0.25, SMALLEST_RADIUS, LARGEST_RADIUS))
+    otherwise they have about this `variance`."""
+    radius = float(np.clip(0.8 * variance**0.25, SMALLEST_RADIUS, LARGEST_RADIUS))
     for _ in range(rounds):
-        frame = _next_frame(peak, widest)
-        fit = _fit(likelihood, peak.z, frame, radius, noisy_points, rng)
+        frame = _next_frame(state, widest)
+        fit = _fit(likelihood, state.z, frame, radius, noisy_points, rng)
         if fit is None:
-            peak = peak._replace(frame=frame / 4, curvatures=np.ones(len(frame)), left=np.inf)
+            state = state._replace(
+                frame=frame / 4, curvatures=np.ones(len(frame)), decrement=np.inf
+            )
             continue
         curvatures, axes = np.linalg.eigh(fit.curvature)
         frame, slope = axes.T @ frame, fit.slope @ axes
         step = slope / np.maximum(np.abs(curvatures), LEAST_CURVATURE)
-        left, height = float(np.sqrt(slope @ step)), peak.height
+        decrement, log_likelihood = float(np.sqrt(slope @ step)), state.log_likelihood
         if noisy_points:
-            z = peak.z + step @ frame / max(1.0, float(np.linalg.norm(step)) / NOISY_REACH)
+            z = state.z + step @ frame / max(1.0, float(np.linalg.norm(step)) / NOISY_REACH)
         else:
-            trials = peak.z + _LENGTHS[:, None] * (step @ frame)
+            trials = state.z + _LENGTHS[:, None] * (step @ frame)
             heights = likelihood(trials)
-            z, height = trials[heights.argmax()], float(heights.max())
-        stalled = not noisy_points and height - peak.height < 1e-9
+            z, log_likelihood = trials[heights.argmax()], float(heights.max())
+        stalled = not noisy_points and log_likelihood - state.log_likelihood < 1e-9
         resolved = 0.01 + 3 * fit.error * np.sqrt(len(z)) if noisy_points else 0.0
-        peak = Peak(z, frame, curvatures, height, left, fit.error)
-        stretch = np.linalg.svd(np.linalg.solve(frame.T, _next_frame(peak, widest).T))[1]
-        if np.abs(np.log(stretch)).max() < 0.4 and (stalled or left < resolved):
+        state = NewtonState(z, frame, curvatures, log_likelihood, decrement, fit.error)
+        stretch = np.linalg.svd(np.linalg.solve(frame.T, _next_frame(state, widest).T))[1]
+        if np.abs(np.log(stretch)).max() < 0.4 and (stalled or decrement < resolved):
             break
-    return peak
+    return state
 
 
-def _next_frame(peak: Peak, widest: Floats) -> Floats:
-    frame = peak.frame / np.sqrt(np.maximum(np.abs(peak.curvatures), LEAST_CURVATURE))[:, None]
+def _next_frame(state: NewtonState, widest: Floats) -> Floats:
+    frame = state.frame / np.sqrt(np.maximum(np.abs(state.curvatures), LEAST_CURVATURE))[:, None]
     _, lengths, axes = np.linalg.svd(frame / widest)
     return np.minimum(lengths, 1.0)[:, None] * axes * widest
 

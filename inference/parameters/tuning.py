@@ -1,210 +1,212 @@
-"""Find an inner filter that is precise enough, while sampling the params with it.
+"""The layer between the methods for params and their filter: it measures what `choose_filter` asks.
 
-When the filter turns out too noisy, the run starts again with a better one: that costs a little
-time, and keeps the evidence free of the noise of a swap.
+When a sampler's filter turns out too noisy, the run starts again with a better one. That costs a
+little time, and keeps the evidence free of the noise of a swap.
 """
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine
+from driftline.inference.core.job import Job, Services, Workers
 from driftline.inference.core.memory import require_memory
+from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
-from driftline.inference.parameters.edges import EDGE_AIM, EDGE_LIMIT, noisiest_edge
-from driftline.inference.parameters.population import Target
-from driftline.inference.parameters.sampler import MEMORY, Sampler, Watcher
-from driftline.inference.parameters.shape import Shape
+from driftline.inference.execution.journal import Journal, journalled
+from driftline.inference.filters import choice
+from driftline.inference.filters.choice import SAMPLING, Policy, choose_filter
+from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.filters.twist.learning import LearntTwist, learn_twist, may_twist
+from driftline.inference.parameters.adaptation import PROBES, AdaptiveSampler, Stop
+from driftline.inference.parameters.posterior import Posterior, TemperedPosterior
+from driftline.inference.parameters.proposal import StudentTProposal
+from driftline.inference.parameters.tails import noisiest_tail
 
-FIRST_PARTICLES, FEWEST_TWISTED = 128, 32
-TWIST_ABOVE = 320  # plain particles; with fewer, learning a twist costs more than it saves
 LONG = 250  # steps; with more, pilot runs cost little beside a full run that has to start again
-NOISE_AIM, NOISE_LIMIT = 0.7, 1.6  # variances of the estimated log-likelihood
-MOST_STEPS_IN_A_MOVE, MOST_BYTES = 1e9, 2**30  # bounds on the automatic particle count
-FULL_POPULATION = 2000  # which a smaller run is taken to lead to
-PILOT_DRAWS, PILOT_ROUNDS = 200, 5
+PILOT_DRAWS, PILOT_ROUNDS = 200, 5  # a pilot is a tenth of a full run, so five are still cheap
 FAMILIAR = 2.5  # how far params may typically lie from those that taught a twist, in their sds
-NOISE_THAT_BLINDS = 8.0  # past this a pilot's draws would only merge
+VARIANCE_THAT_BLINDS = 8.0  # of the log-likelihood; past it, resampling picks points by luck alone
 
 
-class TooNoisy(Exception):
-    """`particles` is the count to try next."""
+def fit_with(method: Callable[[Tuner], Run], job: Job, services: Services) -> Run:
+    """Run a method for params on the job's filter, carrying on from any checkpoint."""
+    engine = job.inner_engine()
 
-    def __init__(self, particles: int) -> None:
-        self.particles = particles
+    def solve(journal: Journal | None) -> Run:
+        run = method(Tuner.of(engine, job.program, services.cluster, journal))
+        run.compile_seconds = engine.compile_seconds
+        return run
 
-
-def first_particles(engine: Engine) -> int:
-    return 1 if engine.exact else engine.options.particles or FIRST_PARTICLES
-
-
-def grow(sampler: Sampler, noise: float) -> None:
-    """Stop a run whose filter needs more particles, if they can be afforded."""
-    if noise > NOISE_LIMIT and (more := _more(sampler.target, noise / NOISE_AIM, sampler.shape)):
-        raise TooNoisy(more)
-
-
-def _more(target: Target, factor: float, population: tuple[int, int]) -> int | None:
-    """A count nearer to this many times the particles, if one is allowed and worth a new run."""
-    engine = target.engine
-    if engine.options.particles or engine.doubts:
-        return None
-    steps = target.end + int(engine.series.steps[: target.end].sum())
-    by_time = MOST_STEPS_IN_A_MOVE / steps
-    by_memory = MOST_BYTES / engine.bytes_for(1024) * 1024
-    most = min(by_time, by_memory) / max(math.prod(population), FULL_POPULATION)
-    wanted = min(target.particles * min(factor, 4), most)
-    return 32 * round(wanted / 32) if wanted >= 1.5 * target.particles else None
-
-
-class _WorthTwisting(Exception):
-    pass
-
-
-class _Blinded(Exception):
-    """A pilot has got as far as its filter can take it."""
-
-    def __init__(self, z: Floats) -> None:
-        self.z = z
-
-
-def _stop_if_blind(sampler: Sampler, noise: float) -> None:
-    if noise > NOISE_THAT_BLINDS:
-        raise _Blinded(sampler.steady)
+    return journalled(solve, services.saver, job.series) if services.saver else solve(None)
 
 
 class Tuner:
-    """Samples the params given all the rows."""
+    """Holds the best `likelihood` so far. Only `sample` and `refine` may look ahead."""
 
-    def __init__(self, engine: Engine, program: Program, rng: np.random.Generator) -> None:
-        self._engine, self._program, self.prior, self._rng = engine, program, Prior(program), rng
-        self._twist_tried = False
+    def __init__(
+        self, program: Program, likelihood: FilterLikelihood, rng: np.random.Generator
+    ) -> None:
+        self.program, self.prior, self.rng = program, Prior(program), rng
+        self.likelihood, self.options = likelihood, likelihood.plain.options
+        self._may_learn = False  # a sampler's twist: only once, and only if all rows may be used
+        self._near: Floats | None = None  # points near the posterior, for a sampler to start from
+        self._pilot_draws = np.empty(0)
 
-    def sample(self, islands: int, draws: int) -> Sampler:
-        """The sampler after its last move."""
-        engine, particles, near = self._engine, first_particles(self._engine), None
-        if not engine.exact and engine.series.steps.sum() > LONG and self._first_twist():
-            engine, particles, near = self._twist() or (engine, particles, near)
-        second_chance = True
-        while True:
-            require_memory(
-                2 * islands * draws * engine.bytes_for(particles), "--particles or --draws"
-            )
-            try:
-                sampler = self._run(engine, particles, near, islands, draws, self._watch)
-                sampler.finish()
-                better = second_chance and self._for_the_edges(sampler)
-                if not better:
-                    return sampler
-                (engine, particles), second_chance = better, False
-                near = None if near is None else sampler.population.z
-            except TooNoisy as noisy:
-                particles = noisy.particles
-            except _WorthTwisting:
-                engine, particles, near = self._twist() or (engine, particles, near)
-
-    def _for_the_edges(self, sampler: Sampler) -> tuple[Engine, int] | None:
-        """Another filter, if this one is too noisy at the edge of the posterior."""
-        target, z = sampler.target, sampler.population.z
-        if sampler.edge.noise <= EDGE_LIMIT:
-            return None
-        if target.engine.looks_ahead and (plain := self._plain_serves(z)):
-            return self._engine, plain
-        more = _more(target, sampler.edge.noise / EDGE_AIM, sampler.shape)
-        return (target.engine, more) if more else None
-
-    def _plain_serves(self, z: Floats) -> int | None:
-        """A modest count of plain particles that is precise at the edges of these draws."""
-        plain, first = self._engine, first_particles(self._engine)
-        target = Target(self._program, self.prior, plain, first, self._rng, end=len(plain.series))
-        needed = first * noisiest_edge(target, z).noise / EDGE_AIM
-        if needed <= first:
-            return first
-        return (
-            32 * round(needed / 32)
-            if needed <= TWIST_ABOVE and not plain.options.particles
-            else None
-        )
-
-    def _watch(self, sampler: Sampler, noise: float) -> None:
-        target, engine = sampler.target, self._engine
-        needed = target.particles * noise / NOISE_AIM * len(engine.series) / max(target.end, 1)
-        if noise > NOISE_LIMIT and needed > TWIST_ABOVE and self._first_twist():
-            raise _WorthTwisting
-        grow(sampler, noise)
-
-    def _first_twist(self) -> bool:
-        """Whether a twist can be tried, and has not been."""
-        from driftline.inference.filters.twist.learning import may_twist
-
-        tried, self._twist_tried = self._twist_tried, True
-        return not tried and may_twist(self._engine)
-
-    def _run(
-        self,
+    @classmethod
+    def of(
+        cls,
         engine: Engine,
-        particles: int,
+        program: Program,
+        cluster: Workers | None,
+        journal: Journal | None = None,
+    ) -> Tuner:
+        particles = choice.first_particles(engine)
+        likelihood = FilterLikelihood(engine, particles, cluster=cluster, journal=journal)
+        return cls(program, likelihood, np.random.default_rng(engine.options.seed))
+
+    def posterior(self, likelihood: FilterLikelihood | None = None) -> Posterior:
+        return Posterior(self.program, self.prior, likelihood or self.likelihood, self.rng)
+
+    def improve(
+        self,
+        variance: float,
+        policy: Policy,
+        rows: int | None = None,
+        learn: Callable[[], LearntTwist] | None = None,
+        measure: Callable[[FilterLikelihood], float] | None = None,
+    ) -> bool:
+        """Whether another filter was chosen."""
+        old = self.likelihood
+        self.likelihood = choose_filter(
+            old, variance, policy, self.rng, rows=rows, learn=learn, measure=measure
+        )
+        return self.likelihood is not old
+
+    def sample(self, islands: int, draws: int) -> AdaptiveSampler:
+        """A sampler that has taken all the rows, and made its last move."""
+        self._may_learn = True
+        if self.likelihood.plain.series.steps.sum() > LONG:
+            self._improve_for_sampling(math.inf, choice.UNMEASURED)
+        sampler = self.finish(self.start(islands, draws))
+        z, policy = sampler.population.z, _for_population(choice.TAILS, sampler)
+        measure = partial(self._tail_variance, z)
+        if not self.improve(sampler.tail.log_likelihood_variance, policy, measure=measure):
+            return sampler
+        if self._near is not None:
+            self._near = z
+        return self.finish(self.start(islands, draws))
+
+    def start(self, islands: int, draws: int) -> AdaptiveSampler:
+        """A sampler that stops as soon as a better filter has been chosen for it."""
+        each = self.likelihood.engine.bytes_for(self.likelihood.particles)
+        require_memory(2 * islands * draws * each, "--particles or --draws")
+        return self._sampler(self.likelihood, self._near, islands, draws, self._is_replaced)
+
+    def advance(self, sampler: AdaptiveSampler, end: int) -> AdaptiveSampler:
+        """The sampler at this row, or one with more particles that has caught up with it."""
+        while not sampler.advance(end):
+            sampler = self.start(*sampler.shape)
+        return sampler
+
+    def finish(self, sampler: AdaptiveSampler) -> AdaptiveSampler:
+        """Likewise, after all the rows and the last move."""
+        while not (sampler.advance(self.likelihood.rows) and sampler.finish()):
+            sampler = self.start(*sampler.shape)
+        return sampler
+
+    def refine(self, z: Floats) -> tuple[Posterior, float]:
+        """A posterior that is precise enough to maximise near these points, and its variance."""
+        z = self._inside(z)[:PROBES]
+        learn: Callable[[], LearntTwist] | None = partial(self._learn_at, z)
+        variance = self.posterior().log_likelihood_variance(z)
+        while self.improve(variance, choice.MAXIMISING, learn=learn):
+            variance, learn = self.posterior().log_likelihood_variance(z), None
+        return self.posterior(), variance
+
+    def needs_twist(self, z: Floats) -> bool:
+        """Whether the filter says next to nothing at these points, and a twisted one might."""
+        variance = self.posterior().log_likelihood_variance(z[:PROBES])
+        return variance > VARIANCE_THAT_BLINDS and may_twist(self.likelihood.plain)
+
+    def _is_replaced(self, sampler: AdaptiveSampler) -> bool:
+        policy = _for_population(SAMPLING, sampler)
+        variance, rows = sampler.log_likelihood_variance, sampler.target.end
+        return self._improve_for_sampling(variance, policy, rows)
+
+    def _improve_for_sampling(
+        self, variance: float, policy: Policy, rows: int | None = None
+    ) -> bool:
+        old, learn = self.likelihood, self._learn_from_pilots if self._may_learn else None
+        changed = self.improve(variance, policy, rows, learn)
+        if self.likelihood.twisted is not old.twisted:
+            # A twist holds only near the pilots' draws, and may fail even in their tails.
+            self._near = self._pilot_draws
+            measure = partial(self._tail_variance, self._near)
+            no_more = replace(choice.TAILS, most_growth=1.0)
+            self.improve(measure(self.likelihood), no_more, measure=measure)
+        return changed
+
+    def _learn_from_pilots(self) -> LearntTwist:
+        """A twist suits only the params that it was learnt for, so small runs find those."""
+        self._may_learn = False
+        first = choice.first_particles(self.likelihood.plain)
+        near, _ = self._pilot(replace(self.likelihood, particles=first), None)
+        for _ in range(PILOT_ROUNDS):
+            twist, taught = self._learn_at(near), StudentTProposal(near)
+            twisted = choice.with_twist(self.likelihood, twist, SAMPLING)
+            near, variance = self._pilot(twisted, near)
+            if not twist.settled and variance < math.inf:
+                break
+            familiar = np.sqrt((taught.whitened(near) ** 2).mean()) < FAMILIAR
+            cheap = twisted.particles <= SAMPLING.first_particles
+            if familiar and cheap and variance < SAMPLING.tolerated_variance:
+                break
+        self._pilot_draws = near
+        return twist
+
+    def _pilot(self, likelihood: FilterLikelihood, near: Floats | None) -> tuple[Floats, float]:
+        """Where a small run gets to, and its variance: infinite if that stopped it."""
+        pilot = self._sampler(likelihood, near, 1, PILOT_DRAWS + 10 * self.prior.dimension, _blind)
+        if pilot.advance(likelihood.rows) and pilot.rejuvenate():
+            return pilot.population.z, pilot.log_likelihood_variance
+        return self._inside(pilot.last_moved), math.inf
+
+    def _sampler(
+        self,
+        likelihood: FilterLikelihood,
         near: Floats | None,
         islands: int,
         draws: int,
-        watch: Watcher | None = None,
-    ) -> Sampler:
+        stop: Stop,
+    ) -> AdaptiveSampler:
         """From the prior row by row, or from a fit to the points `near` with all rows at once."""
-        target = Target(self._program, self.prior, engine, particles, self._rng)
+        target = TemperedPosterior(self.program, self.prior, likelihood, self.rng)
         if near is not None:
-            target.reference, target.end = Shape(near), len(engine.series)
-        sampler = Sampler(target, islands, draws, watch)
-        if near is None:
-            sampler.take_rows_until(len(engine.series))
-        else:
-            sampler.temper()
-        return sampler
+            target.reference, target.end = StudentTProposal(near), likelihood.rows
+            target.power = 0.0
+        return AdaptiveSampler(target, islands, draws, stop)
 
-    def _twist(self) -> tuple[Engine, int, Floats] | None:
-        """A twisted filter, its particle count, and values of the params from near the posterior.
+    def _learn_at(self, z: Floats) -> LearntTwist:
+        return learn_twist(self.likelihood.plain, self.posterior().at(z)[1], self.rng)
 
-        A twist suits only the params that it was learnt for, so small pilot runs find those.
-        """
-        from driftline.inference.filters.twist.learning import learn_twist, vouch
+    def _tail_variance(self, z: Floats, likelihood: FilterLikelihood) -> float:
+        return noisiest_tail(self.posterior(likelihood), z).log_likelihood_variance
 
-        plain = self._engine
-        near, _ = self._pilot(plain, first_particles(plain), None)
-        for _ in range(PILOT_ROUNDS):
-            theta = flat_parameters(self._program, self.prior.at(near)[1], len(near))
-            twisted, taught = learn_twist(plain, theta, self._rng), Shape(near)
-            particles = plain.options.particles or twisted_particles(twisted.noise)
-            near, noise = self._pilot(twisted.engine, particles, near)
-            drift = np.sqrt((taught.whitened(near) ** 2).mean())
-            if not twisted.settled and noise < math.inf:
-                break
-            if drift < FAMILIAR and noise < NOISE_LIMIT and particles <= FIRST_PARTICLES:
-                break
-        if not vouch(plain, twisted, self._rng):
-            return None
-        # Far from the params that taught it, a twist can be worse than none.
-        target = Target(self._program, self.prior, twisted.engine, particles, self._rng)
-        target.end = len(twisted.engine.series)
-        if noisiest_edge(target, near).noise > EDGE_LIMIT and (count := self._plain_serves(near)):
-            return plain, count, near
-        return twisted.engine, particles, near
-
-    def _pilot(self, engine: Engine, particles: int, near: Floats | None) -> tuple[Floats, float]:
-        """Where a small run gets to, and its filter's noise: infinite if that stopped it."""
-        draws = PILOT_DRAWS + 10 * self.prior.dimension
-        try:
-            pilot = self._run(engine, particles, near, 1, draws, _stop_if_blind)
-            pilot.rejuvenate(MEMORY)
-        except _Blinded as blinded:
-            return blinded.z[np.isfinite(self.prior.at(blinded.z)[0])], math.inf
-        return pilot.population.z, pilot.noise
+    def _inside(self, z: Floats) -> Floats:
+        return z[np.isfinite(self.prior.at(z)[0])]
 
 
-def twisted_particles(noise_of_one: float) -> int:
-    return 16 * math.ceil(
-        np.clip(noise_of_one / NOISE_AIM, FEWEST_TWISTED, 2 * FIRST_PARTICLES) / 16
-    )
+def _for_population(policy: Policy, sampler: AdaptiveSampler) -> Policy:
+    return replace(policy, filters=max(policy.filters, math.prod(sampler.shape)))
+
+
+def _blind(pilot: AdaptiveSampler) -> bool:
+    return pilot.log_likelihood_variance > VARIANCE_THAT_BLINDS

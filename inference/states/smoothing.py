@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -11,23 +12,32 @@ from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys
+from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.choice import SMOOTHING, choose_filter
+from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
+from driftline.inference.filters.twist.engine import TwistedEngine
+from driftline.inference.filters.twist.learning import learn_twist
 from driftline.inference.states.filtering import PARTICLES, collapse_concerns, replicate_concerns
 
-MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # for the default particle count
-# The effective number of different paths at the worst row: the aim, and where to warn.
-VARIETY_AIM, VARIETY_THAT_FAILS = 1000, 100
-MOST_REPLICATES, MOST_WORK = 48, 4e8  # the work is in particles times steps
-PARTICLES_AHEAD = 4000
+MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # a long series gets fewer particles, to hold every row's
+# The effective number of different paths at the worst row, for an error of 3% or 10% of an sd.
+ENOUGH_PATHS, TOO_FEW_PATHS = 1000, 100
+MOST_REPLICATES, MOST_WORK = 48, 4e8  # particle-steps; past these a warning is better than a wait
 KEPT_PATHS = 1000  # of each replicate, in the result
-PATH_NOISE, MOST_PATH_FACTOR, MOST_PATH_WORK = 0.05, 8, 4e8  # the work is in particle-steps
+PATH_VARIANCE, MOST_PATH_FACTOR = 0.05, 8  # so that paths cost no more than a round of moves
 
 
 def run_smoother(method: str, engine: Engine, program: Program) -> Run:
-    """With every param known."""
+    """With every param known: by an exact engine's own backward pass, or by particle paths that
+    choose their parents afresh (Bunch and Godsill, 2013).
+
+    Returns:
+        `states` as (row, *shape), and from particles, `paths` as (replicate, path, row, *shape).
+    """
     theta = flat_parameters(program, {}, 1)
     if isinstance(engine, ParticleEngine):
         return _run_particles(method, engine, theta)
@@ -59,14 +69,17 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
         else options.particles or max(FEWEST_PARTICLES, min(PARTICLES, affordable))
     )
     found = smoother.many_paths(theta, rng, particles, "smoothing")
-    if collapse_concerns(series, found.trace[:, 1], particles) and (
-        ahead := _ahead(engine, theta, rng)
-    ):
-        smoother, particles = ahead, options.particles or min(particles, PARTICLES_AHEAD)
+    chosen = FilterLikelihood(engine, particles)
+    if collapse_concerns(series, found.trace[:, 1], particles):
+        learn = partial(learn_twist, engine, theta, rng)
+        chosen = choose_filter(chosen, math.inf, SMOOTHING, rng, learn=learn)
+    if looks_ahead := chosen.twisted is not None:
+        assert isinstance(chosen.twisted, TwistedEngine)
+        smoother, particles = chosen.twisted.smoother, min(particles, chosen.particles)
         found = smoother.many_paths(theta, rng, particles, "smoothing")
-    concerns = [*found.bank.concerns(), *smoother.engine.doubts]
+    concerns = [*found.bank.concerns(), *chosen.twist_concerns]
     most = min(MOST_REPLICATES, MOST_WORK // (particles * len(smoother.engine.series)))
-    wanted = math.ceil(min(VARIETY_AIM, particles / 4) / found.variety.min())
+    wanted = math.ceil(min(ENOUGH_PATHS, particles / 4) / found.variety.min())
     replicates = options.replicates or max(int(min(wanted, most)), options.chains or 1)
     share = np.linspace(
         0, particles - 1, min(particles, max(2 * particles // replicates, KEPT_PATHS))
@@ -92,11 +105,11 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
             "particles": particles,
             "replicates": replicates,
             "different_paths": round(variety.min()),
-            "looks_ahead": smoother.engine.looks_ahead,
+            "looks_ahead": looks_ahead,
         },
         compile_seconds=engine.compile_seconds,
     )
-    if smoother.engine.looks_ahead:  # its weights at a row already count the later ones
+    if looks_ahead:  # its weights at a row already count the later ones
         run.row_log_likelihood = None
     attach_paths(run, engine, np.array(paths))
     run.paths = {
@@ -106,10 +119,10 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
     if replicates > 1:
         run.log_likelihood_se = jackknife_error(totals[-1])
         run.concerns += replicate_concerns(totals[-1])
-    if variety.min() < min(VARIETY_THAT_FAILS, particles / 10):
+    if variety.min() < min(TOO_FEW_PATHS, particles / 10):
         cause = (
             ""
-            if smoother.has_density or smoother.engine.looks_ahead
+            if smoother.has_density or looks_ahead
             else " The step has no density, so paths cannot change parents."
         )
         message = (
@@ -122,33 +135,25 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
     return run
 
 
-def _ahead(engine: ParticleEngine, theta: Floats, rng: np.random.Generator) -> Smoother | None:
-    """A smoother that looks ahead, if one can be learnt."""
-    from driftline.inference.filters.twist.learning import learn_twist, may_twist, vouch
-
-    if not may_twist(engine):
-        return None
-    twisted = learn_twist(engine, theta, rng)
-    return twisted.engine.smoother if vouch(engine, twisted, rng) else None
+def require_room_for_paths(engine: Engine, draws: int) -> None:
+    """They are drawn last, and sorted in a copy, so a refusal then would waste the whole run."""
+    width = 3 * sum(v.size for v in engine.reported) + engine.series.observations.shape[1]
+    require_memory(8 * draws * len(engine.series) * width, "--draws or --chains")
 
 
-def add_paths(run: Run, engine: Engine, program: Program, noise: float) -> None:
+def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance: float) -> None:
     """Draw a path for each of the run's draws of the params.
 
-    A path from one particle filter is biased in proportion to the `noise` of its log-likelihood,
+    A path from one particle filter is biased in proportion to the `variance` of its log-likelihood,
     so these filters get more particles than the sampler's had.
     """
+    engine, particles = likelihood.engine, likelihood.particles
     chains, draws = next(iter(run.draws.values())).shape[:2]
     values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
     keys = random_keys(np.random.default_rng([engine.options.seed, 1]), chains * draws)
     theta = flat_parameters(program, values, chains * draws)
-    particles, steps = (
-        run.details.get("particles", 1),
-        len(engine.series) + engine.series.steps.sum(),
-    )
-    factor = min(
-        noise / PATH_NOISE, MOST_PATH_FACTOR, MOST_PATH_WORK / (len(keys) * steps * particles)
-    )
+    work = len(keys) * (len(engine.series) + engine.series.steps.sum()) * particles
+    factor = min(variance / PATH_VARIANCE, MOST_PATH_FACTOR, MOST_WORK / work)
     paths = engine.draw_paths(theta, keys, int(max(factor, 2)) * particles)
     attach_paths(run, engine, paths.reshape(chains, draws, *paths.shape[1:]))
 

@@ -8,9 +8,11 @@ from scipy import special, stats
 
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.inference.core.engine import random_keys
+from driftline.inference.filters import choice
+from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.twist.backward import improve
 from driftline.inference.filters.twist.engine import TwistedEngine
-from driftline.inference.filters.twist.learning import learn_twist, vouch
+from driftline.inference.filters.twist.learning import assess_twist, learn_twist
 
 from support import mites, volatility
 from support.models import engine_of, program_of, run, series_of
@@ -41,15 +43,15 @@ def learnt(series, drifts, **settings):
     plain = engine_of("smc", program, series)
     theta = flat_parameters(program, {"drift": drifts}, len(drifts))
     twisted = learn_twist(plain, theta, rng)
-    return twisted, vouch(plain, twisted, rng), theta
+    return twisted, assess_twist(plain, twisted, rng), theta
 
 
 @pytest.mark.parametrize("spoilt", [False, True])
 def test_the_likelihood_is_unbiased_even_with_a_spoilt_twist(spoilt):
     drifts = np.linspace(0.0, 0.04, 2000)
-    twisted, vouched, theta = learnt(SERIES, drifts)
+    twisted, assessment, theta = learnt(SERIES, drifts)
     engine = twisted.engine
-    assert vouched and not engine.doubts
+    assert assessment == (True, [])
     if spoilt:
         engine.twists[:, engine.positions.psi.slope] += 0.3
         engine.twists[:-1, engine.positions.lookahead.slope] -= 0.3
@@ -99,9 +101,65 @@ def test_smoothing_looks_ahead_when_the_filter_collapses():
 def test_a_twist_that_keeps_to_one_of_two_modes_is_not_trusted():
     """Only the size of log(x) is seen, so half of the likelihood lies on each side of 0."""
     series = series_of([0.3, 0.4, 0.5, 0.6], DAYS, steps=[8] * 4, start=0)
-    twisted, _, _ = learnt(series, np.zeros(8), fold=0)
+    twisted, assessment, _ = learnt(series, np.zeros(8), fold=0)
+    assert assessment == (True, [])  # where the sign is seen, the same twist is sound
     folded = engine_of("smc", program_of(GROWTH, fold=1), series)
-    assert not vouch(folded, twisted, np.random.default_rng(1))
+    assert assess_twist(folded, twisted, np.random.default_rng(1)) == (False, [])
+
+
+@pytest.fixture(scope="module")
+def beyond_the_plain_filter():
+    """A plain filter that can confirm nothing, and a sound twist."""
+    series = series_of(2 * READINGS, DAYS, steps=[8] * 4, start=0)
+    twisted, assessment, _ = learnt(series, np.zeros(8))
+    assert assessment == (True, [])
+    return engine_of("smc", program_of(GROWTH), series), twisted
+
+
+def codes_of(plain, twisted):
+    is_better, concerns = assess_twist(plain, twisted, np.random.default_rng(1))
+    assert is_better
+    return [concern.code for concern in concerns]
+
+
+def test_an_unsettled_twist_that_nothing_can_replace_is_reported(beyond_the_plain_filter):
+    plain, twisted = beyond_the_plain_filter
+    assert codes_of(plain, twisted._replace(settled=False)) == ["twist-unsettled"]
+
+
+def test_a_twist_is_reported_if_learning_again_finds_likelier_paths(beyond_the_plain_filter):
+    """One that had kept to a lesser mode would give steady estimates that are too low."""
+    plain, twisted = beyond_the_plain_filter
+    lesser = twisted._replace(estimates=twisted.estimates - 3)
+    assert codes_of(plain, lesser) == ["several-path-modes"]
+
+
+@pytest.mark.parametrize(
+    ("variance", "options", "policy", "particles"),
+    [
+        (1.5, {}, choice.SAMPLING, 128),
+        (2.1, {}, choice.SAMPLING, 384),
+        (np.inf, {}, choice.SAMPLING, 512),
+        (np.inf, {"particles": 128}, choice.SAMPLING, 128),
+        (np.inf, {}, choice.Policy(most_work=2000 * 36 * 256), 256),
+        (np.inf, {}, choice.Policy(most_bytes=1), 128),
+        (1.0, {}, choice.MAXIMISING, 512),
+    ],
+)
+def test_particles_grow_with_the_variance_as_far_as_allowed(variance, options, policy, particles):
+    current = FilterLikelihood(engine_of("smc", program_of(GROWTH), SERIES, **options), 128)
+    chosen = choice.choose_filter(current, variance, policy, np.random.default_rng(1))
+    assert chosen.particles == particles and (chosen is current) == (particles == 128)
+
+
+@pytest.mark.parametrize(("plain_variance", "looks_ahead"), [(1.0, False), (50.0, True)])
+def test_a_noisy_twist_is_given_up_only_for_a_plain_filter_that_serves(
+    beyond_the_plain_filter, plain_variance, looks_ahead
+):
+    plain, twisted = beyond_the_plain_filter
+    current, rng = FilterLikelihood(plain, 32, twisted.engine), np.random.default_rng(1)
+    chosen = choice.choose_filter(current, 8, choice.TAILS, rng, measure=lambda _: plain_variance)
+    assert chosen.details == {"particles": 128, "looks_ahead": looks_ahead}
 
 
 def test_threads_do_not_change_the_numbers():

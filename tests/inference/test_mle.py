@@ -6,9 +6,11 @@ from scipy import optimize
 from statsmodels.datasets import nile
 
 from driftline.common.errors import ModelError
+from driftline.inference.parameters import mle
 
 from support import mites
 from support.gaussian import autoregression
+from support.likelihoods import Written, bell, posterior_of
 from support.models import run
 
 LEVEL = """
@@ -45,8 +47,9 @@ def dense_maximum(data):
     return best.x, np.sqrt(np.diag(np.linalg.inv(np.array(curvature) / 4e-6))), -best.fun
 
 
-@pytest.mark.parametrize("inner", ["kalman", "bootstrap"])
-def test_estimates_and_errors_match_a_dense_gaussian(inner):
+# In standard errors. An error of a fifth of one adds only 4% to an estimate's variance.
+@pytest.mark.parametrize(("inner", "tolerance"), [("kalman", 1e-3), ("bootstrap", 0.2)])
+def test_estimates_and_errors_match_a_dense_gaussian(inner, tolerance):
     rng, x = np.random.default_rng(2), np.zeros(60)
     for row in range(1, len(x)):
         x[row] = 0.8 * x[row - 1] + rng.normal()
@@ -54,12 +57,12 @@ def test_estimates_and_errors_match_a_dense_gaussian(inner):
     point, errors, height = dense_maximum(data)
     found = run("fit", LEVEL, data, "mle", {"slope": 0.8, "first_variance": 1}, filter=inner)
     (q, q_se), (r, r_se) = found.estimates["q"], found.estimates["r"]
-    blur = 4 * found.details.get("monte_carlo_error_in_se", 0) + 1e-3
-    assert blur < 0.3 and not found.concerns
-    np.testing.assert_array_less(abs(np.array([q, r]) - point), 1.5 * blur * errors)
-    np.testing.assert_allclose([q_se, r_se], errors, rtol=1.5 * blur)
+    assert found.details.get("monte_carlo_error_in_se", 0) < tolerance / 3 and not found.concerns
+    np.testing.assert_array_less(abs(np.array([q, r]) - point), tolerance * errors)
+    np.testing.assert_allclose([q_se, r_se], errors, rtol=tolerance)
     assert found.estimates["step_sd"].se == pytest.approx(q_se / (2 * np.sqrt(q)), rel=1e-4)
-    assert abs(found.log_likelihood - height) < 4 * (found.log_likelihood_se or 0) + blur**2
+    error = found.log_likelihood_se or 0
+    assert abs(found.log_likelihood - height) < 4 * error + tolerance**2
 
 
 @pytest.mark.parametrize("unit", [1e-10, 1e10])
@@ -73,7 +76,40 @@ def test_a_variance_at_the_edge_has_no_error_and_a_warning():
     found = run("fit", LEVEL, np.tile([1.0, -1.0], 20), "mle")
     assert found.estimates["q"].estimate < 1e-6 and np.isnan(found.estimates["q"].se)
     assert found.estimates["r"].se == pytest.approx(40 / 39 * np.sqrt(2 / 39), rel=0.01)
-    assert any("no clear peak in q" in c.message.replace("'", "") for c in found.concerns)
+    (vague,) = (concern for concern in found.concerns if concern.code == "no-clear-peak")
+    assert "no clear peak in q" in vague.message.replace("'", "")
+
+
+def maximised(likelihood):
+    posterior = posterior_of(likelihood)
+    ranked, spread = mle.starting_points(posterior)
+    if likelihood.exact:
+        return mle.result_of(mle.maximise_exact(posterior, ranked, spread), 1)
+    maximum = mle.maximise_noisy(
+        lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[:128], spread
+    )
+    return mle.result_of(maximum, 32)
+
+
+@pytest.mark.parametrize(("sd", "tolerance"), [(0, 1e-6), (0.3, 0.05)])
+def test_a_likelihood_that_is_not_a_filter(sd, tolerance):
+    found = maximised(Written(bell, sd))
+    np.testing.assert_allclose(found.estimates["a"], [0.5, 0.5], atol=tolerance)
+    assert not found.concerns
+
+
+@pytest.mark.parametrize(
+    ("likelihood", "code"),
+    [
+        (Written(lambda a: bell(abs(a))), "several-peaks"),
+        (Written(np.zeros_like), "no-clear-peak"),
+        (Written(lambda a: a), "search-unfinished"),
+        (Written(lambda a: 50 * a, 0.3), "search-unfinished"),
+        (Written(bell, 2), "noisy-likelihood"),
+    ],
+)
+def test_a_search_that_fails_says_how(likelihood, code):
+    assert code in [concern.code for concern in maximised(likelihood).concerns]
 
 
 SHARES = """

@@ -7,7 +7,7 @@ from scipy import stats
 from driftline.common.errors import DataError
 from driftline.common.progress import reporting_to
 from driftline.inference.core.job import Services
-from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc
+from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc, trajectory_concerns
 
 from support.gaussian import AUTOREGRESSION, autoregression
 from support.models import job_of, program_of, series_of
@@ -47,6 +47,21 @@ def test_posterior_matches_quadrature_at_a_small_scale(capfd):
     assert run.sample_stats["diverging"].shape == (4, 1000)
     assert not any(concern.serious for concern in run.concerns)
     assert seen[-1][1] == seen[-1][2] and capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("diverging", "too_deep", "expected"),
+    [
+        (0, 200, []),
+        (8, 0, [("divergences", False)]),
+        (9, 0, [("divergences", True)]),
+        (0, 201, [("tree-depth", False)]),
+    ],
+)
+def test_divergent_and_overlong_trajectories_are_reported(diverging, too_deep, expected):
+    order = np.arange(4000).reshape(4, 1000)
+    stats = {"diverging": order < diverging, "reached_max_treedepth": order < too_deep}
+    assert [(concern.code, concern.serious) for concern in trajectory_concerns(stats)] == expected
 
 
 def test_a_seed_gives_the_same_numbers_on_any_threads():

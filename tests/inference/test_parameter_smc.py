@@ -1,12 +1,19 @@
 """SMC and PMMH over the params, against quadrature and enumeration."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy import special, stats
 
 from driftline.common.errors import InferenceError
+from driftline.inference.parameters import pmmh, smc
+from driftline.inference.parameters.adaptation import AdaptiveSampler
+from driftline.inference.parameters.metropolis import Metropolis
+from driftline.inference.parameters.posterior import TemperedPosterior
 
 from support.gaussian import autoregression
+from support.likelihoods import Written, bell, posterior_of
 from support.models import run
 
 MODEL = """
@@ -39,6 +46,11 @@ def assert_posterior(draws, points, chances, worth=0.5):
         assert abs(values.mean() - exact) < 4.5 * values.std() / np.sqrt(values.size * worth)
 
 
+def assert_asks_for_particles(result, code):
+    (concern,) = (concern for concern in result.concerns if concern.code == code)
+    assert concern.serious and "--particles" in concern.remedy
+
+
 @pytest.mark.parametrize("unit", [1, 0.01])
 def test_the_posterior_and_the_evidence_match_quadrature(unit):
     result = run("fit", MODEL, DATA * unit, "smc", {"unit": unit}, filter="bootstrap")
@@ -60,7 +72,7 @@ def test_pmmh_matches_quadrature(inner):
 def test_pmmh_with_a_starved_filter_warns():
     precise = MODEL.replace("Normal(x, unit)", "Normal(x, 0.05)")
     starved = run("fit", precise, DATA, "pmmh", draws=200, particles=8, filter="bootstrap")
-    assert any(concern.serious and "--particles" in concern.remedy for concern in starved.concerns)
+    assert_asks_for_particles(starved, "chain-stuck")
 
 
 def test_predictive_draws_add_the_noise_to_each_path_at_missing_rows_too():
@@ -95,7 +107,7 @@ def test_a_noisy_inner_filter_gets_more_particles_or_a_warning():
     assert tuned.details["particles"] > 128
     assert not tuned.concerns
     starved = run("fit", precise, DATA, "smc", draws=100, particles=8, filter="bootstrap")
-    assert any(concern.serious and "--particles" in concern.remedy for concern in starved.concerns)
+    assert_asks_for_particles(starved, "noisy-likelihood")
 
 
 @pytest.mark.parametrize("method", ["smc", "pmmh"])
@@ -103,7 +115,48 @@ def test_a_filter_that_fails_in_one_tail_of_the_posterior_is_reported(method):
     """The posterior reaches a noise of 0, where no number of blind particles is enough."""
     unknown = "param noise_sd ~ HalfNormal(1)\n" + MODEL.replace("(x, unit)", "(x, noise_sd)")
     result = run("fit", unknown, DATA, method, {"step_sd": 1}, particles=128, filter="bootstrap")
-    assert any("low values of noise_sd" in concern.message for concern in result.concerns)
+    (tail,) = (concern for concern in result.concerns if concern.code == "noisy-tail")
+    assert "low values of noise_sd" in tail.message
+
+
+def sampled(likelihood, islands=4, draws=200):
+    target = TemperedPosterior(**vars(posterior_of(likelihood)))
+    sampler = AdaptiveSampler(target, islands, draws)
+    assert sampler.advance(likelihood.rows) and sampler.finish()
+    return smc.result_of("smc", sampler)
+
+
+def chains_of(likelihood):
+    warm_up = pmmh.WarmUp(np.linspace(0, 1, 50)[:, None], Metropolis(2.4), 1, 0.0)
+    return pmmh.run_chains(posterior_of(likelihood), warm_up, 4, 300)
+
+
+@pytest.mark.parametrize("sd", [0, 0.7])
+@pytest.mark.parametrize("method", [sampled, chains_of])
+def test_a_likelihood_that_is_not_a_filter_gives_the_conjugate_posterior(method, sd):
+    result = method(Written(bell, sd))
+    grid = np.linspace(-4, 4, 801)
+    assert_posterior(result.draws["a"], grid, special.softmax(bell(grid) - grid**2 / 2), 0.2)
+    assert not result.concerns
+
+
+@pytest.mark.parametrize(
+    ("method", "likelihood", "code"),
+    [
+        (sampled, Written(bell, 4), "noisy-likelihood"),
+        (sampled, Written(bell, lambda a: np.where(a > 1, 3, 0.1)), "noisy-tail"),
+        (chains_of, Written(bell, lambda a: np.where(a > 1, 3, 0.1)), "noisy-tail"),
+        (sampled, Written(lambda a: np.where(a % 0.1 < 5e-4, 0, -np.inf)), "poor-mixing"),
+        (
+            partial(sampled, islands=40, draws=5),
+            Written(lambda a: np.where(a > 1, 0, -np.inf)),
+            "chain-lost",
+        ),
+        (chains_of, Written(lambda a: 1e4 * bell(a)), "chain-stuck"),
+    ],
+)
+def test_a_sampler_that_fails_says_how(method, likelihood, code):
+    assert code in [concern.code for concern in method(likelihood).concerns]
 
 
 COUNTS = "param n ~ Binomial(30, 0.3)\nobs y\nobserve { y ~ Binomial(n, 0.5) }"

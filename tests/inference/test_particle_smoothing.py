@@ -35,7 +35,7 @@ def test_paths_do_not_merge_over_a_long_series():
     result = run(
         "smooth", AUTOREGRESSION, np.zeros(2000), "bootstrap", particles=1000, replicates=1
     )
-    assert result.details["different_paths"] > 200
+    assert result.details["different_paths"] > 200 and not result.concerns
 
 
 TRACKER = """
@@ -80,11 +80,13 @@ def test_a_step_with_no_density_gets_more_replicates_or_a_warning():
     )
     model = model.replace("x' ~ Normal(slope * x, step_sd)", "x' = x + v; v' ~ Normal(0.5 * v, 1)")
     assert step_density(program_of(model)) is None
-    assert run("smooth", model, DATA, "bootstrap").details["replicates"] > 1
+    sound = run("smooth", model, DATA, "bootstrap")
+    assert sound.details["replicates"] > 1
+    assert "paths-merged" not in [concern.code for concern in sound.concerns]
     (concern,) = run(
         "smooth", model, np.zeros(400), "bootstrap", particles=1000, replicates=1
     ).concerns
-    assert "no density" in concern.message
+    assert concern.code == "paths-merged" and "no density" in concern.message
 
 
 def test_the_mites_step_has_a_density():

@@ -12,6 +12,7 @@ import pytest
 import driftline
 from driftline.cli import main
 from driftline.commands.checkpoints import migration
+from driftline.commands.checkpoints.checkpoint import Checkpoint
 from driftline.commands.checkpoints.file import read_checkpoint
 from driftline.inference.core import snapshots as saver
 from driftline.inference.core.engine import Bank
@@ -92,6 +93,23 @@ def test_a_run_that_is_interrupted_twice_ends_as_an_unbroken_one(task, options, 
         assert numbers(result) == numbers(unbroken)
         np.testing.assert_equal(result.predicted, unbroken.predicted)
         np.testing.assert_equal(result.draws, unbroken.draws)
+
+
+@pytest.mark.parametrize("entry", [0, -1])
+def test_a_fit_whose_journal_took_another_course_starts_again(entry, monkeypatch):
+    fuse = Fuse(monkeypatch)
+    unbroken = nile().fit(flows(25), seed=3, draws=30)
+    fuse.calls, fuse.blows_at = 0, fuse.calls // 2
+    with pytest.raises(KeyboardInterrupt):
+        nile().fit(flows(25), seed=3, draws=30, checkpoint="kept")
+    shutil.copy("kept", "sound")
+    saved = Checkpoint("kept")
+    saved.snapshots[""]["journal"]["checksums"][entry] += 1
+    saved.keep("", saved.snapshots[""])
+    for name, starts_again in (("kept", True), ("sound", False), ("kept", False)):
+        resumed = nile().fit(flows(25), draws=30, checkpoint=name)
+        assert numbers(resumed) == numbers(unbroken)
+        assert any("started again" in notice for notice in resumed.notices) == starts_again
 
 
 def test_each_series_resumes_and_new_ones_join():

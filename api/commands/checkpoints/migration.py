@@ -60,10 +60,11 @@ def _snapshot(old: Snapshot, program: Program) -> Snapshot:
     new = dict(old)
     if "bank" in old:
         new["bank"] = _bank(old["bank"], program)
-    if "banks" in old:
-        new["banks"] = {name: _bank(bank, program) for name, bank in old["banks"].items()}
+    if "banks" in old:  # an unfinished fit, which starts again when it finds no journal
+        return {"rows": old["rows"], "digest": old["digest"]}
     if "sampler" in old:
-        new["sampler"] = old["sampler"] | {"bank": _bank(old["sampler"]["bank"], program)}
+        new["particles"] = old["sampler"]["particles"]
+        new["sampler"] = _sampler(old["sampler"], program)
     if "reader" in old:
         new["reader"] = reader_from_format_1(old["reader"])
         new["filter"] = _running_filter(old["filter"], program)
@@ -114,6 +115,19 @@ def _gaussians(old: Snapshot, program: Program) -> Snapshot:
         "steady_update": steady_update,
         "cusum": old["strain"],
         "lost_at": old["lost_at"],
+    }
+
+
+def _sampler(old: Snapshot, program: Program) -> Snapshot:
+    *_, moves, kernel = old["moves"]
+    return {
+        "rng": old["rng"],
+        "bank": _bank(old["bank"], program),
+        "moves": moves,
+        **_named(("begin", "end"), old["span"]),
+        **_named(("z", "log_prior", "settled"), old["values"][:3]),
+        **_named(("log_weights", "log_evidence", "evidence_variance"), old["weights"]),
+        **_named(("step_size", "independent_share"), kernel),
     }
 
 

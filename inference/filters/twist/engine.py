@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.common.options import Options
 from driftline.compiler.distributions.base import SMALLEST
 from driftline.compiler.kernels.twist import Twist, twisted_module
+from driftline.compiler.program import Program
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
@@ -18,7 +21,14 @@ PLACE_REACH = 5.0  # in sds of the params that the twist was learnt for
 
 
 class TwistedEngine(ParticleEngine):
-    """Only its likelihood after the last row and its paths mean anything. `twists` starts flat."""
+    """The twisted particle filter (Guarniero, Johansen and Lee, 2017). `twists` starts flat.
+
+    Only its likelihood after the last row and its paths mean anything.
+
+    Args:
+        logged: which random state elements the twist sees in logs.
+        theta: params like those that it will be run at, as (point, column).
+    """
 
     def __init__(self, plain: ParticleEngine, logged: tuple[bool, ...], theta: Floats) -> None:
         program = plain.kernels.program
@@ -37,7 +47,7 @@ class TwistedEngine(ParticleEngine):
             dataclasses.replace(series, inputs=np.hstack([series.inputs, room])),
             dataclasses.replace(plain.options, moves=0),
         )
-        self.plain = plain
+        self.origin = partial(_with_twist_in_inputs, logged), program, False
         plain.compile_seconds += self.compile_seconds
         self.twists = self.rows.inputs[:, series.inputs.shape[1] : -2]
         self.powers, self.reaches = self.rows.inputs[:, -2], self.rows.inputs[:, -1]
@@ -63,6 +73,13 @@ class TwistedEngine(ParticleEngine):
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         return self.smoother.one_path_each(theta, keys, particles)
+
+
+def _with_twist_in_inputs(
+    logged: tuple[bool, ...], program: Program, series: Series, options: Options, _predictive: bool
+) -> ParticleEngine:
+    """Enough of a twisted engine to carry on its filters in another process."""
+    return ParticleEngine(twisted_module(program, logged), series, options)
 
 
 def _with_start(series: Series) -> Series:

@@ -22,15 +22,16 @@ from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
 from driftline.inference.filters.twist.backward import improve
 from driftline.inference.filters.twist.engine import TwistedEngine
 
-MOST_PASSES, MOST_BYTES = 20, 2**30
-PROBES, PROBE_PARTICLES = 64, 32
+MOST_PASSES = 20  # a twist that still rises after these is reported as unsettled
+MOST_BYTES = 2**30  # for the particles of every step, which a backward pass reads
+PROBES, PROBE_PARTICLES = 64, 32  # as many particles as the smallest twisted filter has
 COST = 3  # of a twisted particle, in plain ones
-TRUST, LEAST_TRUST = 2.5, 0.1
-BLIND = 30.0  # a variance of the plain filter's estimates at which they can vouch for nothing
-GENTLE_POWERS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)
+TRUST, LEAST_TRUST = 2.5, 0.1  # sds that a pass may move the particles; further, fits extrapolate
+BLIND = 30.0  # a variance of the plain filter's estimates at which they can confirm nothing
+GENTLE_POWERS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # each within reach of the particles of the last
 
 
-class Twisted(NamedTuple):
+class LearntTwist(NamedTuple):
     """`estimates` are two log-likelihoods at each of the `probes`. It has `settled` if a further
     pass did not raise them."""
 
@@ -40,7 +41,7 @@ class Twisted(NamedTuple):
     settled: bool
 
     @property
-    def noise(self) -> float:
+    def variance_of_one(self) -> float:
         """The variance of the log-likelihood, times the number of particles."""
         return variance_of_pairs(*self.estimates) * PROBE_PARTICLES
 
@@ -54,8 +55,8 @@ def may_twist(engine: Engine) -> bool:
     return filters * steps * engine.bytes_for(TILE) < MOST_BYTES and can_twist(program)
 
 
-def learn_twist(plain: Engine, theta: Floats, rng: np.random.Generator) -> Twisted:
-    """A twisted filter for params like the rows of `theta`."""
+def learn_twist(plain: Engine, theta: Floats, rng: np.random.Generator) -> LearntTwist:
+    """A twisted filter for params like `theta`, as (point, column) (Heng and others, 2020)."""
     assert isinstance(plain, ParticleEngine)
     probes = theta[rng.permutation(max(len(theta), PROBES))[:PROBES] % len(theta)]
     engine = TwistedEngine(plain, _positive_states(plain, probes[:4], rng), theta)
@@ -66,34 +67,36 @@ def learn_twist(plain: Engine, theta: Floats, rng: np.random.Generator) -> Twist
     return gentle if _rise(gentle.estimates, direct.estimates)[0] > -1 else direct
 
 
-def vouch(plain: Engine, twisted: Twisted, rng: np.random.Generator) -> bool:
-    """Whether the twisted filter is the better one. Any doubts about it are left in it."""
+def assess_twist(
+    plain: Engine, twisted: LearntTwist, rng: np.random.Generator
+) -> tuple[bool, list[Concern]]:
+    """Whether the twisted filter is the better one, and any reasons to doubt it even so."""
     assert isinstance(plain, ParticleEngine)
     rivals = _estimate_twice(plain, twisted.probes, COST * PROBE_PARTICLES, rng)
-    noise, plain_noise = variance_of_pairs(*twisted.estimates), variance_of_pairs(*rivals)
-    if _misses_mass(twisted.estimates, rivals, noise):
-        return False
-    if plain_noise < BLIND:
-        return twisted.settled and noise < plain_noise
+    variance, plain_variance = variance_of_pairs(*twisted.estimates), variance_of_pairs(*rivals)
+    if variance == np.inf or _misses_mass(twisted.estimates, rivals, variance):
+        return False, []
+    if plain_variance < BLIND:
+        return twisted.settled and variance < plain_variance, []
     remedy = "Allow the observations more noise, and cross-check with compare."
     if not twisted.settled:
         message = (
             "The plain filter's weights collapsed, and the filter that looks ahead had not settled "
             "on the likely paths, so the answer is unreliable."
         )
-        twisted.engine.doubts.append(Concern("twist-unsettled", message, remedy, serious=True))
-    elif (lead := _rival_lead(plain, twisted, rng)) is not None:
+        return True, [Concern("twist-unsettled", message, remedy, serious=True)]
+    if (lead := _rival_lead(plain, twisted, rng)) is not None:
         message = (
             "The data allows two separate families of paths, and these draws cover only one: "
             f"the log-likelihood of the other differs by {lead:+.1f}."
         )
-        twisted.engine.doubts.append(Concern("several-path-modes", message, remedy, serious=True))
-    return noise < np.inf
+        return True, [Concern("several-path-modes", message, remedy, serious=True)]
+    return True, []
 
 
 def _settle(
     engine: TwistedEngine, probes: Floats, rng: np.random.Generator, passes: int
-) -> Twisted:
+) -> LearntTwist:
     """Make passes until the estimates stop rising. One that lowers them is taken back."""
     trust, filters = TRUST, _filters(engine.places(probes).shape[1])
     best, estimates, settled = engine.twists.copy(), np.full((2, len(probes)), -np.inf), False
@@ -110,11 +113,11 @@ def _settle(
         if settled or trust < LEAST_TRUST:
             break
     progress("learning to look ahead", passes, passes)
-    return Twisted(engine, probes, estimates, settled)
+    return LearntTwist(engine, probes, estimates, settled)
 
 
 def _led_gently(
-    plain: ParticleEngine, like: Twisted, theta: Floats, rng: np.random.Generator
+    plain: ParticleEngine, like: LearntTwist, theta: Floats, rng: np.random.Generator
 ) -> TwistedEngine:
     """A new twist, learnt from rising powers of the likelihood, so that no filter collapses."""
     engine = TwistedEngine(plain, like.engine.logged, theta)
@@ -124,15 +127,16 @@ def _led_gently(
     return engine
 
 
-def _rival_lead(plain: ParticleEngine, twisted: Twisted, rng: np.random.Generator) -> float | None:
+def _rival_lead(
+    plain: ParticleEngine, twisted: LearntTwist, rng: np.random.Generator
+) -> float | None:
     """Learn again, coming to the data from the prior. If that ends at other paths that matter,
     by how much their log-likelihood leads."""
     engine = _led_gently(plain, twisted, twisted.probes, rng)
     rival = _settle(engine, twisted.probes, rng, MOST_PASSES // 3)
     lead, error = _rise(rival.estimates, twisted.estimates)
-    differs = (
-        abs(lead) > 0.5 + 4 * error + (twisted.noise + rival.noise * (lead < 0)) / PROBE_PARTICLES
-    )
+    bias = (twisted.variance_of_one + rival.variance_of_one * (lead < 0)) / PROBE_PARTICLES
+    differs = abs(lead) > 0.5 + 4 * error + bias
     return lead if differs and (lead > 0 or (rival.settled and lead > -3)) else None
 
 
@@ -156,7 +160,7 @@ def _estimate_twice(
     return bank.log_likelihood.reshape(2, -1)
 
 
-def _misses_mass(twisted: Floats, plain: Floats, noise: float) -> bool:
+def _misses_mass(twisted: Floats, plain: Floats, variance: float) -> bool:
     """Whether the plain filter finds likelihood that the twisted one does not.
 
     Both are unbiased, but a twist that has settled on one mode almost never visits the others.
@@ -166,8 +170,8 @@ def _misses_mass(twisted: Floats, plain: Floats, noise: float) -> bool:
         excess = np.minimum(log_mean_exp(plain.T) - log_mean_exp(twisted.T), 700.0)[found]
     if excess.size < 3:
         return False
-    widely = log_mean_exp(excess) > noise + 0.2 + 3 * jackknife_error(excess)
-    return bool(widely or np.sort(excess)[-3] > 6 + 2 * np.sqrt(noise))
+    widely = log_mean_exp(excess) > variance + 0.2 + 3 * jackknife_error(excess)
+    return bool(widely or np.sort(excess)[-3] > 6 + 2 * np.sqrt(variance))
 
 
 def _positive_states(

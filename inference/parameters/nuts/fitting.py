@@ -6,7 +6,7 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -170,9 +170,9 @@ def _mixing(trace: Trace, params: list[str]) -> float:
     return min(shares, default=1.0) / (1 + (_divergences(trace) / (5 * STRAY_SHARE)) ** 2)
 
 
-def _concerns(trace: Trace) -> list[Concern]:
-    concerns, total = [], trace.stats["diverging"].size
-    if count := int(trace.stats["diverging"].sum()):
+def trajectory_concerns(stats: Mapping[str, Any]) -> list[Concern]:
+    concerns, total = [], stats["diverging"].size
+    if count := int(stats["diverging"].sum()):
         serious = count > max(2, STRAY_SHARE * total)
         concerns.append(
             Concern(
@@ -183,7 +183,7 @@ def _concerns(trace: Trace) -> list[Concern]:
                 serious,
             )
         )
-    if (share := trace.stats["reached_max_treedepth"].mean()) > 0.05:
+    if (share := stats["reached_max_treedepth"].mean()) > 0.05:
         concerns.append(
             Concern(
                 "tree-depth",
@@ -227,7 +227,12 @@ def _certain(model: Any, recorded: list[str], settings: Settings) -> Trace | Non
 
 
 def run_nuts(job: Job, _services: Services) -> Run:
-    """Draws of the free and derived params, and of the states and outputs at each row."""
+    """Sample the params and the whole path together (Hoffman and Gelman, 2014).
+
+    Returns:
+        `draws` of the free and derived params as (chain, draw, *shape), `paths` of the states and
+        outputs as (chain, draw, row, *shape), and each draw's `sample_stats`.
+    """
     program, series, options = job.program, job.series, job.options
     chains, draws = options.chains or CHAINS, options.draws or DRAWS
     width = (int(series.steps.sum()) + 2 * len(series)) * sum(v.size for v in program.reported)
@@ -273,7 +278,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
         draws={variable.name: shaped(variable) for variable in params},
         paths=paths,
         sample_stats=trace.stats,
-        concerns=_concerns(trace),
+        concerns=trajectory_concerns(trace.stats),
         details={"form": "centred" if centred else "non-centred", **settings._asdict()},
         compile_seconds=search.compile_seconds,
     )

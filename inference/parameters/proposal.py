@@ -8,10 +8,10 @@ import numpy as np
 
 from driftline.inference.core.series import Floats
 
-FREEDOM = 8
+DEGREES = 8  # of freedom; with a normal's tails, independent proposals stick in a skewed posterior
 
 
-class Shape:
+class StudentTProposal:
     """The mean and the spread of a set of points, in whatever units each coordinate has."""
 
     def __init__(self, z: Floats) -> None:
@@ -21,12 +21,12 @@ class Shape:
         variances, axes = np.linalg.eigh(standard.T @ standard / len(z))
         # This only shapes proposals, so a floor here cannot change the posterior.
         lengths = np.sqrt(np.maximum(variances, 1e-12))
-        self.colour = (axes * lengths).T * sd
+        self.root = (axes * lengths).T * sd
         self._whiten = axes / lengths / sd[:, None]
         self._log_scale = (
-            math.lgamma((FREEDOM + len(sd)) / 2)
-            - math.lgamma(FREEDOM / 2)
-            - len(sd) / 2 * math.log(FREEDOM * math.pi)
+            math.lgamma((DEGREES + len(sd)) / 2)
+            - math.lgamma(DEGREES / 2)
+            - len(sd) / 2 * math.log(DEGREES * math.pi)
             - (np.log(lengths) + np.log(sd)).sum()
         )
 
@@ -34,9 +34,9 @@ class Shape:
         return (z - self.mean) @ self._whiten
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        stretch = np.sqrt(FREEDOM / rng.chisquare(FREEDOM, (count, 1)))
-        return self.mean + stretch * rng.standard_normal((count, len(self.mean))) @ self.colour
+        stretch = np.sqrt(DEGREES / rng.chisquare(DEGREES, (count, 1)))
+        return self.mean + stretch * rng.standard_normal((count, len(self.mean))) @ self.root
 
     def log_density(self, z: Floats) -> Floats:
         squares = (self.whitened(z) ** 2).sum(axis=1)
-        return self._log_scale - 0.5 * (FREEDOM + z.shape[1]) * np.log1p(squares / FREEDOM)
+        return self._log_scale - 0.5 * (DEGREES + z.shape[1]) * np.log1p(squares / DEGREES)

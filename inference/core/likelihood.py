@@ -1,0 +1,96 @@
+"""All that a method for params knows of a model's data: their likelihood.
+
+Nothing here names a series, a state or an engine. So a likelihood need not come from a filter, and
+a sum over many series is one too. A method asks for the narrowest protocol that serves it, and one
+that needs more, such as a gradient, extends `Likelihood` and `Evaluation` as the sequential form
+does.
+
+`theta` is (batch, column), laid out by `flat_parameters`. `inside` is (batch,), and false where
+the prior has no density: those rows may hold anything, and their log-likelihood is -inf.
+"""
+
+from __future__ import annotations
+
+from typing import Any, Protocol
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
+from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.weights import variance_of_pairs
+
+
+class Evaluation(Protocol):
+    """What a likelihood found for a batch of params."""
+
+    @property
+    def log_likelihood(self) -> Floats:
+        """As (batch,). Unless it is exact, each is the log of an unbiased estimate."""
+
+    def adopt(self, other: Any, chosen: Flags) -> None:
+        """Take the chosen members from another batch of the same likelihood and size."""
+
+    def concerns(self) -> list[Concern]:
+        """Reasons to doubt these values."""
+
+    def failure(self) -> InferenceError:
+        """Why members have a log-likelihood of -inf."""
+
+
+class Likelihood(Protocol):
+    @property
+    def exact(self) -> bool:
+        """Whether it has no Monte Carlo error."""
+
+    @property
+    def details(self) -> dict[str, Any]:
+        """How it is set up, for the result. One that is not exact gives its `particles`."""
+
+    def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> Evaluation:
+        """For all the data. The members' estimates are independent."""
+
+    def log_likelihood_variance(
+        self, theta: Floats, inside: Flags, rng: np.random.Generator
+    ) -> float:
+        """The typical Monte Carlo variance of one log-likelihood of this batch."""
+        if self.exact:
+            return 0.0
+        twice = self.evaluate(np.tile(theta, (2, 1)), np.tile(inside, 2), rng)
+        return variance_of_pairs(*np.split(twice.log_likelihood, 2))
+
+
+class Batch(Evaluation, Protocol):
+    """An evaluation of the rows so far, which can be carried on."""
+
+    def advance(self, end: int) -> None:
+        """Take the rows before `end`."""
+
+    def resample(self, chosen: Integers, rng: np.random.Generator) -> None:
+        """Replace the members by the chosen ones. Copies go on independently."""
+
+    def perturb(self, theta: Floats, inside: Flags) -> None:
+        """Take the later rows with these params."""
+
+    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
+        """Pool the weighted members' states at the last row taken, and return their mean ESS."""
+
+    def snapshot(self) -> Snapshot: ...
+
+    def restore(self, snapshot: Snapshot) -> None: ...
+
+
+class SequentialLikelihood(Likelihood, Protocol):
+    """One that can be taken a few rows at a time, for SMC² and iterated filtering."""
+
+    @property
+    def rows(self) -> int: ...
+
+    def start(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> Batch:
+        """Before the first row."""
+
+    def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> Evaluation:
+        batch = self.start(theta, inside, rng)
+        batch.advance(self.rows)
+        return batch

@@ -1,0 +1,108 @@
+"""Any filter as a `SequentialLikelihood`, run here, on a cluster, or from a journal."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
+from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.inference.core.job import Workers
+from driftline.inference.core.likelihood import SequentialLikelihood
+from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.execution.journal import Journal
+
+
+@dataclass(frozen=True)
+class FilterLikelihood(SequentialLikelihood):
+    """A filter for each value of the params. `choose_filter` says which, and how large.
+
+    Attributes:
+        plain: the filter that was asked for.
+        twisted: one that looks ahead and stands in for it, with any `twist_concerns`.
+    """
+
+    plain: Engine
+    particles: int
+    twisted: Engine | None = None
+    twist_concerns: tuple[Concern, ...] = ()
+    cluster: Workers | None = None
+    journal: Journal | None = None
+
+    @property
+    def engine(self) -> Engine:
+        return self.twisted or self.plain
+
+    @property
+    def exact(self) -> bool:
+        return self.plain.exact
+
+    @property
+    def rows(self) -> int:
+        return len(self.engine.series)
+
+    @property
+    def details(self) -> dict[str, Any]:
+        if self.exact:
+            return {}
+        return {"particles": self.particles, "looks_ahead": self.twisted is not None}
+
+    def start(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> FilterBatch:
+        bank = self.engine.start(theta, random_keys(rng, len(theta)), self.particles)
+        bank.log_likelihood[~inside] = -np.inf
+        if self.journal:
+            self.journal.enrol(bank)
+        return FilterBatch(self, bank)
+
+
+class FilterBatch:
+    """While a journal is being replayed, only the log-likelihoods are real."""
+
+    def __init__(self, likelihood: FilterLikelihood, bank: Bank) -> None:
+        self._likelihood, self._bank = likelihood, bank
+
+    @property
+    def log_likelihood(self) -> Floats:
+        return self._bank.log_likelihood
+
+    def advance(self, end: int) -> None:
+        bank, journal, cluster = self._bank, self._likelihood.journal, self._likelihood.cluster
+        if bank.row >= end or (journal and journal.replay(bank, end)):
+            return
+        if cluster:
+            from driftline.inference.execution.spreading import spread
+
+            spread(bank, end, cluster)
+        else:
+            bank.advance(end)
+        if journal:
+            journal.record(bank)
+
+    def resample(self, chosen: Integers, rng: np.random.Generator) -> None:
+        self._bank.keep(chosen, random_keys(rng, len(chosen)))
+
+    def adopt(self, other: FilterBatch, chosen: Flags) -> None:
+        self._bank.adopt(other._bank, chosen)
+
+    def perturb(self, theta: Floats, inside: Flags) -> None:
+        self._bank.state.theta[:] = theta
+        self._bank.log_likelihood[~inside] = -np.inf
+
+    def summarise(self, log_weights: Floats, summaries: Floats) -> float:
+        return self._bank.summarise(log_weights, summaries)
+
+    def concerns(self) -> list[Concern]:
+        return [*self._bank.concerns(), *self._likelihood.twist_concerns]
+
+    def failure(self) -> InferenceError:
+        return self._bank.failure()
+
+    def snapshot(self) -> Snapshot:
+        return self._bank.snapshot()
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self._bank.restore(snapshot)
