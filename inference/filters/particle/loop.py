@@ -42,36 +42,24 @@ def _record_losses(tile_faults: Integers, row: int, losses: Integers) -> int:
 
 
 @inlined
-def _scale_tiles(cloud: Cloud, m: int) -> tuple[float, float, float]:
-    """Set `tile_scale`. Returns the top log weight, and the sums of the weights and their squares
-    relative to it."""
-    tops, scales = cloud.tile_top[m], cloud.tile_scale[m]
-    top, total, squares = -math.inf, 0.0, 0.0
+def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
+    """Add up a filter's tiles, and decide whether to resample."""
+    tops, scales, now = cloud.tile_top[m], cloud.tile_scale[m], row % cloud.resampled.shape[1]
+    top, total, squares, lost = -math.inf, 0.0, 0.0, 0
     for tile in range(tops.size):
         top = max(top, tops[tile])
+        lost += cloud.tile_faults[m, tile, 0]
+    cause = _record_losses(cloud.tile_faults[m], row, cloud.losses[m]) if lost else 0
     if top == -math.inf:
-        return top, total, squares
+        cloud.log_likelihood[m], cloud.ess[m], cloud.resampled[m, now] = -math.inf, 0.0, False
+        cloud.death[m, 0], cloud.death[m, 1] = row, cause
+        return
     for tile in range(tops.size):
         scales[tile] = exp(tops[tile] - top)
         total += scales[tile] * cloud.tile_sum[m, tile]
         squares += scales[tile] * scales[tile] * cloud.tile_squares[m, tile]
     for tile in range(tops.size):
         scales[tile] /= total
-    return top, total, squares
-
-
-@inlined
-def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
-    """Add up a filter's tiles, and decide whether to resample."""
-    scales, now, lost = cloud.tile_scale[m], row % cloud.resampled.shape[1], 0
-    for tile in range(scales.size):
-        lost += cloud.tile_faults[m, tile, 0]
-    cause = _record_losses(cloud.tile_faults[m], row, cloud.losses[m]) if lost else 0
-    top, total, squares = _scale_tiles(cloud, m)
-    if top == -math.inf:
-        cloud.log_likelihood[m], cloud.ess[m], cloud.resampled[m, now] = -math.inf, 0.0, False
-        cloud.death[m, 0], cloud.death[m, 1] = row, cause
-        return
     cloud.log_mean_weight[m] = top + math.log(total / plan.particles)
     cloud.log_likelihood[m] += cloud.log_mean_weight[m]
     cloud.ess[m] = total * total / squares
@@ -170,10 +158,20 @@ def summarise_row(
 
 @entry
 def restore_weights(plan: Plan, cloud: Cloud) -> None:
-    """Work out again all that the tiles keep of the log weights, which a snapshot leaves out."""
-    filters, tiles = cloud.tile_top.shape
-    for m in range(filters):
-        for tile in range(tiles):
+    """Work out again all that the tiles keep of the log weights, which a snapshot leaves out.
+
+    The scales are those of `_combine`. Calling one routine from both made `advance` a fifth slower.
+    """
+    for m in range(len(cloud.key)):
+        tops, scales, top, total = cloud.tile_top[m], cloud.tile_scale[m], -math.inf, 0.0
+        for tile in range(tops.size):
             log_weight = offset(pointer(cloud.log_weight[m, 0]), tile * TILE)
             weigh_tile(cloud, m, tile, log_weight, min(TILE, plan.particles - tile * TILE))
-        _scale_tiles(cloud, m)
+            top = max(top, tops[tile])
+        if top == -math.inf:
+            continue
+        for tile in range(tops.size):
+            scales[tile] = exp(tops[tile] - top)
+            total += scales[tile] * cloud.tile_sum[m, tile]
+        for tile in range(tops.size):
+            scales[tile] /= total
