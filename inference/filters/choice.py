@@ -25,7 +25,7 @@ class Policy:
     # between these two keeps a run from starting again whenever a few more rows add to it.
     target_variance: float = 0.7
     tolerated_variance: float = 1.6
-    first_particles: int = 128  # enough for the Nile and most short series, which never restart
+    first_particles: int = 128  # cheap, yet enough to measure how many more are needed
     twist_above: int = 320  # plain particles; with fewer, learning a twist costs more than it saves
     # A twisted filter needs a few particles to resample, and is not worth its cost with many.
     twisted_particles: tuple[int, int] = (32, 256)
