@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.progress import progress
 from driftline.common.wording import listed
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import PointEstimate, Run
@@ -19,15 +18,22 @@ from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.parameters.adaptation import PROBES
 from driftline.inference.parameters.iterated import iterate_filter
 from driftline.inference.parameters.posterior import Posterior
+from driftline.inference.parameters.starts import (
+    Candidates,
+    Peak,
+    find_candidates,
+    find_peaks,
+    peak_concerns,
+)
 from driftline.inference.parameters.surface import NewtonState, climb
 from driftline.inference.parameters.tuning import Tuner, fit_with
 
-CANDIDATES, STARTS = 1000, 6  # starts spread over the best tenth, so that other peaks are found
 SWARM, SWARM_PARTICLES = 256, 64  # resampling the members makes up for their small filters
 REPLICATES = 32  # filters at the estimate, for the log-likelihood's standard error
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
 EXACT_FLAT, NOISY_FLAT = 1e-3, 0.15  # a curvature below this is within the error of its fit
 AT_REST = 0.05  # standard errors: a step that would change no conclusion
+LARGEST_RESOLVED = 1e12  # past this log-likelihood, rounding hides such a step
 
 _UNFINISHED = Concern(
     "search-unfinished",
@@ -51,9 +57,9 @@ def fit(job: Job, services: Services) -> Run:
 
 def _fit(tuner: Tuner) -> Run:
     posterior = tuner.posterior()
-    ranked, spread = starting_points(posterior)
+    ranked, spread = candidates = find_candidates(posterior)
     if posterior.likelihood.exact:
-        return result_of(maximise_exact(posterior, ranked, spread), replicates=1)
+        return result_of(maximise_exact(posterior, candidates), replicates=1)
     small = replace(tuner.likelihood, particles=SWARM_PARTICLES)
     swarm = iterate_filter(posterior, small, ranked[np.arange(SWARM) % len(ranked)], spread)
     if tuner.needs_twist(swarm):
@@ -63,38 +69,23 @@ def _fit(tuner: Tuner) -> Run:
     return result_of(maximum, max(tuner.options.replicates or REPLICATES, 2))
 
 
-def starting_points(posterior: Posterior) -> tuple[Floats, Floats]:
-    """Possible draws from the prior, the likeliest first, and each coordinate's scale."""
-    drawn = posterior.populate(posterior.prior.sample(CANDIDATES, posterior.rng))
-    heights = drawn.batch.log_likelihood
-    if not (alive := int(np.isfinite(heights).sum())):
-        raise drawn.batch.failure()
-    low, high = np.nanquantile(drawn.z, [0.25, 0.75], axis=0)
-    spread = np.where(posterior.prior.bounded, np.minimum(high - low, 1.0), high - low)
-    return drawn.z[np.argsort(-heights)[:alive]], spread
+def maximise_exact(posterior: Posterior, candidates: Candidates) -> Maximum:
+    """Newton's method from each start."""
+    ends: dict[bytes, NewtonState] = {}
 
+    def newton(z: Floats, spread: Floats) -> Peak:
+        widest = np.where(posterior.prior.bounded, 3.0, 1e3 * spread)
+        start = NewtonState(z, np.diag(spread / 4), np.ones(len(spread)))
+        end = climb(posterior.log_likelihood, start, widest, posterior.rng, rounds=150)
+        ends[end.z.tobytes()], axes = end, np.linalg.pinv(end.frame, rcond=0)
+        information = axes * np.maximum(end.curvatures, 0) @ axes.T
+        strict = end.decrement < AT_REST and end.curvatures.min() > EXACT_FLAT
+        return Peak(end.z, end.log_likelihood, information, strict)
 
-def maximise_exact(posterior: Posterior, ranked: Floats, spread: Floats) -> Maximum:
-    """Newton's method from several of the `starting_points`."""
-    widest, ends = np.where(posterior.prior.bounded, 3.0, 1e3 * spread), []
-    ranks = np.unique(np.geomspace(1, max(len(ranked) / 10, 1), STARTS).astype(int))
-    for number, rank in enumerate(ranks):
-        start = NewtonState(ranked[rank - 1], np.diag(spread / 4), np.ones(len(spread)))
-        ends.append(climb(posterior.log_likelihood, start, widest, posterior.rng, rounds=150))
-        progress("mle", number + 1, len(ranks))
-    best = max(ends, key=lambda end: end.log_likelihood)
+    peaks = find_peaks(posterior, candidates, newton)
+    best = ends[peaks[0].z.tobytes()]
     concerns = [_UNFINISHED] if best.decrement > AT_REST else []
-    for other in ends:
-        away = np.linalg.solve(best.frame.T, other.z - best.z) ** 2 @ np.maximum(best.curvatures, 0)
-        is_peak = other.decrement < AT_REST and other.curvatures.min() > EXACT_FLAT
-        if is_peak and away > 1 and (gap := best.log_likelihood - other.log_likelihood) < 2:
-            message = (
-                f"The likelihood has another peak, whose log is within {gap:.2f} of this one's. "
-                "The standard errors ignore it."
-            )
-            concerns.append(Concern("several-peaks", message, "Use --method smc to see both."))
-            break
-    return Maximum(posterior, best, concerns)
+    return Maximum(posterior, best, concerns + peak_concerns(peaks))
 
 
 def maximise_noisy(
@@ -139,6 +130,8 @@ def result_of(maximum: Maximum, replicates: int) -> Run:
         concerns=[*batch.concerns(), *concerns],
         details=dict(likelihood.details),
     )
+    if batch.log_likelihood.max() > LARGEST_RESOLVED and _UNFINISHED not in concerns:
+        run.concerns.append(_UNFINISHED)
     if vague := [name for name, found in run.estimates.items() if np.isnan(found.se).any()]:
         message = (
             f"The likelihood has no clear peak in {listed(vague)}, so there is no standard error: "

@@ -7,6 +7,7 @@ from statsmodels.datasets import nile
 
 from driftline.common.errors import ModelError
 from driftline.inference.parameters import mle
+from driftline.inference.parameters.starts import find_candidates
 
 from support import mites
 from support.gaussian import autoregression
@@ -82,9 +83,9 @@ def test_a_variance_at_the_edge_has_no_error_and_a_warning():
 
 def maximised(likelihood):
     posterior = posterior_of(likelihood)
-    ranked, spread = mle.starting_points(posterior)
+    ranked, spread = candidates = find_candidates(posterior)
     if likelihood.exact:
-        return mle.result_of(mle.maximise_exact(posterior, ranked, spread), 1)
+        return mle.result_of(mle.maximise_exact(posterior, candidates), 1)
     maximum = mle.maximise_noisy(
         lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[:128], spread
     )
@@ -125,6 +126,50 @@ def test_a_simplex_and_params_that_only_count_as_a_sum():
     np.testing.assert_allclose(found.estimates["p"], [p, np.sqrt(p * (1 - p) / 100)], rtol=1e-3)
     assert found.estimates["a"].estimate + found.estimates["b"].estimate == pytest.approx(1.5)
     assert np.isnan([found.estimates["a"].se, found.estimates["b"].se]).all()
+
+
+@pytest.mark.parametrize("shapes", [(4e-4, 2), (2, 1e-4), (1e-3, 1e-3), (1e6, 1e6), (1e5, 1)])
+def test_a_prior_gives_only_the_range_of_a_share(shapes):
+    text = "const a = 1; const b = 1; param p ~ Beta(a, b); obs y; observe { y ~ Binomial(200, p) }"
+    counts = [2, 3, 1, 4, 2, 0, 3, 5, 2, 2]
+    found = run("fit", text, counts, "mle", dict(zip("ab", shapes, strict=True)))
+    np.testing.assert_allclose(found.estimates["p"], [0.012, (0.012 * 0.988 / 2000) ** 0.5], 1e-3)
+    assert not found.concerns
+
+
+@pytest.mark.parametrize(
+    ("centre", "width", "shape"),
+    [(0, 1e-9, 1e-3), (0, 1e12, 1e-3), (-1e7, 1, 1e6), (0, 1, 1e-8), (1e-3, 1e-6, 1e4)],
+)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_priors_that_are_vague_or_far_off_change_nothing(centre, width, shape, seed):
+    text = """const centre = 0; const width = 1; const shape = 1
+    param mu ~ Normal(centre, width); param sd ~ Gamma(shape, shape)
+    obs y; observe { y ~ Normal(mu, sd) }"""
+    settings = {"centre": centre, "width": width, "shape": shape}
+    found = run("fit", text, FLOW, "mle", settings, seed)
+    np.testing.assert_allclose(found.estimates["mu"], [FLOW.mean(), FLOW.std() / 10], 1e-4)
+    assert found.estimates["sd"].estimate == pytest.approx(FLOW.std(), 1e-4) and not found.concerns
+
+
+TONES = """param frequency ~ Uniform(0.05, 3); param a ~ Normal(0, 2); param b ~ Normal(0, 2)
+param noise ~ HalfNormal(2); obs y
+observe { y ~ Normal(a * sin(frequency * t) + b * cos(frequency * t), noise) }"""
+
+
+@pytest.mark.parametrize("seed", range(1, 5))
+def test_the_strongest_of_many_tones_is_found(seed):
+    t, rng = np.arange(400), np.random.default_rng(seed)
+    data = np.sin(1.9 * t + seed) + 0.6 * np.sin(0.7 * t) + rng.normal(size=len(t))
+
+    def squares(frequency):
+        design = np.column_stack([np.sin(frequency * t), np.cos(frequency * t)])
+        return np.linalg.lstsq(design, data)[1][0]
+
+    best = optimize.minimize_scalar(squares, bounds=(1.895, 1.905), options={"xatol": 1e-9})
+    found = run("fit", TONES, data, "mle", seed=seed)
+    assert found.estimates["frequency"].estimate == pytest.approx(best.x, abs=1e-6)
+    assert [concern.code for concern in found.concerns] == ["several-peaks"]
 
 
 def test_a_whole_number_is_refused():

@@ -49,7 +49,11 @@ def test_a_finished_fit_gives_its_own_draws_and_warnings():
     result = call(case, checkpoint=copy_of("fit-finished"))
     assert_resumed(result)
     assert_right(leaves(result.to_dict()), case)
-    assert set(case["told"]) <= set(result.warnings)
+    # What was found must stay. The remedy that follows it is today's advice.
+    found, told = (
+        {text.partition(" Raise ")[0] for text in w} for w in (result.warnings, case["told"])
+    )
+    assert told and told <= found
 
 
 @pytest.mark.parametrize("name", named("stream"))
