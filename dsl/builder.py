@@ -33,12 +33,12 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
         return tuple(parts)
 
     def definition(self, meta: Meta, parts: Parts) -> syntax.Definition:
-        kind, name, shape, value = parts
-        return syntax.Definition(self.span(meta), str(kind), self._name(name), shape, value)
+        kind, name, *rest = parts
+        return syntax.Definition(self.span(meta), str(kind), self._name(name), *rest)
 
     def prior(self, meta: Meta, parts: Parts) -> syntax.Prior:
-        _, name, shape, value = parts
-        return syntax.Prior(self.span(meta), self._name(name), shape, value)
+        _, name, *rest = parts
+        return syntax.Prior(self.span(meta), self._name(name), *rest)
 
     def variables(self, meta: Meta, parts: Parts) -> syntax.Variables:
         kind, *entries = parts
@@ -56,8 +56,11 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
         return syntax.Variables(self.span(meta), str(kind), items)
 
     def variable(self, meta: Meta, parts: Parts) -> syntax.Variable:
-        name, shape, *columns = parts
-        return syntax.Variable(self.span(meta), self._name(name), shape, tuple(columns))
+        name, shape, *columns, options = parts
+        return syntax.Variable(self.span(meta), self._name(name), shape, tuple(columns), options)
+
+    def options(self, meta: Meta, parts: Parts) -> tuple[syntax.Keyword, ...]:
+        return self._keywords(parts)
 
     def shape(self, meta: Meta, parts: Parts) -> tuple[syntax.Syntax, ...]:
         return tuple(parts)
@@ -139,6 +142,8 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
 
     def keyword(self, meta: Meta, parts: Parts) -> syntax.Keyword:
         return syntax.Keyword(self.span(meta), self._name(parts[0]), parts[1])
+
+    option = keyword
 
     def array(self, meta: Meta, parts: Parts) -> syntax.Expression:
         return syntax.Array(self.span(meta), tuple(parts))

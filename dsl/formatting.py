@@ -84,9 +84,8 @@ def _lay_out(source: Source) -> list[_Line]:
             skipped.indent = indents[-1][0]
         line, reached = lines[number], number + 1
         closes = token in CLOSERS.values()
-        tight = (
-            token.type == "POWER" or token == ":" or (token == "=" and (in_time or brackets > 0))
-        )
+        keyword = in_time or brackets > 0 or previous.type == "OPTION"
+        tight = token.type == "POWER" or token == ":" or (token == "=" and keyword)
         if not line.code:
             line.indent = indents[-1][closes]
             line.whole_block = token.type in _BLOCKS

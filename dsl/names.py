@@ -8,6 +8,7 @@ from driftline.common.errors import ModelError, Span
 from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.dsl import syntax
 from driftline.dsl.scope import Binding, Builtins, Scope, check_definable
+from driftline.dsl.tokens import OPTIONS
 
 SET_BY = {"init": ("state",), "step": ("state", "counter"), "observe": ("obs",)}
 """The kinds of declared name that each block must set."""
@@ -85,13 +86,23 @@ class _NameCheck:
 
     def _check_defined(self, item: syntax.Definition | syntax.Prior, kind: str) -> None:
         self._scope(with_article(kind)).check(item.value)
+        self._check_options(kind, item.options)
         self._declare(Binding(kind, item.name), item.shape)
+
+    def _check_options(self, kind: str, options: tuple[syntax.Keyword, ...]) -> None:
+        for option in options:
+            name = option.name.name
+            if kind not in OPTIONS[name]:
+                hint = f"it is for {listed(map(with_article, OPTIONS[name]), 'or')}"
+                raise ModelError(f"{with_article(kind)} takes no {name}=", option.name.span, hint)
+            self._scope("an option").check(option.value)
 
     def _check_variables(self, declaration: syntax.Variables) -> None:
         for item in declaration.items:
             if item.columns and declaration.kind not in ("obs", "input"):
                 message = f"a {declaration.kind} is not read from the data"
                 raise ModelError(message, item.columns[0].span, "'from' is for an obs or an input")
+            self._check_options(declaration.kind, item.options)
             self._declare(Binding(declaration.kind, item.name), item.shape)
 
     def _check_function(self, function: syntax.Function) -> None:

@@ -15,6 +15,7 @@ _MOVING = (*_FIXED, "state", "counter", "input", "t")
 _READABLE = {
     "a shape": ("const",),
     "time": ("const",),
+    "an option": ("const",),
     "a const": ("const",),
     "a param": _FIXED,
     "a fn": _FIXED,

@@ -183,6 +183,7 @@ class Definition(Syntax):
     name: Name
     shape: tuple[Expression, ...]
     value: Expression
+    options: tuple[Keyword, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -192,6 +193,7 @@ class Prior(Syntax):
     name: Name
     shape: tuple[Expression, ...]
     value: Expression
+    options: tuple[Keyword, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,7 @@ class Variable(Syntax):
     name: Name
     shape: tuple[Expression, ...]
     columns: tuple[String, ...]
+    options: tuple[Keyword, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,8 @@ KEYWORDS = {
     "step": "STEP",
     "observe": "OBSERVE",
 }
+OPTIONS: dict[str, tuple[str, ...]] = {}
+"""The words that may follow a declaration, as `word=value`, and the kinds that take each."""
 RESERVED = frozenset({"if", "else", "and", "or", "not", "for", "in", "from", "t", "dt"})
 CLOSERS = {"(": ")", "[": "]", "{": "}"}
 
@@ -29,7 +31,7 @@ def arrange(tokens: list[Token]) -> Iterator[Token]:
     brackets = 0
     in_block = False
     opens_statement = True
-    position = 0
+    position = opened_at = 0
     while position < len(tokens):
         token = tokens[position]
         position += 1
@@ -51,5 +53,12 @@ def arrange(tokens: list[Token]) -> Iterator[Token]:
                 token.end_column = tokens[position - 1].end_column
         elif opens_statement and token in KEYWORDS:
             token = token.update(KEYWORDS[token])
+        elif token in OPTIONS and not (in_block or brackets or opens_statement):
+            before = tokens[position - 2]
+            names_it = before == "," or (before in KEYWORDS and position - 2 == opened_at)
+            if tokens[position : position + 1] == ["="] and not names_it:
+                token = token.update("OPTION")
+        if opens_statement:
+            opened_at = position - 1
         opens_statement = token.type == "_END" or token in ("{", "}")
         yield token
