@@ -137,7 +137,7 @@ def takes(
                     )
             return command(subject, group.of(*rest, **keywords))
 
-        fields = inspect.signature(kind).parameters.values()
+        fields = group.signature().parameters.values()
         vars(called)["__signature__"] = own.replace(parameters=[first, *fields])
         return called
 

@@ -9,7 +9,8 @@ import functools
 import numbers
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import Field, dataclass, field, fields
+from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
+from inspect import Parameter, Signature
 from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
 from zoneinfo import ZoneInfo
 
@@ -122,17 +123,42 @@ Group = TypeVar("Group", bound="Rows")
 
 @dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field, option))
 class Rows:
-    """A group of options: a frozen dataclass that checks its values, and makes them plain."""
+    """A group of options: a frozen dataclass that checks its values, and makes them plain.
+
+    All groups share one `__init__`, since generating one for each would slow every start.
+    """
 
     def __init_subclass__(cls) -> None:
-        dataclass(frozen=True, kw_only=True, eq=False)(cls)
+        cls.__doc__ = cls.__doc__ or cls.__name__  # or the dataclass would work one out
+        dataclass(init=False, repr=False, eq=False, kw_only=True)(cls)
 
-    def __post_init__(self) -> None:
-        for name, value in self.given().items():
-            if rule := self.table()[name].rule:
-                if not rule.holds(plain := rule.plain(value)):
-                    raise UsageError(f"{flag(name)} cannot be {value!r}", hint=rule.remedy)
-                object.__setattr__(self, name, plain)
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        if arguments:
+            keywords = self.signature().bind(*arguments, **keywords).arguments
+        for name, value in keywords.items():
+            default, row = self.fields()[name].default, self.table().get(name)
+            if row and type(value) is type(default) and value == default:
+                continue
+            vars(self)[name] = plain = row.rule.plain(value) if row and row.rule else value
+            if row and row.rule and not row.rule.holds(plain):
+                raise UsageError(f"{flag(name)} cannot be {value!r}", hint=row.rule.remedy)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise FrozenInstanceError(name)
+
+    @classmethod
+    @functools.cache
+    def signature(cls) -> Signature:
+        parameters = [
+            Parameter(
+                name,
+                Parameter.KEYWORD_ONLY if row.kw_only else Parameter.POSITIONAL_OR_KEYWORD,
+                default=Parameter.empty if row.default is MISSING else row.default,
+                annotation=row.type,
+            )
+            for name, row in cls.fields().items()
+        ]
+        return Signature(sorted(parameters, key=lambda parameter: parameter.kind))
 
     @classmethod
     @functools.cache
@@ -154,16 +180,11 @@ class Rows:
                 hint = did_you_mean(name, known) or f"the options are {listed(known)}"
                 raise UsageError(f"there is no option {quoted(name)}", hint=hint)
         given = {k: v for k, v in keywords.items() if v is not None or k not in cls.table()}
-        return cls(*arguments, **given)
+        return cls(**cls.signature().bind(*arguments, **given).arguments)
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
-        found = {}
-        for name in self.table():
-            value, default = getattr(self, name), self.fields()[name].default
-            if type(value) is not type(default) or value != default:
-                found[name] = value
-        return found
+        return {name: value for name, value in vars(self).items() if name in self.table()}
 
     def part(self, group: type[Group], **changes: Any) -> Group:
         """Only the options of one group."""

@@ -23,7 +23,7 @@ SWEEPS = 4  # of the coordinates, which is enough to find scales that depend on 
 CLEAR_GAP = 2.0  # in log-likelihood: about the edge of a 95% interval
 SAME_HEIGHT = 1e-3
 
-# The moves along one coordinate: in logs or logits; in units of its spread; and in any units at all.
+# Moves along one coordinate: in logs or logits; in units of its spread; and in any units at all.
 _LOG_MOVES = np.array([1, 2, 3, 4.5, 6, 8, 11, 14, 18, 23, 30, 40, 55])
 _NEAR_MOVES, _FAR_MOVES = 4.0 ** np.arange(-2, 3), 6.0 ** np.arange(-15, 21)
 
