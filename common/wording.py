@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from difflib import get_close_matches
+from difflib import SequenceMatcher, get_close_matches
 
 _LONGEST_COMPARED = 100
 
@@ -13,8 +13,16 @@ def did_you_mean(word: str, candidates: Iterable[str]) -> str:
     by_folded = {name.casefold(): name for name in candidates if name != word}
     if len(word) > _LONGEST_COMPARED:
         return ""
-    nearest = get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.65)
-    return f"did you mean {quoted(by_folded[nearest[0]])}?" if nearest else ""
+    near = get_close_matches(word.casefold(), by_folded, cutoff=0.65)
+    nearest = next((name for name in near if _could_be_a_slip(word.casefold(), name)), None)
+    return "" if nearest is None else f"did you mean {quoted(by_folded[nearest])}?"
+
+
+def _could_be_a_slip(word: str, name: str) -> bool:
+    """Short words often share two letters in three by chance, as 'inv' and 'sin' do."""
+    if sorted(word) == sorted(name) or word.startswith(name) or name.startswith(word):
+        return True
+    return SequenceMatcher(None, word, name).ratio() >= 0.75
 
 
 def quoted(text: str) -> str:

@@ -85,7 +85,10 @@ class _NameCheck:
         _define(binding, self.declared)
 
     def _check_defined(self, item: syntax.Definition | syntax.Prior, kind: str) -> None:
-        self._scope(with_article(kind)).check(item.value)
+        scope = self._scope(with_article(kind))
+        if isinstance(item, syntax.Prior):
+            scope.check_distribution(item.value)
+        scope.check(item.value)
         self._check_options(kind, item.options)
         self._declare(Binding(kind, item.name), item.shape)
 
@@ -138,6 +141,8 @@ class _NameCheck:
                 _check_declared_target(block.kind, statement, self.declared[name.name])
             elif name.name not in ("t", "dt"):
                 self._check_local_target(statement)
+            if isinstance(statement, syntax.Draw):
+                scope.check_distribution(statement.value)
             for part in (*statement.target.subscripts, statement.value):
                 scope.check(part)
             if name.name not in self.declared:

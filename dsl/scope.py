@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from driftline.common.errors import ModelError
-from driftline.common.wording import did_you_mean, listed, quoted, with_article
-from driftline.dsl import syntax
+from driftline.common.wording import listed, quoted, with_article
+from driftline.dsl import spellings, syntax
 from driftline.dsl.tokens import RESERVED
 
 _FIXED = ("const", "param")
@@ -25,24 +25,6 @@ _READABLE = {
     "observe": (*_MOVING, "output", "obs"),
 }
 _PRIMED = ("state", "counter", "input", "t")
-_OTHER_SPELLINGS = {
-    "ln": "log",
-    "arcsin": "asin",
-    "arccos": "acos",
-    "arctan": "atan",
-    "arctan2": "atan2",
-    "maximum": "max",
-    "minimum": "min",
-    "expit": "sigmoid",
-    "invlogit": "sigmoid",
-    "inv_logit": "sigmoid",
-    "logistic": "sigmoid",
-    "concatenate": "concat",
-    "Gaussian": "Normal",
-    "N": "Normal",
-    "MultivariateNormal": "MvNormal",
-    "TruncatedNormal": "Truncated",
-}
 
 
 @dataclass(frozen=True)
@@ -107,6 +89,17 @@ class Scope:
             for child in node.children():
                 self.check(child)
 
+    def check_distribution(self, node: syntax.Syntax) -> None:
+        """Check that a call after `~`, and the one that it may truncate, is of a known name."""
+        if not isinstance(node, syntax.Call):
+            return
+        name = node.function
+        if name.name == "Truncated" and node.arguments:
+            self.check_distribution(node.arguments[0])
+        if name.name not in self.bindings and not self._is_builtin_callable(name.name):
+            hint = spellings.distribution_hint(name.name, self.builtins.distributions)
+            raise self._undefined(name, hint)
+
     def _check_value(self, name: syntax.Name) -> None:
         binding = self.bindings.get(name.name)
         if binding is not None:
@@ -120,7 +113,8 @@ class Scope:
             kind = "fn"
         else:
             values = [key for key, value in self.bindings.items() if value.kind != "fn"]
-            raise self._undefined(name, [*self.builtins.constants, *values], "declare it first")
+            hint = spellings.value_hint(name.name, [*self.builtins.constants, *values])
+            raise self._undefined(name, hint)
         if kind == "fn":
             hint = f"call it as {name.name}(...), or declare a value of that name"
             raise ModelError(f"'{name.name}' is a function, not a value", name.span, hint)
@@ -143,8 +137,8 @@ class Scope:
                     f"'{name.name}' is not a function", name.span, "to multiply, write *"
                 )
             own = [key for key, value in self.bindings.items() if value.kind == "fn"]
-            known = [*self.builtins.functions, *self.builtins.distributions, *own]
-            raise self._undefined(name, known, f"define it first: fn {name.name}(x) = ...")
+            functions, laws = [*self.builtins.functions, *own], self.builtins.distributions
+            raise self._undefined(name, spellings.function_hint(name.name, functions, laws))
         if binding is not None and binding.kind != "fn":
             hint = "multiply with *, or index with [ ]"
             if self._is_builtin_callable(name.name):
@@ -160,13 +154,10 @@ class Scope:
     def _is_builtin_callable(self, name: str) -> bool:
         return name in self.builtins.functions or name in self.builtins.distributions
 
-    def _undefined(self, name: syntax.Name, known: list[str], remedy: str) -> ModelError:
+    def _undefined(self, name: syntax.Name, hint: str) -> ModelError:
         other = self.ahead.get(name.name)
         if other is None:
-            hint = did_you_mean(name.name, known)
-            if _OTHER_SPELLINGS.get(name.name) in known:
-                hint = f"did you mean '{_OTHER_SPELLINGS[name.name]}'?"
-            return ModelError(f"'{name.name}' is not defined", name.span, hint or remedy)
+            return ModelError(f"'{name.name}' is not defined", name.span, hint)
         if other.kind.startswith("local of"):
             hint = "a local lives only in its block: make it a state or an output"
             return ModelError(f"'{name.name}' is {other.description}", name.span, hint)
