@@ -23,13 +23,15 @@ from driftline.inference import registry
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Method
 from driftline.inference.core.results import Run
-from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.diagnostics import prediction as foresight
+from driftline.inference.diagnostics import seasons
 
 PARTICLES, DRAWS = 2000, 1000
 MOST_ROWS, MOST_SAMPLED_ROWS, FEWEST_ROWS = 5000, 500, 8
 MOST_NUMBERS = 5_000_000
 FALSE_ALARMS = 0.005  # the chance that a right model fails any test, in any column
+TESTS = 4  # of the mean, the spread, the first lag and the later lags
 # A long series shows up departures that are too small to matter.
 LEAST_BIAS, LEAST_SD_RATIO, LEAST_CORRELATION = 0.15, 1.2, 0.15
 CLIP, OUTLIER = 3.5, 6.0  # in sds. The tests clip, so that one wild reading cannot fail them
@@ -41,6 +43,7 @@ _CODES: dict[str, Code] = {
     "too wide": "residuals-wide",
     "too narrow": "residuals-narrow",
     "autocorrelated": "residuals-autocorrelated",
+    "autocorrelated over a season": "residuals-autocorrelated",
 }
 _REMEDIES = {
     "biased": "Look for a missing trend, offset or input.",
@@ -48,6 +51,8 @@ _REMEDIES = {
     "too narrow": "The model is less sure than it could be: lower a noise level, or fit it.",
     "autocorrelated": "The model misses some dynamics, or its step and observation noise are out "
     "of balance.",
+    "autocorrelated over a season": "The model may miss a season or cycle of that period: add one, as states or as "
+    "sine and cosine terms in t.",
 }
 
 
@@ -181,21 +186,36 @@ def statistics(z: Floats) -> Statistics:
     return Statistics(len(z), float(z.mean()), float(z.std(ddof=1)), float(lag1))
 
 
-def faults(z: Floats, columns: int = 1) -> Iterator[str]:
-    """The tests that one column's residuals fail, allowing for the number of columns tested."""
-    n, mean, sd, lag1 = statistics(np.clip(z, -CLIP, CLIP))
+def faults(z: Floats, place: Integers, columns: int = 1) -> Iterator[tuple[str, str]]:
+    """The tests that one column's residuals fail, each with the figure to show for it.
+
+    `place` is from `seasons.places`. The level allows for the number of columns tested.
+    """
+    shown, z = statistics(z), np.clip(z, -CLIP, CLIP)
+    n, mean, sd, lag1 = statistics(z)
     if n < FEWEST_ROWS:
         return
-    limit = -_NORMAL.inv_cdf(FALSE_ALARMS / (2 * 3 * columns))  # three tests, each with two sides
+    level = FALSE_ALARMS / (TESTS * columns)
+    limit = -_NORMAL.inv_cdf(level / 2)
     if abs(mean) > max(LEAST_BIAS, limit * max(sd, 1.0) / math.sqrt(n)):
-        yield "biased"
+        side = "above" if shown.mean > 0 else "below"
+        yield "biased", f"mean {shown.mean:+.2f}: the data run {side} the predictions"
+    spread = f"sd {shown.sd:.2f}, where 1 is expected"
     if sd > LEAST_SD_RATIO and _chi_square_score(sd**2, n - 1) > limit:
-        yield "too wide"
+        yield "too wide", spread
     square = mean**2 + sd**2 * (n - 1) / n  # about 0, since ranks crowd together when all are off
     if square < LEAST_SD_RATIO**-2 and _chi_square_score(square, n) < -limit:
-        yield "too narrow"
-    if abs(lag1 + 1 / n) > max(LEAST_CORRELATION, limit / math.sqrt(n)):
-        yield "autocorrelated"
+        yield "too narrow", spread
+    echo = seasons.echo(z, place, level, LEAST_CORRELATION)
+    if echo and echo.seasonal:
+        yield (
+            "autocorrelated over a season",
+            f"a period of {echo.lag} rows: correlation {echo.correlation:+.2f}",
+        )
+    elif abs(lag1 + 1 / n) > max(LEAST_CORRELATION, limit / math.sqrt(n)):
+        yield "autocorrelated", f"{shown.lag1:+.2f} from one row to the next"
+    elif echo:
+        yield "autocorrelated", f"{echo.correlation:+.2f} at a lag of {echo.lag} rows"
 
 
 def _chi_square_score(mean_square: float, freedom: int) -> float:
@@ -207,15 +227,9 @@ def _chi_square_score(mean_square: float, freedom: int) -> float:
 def concerns(found: OneStep, labels: list[str], series: Series) -> list[Concern]:
     """One warning for each kind of fault, which names the columns that have it."""
     failing: dict[str, list[str]] = {kind: [] for kind in _REMEDIES}
+    place = seasons.places(series.time[: len(found.z)])
     for label, z in zip(labels, found.z.T, strict=True):
-        _, mean, sd, lag1 = statistics(z)
-        figures = {
-            "biased": f"mean {mean:+.2f}: the data run {'above' if mean > 0 else 'below'} "
-            "the predictions",
-            "autocorrelated": f"{lag1:+.2f} from one row to the next",
-        }
-        for kind in faults(z, len(labels)):
-            figure = figures.get(kind, f"sd {sd:.2f}, where 1 is expected")
+        for kind, figure in faults(z, place, len(labels)):
             failing[kind].append(f"{quoted(label)} ({figure})")
     raised = [
         Concern(

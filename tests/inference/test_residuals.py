@@ -121,7 +121,22 @@ def test_vector_innovations_match_those_of_the_joint_normal():
 
 def test_a_level_that_is_too_stiff_leaves_autocorrelation():
     result = model("level").filter(simulated("level", 3, 600), set={"q": 0.05}, residuals=True)
-    assert "residuals-autocorrelated" in result.warning_codes
+    assert "next" in result.warnings[result.warning_codes.index("residuals-autocorrelated")]
+
+
+@pytest.mark.parametrize("missing", ["none", "cells", "rows"])
+@pytest.mark.parametrize(("period", "rows"), [(4, 120), (7, 200), (11, 200), (12, 144), (52, 520)])
+@pytest.mark.parametrize("shape", ["wave", "spike"])
+def test_a_forgotten_season_is_named_by_its_period(shape, period, rows, missing):
+    data = simulated("level", 6, rows)
+    phase = data["time"] % period / period
+    data["y"] += 7 * np.sin(2 * np.pi * phase) if shape == "wave" else 15 * (phase == 0)
+    lost = np.random.default_rng(0).random(rows) < (0 if missing == "none" else 0.15)
+    data["y"][lost] = np.nan
+    if missing == "rows":
+        data = {name: column[~lost] for name, column in data.items()}
+    found = {c.code: c.message for c in model("level").filter(data).residuals.concerns}
+    assert f"a period of {period} rows" in found["residuals-autocorrelated"]
 
 
 def test_one_wild_reading_is_named_and_fails_no_test():
@@ -131,11 +146,13 @@ def test_one_wild_reading_is_named_and_fails_no_test():
     assert concern.code == "outlier" and "row 150" in concern.message
 
 
-@pytest.mark.parametrize(("rows", "columns"), [(10, 1), (100, 1), (100, 10)])
+@pytest.mark.parametrize(("rows", "columns"), [(10, 1), (30, 1), (100, 1), (100, 10), (800, 1)])
 def test_the_tests_seldom_fail_on_white_noise(rows, columns):
     trials = 4000 // columns
     noise = np.random.default_rng(0).standard_normal((trials, columns, rows))
-    alarms = sum(any(any(residuals.faults(z, columns)) for z in trial) for trial in noise)
+    alarms = sum(
+        any(any(residuals.faults(z, np.arange(rows), columns)) for z in trial) for trial in noise
+    )
     assert alarms <= stats.binom.ppf(0.999, trials, residuals.FALSE_ALARMS)
 
 
