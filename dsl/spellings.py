@@ -33,7 +33,7 @@ _REWRITES = {
     "write (exp(x) - exp(-x)) / 2": "sinh",
     "write (exp(x) + exp(-x)) / 2": "cosh",
 }
-# In lower case and without underscores. R and BUGS put d or r before these; Stan, rng or lpdf after.
+# In lower case, without underscores. R and BUGS put d or r before these; Stan, rng or lpdf after.
 _DISTRIBUTIONS = {
     "Normal": "n norm gauss gaussian randn",
     "MvNormal": "mvn mnorm mvnorm multinormal multivariatenormal",

@@ -51,8 +51,8 @@ _REMEDIES = {
     "too narrow": "The model is less sure than it could be: lower a noise level, or fit it.",
     "autocorrelated": "The model misses some dynamics, or its step and observation noise are out "
     "of balance.",
-    "autocorrelated over a season": "The model may miss a season or cycle of that period: add one, as states or as "
-    "sine and cosine terms in t.",
+    "autocorrelated over a season": "The model may miss a season or cycle of that period: "
+    "add one, as states or as sine and cosine terms in t.",
 }
 
 
