@@ -35,7 +35,7 @@ def test_the_manual_explains_each_code_and_a_test_expects_it():
         (ROOT / "docs" / name).read_text("utf-8") for name in ("warnings.md", "sensors.md")
     )
     tests = "".join(path.read_text("utf-8") for path in (ROOT / "tests").rglob("test_*.py"))
-    assert set(re.findall(r"\| `([a-z-]+)` \|", pages, re.M)) >= CODES
+    assert set(re.findall(r"\| `([a-z-]+)` (?=\|)", pages, re.M)) >= CODES
     assert {code for code in CODES if f'"{code}"' not in tests} == set()
 
 
