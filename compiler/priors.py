@@ -14,7 +14,7 @@ from driftline.compiler import arrays
 from driftline.compiler.distributions import Noise, Support
 from driftline.compiler.distributions.base import is_finite, log_sum
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.functions import clip, exp, floor, log
+from driftline.compiler.functions import clip, exp, floor, log, wrap_angle
 from driftline.compiler.graph import (
     Node,
     apply,
@@ -26,6 +26,7 @@ from driftline.compiler.graph import (
     where,
 )
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import whole_turns
 from driftline.compiler.traversal import resolve
 
 Floats = NDArray[np.float64]
@@ -43,6 +44,13 @@ class _Chart(NamedTuple):
     inverse: Node
 
 
+def _circle(x: Node, start: float, length: float) -> _Chart:
+    """The coordinate is in radians, and goes on round the circle: the density repeats."""
+    z, radius = symbol("draw", f"<{x.attr.name}>", x.shape), length / math.tau
+    middle, log_jacobian = start + length / 2, broadcast(literal(math.log(radius)), x.shape)
+    return _Chart(z, middle + radius * wrap_angle(z), log_jacobian, (x - middle) / radius)
+
+
 def _chart(x: Node, support: Support, noise: Noise) -> _Chart:
     shape = x.shape if support.total is None else (*x.shape[:-1], x.shape[-1] - 1)
     z, flat = symbol("draw", f"<{x.attr.name}>", shape), literal(0.0)
@@ -57,8 +65,6 @@ def _chart(x: Node, support: Support, noise: Noise) -> _Chart:
         floored = clip(log(x), -LARGEST_LOG / 2, 0.0)
         return _Chart(z, exp(logs), logs, floored[..., :-1] - floored[..., -1:])
     lower, upper = support.lower, support.upper
-    if support.circular:
-        lower, upper = literal(-math.pi), literal(math.pi)
 
     def by_bounds(both: Node, below: Node, above: Node, neither: Node) -> Node:
         return where(
@@ -88,7 +94,12 @@ class Prior:
         self._program, self._known = program, program.known
         self._draws = [draw for draw in program.priors if draw.value.attr.name not in program.fixed]
         noise, density = Noise(), literal(0.0)
-        self._charts = [_chart(d.value, d.distribution.support(), noise) for d in self._draws]
+        found = whole_turns(program)
+        turns = [found.get(draw.value) for draw in self._draws]
+        self._charts = [
+            _circle(d.value, *turn) if turn else _chart(d.value, d.distribution.support(), noise)
+            for d, turn in zip(self._draws, turns, strict=True)
+        ]
         samples, self._valid = {}, []
         for draw, chart in zip(self._draws, self._charts, strict=True):
             law = draw.distribution
@@ -98,10 +109,15 @@ class Prior:
             density += where(self._valid[-1], term, -math.inf)
         self.dimension = sum(chart.coordinates.size for chart in self._charts)
         self.discrete = any(draw.distribution.support().whole for draw in self._draws)
-        self.bounded = np.repeat(  # which coordinates are logs or logits
-            [not is_literal(chart.log_jacobian, 0) for chart in self._charts],
-            [chart.coordinates.size for chart in self._charts],
+        sizes = [chart.coordinates.size for chart in self._charts]
+        # A coordinate's period, if the density goes round a circle with it, and otherwise 0.
+        self.periods = np.repeat([math.tau if turn else 0.0 for turn in turns], sizes)
+        self.bounded = (self.periods > 0) | np.repeat(  # which are logs, logits or radians
+            np.array([not is_literal(chart.log_jacobian, 0) for chart in self._charts], bool), sizes
         )
+        # The likelihood also repeats along an angle whose prior lies on the whole line.
+        declared = np.repeat([param.period for param in program.free_params], sizes)
+        self.likelihood_periods = np.where(self.bounded, self.periods, declared)
         inverse = concat([chart.inverse for chart in self._charts])
         sampled = resolve([inverse, *self._valid], samples)
         self._sampled = [sampled[node] for node in (inverse, *self._valid)]

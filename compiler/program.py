@@ -43,6 +43,7 @@ class Variable:
     span: Span
     columns: tuple[str, ...] = ()
     counter: bool = False
+    period: float = 0.0  # as declared; `structure.angles` finds the other angles
 
     @property
     def size(self) -> int:

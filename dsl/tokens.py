@@ -20,7 +20,7 @@ KEYWORDS = {
     "step": "STEP",
     "observe": "OBSERVE",
 }
-OPTIONS: dict[str, tuple[str, ...]] = {}
+OPTIONS: dict[str, tuple[str, ...]] = {"period": ("state", "param", "output")}
 """The words that may follow a declaration, as `word=value`, and the kinds that take each."""
 RESERVED = frozenset({"if", "else", "and", "or", "not", "for", "in", "from", "t", "dt"})
 CLOSERS = {"(": ")", "[": "]", "{": "}"}

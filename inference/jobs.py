@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import ModelError
+from driftline.compiler.structure.angles import find_periods
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import (
@@ -33,7 +34,10 @@ def run(job: Job, services: Services = ALONE) -> Run:
     started = time.perf_counter()
     answer = solve(job, services)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
-    diagnoses = {name: diagnose(draws) for name, draws in answer.draws.items()}
+    periods = find_periods(job.program)
+    diagnoses = {
+        name: diagnose(draws, periods.get(name, 0.0)) for name, draws in answer.draws.items()
+    }
     concerns = answer.concerns + convergence_concerns(diagnoses, "particles" in answer.details)
     return dataclasses.replace(answer, diagnoses=diagnoses, concerns=concerns, seconds=seconds)
 

@@ -20,6 +20,7 @@ from driftline.common.errors import UsageError
 from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import find_periods
 from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
 from driftline.inference import registry
@@ -56,7 +57,11 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
         runner.note_ignored_options(chosen.values())
         seconds = {name: run.seconds for name, run in runs.items()}
         return recording.comparison(
-            context, results, verdict.compare(list(runs.values()), seconds, series.place)
+            context,
+            results,
+            verdict.compare(
+                list(runs.values()), seconds, series.place, find_periods(context.program)
+            ),
         )
 
     with running(request) as runner:

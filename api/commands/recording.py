@@ -16,6 +16,7 @@ from driftline.common.errors import DriftlineError
 from driftline.common.messages import Messages, unspoken
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program, Variable
+from driftline.compiler.structure.angles import find_periods
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation, Summary
 from driftline.inference.description import describe
@@ -274,6 +275,7 @@ def _shared(command: str, context: Context) -> Fields:
         **_readings(program, context.dataset),
         "command": command,
         "seed": context.seed,
+        "periods": {name: period[()] for name, period in find_periods(program).items()},
         "time": timeline.coordinate,
         "stamps": timeline.stamps,
         "t": timeline.t if timeline.unit else None,
@@ -289,7 +291,10 @@ def _readings(program: Program, dataset: Dataset, rows: slice = slice(None)) -> 
 
 
 def _found(context: Context, run: Run) -> Fields:
-    states = _summaries(run.states or {name: summarise(p) for name, p in run.paths.items()})
+    periods = find_periods(context.program)
+    states = _summaries(
+        run.states or {name: summarise(p, periods.get(name, 0.0)) for name, p in run.paths.items()}
+    )
     for name, path in run.best_path.items():
         states.setdefault(name, {})["path"] = path
     learnt = _summaries(run.learnt)

@@ -17,10 +17,12 @@ from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Clock, Program, Variable
+from driftline.compiler.structure.angles import Periods, find_periods
 from driftline.data.columns import find_column, folded, names_time
 from driftline.data.dataset import Dataset, read_dataset
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
+from driftline.inference.core import circles
 from driftline.inference.core.series import Floats, Integers
 
 _SAME_TIME = 1e-6  # as a share of the least gap between rows
@@ -33,6 +35,7 @@ class Truth:
     values: dict[str, Floats]
     table: Dataset
     notice: str
+    periods: Periods
 
     def scores(self, estimates: Mapping[str, Mapping[str, Floats]]) -> dict[str, dict[str, Any]]:
         """The RMSE of each mean or best path, and the share of 90% intervals that hold."""
@@ -41,7 +44,9 @@ class Truth:
             if name not in estimates:
                 continue
             estimate, given = estimates[name], ~np.isnan(known)
-            error = estimate["path" if "path" in estimate else "mean"] - known
+            centre = estimate["path" if "path" in estimate else "mean"]
+            known = circles.nearest_turn(known, centre, self.periods.get(name, 0.0))
+            error = centre - known
             rows = given.sum(axis=0)
             with np.errstate(invalid="ignore"):
                 scores[name] = {"rmse": np.sqrt(np.where(given, error**2, 0).sum(axis=0) / rows)}
@@ -97,7 +102,8 @@ def read_truth(
             hint=f"those run from {reported.timeline.stamp(0)} to {reported.timeline.stamp(-1)}",
         )
     matched = f"{int((rows >= 0).sum()):,} of {counted(len(rows), 'row')}"
-    return Truth(values, known, f"{table.name} gives the truth of {listed(values)} at {matched}")
+    notice = f"{table.name} gives the truth of {listed(values)} at {matched}"
+    return Truth(values, known, notice, find_periods(program))
 
 
 def _table(source: Any, data: Dataset, reading: Reading, expected: list[str]) -> Table:

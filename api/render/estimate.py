@@ -11,9 +11,10 @@ import numpy as np
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.wording import listed
 from driftline.compiler.program import Program
+from driftline.inference.core import circles
 from driftline.inference.core.results import PointEstimate, Summary
 from driftline.inference.core.series import Series
-from driftline.render import arviz_plots, charts, model_facts, plots, residuals, text
+from driftline.render import arviz_plots, charts, model_facts, plots, residuals, text, tracks
 from driftline.render.charts import Panel
 from driftline.render.groups import (
     PATHS,
@@ -117,7 +118,11 @@ class Estimate(Result):
                 f"the {kind} plot needs draws that this result lacks",
                 hint="use fit with smc, pmmh or nuts, and save it as a .nc file",
             )
-        return arviz_plots.plot(kind, self.to_arviz(), names, **keywords)
+        data = self.to_arviz()
+        for name in self.draws.keys() & self.periods.keys():
+            near = circles.gathered(self.draws[name], self.periods[name], (0, 1))
+            data["posterior"][name] = data["posterior"][name].copy(data=near)
+        return arviz_plots.plot(kind, data, names, **keywords)
 
     def __str__(self) -> str:
         lines = [f"{self.command} by {self.method}, seed {self.seed}, {self.seconds['run']:.2f} s"]
@@ -161,7 +166,8 @@ class Estimate(Result):
 
     def traces(self) -> Columns:
         summaries = self.record.by_row().items()
-        return by_column({name: s["mean" if "mean" in s else "path"] for name, s in summaries})
+        lines = by_column({name: s["mean" if "mean" in s else "path"] for name, s in summaries})
+        return tracks.unwound(self.record, lines)
 
     def panels(self) -> list[Panel]:
         return self.overlaid({self.method: self.record})
@@ -207,7 +213,7 @@ class Estimate(Result):
                 "Posterior predictive check",
                 "New readings drawn from the fitted model. About 9 in 10 of the data should lie in "
                 "the band, or more where the states follow the data closely.",
-                plots.replications(thinned, record.observed_data, "C4", "posterior predictive"),
+                plots.replications(thinned, record, "C4", "posterior predictive"),
             ),
             Section(
                 "Row by row",

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from driftline.compiler.program import Program
+from driftline.inference.core import circles
 from driftline.render import arviz_plots, charts, model_facts
 from driftline.render.charts import GREY, Panel
 from driftline.render.tables import Index, by_column, elements, shape_of
+from driftline.render.tracks import Track, period_of
 from driftline.results.kinds import EstimateRecord, ForecastRecord
-from driftline.results.record import Arrays, Rows, Summaries
+from driftline.results.record import Arrays, Record, Rows, Summaries
 
 Methods = Mapping[str, EstimateRecord]
 
@@ -24,14 +27,15 @@ def states(records: Methods, program: Program | None) -> list[Panel]:
     readings = by_column(first.observed_data.values)
 
     def draw(axes: Any, name: str, at: Index) -> None:
+        track = Track(period_of(first, name, at))
         for colour, (method, record) in enumerate(records.items()):
             if name in record.by_row():
-                summary = _element(record.by_row()[name], at)
+                summary = track.follow(_element(record.by_row()[name], at))
                 charts.band(axes, record.time, summary, f"C{colour}", method)
         if program and readings:
             for label in model_facts.measurements(program, name, at):
-                charts.dots(axes, first.time, readings[label], label)
-        _truth(axes, first.true_values, name, at)
+                charts.dots(axes, first.time, track.beside(readings[label]), label)
+        _truth(axes, first.true_values, name, at, track)
 
     known = {name: s for record in records.values() for name, s in record.by_row().items()}
     return [Panel(label, draw, (name, at)) for name, label, at in _elements(known)]
@@ -44,11 +48,15 @@ def parameters(records: Methods, program: Program | None) -> list[Panel]:
     prior = model_facts.prior_draws(program, seed) if program and shapes else {}
 
     def draw(axes: Any, name: str, at: Index) -> None:
+        having = [record for record in records.values() if name in record.parameters]
+        period, found = period_of(having[0], name, at), having[0].parameters[name]
+        middle = np.asarray(found["mean" if "mean" in found else "estimate"])[at]
+        near = partial(circles.nearest_turn, centre=middle, period=period)
         for colour, (method, record) in enumerate(records.items()):
             if name in record.parameters:
-                _posterior(axes, record, name, at, f"C{colour}", method)
+                _posterior(axes, record, name, at, near, f"C{colour}", method)
         if name in prior:
-            _prior(axes, prior[name][:, *at])
+            _prior(axes, near(prior[name][:, *at]))
         axes.set_ylim(bottom=0)
 
     return [
@@ -59,11 +67,18 @@ def parameters(records: Methods, program: Program | None) -> list[Panel]:
 
 
 def _posterior(
-    axes: Any, record: EstimateRecord, name: str, at: Index, colour: str, method: str
+    axes: Any,
+    record: EstimateRecord,
+    name: str,
+    at: Index,
+    near: Callable[[Any], Any],
+    colour: str,
+    method: str,
 ) -> None:
+    """`near` takes an angle to the turn that is shown."""
     found = {key: np.asarray(value)[at] for key, value in record.parameters[name].items()}
     if name in record.draws:
-        values = record.draws[name][:, :, *at].ravel()
+        values = near(record.draws[name][:, :, *at].ravel())
         values = values[np.isfinite(values)]
         levels, counts = np.unique(values, return_counts=True)
         if len(levels) < 10 or (len(levels) < 100 and not np.any(levels % 1)):
@@ -71,7 +86,7 @@ def _posterior(
         else:
             axes.plot(*arviz_plots.density(values), color=colour, gid=method)
         return
-    centre = found["mean" if "mean" in found else "estimate"]
+    centre = near(found["mean" if "mean" in found else "estimate"])
     sd = found.get("sd", found.get("se", 0.0))
     if sd > 0:
         z = np.linspace(-3.5, 3.5, 100)
@@ -100,26 +115,32 @@ def forecast(record: ForecastRecord) -> list[Panel]:
     time, readings = record.observed_data
 
     def draw(axes: Any, name: str, at: Index) -> None:
+        track = Track(period_of(record, name, at))
         if name in record.past:
             summary = {key: values[recent, *at] for key, values in record.past[name].items()}
-            charts.band(axes, time[recent], summary, "C0", "filtered")
+            charts.band(axes, time[recent], track.follow(summary), "C0", "filtered")
         elif name in readings:
-            charts.dots(axes, time[recent], readings[name][recent, *at], "data")
-        charts.band(axes, record.time, _element(record.by_row()[name], at), "C1", "forecast")
-        _truth(axes, record.true_values, name, at)
+            data = track.follow({"mean": readings[name][recent, *at]})["mean"]
+            charts.dots(axes, time[recent], data, "data")
+        ahead = track.carry_on(_element(record.by_row()[name], at))
+        charts.band(axes, record.time, ahead, "C1", "forecast")
+        _truth(axes, record.true_values, name, at, track)
 
     shown = _elements(record.observations | record.states)
     return [Panel(label, draw, (name, at)) for name, label, at in shown]
 
 
-def replications(draws: Arrays, data: Rows, colour: str, title: str) -> list[Panel]:
+def replications(draws: Arrays, record: Record, colour: str, title: str) -> list[Panel]:
     """The data over the 90% band of draws of each obs, which are (draw, row, *shape)."""
+    data = record.observed_data
 
     def draw(axes: Any, name: str, at: Index) -> None:
-        points = np.quantile(draws[name][:, :, *at], (0.05, 0.5, 0.95), axis=0)
-        summary = dict(zip(("q05", "q50", "q95"), points, strict=True))
+        track = Track(period_of(record, name, at))
+        values = circles.gathered(draws[name][:, :, *at], track.period)
+        points = np.quantile(values, (0.05, 0.5, 0.95), axis=0)
+        summary = track.follow(dict(zip(("q05", "q50", "q95"), points, strict=True)))
         charts.band(axes, data.time, summary, colour, title)
-        charts.dots(axes, data.time, data.values[name][:, *at], "data")
+        charts.dots(axes, data.time, track.beside(data.values[name][:, *at]), "data")
 
     return [
         Panel(label, draw, (name, at))
@@ -150,8 +171,8 @@ def _element(summary: Mapping[str, Any], at: Index) -> Arrays:
     return {key: values[:, *at] for key, values in summary.items()}
 
 
-def _truth(axes: Any, truth: Rows, name: str, at: Index) -> None:
+def _truth(axes: Any, truth: Rows, name: str, at: Index, track: Track) -> None:
     if name in truth.values:
-        values = truth.values[name][:, *at]
+        values = track.beside(truth.values[name][:, *at])
         known = ~np.isnan(values)
         charts.line(axes, truth.time[known], values[known], "k", "truth", lw=0.8)

@@ -30,7 +30,7 @@ class PriorCheck(Result):
         return columns | {"outside": np.where(columns["outside"], "yes", "no")}
 
     def panels(self) -> list[Panel]:
-        return plots.replications(self.draws, self.observed_data, "C0", "from the priors")
+        return plots.replications(self.draws, self.record, "C0", "from the priors")
 
     def answer(self) -> Answer:
         return Answer(self.conclusion, tables=[self.columns()])

@@ -12,7 +12,7 @@ from driftline.common.errors import UsageError
 from driftline.common.options import Options
 from driftline.compiler.program import Program
 from driftline.inference.core.results import PointEstimate, Run
-from driftline.render import charts, text
+from driftline.render import charts, text, tracks
 from driftline.render.charts import GREY, Panel
 from driftline.render.report.contents import Section
 from driftline.render.tables import Columns, as_frame, by_key
@@ -139,6 +139,8 @@ class Residuals:
 
         def predicted(axes: Any, column: int) -> None:
             own = {key: values[:, column] for key, values in self._one_step.items()}
+            label = list(self.standardised)[column]
+            own = tracks.Track(tracks.column_periods(self._record).get(label, 0.0)).follow(own)
             charts.band(axes, self.time, own, "C2", "one step ahead")
             charts.dots(axes, self.time, own["data"], "data")
 

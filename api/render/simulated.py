@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.wording import counted
-from driftline.render import charts, text
+from driftline.render import charts, text, tracks
 from driftline.render.groups import PATHS, SAMPLE, Groups, filled, labelled
 from driftline.render.report.contents import Answer, Section
 from driftline.render.result import Result
@@ -22,17 +22,22 @@ class Simulated(Result):
         return text.table(self.columns(as_text=True))
 
     def columns(self, as_text: bool = False) -> Columns:
-        return {self.time_header: self.record.labels if as_text else self.time} | self.traces()
+        return {self.time_header: self.record.labels if as_text else self.time} | self._headed(
+            by_column(self._values())
+        )
 
     def traces(self) -> Columns:
-        return self._headed(self.states | self.inputs | self.observations)
+        return self._headed(tracks.unwound(self.record, by_column(self._values())))
 
-    def _headed(self, arrays: Arrays) -> Columns:
-        return {self.headers.get(label, label): v for label, v in by_column(arrays).items()}
+    def _values(self) -> Arrays:
+        return self.states | self.inputs | self.observations
+
+    def _headed(self, columns: Columns) -> Columns:
+        return {self.headers.get(label, label): v for label, v in columns.items()}
 
     def panels(self) -> list[charts.Panel]:
         """The obs come first, since a figure may have no room for everything."""
-        ordered = self._headed(self.observations) | self.traces()
+        ordered = self._headed(by_column(self.observations)) | self.traces()
         return [charts.curves(self.time, name, {"": values}) for name, values in ordered.items()]
 
     def title(self) -> str:

@@ -62,6 +62,7 @@ class Record:
     time: Any = None
     t: np.ndarray | None = None
     fixed: dict[str, Any] = field(default_factory=dict)
+    periods: dict[str, Any] = field(default_factory=dict)
     data: dict[str, Any] | None = verbatim(lambda: None)
     notices: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)

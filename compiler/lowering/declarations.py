@@ -89,7 +89,7 @@ class Declarations:
             raise ModelError(f"'{name}' is empty", item.value.span, "check the slice or the range")
         self.context.name(number(value), name)
         self.names[name] = Named(value, tuple(dict.fromkeys(lowering.hazards)))
-        variable = Variable(name, value.shape, item.name.span)
+        variable = Variable(name, value.shape, item.name.span, period=_period(lowering, item))
         formulas = self.derived if item.kind == "param" else self.outputs
         formulas.append(Formula(variable, number(value), as_checks(lowering.hazards)))
 
@@ -100,7 +100,7 @@ class Declarations:
         shape = draws.drawn_shape(prior, name, declared, span)
         draws.check_prior(self.context, prior, span)
         value = self._bind(item.name, "param", shape)
-        self.params.append(Variable(name, shape, item.name.span))
+        self.params.append(Variable(name, shape, item.name.span, period=_period(lowering, item)))
         self.priors.append(Draw(name, value, prior, item.span))
         self.prior_checks += as_checks(lowering.hazards)
         if name in self._settings:
@@ -113,7 +113,7 @@ class Declarations:
         variable = Variable(item.name.name, shape, item.name.span, counter=kind == "counter")
         if kind in ("state", "counter"):
             self._bind(item.name, "state", shape)
-            self.states.append(variable)
+            self.states.append(replace(variable, period=_period(lowering, item)))
         elif kind == "input":
             self._bind(item.name, "input", shape)
             self.inputs.append(replace(variable, columns=_columns(variable, item)))
@@ -127,6 +127,20 @@ def _defined_value(lowering: Expressions, item: syntax.Definition) -> Node:
         return value
     shapes.check_fit(item.name.name, shape, "this value", value.shape, item.value.span)
     return broadcast(value, shape)
+
+
+def _period(
+    lowering: Expressions, item: syntax.Definition | syntax.Prior | syntax.Variable
+) -> float:
+    """The declared period, or 0."""
+    for option in item.options:
+        if option.name.name == "period":
+            period = lowering.scalar(option.value, "period")
+            if not 0 < period < np.inf:
+                hint = f"this is {period:g}; degrees have period=360, and radians period=2*pi"
+                raise ModelError("period must be finite and above 0", option.value.span, hint)
+            return period
+    return 0.0
 
 
 def _columns(variable: Variable, item: syntax.Variable) -> tuple[str, ...]:

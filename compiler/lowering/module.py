@@ -17,6 +17,7 @@ from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
 from driftline.compiler.lowering.indexing import NEW_AXIS
 from driftline.compiler.program import Block, Program
+from driftline.compiler.structure.angles import check_periods
 from driftline.dsl import syntax
 from driftline.dsl.scope import Builtins
 
@@ -32,7 +33,7 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
                 blocks[item.kind] = lower_block(declared, item)
             else:
                 declared.add(item)
-    return Program(
+    program = Program(
         source=module.source,
         clock=with_usage(declared.clock, module),
         constants=declared.context.constants,
@@ -50,6 +51,8 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
         names=declared.context.names,
         origins=declared.context.origins,
     )
+    check_periods(program)
+    return program
 
 
 def _completed(init: Block, declared: Declarations) -> Block:

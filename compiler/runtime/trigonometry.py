@@ -14,6 +14,7 @@ from driftline.compiler.runtime.intrinsics import (
     fma,
     from_bits,
     polynomial,
+    rint,
     select,
     sqrt,
     to_bits,
@@ -103,3 +104,9 @@ def asin(x: float) -> float:
 @inlined
 def acos(x: float) -> float:
     return atan2(sqrt(fma(-x, x, 1.0)), x)
+
+
+@inlined
+def wrapped(gap: float, period: float) -> float:
+    """A difference taken the short way round a circle, or as it is if the period is 0."""
+    return select(period > 0, gap - period * rint(gap / period), gap)

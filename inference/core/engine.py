@@ -20,6 +20,7 @@ from driftline.compiler.kernels.module import Fault
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_COUNT, WORST_ROW
 from driftline.compiler.runtime.timeline import Rows
+from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats, Integers, Series
@@ -55,6 +56,7 @@ class Engine(ABC):
     Attributes:
         reported: the states and outputs, and then the obs if the engine is `predictive`.
         width: the number of their elements.
+        periods: the period of each of those, or 0 if it is no angle.
         faults: the checks that its kernels make. A fault's code is its place here, from 1.
     """
 
@@ -74,6 +76,7 @@ class Engine(ABC):
         self.program, self.series, self.options = program, series, options
         self.reported, self.faults = reported, faults
         self.width = sum(variable.size for variable in reported)
+        self.periods = element_periods(program, reported)
         self.rows = Rows(  # the series' own arrays where they suit, so a stream can write to them
             np.require(series.time, float, _PLAIN),
             float(series.start),

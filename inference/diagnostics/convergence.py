@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.compiler.columns import element_label
+from driftline.inference.core import circles
 from driftline.inference.core.results import QUANTILES, Diagnosis, Summary
 from driftline.inference.core.series import Floats
 
@@ -23,25 +24,31 @@ FAILED_ESS, ROUGH_ESS = 100, 200
 _CONSTANT = 1e-13  # a spread below this share of the mean is rounding
 
 
-def summarise(draws: Floats) -> Summary:
+def summarise(draws: Floats, period: Floats | float = 0.0) -> Summary:
     """The moments and quantiles of draws shaped (chain, draw, ...)."""
     pooled = np.asarray(draws, float).reshape(-1, *draws.shape[2:])
     with np.errstate(all="ignore"):
-        quantiles = np.quantile(pooled, QUANTILES, axis=0)
-        return Summary(pooled.mean(axis=0), pooled.std(axis=0, ddof=1), *quantiles)
+        near = circles.gathered(pooled, period)
+        quantiles = np.quantile(near, QUANTILES, axis=0)
+        return Summary(circles.mean(pooled, period)[()], near.std(axis=0, ddof=1), *quantiles)
 
 
-def diagnose(draws: Floats) -> Diagnosis:
-    summary = summarise(draws)
+def diagnose(draws: Floats, period: Floats | float = 0.0) -> Diagnosis:
+    """An angle is judged by its wrapped deviations from its circular mean."""
+    summary = summarise(draws, period)
+    periods = np.broadcast_to(period, draws.shape[2:]).ravel()
     mean, sd = np.ravel(summary.mean), np.ravel(summary.sd)
     varies = np.isfinite(sd) & (sd > _CONSTANT * np.abs(mean))
     fields = np.full((5, mean.size), np.nan)
     fields[:2, np.isfinite(sd)] = 0.0
     if varies.any():
         # ArviZ takes a range under 1e-15 for a constant, so it is given standard units.
-        flat = draws.reshape(*draws.shape[:2], -1)
+        flat = circles.gathered(draws.reshape(*draws.shape[:2], -1), periods, (0, 1))
         fields[:, varies] = _standard_diagnostics((flat[..., varies] - mean[varies]) / sd[varies])
         fields[:2, varies] *= sd[varies]
+        if (angles := varies & (periods > 0)).any():
+            pulls = circles.influence(flat[..., angles] - mean[angles], periods[angles], (0, 1))
+            fields[0, angles] = _error_of_mean(pulls / sd[angles]) * sd[angles]
     return Diagnosis(*summary, *fields.reshape(5, *draws.shape[2:]))
 
 

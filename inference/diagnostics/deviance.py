@@ -13,7 +13,9 @@ from driftline.compiler import arrays
 from driftline.compiler.graph import Node, where
 from driftline.compiler.kernels.blocks import measured
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import find_periods
 from driftline.compiler.traversal import substitute, symbols_in
+from driftline.inference.core import circles
 from driftline.inference.core.evaluation import evaluate_on_paths, posterior_draws
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Flags, Floats, Series
@@ -55,7 +57,7 @@ def information_criterion(program: Program, series: Series, run: Run) -> Devianc
     """From a run's joint draws of the paths and free params. The error is that between chains."""
     density, drawn = row_log_density(program), posterior_draws(program, series, run)
     chains, count = next(iter(drawn.values())).shape[:2] if drawn else (1, 1)
-    step = -(-count // MOST_DRAWS)
+    step, periods = -(-count // MOST_DRAWS), find_periods(program)
     drawn = {node: values[:, ::step] for node, values in drawn.items()}
 
     def deviances(values: Mapping[Node, Floats]) -> Floats:
@@ -67,7 +69,10 @@ def information_criterion(program: Program, series: Series, run: Run) -> Devianc
     means = np.array([deviances({n: v[c] for n, v in drawn.items()}).mean() for c in range(chains)])
 
     def criterion(kept: Flags) -> float:
-        centre = {node: _centre(values[kept])[None] for node, values in drawn.items()}
+        centre = {
+            node: _centre(values[kept], periods.get(node.attr.name, 0.0))[None]
+            for node, values in drawn.items()
+        }
         return float(2 * means[kept].mean() - deviances(centre)[0])
 
     dic, error = criterion(np.ones(chains, bool)), math.nan if drawn else 0.0
@@ -77,10 +82,10 @@ def information_criterion(program: Program, series: Series, run: Run) -> Devianc
     return Deviance(dic, error, float(means.mean()), dic - float(means.mean()))
 
 
-def _centre(draws: Floats) -> Floats:
+def _centre(draws: Floats, period: Floats | float) -> Floats:
     """The mean, but the mode of a whole-valued element, whose mean may be no value at all."""
     flat = draws.reshape(draws.shape[0] * draws.shape[1], -1)
-    centre = flat.mean(axis=0)
+    centre = circles.mean(flat, np.broadcast_to(period, draws.shape[2:]).ravel())
     for at in np.flatnonzero((flat == np.rint(flat)).all(axis=0)):
         values, counts = np.unique(flat[:, at], return_counts=True)
         centre[at] = values[counts.argmax()]

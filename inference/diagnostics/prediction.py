@@ -16,7 +16,7 @@ from driftline.compiler.graph import Node
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import NamedNoise
 from driftline.inference.core.evaluation import drawn_obs, values_at
-from driftline.inference.core.series import Flags, Floats, Integers, Series
+from driftline.inference.core.series import Floats, Integers, Series
 
 MOST_STEPS = 20_000
 
@@ -26,23 +26,6 @@ def first_rows(series: Series, most: int) -> Series:
     end = max(1, min(most, int(np.searchsorted(np.cumsum(series.steps), MOST_STEPS, "right"))))
     names = ("time", "steps", "observations", "inputs", "row_numbers", "resets")
     return dataclasses.replace(series, **{n: getattr(series, n)[:end].copy() for n in names})
-
-
-def angles(program: Program) -> Flags:
-    """Which columns of the observations lie on a circle."""
-    flags = {obs: np.zeros(obs.size, bool) for obs in program.observations}
-    for draw in program.observe.draws:
-        if draw.observed and draw.distribution.support().circular:
-            flags[draw.observed[0]][draw.observed[1].ravel()] = True
-    return np.concatenate([np.zeros(0, bool), *flags.values()])
-
-
-def nearest_turn(angle: Floats, centre: Floats | float) -> Floats:
-    return centre + (angle - centre + np.pi) % (2 * np.pi) - np.pi
-
-
-def mean_direction(angle: Floats) -> Floats:
-    return np.arctan2(np.nansum(np.sin(angle), axis=0), np.nansum(np.cos(angle), axis=0))
 
 
 class Observer:

@@ -15,6 +15,8 @@ from driftline.common.wording import quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import element_periods
+from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics import prediction as foresight
@@ -55,14 +57,14 @@ def prior_predictive(program: Program, series: Series, seed: int) -> PriorPredic
     series = foresight.first_rows(series, most)
     draws = _simulate(program, series, seed)
     features = []
-    for column, circular in enumerate(foresight.angles(program)):
+    for column, period in enumerate(element_periods(program, program.observations)):
         data, own = series.observations[:, column], draws[:, :, column]
         seen = ~np.isnan(data)
-        if circular:
-            centre = foresight.mean_direction(data)
-            data, own[:] = (foresight.nearest_turn(x, centre) for x in (data, own))
-        simulated = _features(own[:, seen], circular)
-        for name, value in _features(data[None, seen], circular).items():
+        if period:
+            centre = circles.mean_direction(data, period)
+            data, own[:] = (circles.nearest_turn(x, centre, period) for x in (data, own))
+        simulated = _features(own[:, seen], period)
+        for name, value in _features(data[None, seen], period).items():
             judged = _judged(float(value[0]), simulated[name], len(labels))
             features.append(Feature(labels[column], name, *judged))
     lost = DATA_SETS - len(draws)
@@ -94,15 +96,14 @@ def _simulate(program: Program, series: Series, seed: int) -> Floats:
     return draws[kept]
 
 
-def _features(values: Floats, circular: bool) -> dict[str, Floats]:
+def _features(values: Floats, period: float) -> dict[str, Floats]:
     """Of each data set. Neighbouring rows go together, so single rows would say too little."""
     found = {}
     with np.errstate(all="ignore"):
         if values.shape[1]:
             found["mean"] = values.mean(axis=1)
         if values.shape[1] > 2:
-            changes = np.diff(values, axis=1)
-            changes = foresight.nearest_turn(changes, 0.0) if circular else changes
+            changes = circles.wrapped(np.diff(values, axis=1), period)
             found["sd"] = values.std(axis=1)
             found["mean change between rows"] = np.abs(changes).mean(axis=1)
     return found

@@ -19,7 +19,9 @@ from driftline.common.options import Options
 from driftline.common.wording import listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import element_periods, find_periods
 from driftline.inference import registry
+from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Method
 from driftline.inference.core.results import Run
@@ -97,13 +99,15 @@ def typical_parameters(run: Run, program: Program) -> dict[str, Floats]:
     values |= {name: found.estimate for name, found in run.estimates.items()}
     draws = {n: d.reshape(-1, *d.shape[2:]) for n, d in run.draws.items() if n in names}
     if draws:
-        flat = np.column_stack([d.reshape(len(d), -1) for d in draws.values()])
+        periods = {name: find_periods(program).get(name, 0.0) for name in draws}
+        near = [circles.gathered(d, periods[name]) for name, d in draws.items()]
+        flat = np.column_stack([d.reshape(len(d), -1) for d in near])
         gaps = np.abs(flat - flat.mean(axis=0)) / np.maximum(flat.std(axis=0), 1e-300)
         between_modes = ((gaps < 0.5).mean(axis=0) < 0.1).any()
         if between_modes or (flat % 1 == 0).all(axis=0).any():
             values |= {name: d[(gaps**2).sum(axis=1).argmin()] for name, d in draws.items()}
         else:
-            values |= {name: d.mean(axis=0) for name, d in draws.items()}
+            values |= {name: circles.mean(d, periods[name]) for name, d in draws.items()}
     return {name: values[name] for name in names}
 
 
@@ -115,7 +119,7 @@ def one_step(
     options: Options,
 ) -> OneStep:
     theta = flat_parameters(program, parameters, 1)
-    if method is registry.KALMAN and not foresight.angles(program).any():
+    if method is registry.KALMAN and not element_periods(program, program.observations).any():
         numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief
         start = foresight.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
         mean, sd = foresight.normal_predictions(program, start, theta, options)
@@ -136,7 +140,8 @@ def _ranks(
     engine = method.new_engine(program, series, options)
     particles, keys = 1 if engine.exact else PARTICLES, random_keys(rng, 1)
     bank, blind = (engine.start(theta, keys.copy(), particles) for _ in range(2))
-    observer, circular = foresight.Observer(program, series), foresight.angles(program)
+    observer = foresight.Observer(program, series)
+    periods = element_periods(program, program.observations)
     found, collapsed = np.full((4, *data.shape), np.nan), 0
     for row in range(len(series)):
         blind.copy_from(bank)
@@ -151,21 +156,20 @@ def _ranks(
         draws = observer.draw(row, blind.state_draws(DRAWS, rng), theta, rng)
         for column in range(data.shape[1]):
             found[:, row, column] = _scored(
-                draws[:, column], data[row, column], circular[column], rng
+                draws[:, column], data[row, column], periods[column], rng
             )
     z, low, middle, high = found
     return OneStep(z, low, middle, high, False, collapsed / len(series))
 
 
-def _scored(draws: Floats, reading: float, circular: bool, rng: np.random.Generator) -> list[float]:
+def _scored(draws: Floats, reading: float, period: float, rng: np.random.Generator) -> list[float]:
     """The residual, and the prediction's three quantiles."""
     draws = draws[~np.isnan(draws)]
     if not (count := len(draws)):
         return [math.nan] * 4
-    if circular:
-        centre = foresight.mean_direction(draws)
-        turns = 2 * math.pi * np.nan_to_num(np.round((reading - centre) / (2 * math.pi)))
-        draws = foresight.nearest_turn(draws, centre) + turns
+    if period:
+        centre = circles.nearest_turn(circles.mean_direction(draws, period), reading, period)
+        draws = circles.nearest_turn(draws, centre, period)
     draws = np.sort(draws)
     points = [draws[int(share * count)] for share in (0.05, 0.5, 0.95)]
     if math.isnan(reading):

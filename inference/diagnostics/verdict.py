@@ -13,6 +13,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.compiler.columns import element_label
+from driftline.compiler.structure.angles import Periods
+from driftline.inference.core import circles
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
 from driftline.inference.diagnostics.convergence import (
@@ -104,10 +106,13 @@ class _Side:
         )
 
 
-def compare(runs: Sequence[Run], seconds: Mapping[str, float], place: Place) -> Verdict:
+def compare(
+    runs: Sequence[Run], seconds: Mapping[str, float], place: Place, periods: Periods | None = None
+) -> Verdict:
     """Judge every pair of runs on the mean and sd of each parameter and state that both drew."""
-    sides = [_diagnosed(run, runs) for run in runs]
-    pairs = [(a, b, list(_differences(a, b))) for a, b in itertools.combinations(sides, 2)]
+    periods = periods or {}
+    sides = [_diagnosed(run, runs, periods) for run in runs]
+    pairs = [(a, b, list(_differences(a, b, periods))) for a, b in itertools.combinations(sides, 2)]
     if not pairs or not all(differences for _, _, differences in pairs):
         raise UsageError(
             "there is nothing to compare", hint="give methods that estimate the same things"
@@ -131,7 +136,7 @@ def compare(runs: Sequence[Run], seconds: Mapping[str, float], place: Place) -> 
     )
 
 
-def _diagnosed(run: Run, runs: Sequence[Run]) -> _Side:
+def _diagnosed(run: Run, runs: Sequence[Run], periods: Periods) -> _Side:
     others = [other for other in runs if other is not run]
     if run.estimates or run.best_path:
         params = {name for other in others for name in (*other.draws, *other.estimates)}
@@ -144,8 +149,12 @@ def _diagnosed(run: Run, runs: Sequence[Run]) -> _Side:
     shared = {name for other in others for name in (*other.paths, *other.best_path)}
     return _Side(
         run,
-        {name: diagnose(draws) for name, draws in run.draws.items()},
-        {name: diagnose(draws) for name, draws in run.paths.items() if name in shared},
+        {name: diagnose(draws, periods.get(name, 0.0)) for name, draws in run.draws.items()},
+        {
+            name: diagnose(draws, periods.get(name, 0.0))
+            for name, draws in run.paths.items()
+            if name in shared
+        },
     )
 
 
@@ -155,12 +164,16 @@ def _point(value: Floats, se: Floats | float = np.nan) -> Diagnosis:
     return Diagnosis(**fields | {"mean": value, "sd": nothing + se, "mcse": nothing})
 
 
-def _differences(a: _Side, b: _Side) -> Iterator[Difference]:
+def _differences(a: _Side, b: _Side, periods: Periods) -> Iterator[Difference]:
     methods, others = (a.run.method, b.run.method), b.diagnoses
     for name, first in a.diagnoses.items():
         if name not in others:
             continue
         second, is_path = others[name], name in a.paths
+        if name in periods:
+            second = second._replace(
+                mean=circles.nearest_turn(second.mean, first.mean, periods[name])
+            )
         shape = np.shape(first.mean)[is_path:]
         least = _ROUNDING * np.maximum(np.abs(first.mean), np.abs(second.mean))
         spread, statistics = np.hypot(first.sd, second.sd) / np.sqrt(2), _STATISTICS

@@ -6,6 +6,7 @@ from abc import abstractmethod
 
 import numpy as np
 
+from driftline.inference.core import circles
 from driftline.inference.core.engine import Bank
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers
@@ -65,11 +66,15 @@ class UnweightedBank(Bank):
             self._pool(row, live, shares(log_weights[live]), summaries)
 
 
-def describe(values: Floats, mass: Floats) -> Floats:
+def describe(values: Floats, mass: Floats, period: float) -> Floats:
     """The summary at each row of `mass`. `values` has as many rows, or one for them all.
 
     A quantile is the least value that has at least that much probability at or below it.
     """
+    return circles.summarised(lambda near: _describe(near, mass), values, period, mass)
+
+
+def _describe(values: Floats, mass: Floats) -> Floats:
     summary, finite = np.empty((len(mass), 2 + len(LEVELS))), np.isfinite(values)
     undefined = False if finite.all() else (~finite & (mass > 0)).any(axis=1)
     values = np.where(finite, values, 0.0)

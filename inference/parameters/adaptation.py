@@ -81,7 +81,7 @@ class AdaptiveSampler(Sampler):
         start, moved = population.z.copy(), np.zeros(len(population.z), bool)
         self.last_moves, self.correlation = 0, 1.0
         while self.last_moves < most and self.correlation > correlation:
-            proposal = StudentTProposal(population.z)
+            proposal = StudentTProposal(population.z, self.target.prior.periods)
             transition = self.kernel.step(population, self.target, proposal)
             self.kernel = _adapted(self.kernel, transition)
             moved |= transition.accepted

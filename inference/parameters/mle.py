@@ -11,6 +11,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed
+from driftline.compiler.structure.angles import find_periods
+from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import PointEstimate, Run
 from driftline.inference.core.series import Floats
@@ -85,7 +87,9 @@ def maximise_exact(posterior: Posterior, candidates: Candidates) -> Maximum:
     peaks = find_peaks(posterior, candidates, newton)
     best = ends[peaks[0].z.tobytes()]
     concerns = [_UNFINISHED] if best.decrement > AT_REST else []
-    return Maximum(posterior, best, concerns + peak_concerns(peaks))
+    return Maximum(
+        posterior, best, concerns + peak_concerns(peaks, posterior.prior.likelihood_periods)
+    )
 
 
 def maximise_noisy(
@@ -99,7 +103,8 @@ def maximise_noisy(
     posterior, variance = refine(swarm)
     rng, dimension = posterior.rng, len(spread)
     widest, points = np.where(posterior.prior.bounded, 1.0, 1e3 * spread), 100 + 40 * dimension
-    state = NewtonState(np.median(swarm, axis=0), np.diag(spread / 8), np.ones(dimension))
+    middle = np.median(circles.gathered(swarm, posterior.prior.likelihood_periods), axis=0)
+    state = NewtonState(middle, np.diag(spread / 8), np.ones(dimension))
     state = climb(posterior.log_likelihood, state, widest, rng, 25, points, variance)
     lengths = np.sqrt(np.maximum(state.curvatures, 1.0))
     around = state.z + rng.standard_normal((PROBES, dimension)) / lengths @ state.frame
@@ -151,7 +156,11 @@ def _estimates(posterior: Posterior, state: NewtonState) -> dict[str, PointEstim
     nudge, estimates = 1e-4, {}
     ahead, behind = (posterior.named(state.z + sign * nudge * state.frame) for sign in (1, -1))
     for name, value in posterior.named(state.z).items():
-        squares = np.moveaxis((ahead[name] - behind[name]) / (2 * nudge), 0, -1) ** 2
+        period = find_periods(posterior.program).get(name, 0.0)
+        squares = (
+            np.moveaxis(circles.wrapped(ahead[name] - behind[name], period) / (2 * nudge), 0, -1)
+            ** 2
+        )
         variance = (squares[..., ~flat] / state.curvatures[~flat]).sum(axis=-1)
         vague = squares[..., flat].sum(axis=-1) > 0.05 * variance
         estimates[name] = PointEstimate(value, np.where(vague, np.nan, np.sqrt(variance)))

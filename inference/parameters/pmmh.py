@@ -59,7 +59,8 @@ def _fit(tuner: Tuner) -> Run:
 
 def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -> Run:
     """Returns `draws` as (chain, draw, *shape), and their log densities and acceptance rates."""
-    kernel, thinning, proposal = warm_up.kernel, warm_up.thinning, StudentTProposal(warm_up.z)
+    kernel, thinning = warm_up.kernel, warm_up.thinning
+    proposal = StudentTProposal(warm_up.z, posterior.prior.periods)
     population = posterior.populate(posterior.rng.choice(warm_up.z, chains))
     z = np.empty((chains, draws, posterior.prior.dimension))
     log_density, accepted = np.empty((chains, draws)), np.zeros((chains, draws))

@@ -14,6 +14,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.progress import progress
+from driftline.inference.core import circles
 from driftline.inference.core.series import Floats
 from driftline.inference.parameters.posterior import Posterior
 
@@ -93,13 +94,14 @@ def find_peaks(posterior: Posterior, candidates: Candidates, climb: Climb) -> li
     return peaks
 
 
-def peak_concerns(peaks: list[Peak]) -> list[Concern]:
+def peak_concerns(peaks: list[Peak], periods: Floats) -> list[Concern]:
     """Whether another peak rivals the first, or so many were met that a higher may be unseen."""
     best, *others = peaks
+    apart = [circles.wrapped(other.z - best.z, periods) for other in others]
     gaps = [
         best.log_likelihood - other.log_likelihood
-        for other in others
-        if other.strict and (other.z - best.z) @ best.information @ (other.z - best.z) > 1
+        for other, step in zip(others, apart, strict=True)
+        if other.strict and step @ best.information @ step > 1
     ]
     if gaps and min(gaps) < CLEAR_GAP:
         message = (
@@ -144,6 +146,7 @@ def _sweep(posterior: Posterior, z: Floats, spread: Floats, gain: float) -> Floa
         before = z
         for at, bounded in enumerate(posterior.prior.bounded):
             moves = _LOG_MOVES if bounded else np.union1d(spread[at] * _NEAR_MOVES, _FAR_MOVES)
+            moves = circles.wrapped(moves, posterior.prior.likelihood_periods[at])
             values = z[at] + np.append(0.0, np.column_stack([moves, -moves]))
             # A prior may have put the point hundreds of logs away, or on the far side of 0.
             points, heights = _line(posterior, z, at, np.append(values, 0.0))

@@ -13,6 +13,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.compiler.columns import element_label
+from driftline.compiler.structure.angles import element_periods
+from driftline.inference.core import circles
 from driftline.inference.core.likelihood import Likelihood
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.choice import TAILS
@@ -43,7 +45,8 @@ def noisiest_tail(posterior: Posterior, z: Floats) -> Tail:
         return Tail()
     named, rank, places = posterior.named(z), int(OUTER_SHARE * len(z)), {}
     for param in posterior.program.free_params:
-        columns = named[param.name].reshape(len(z), -1).T
+        periods = element_periods(posterior.program, [param])
+        columns = circles.gathered(named[param.name].reshape(len(z), -1), periods).T
         for flat, values in enumerate(columns[:MOST_ELEMENTS]):
             order, label = np.argsort(values), element_label(param.name, param.shape, flat)
             for side, at in (("low", order[rank]), ("high", order[-1 - rank])):

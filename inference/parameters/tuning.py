@@ -160,7 +160,7 @@ class Tuner:
         first = choice.first_particles(self.likelihood.plain)
         near, _ = self._pilot(replace(self.likelihood, particles=first), None)
         for _ in range(PILOT_ROUNDS):
-            twist, taught = self._learn_at(near), StudentTProposal(near)
+            twist, taught = self._learn_at(near), StudentTProposal(near, self.prior.periods)
             twisted = choice.with_twist(self.likelihood, twist, SAMPLING)
             near, variance = self._pilot(twisted, near)
             if not twist.settled and variance < math.inf:
@@ -190,7 +190,10 @@ class Tuner:
         """From the prior row by row, or from a fit to the points `near` with all rows at once."""
         target = TemperedPosterior(self.program, self.prior, likelihood, self.rng)
         if near is not None:
-            target.reference, target.end = StudentTProposal(near), likelihood.rows
+            target.reference, target.end = (
+                StudentTProposal(near, self.prior.periods),
+                likelihood.rows,
+            )
             target.power = 0.0
         return AdaptiveSampler(target, islands, draws, stop)
 

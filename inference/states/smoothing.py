@@ -11,6 +11,7 @@ from driftline.common.concerns import Concern
 from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
+from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Run
@@ -161,10 +162,15 @@ def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance
 def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:
     """Store paths given as (chain, draw, row, element), and summarise them."""
     pooled = np.ascontiguousarray(np.moveaxis(np.concatenate(paths), 0, -1))
+    run.states = engine.summaries(circles.summarised(_summarise, pooled, engine.periods))
+    run.paths |= by_name(engine.reported, paths)
+
+
+def _summarise(pooled: Floats) -> Floats:
+    """Along the last axis, which this sorts."""
     with np.errstate(invalid="ignore"):
         moments = [pooled.mean(axis=-1), pooled.std(axis=-1)]
     pooled.sort(axis=-1)
     points = [pooled[..., math.ceil(q * pooled.shape[-1]) - 1] for q in QUANTILES]
     points = [np.where(np.isnan(moments[0]), np.nan, point) for point in points]
-    run.states = engine.summaries(np.stack([*moments, *points], axis=-1))
-    run.paths |= by_name(engine.reported, paths)
+    return np.stack([*moments, *points], axis=-1)

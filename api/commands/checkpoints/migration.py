@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.options import Reading
+from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.data.time.steps import decimals_of
@@ -120,12 +121,16 @@ def _gaussians(old: Snapshot, program: Program) -> Snapshot:
 
 def _sampler(old: Snapshot, program: Program) -> Snapshot:
     *_, moves, kernel = old["moves"]
+    z, log_prior, settled = old["values"][:3]
+    if (prior := Prior(program)).periods.any():  # an angle's coordinate was a logit
+        z = np.where(prior.periods > 0, np.pi * np.tanh(z / 2), z)
+        log_prior = prior.at(z)[0]
     return {
         "rng": old["rng"],
         "bank": _bank(old["bank"], program),
         "moves": moves,
         **_named(("begin", "end"), old["span"]),
-        **_named(("z", "log_prior", "settled"), old["values"][:3]),
+        **_named(("z", "log_prior", "settled"), (z, log_prior, settled)),
         **_named(("log_weights", "log_evidence", "evidence_variance"), old["weights"]),
         **_named(("step_size", "independent_share"), kernel),
     }

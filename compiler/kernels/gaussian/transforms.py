@@ -16,6 +16,7 @@ from driftline.compiler.graph import Node, apply, broadcast, concat, number, tak
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.program import Program
 from driftline.compiler.structure import masks
+from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends
@@ -79,7 +80,11 @@ def unscented(program: Program, form: MomentForm, states: Masks, factor: Node) -
         for node, offset in offsets.items()
     }
     changes = _at_points(value, points, 2 * axes) - centre[:, None]
-    changes = where(form.circular[:, None], wrap_angle(changes), changes)
+    # A curved angle may jump by a turn between two points. A straight one may truly be that wide.
+    radii = element_periods(program, form.variables)[:, None] / math.tau
+    if (jumps := rows[:, None] & (radii > 0)).any():
+        radii = np.where(jumps, radii, 1.0)
+        changes = where(jumps, wrap_angle(changes / radii) * radii, changes)
     ahead, behind = changes[:, :axes], changes[:, axes:]
     slopes = (ahead - behind) * (0.5 / REACH)
     curvatures = where(rows[:, None], (ahead + behind) * (0.5 / REACH**2), 0.0)

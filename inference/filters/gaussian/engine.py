@@ -17,6 +17,7 @@ from driftline.common.progress import progress
 from driftline.compiler.kernels.gaussian import gaussian_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
+from driftline.inference.core import circles
 from driftline.inference.core.engine import (
     ExactEngine,
     RowRecord,
@@ -30,7 +31,11 @@ from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.filters.gaussian import backward, loop, mixture
 from driftline.inference.filters.gaussian.kernels import Kernels
 from driftline.inference.filters.gaussian.loop import Filters, Tape
-from driftline.inference.filters.gaussian.outputs import complete_paths, curved_outputs
+from driftline.inference.filters.gaussian.outputs import (
+    complete_paths,
+    curved_outputs,
+    pooled_angle,
+)
 from driftline.inference.filters.pooling import UnweightedBank
 from driftline.inference.filters.threads import share_filters
 
@@ -73,8 +78,9 @@ class GaussianEngine(ExactEngine):
         found = gaussian_module(method, program, predictive)
         reported = reported_variables(program, predictive)
         super().__init__(program, series, options, reported, found.module.faults)
-        self.angles = np.flatnonzero(found.circular)
         self.curved = curved_outputs(program, series, found.curved, found.random)
+        self.angles = [k for k in np.flatnonzero(self.periods).tolist() if k not in self.curved]
+        self._wrapped = np.flatnonzero(found.circular)
         self.kernels = Kernels(found, program, self.width, linked=False)
         nobody = self.kernels.new_filters(np.zeros((0, found.given)), np.zeros(0, np.uint64))
         self.advance(self.kernels, nobody, 0, 0, _NO_TAPE)
@@ -112,6 +118,8 @@ class GaussianEngine(ExactEngine):
     def tabulate(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
         self.normal_tables(beliefs, theta, first, 1, table)
+        for column in self.angles:
+            circles.wrap_normals(table[:, column], self.periods[column])
         for column, output in self.curved.items():
             output.each(beliefs, theta, first, table[:, column])
 
@@ -166,18 +174,10 @@ class GaussianEngine(ExactEngine):
             size = min(portion, count - start)
             self._share(size, rows, functools.partial(work, start))
             progress("drawing paths", start + size, count)
-        _gather_angles(paths, self.angles, np.ones(count))
+        paths[..., self._wrapped] = circles.wrapped(paths[..., self._wrapped], math.tau)
         rng = np.random.default_rng(filters.key)
         complete_paths(self.program, self.series, filters.theta, paths, self._predictive, rng)
         return paths
-
-
-def _gather_angles(values: Floats, angles: NDArray[np.intp], weights: Floats) -> None:
-    """Move each angle by whole turns to near its mean direction over the first axis."""
-    if angles.size:
-        own = values[..., angles]
-        centre = np.angle(np.tensordot(weights, np.nan_to_num(np.exp(1j * own)), 1))
-        values[..., angles] = own - math.tau * np.rint((own - centre) / math.tau)
 
 
 class GaussianBank(UnweightedBank):
@@ -209,8 +209,9 @@ class GaussianBank(UnweightedBank):
         engine, beliefs, theta = self.engine, self.state.belief[live], self.state.theta[live]
         tables = np.empty((len(weights), engine.width, len(Summary._fields)))
         engine.normal_tables(beliefs, theta, row, 0, tables)
-        _gather_angles(tables[:, :, 0], engine.angles, weights)
         mixture.pool(tables, weights, np.array(QUANTILES), summaries)
+        for column in engine.angles:
+            summaries[column] = pooled_angle(tables[:, column], weights, engine.periods[column])
         for column, output in engine.curved.items():
             summaries[column] = output.pooled(beliefs, theta, row, weights)
 

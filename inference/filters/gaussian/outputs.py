@@ -1,4 +1,4 @@
-"""Outputs that are not linear in the states, and so are not normal. NumPy evaluates them."""
+"""What is not normal: outputs that are not linear in the states, and mixtures of angles."""
 
 from __future__ import annotations
 
@@ -12,8 +12,10 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, symbol
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.noise import state_symbols
 from driftline.compiler.traversal import substitute, symbols_in
+from driftline.inference.core import circles
 from driftline.inference.core.evaluation import batch_size, evaluate_on_paths, reported, values_at
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Flags, Floats, Integers, Series
@@ -61,7 +63,10 @@ def _rule(dimension: int, count: int, widened: bool) -> tuple[Floats, Floats]:
 class CurvedOutput:
     """One element of an output, integrated over just the random state elements that it reads."""
 
-    def __init__(self, program: Program, series: Series, value: Node, random: Flags) -> None:
+    def __init__(
+        self, program: Program, series: Series, value: Node, random: Flags, period: float
+    ) -> None:
+        self._period = period
         self._program, self._series, self._random = program, series, random
         self._elements = [symbol("state", f"<{k}>") for k in range(random.size)]
         ends = np.cumsum([0] + [state.size for state in program.states])
@@ -101,7 +106,7 @@ class CurvedOutput:
             part = beliefs[start : start + batch]
             rows, same = first + start + np.arange(len(part)), theta.repeat(len(part), axis=0)
             values = self._sample(part, same, rows, points[None])
-            summaries[start : start + batch] = _summarise(values, weights)
+            summaries[start : start + batch] = _summarise(values, weights, self._period)
 
     def pooled(self, beliefs: Floats, theta: Floats, row: int, weights: Floats) -> Floats:
         """Summarise a mixture of filters at one row."""
@@ -109,7 +114,7 @@ class CurvedOutput:
         points, _ = _rule(self._dimension, POINTS_IN_A_MIXTURE, False)
         z = np.resize(points, (len(beliefs), count, self._dimension))
         values = self._sample(beliefs, theta, np.full(len(beliefs), row), z)
-        return _summarise(values.reshape(1, -1), weights.repeat(count))[0]
+        return _summarise(values.reshape(1, -1), weights.repeat(count), self._period)[0]
 
 
 def curved_outputs(
@@ -120,14 +125,33 @@ def curved_outputs(
         return {}
     outputs = concat(output.value for output in program.outputs)
     scalars = unroll([outputs], program.constants, 2**12)[outputs]
+    periods = element_periods(program, [output.variable for output in program.outputs])
     return {
-        random.size + k: CurvedOutput(program, series, scalars[k], random)
+        random.size + k: CurvedOutput(program, series, scalars[k], random, periods[k])
         for k in np.flatnonzero(curved).tolist()
     }
 
 
-def _summarise(values: Floats, weights: Floats) -> Floats:
+def pooled_angle(normals: Floats, weights: Floats, period: float) -> Floats:
+    """Summarise a mixture of normals on a circle, from each one's summary on the line."""
+    count = max(1, POINTS_IN_A_MIXTURE // len(normals))
+    z = np.resize(_rule(1, POINTS_IN_A_MIXTURE, False)[0], (len(normals), count))
+    means = normals[:, :1]
+    # Opposite points leave each mean exact.
+    values = means + normals[:, 1:2] * np.hstack([z, -z])
+    summary = _summarise(values.reshape(1, -1), weights.repeat(2 * count), period)[0]
+    # The points spill over the ends of the turn that the means keep to.
+    home = circles.middle_of_turn(means.min(), means.max(), period)
+    summary[[0, 2, 3, 4]] += circles.nearest_turn(summary[0], home, period) - summary[0]
+    return summary
+
+
+def _summarise(values: Floats, weights: Floats, period: float) -> Floats:
     """The mean, sd and quantiles of each row of weighted values."""
+    return circles.summarised(lambda near: _on_a_line(near, weights), values, period, weights)
+
+
+def _on_a_line(values: Floats, weights: Floats) -> Floats:
     defined = np.isfinite(values)
     masses = defined * (weights / weights.sum())
     kept = masses.sum(axis=1, keepdims=True)

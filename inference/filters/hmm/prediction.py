@@ -130,7 +130,8 @@ class Predictor:
             chosen = _subset(given, rng.choice(len(mass), DRAWS, p=mass))
             sample = broadcast(law.sample(Noise(), shape), shape)
             values = evaluate_batch([sample], chosen, DRAWS, rng)[0].reshape(DRAWS, -1).T
-            summary[:] = describe(values, np.full(values.shape, 1 / DRAWS))
+            period = math.tau if law.support().circular else 0.0
+            summary[:] = describe(values, np.full(values.shape, 1 / DRAWS), period)
         elif moments := law.moments():
             found = evaluate_batch([broadcast(node, shape) for node in moments], given, len(mass))
             means, variances = (part.reshape(len(mass), -1) for part in found)

@@ -10,6 +10,7 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat
 from driftline.compiler.program import Program
+from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.finite import StateSpace
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
@@ -22,7 +23,7 @@ class Reporter:
 
     def __init__(self, program: Program, space: StateSpace, series: Series) -> None:
         self._program, self._space = program, space
-        self._series = series
+        self._series, self._periods = series, element_periods(program, program.reported)
         self._states = by_symbol(program.states, "state", space.values)
         self._outputs = concat(output.value for output in program.outputs)
         read = symbols_in([self._outputs])
@@ -44,10 +45,12 @@ class Reporter:
         """Fill in the states and outputs. `mass` is (row, filter, state), and 1 for each row."""
         width, pooled = self._space.values.shape[1], np.asfortranarray(mass.sum(axis=1))
         for k in range(width):
-            table[:, k] = describe(self._space.values[None, :, k], pooled)
+            table[:, k] = describe(self._space.values[None, :, k], pooled, self._periods[k])
         if self._outputs.size:
             count = len(rows) if self._outputs_move else 1
             row, owner, state = np.indices((count, *mass.shape[1:])).reshape(3, -1)
             values = self.along(state, theta[owner], rows[row])
             for k, column in enumerate(values.T, width):
-                table[:, k] = describe(column.reshape(count, -1), mass.reshape(len(rows), -1))
+                table[:, k] = describe(
+                    column.reshape(count, -1), mass.reshape(len(rows), -1), self._periods[k]
+                )

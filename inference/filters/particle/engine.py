@@ -72,6 +72,7 @@ class ParticleEngine(Engine):
             carried=self.layout.carried,
             counters=np.array(self.layout.counters, np.int64),
             summary_rows=np.array(self.layout.summary_rows, np.int64).reshape(-1, 3),
+            periods=self.periods,
             origin=self.layout.rows,
             moves=self.options.moves,
             particles=particles,

@@ -13,6 +13,7 @@ from __future__ import annotations
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, offset, pointer, select
 from driftline.compiler.runtime.jit import reduction, routine
+from driftline.compiler.runtime.trigonometry import wrapped
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.particle.state import STRATIFIED, Cloud, Plan
 
@@ -38,11 +39,11 @@ def _total(weights: Pointer, n: int) -> float:
 
 
 @reduction
-def _pull(values: Pointer, weights: Pointer, n: int, centre: float) -> float:
+def _pull(values: Pointer, weights: Pointer, n: int, centre: float, period: float) -> float:
     assume_distinct()
     total = 0.0
     for i in range(n):
-        total += select(weights[i] > 0, weights[i] * (values[i] - centre), 0.0)
+        total += select(weights[i] > 0, weights[i] * wrapped(values[i] - centre, period), 0.0)
     return total
 
 
@@ -74,8 +75,9 @@ def follow_families(plan: Plan, cloud: Cloud, m: int) -> None:
 
 
 @routine
-def measure_error(cloud: Cloud, row: int, element: int, line: int, summary: Floats) -> None:
+def measure_error(cloud: Cloud, plan: Plan, row: int, element: int, summary: Floats) -> None:
     """Keep the largest variance so far of this element's mean, as a share of its own variance."""
+    line, period = plan.summary_rows[element, 1], plan.periods[element]
     for m in range(cloud.census.shape[0]):
         effective = cloud.census[m, DUE]
         if effective == 0 or not summary[1] > 0:
@@ -89,7 +91,7 @@ def measure_error(cloud: Cloud, row: int, element: int, line: int, summary: Floa
                 n = min(end, (tile + 1) * TILE) - at
                 values = offset(pointer(x), (tile * x.shape[1] + line) * STRIDE + at % TILE)
                 pull += cloud.tile_scale[m, tile] * _pull(
-                    values, offset(weights, at), n, summary[0]
+                    values, offset(weights, at), n, summary[0], period
                 )
                 at += n
             squares += (pull / summary[1]) ** 2

@@ -138,7 +138,7 @@ def advance(
                     _resample(plan, rows, cloud, scratch, m, part, row)
                 elif alive:
                     summarise(cloud, plan, scratch, row, task, table[row, task])
-                    measure_error(cloud, row, task, plan.summary_rows[task, 1], table[row, task])
+                    measure_error(cloud, plan, row, task, table[row, task])
                 task = next_task(sync) if together else task + 1
             if together and not barrier(sync, peers):
                 return

@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     carried: int
     counters: Integers
     summary_rows: Integers
+    periods: Floats  # of each reported element, or 0
     origin: int  # where moves find each particle's parent, and then its last gain in log weight
     moves: int
     particles: int

@@ -8,8 +8,16 @@ from numba import int32
 from numba.cpython.unsafe.numbers import trailing_zeros
 
 from driftline.compiler.runtime import STRIDE, TILE
-from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, offset, pointer, select
+from driftline.compiler.runtime.intrinsics import (
+    Pointer,
+    assume_distinct,
+    offset,
+    pointer,
+    rint,
+    select,
+)
 from driftline.compiler.runtime.jit import inlined, reduction, routine
+from driftline.compiler.runtime.trigonometry import atan2, cos, sin, wrapped
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.particle.lanes import matches
@@ -170,10 +178,64 @@ def _find(numbers: Pointer, n: int, wanted: int, hits: Pointer) -> int:
 
 
 @routine
+def _deviations(
+    cloud: Cloud, plan: Plan, scratch: Scratch, row: int, element: int, centre: float
+) -> int:
+    """List an angle's wrapped deviations and their masses in `scratch`, and count them."""
+    scale, gaps, masses = pointer(scratch.scales), pointer(scratch.values), pointer(scratch.masses)
+    count, period = 0, plan.periods[element]
+    for index in range(scratch.scales.size):
+        if scale[index] > 0:
+            values, weights, n = _tile(cloud, plan, index, row, plan.summary_rows[element, 0])
+            for i in range(n):
+                gaps[count] = wrapped(values[i] - centre, period)
+                masses[count] = scale[index] * weights[i]
+                count += masses[count] > 0
+    return count
+
+
+@routine
+def _mean_direction(cloud: Cloud, plan: Plan, scales: Floats, row: int, element: int) -> float:
+    """As `circles.mean_direction`, which compiled code cannot call."""
+    scale, half = pointer(scales), plan.periods[element] / 2
+    low, high, across, up = math.inf, -math.inf, 0.0, 0.0
+    for index in range(scales.size):
+        if scale[index] > 0:
+            values, weights, n = _tile(cloud, plan, index, row, plan.summary_rows[element, 0])
+            for i in range(n):
+                if weights[i] > 0:
+                    low, high = min(low, values[i]), max(high, values[i])
+                    across += scale[index] * weights[i] * cos(values[i] * (math.pi / half))
+                    up += scale[index] * weights[i] * sin(values[i] * (math.pi / half))
+    if low == high and math.isfinite(up):
+        return low
+    middle = half * rint((low + high) / (2 * half))
+    return middle + wrapped(atan2(up, across) / math.pi * half - middle, 2 * half)
+
+
+@routine
+def _summarise_angle(
+    cloud: Cloud, plan: Plan, scratch: Scratch, row: int, element: int, summary: Floats
+) -> None:
+    mean = _mean_direction(cloud, plan, scratch.scales, row, element)
+    gaps, masses = pointer(scratch.values), pointer(scratch.masses)
+    first, second = _sums(gaps, masses, _deviations(cloud, plan, scratch, row, element, mean), 0.0)
+    summary[0], summary[1] = mean, math.sqrt(abs(second - first * first))
+    for q in range(len(QUANTILES)):
+        summary[2 + q] = mean
+        if summary[1] > 0:  # each selection spoils the list
+            count = _deviations(cloud, plan, scratch, row, element, mean)
+            summary[2 + q] += _weighted_select(gaps, masses, count, QUANTILES[q])
+
+
+@routine
 def summarise(
     cloud: Cloud, plan: Plan, scratch: Scratch, row: int, element: int, summary: Floats
 ) -> None:
     """Write one element's mean, sd and quantiles. `scratch.scales` comes from `pool_filters`."""
+    if plan.periods[element] > 0:
+        _summarise_angle(cloud, plan, scratch, row, element, summary)
+        return
     lines = plan.summary_rows[element]
     line = lines[0]
     mean, variance = _moments(cloud, plan, scratch.scales, row, lines[1])

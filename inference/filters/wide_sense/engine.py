@@ -16,8 +16,10 @@ from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.kernels.wide_sense import wide_sense_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
+from driftline.compiler.structure.angles import element_periods, wrapped_by_step
 from driftline.compiler.structure.state_ranges import state_ranges
 from driftline.compiler.structure.wide_sense import MOST_TERMS, polynomial_terms
+from driftline.inference.core import circles
 from driftline.inference.core.engine import (
     Engine,
     RowRecord,
@@ -83,8 +85,9 @@ class WideSenseEngine(Engine):
             constants=self.module.constants,
             key=random_keys(np.random.default_rng(options.seed), 1)[0],
             counters=np.flatnonzero(counting),
-            lower=np.array(ranges.lower, float),
+            lower=np.where(wrapped_by_step(program), -math.pi, ranges.lower),
             upper=np.array(ranges.upper, float),
+            periods=_cut_periods(program, ranges.upper - ranges.lower),
             terms=np.array(terms, np.int64),
         )
         self.scratch = functools.cache(self._new_scratch)
@@ -130,6 +133,13 @@ class WideSenseEngine(Engine):
         return engine.draw_paths(theta, keys, max(particles, self.samples))
 
 
+def _cut_periods(program: Program, widths: Floats) -> Floats:
+    """Of the angles that are drawn as such or kept to one turn. The others run on along a line."""
+    periods = element_periods(program, program.states)
+    drawn = np.array([not state.period for state in program.states for _ in state.labels], bool)
+    return np.where(drawn | wrapped_by_step(program) | np.isclose(widths, periods), periods, 0.0)
+
+
 def _settings(width: int, options: Options) -> tuple[list[tuple[int, int]], int]:
     """The polynomial's terms, and the number of samples."""
     highest = min(HIGHEST_ORDER, (MOST_TERMS - 1) // max(width, 1))
@@ -170,7 +180,7 @@ class WideSenseBank(UnweightedBank):
             np.empty(end - begin),
         )
         self._take_rows(begin, end, history, found)
-        totals[:], table[:] = found, _described(history)
+        totals[:], table[:] = found, circles.summarised(_described, history, self.engine.periods)
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         samples = self.state.samples[0, : len(self.engine.labels)].T
@@ -183,7 +193,9 @@ class WideSenseBank(UnweightedBank):
         values = self.state.samples[live[:, None], :, chosen].reshape(chosen.size, -1)
         mass = np.repeat(weights, each) / each
         for element, summary in enumerate(summaries):
-            summary[:] = describe(values[None, :, element], mass[None])[0]
+            summary[:] = describe(
+                values[None, :, element], mass[None], self.engine.periods[element]
+            )[0]
 
     def _recorded_rows(self) -> list[RowRecord]:
         return [*super()._recorded_rows(), *rows_in(self.state.events)]

@@ -19,6 +19,7 @@ from driftline.compiler.runtime.jit import entry, routine
 from driftline.compiler.runtime.losses import record_loss
 from driftline.compiler.runtime.philox import derive_key
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.compiler.runtime.trigonometry import atan2, cos, sin, wrapped
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.wide_sense.regression import (
     build_basis,
@@ -52,6 +53,7 @@ class Plan(NamedTuple):
     counters: Integers
     lower: Floats  # of each state element
     upper: Floats
+    periods: Floats  # of those that may lie on both sides of a cut, or else 0
     terms: Integers  # see `polynomial_terms`
 
 
@@ -189,6 +191,28 @@ def _move(x: Pointer, n: int, mean: float, lower: float, upper: float, spare: Po
 
 
 @routine
+def _gather(x: Pointer, weights: Pointer, n: int, period: float) -> float:
+    """Move angles to the turn nearest their weighted direction, and return their weighted mean."""
+    across, up, total, pull, radius = 0.0, 0.0, 0.0, 0.0, period / math.tau
+    for i in range(n):
+        across += weights[i] * cos(x[i] / radius)
+        up += weights[i] * sin(x[i] / radius)
+    centre = x[0] + wrapped(radius * atan2(up, across) - x[0], period)
+    for i in range(n):
+        x[i] = centre + wrapped(x[i] - centre, period)
+        total, pull = total + weights[i], pull + weights[i] * x[i]
+    return pull / total
+
+
+@routine
+def _move_angle(x: Pointer, n: int, mean: float, lower: float, period: float) -> None:
+    """Like `_move`, but what passes one bound comes back in at the other."""
+    middle = lower + period / 2
+    for i in range(n):
+        x[i] = middle + wrapped(x[i] + mean - middle, period) if lower > -math.inf else x[i] + mean
+
+
+@routine
 def _update(
     plan: Plan, data: Floats, call: Call, scratch: Scratch, events: Integers, misfit: Floats
 ) -> tuple[float, float]:
@@ -206,6 +230,9 @@ def _update(
     usable = _replace_lost(call.log_weight, call.x, call.states + data.size, n)
     if usable < FEWEST_FOR_A_TERM * len(plan.terms):
         return density, math.inf
+    for k in range(call.states):
+        if plan.periods[k] > 0:
+            scratch.weighted[k] = _gather(offset(call.x, k * n), spare, n, plan.periods[k])
     count, linear, overshoot = build_basis(plan.terms, simulated, data, basis, spare)
     fell_back = False
     for k in range(call.states):
@@ -213,12 +240,15 @@ def _update(
         least, most = extremes(x, n)
         if least == most:
             continue
-        if least > 0 > lower and overshoot == 0:  # positive in fact, though that is not proved
-            lower = 0.0
         mean = condition(x, basis, count, linear, spare, scratch.coefficients)
         variance = mean_product(x, x, n)
         if ess >= CHECKING_ESS and variance > (1e-9 * (most - least)) ** 2:
             misfit[k] += (mean - scratch.weighted[k]) ** 2 / variance - 1 / ess
+        if plan.periods[k] > 0:
+            _move_angle(x, n, mean, lower, plan.periods[k])
+            continue
+        if least > 0 > lower and overshoot == 0:  # positive in fact, though that is not proved
+            lower = 0.0
         if not lower < mean < upper:
             mean, fell_back = scratch.weighted[k], True
         _move(x, n, mean, lower, upper, spare)

@@ -20,6 +20,8 @@ from driftline.common.progress import progress
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
+from driftline.compiler.structure.angles import Periods, element_periods, find_periods
+from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import QUANTILES, Run, Summary
 from driftline.inference.core.series import Series
@@ -125,7 +127,7 @@ class _Search:
         return self.lengths[centred]
 
     def best(
-        self, forms: tuple[bool, ...], settings: Settings, params: list[str], most_draws: int
+        self, forms: tuple[bool, ...], settings: Settings, params: Periods, most_draws: int
     ) -> tuple[Trace, bool, Settings] | None:
         if self.trajectory_length(forms[0]) > LONG_TRAJECTORY:
             forms = (min(forms, key=self.trajectory_length),)
@@ -161,11 +163,12 @@ class _Search:
         return trace, centred, settings
 
 
-def _mixing(trace: Trace, params: list[str]) -> float:
+def _mixing(trace: Trace, params: Periods) -> float:
     """The least effective share of the params' draws, marked down for divergences."""
     import arviz
 
-    columns = [column for name in params for column in np.moveaxis(trace.values[name], -1, 0)]
+    draws = [circles.gathered(trace.values[name], params[name], (0, 1)) for name in params]
+    columns = [column for values in draws for column in np.moveaxis(values, -1, 0)]
     shares = [float(arviz.ess(column)) / column.size for column in columns if np.ptp(column)]
     return min(shares, default=1.0) / (1 + (_divergences(trace) / (5 * STRAY_SHARE)) ** 2)
 
@@ -245,7 +248,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
     most_draws = options.draws or min(MOST_LENGTHENING * draws, room)
     began = time.perf_counter()
     build, forms = _builder(program, series)
-    names = ModelNames(program).of
+    names, periods = ModelNames(program).of, find_periods(program)
     params = program.free_params + tuple(formula.variable for formula in program.derived)
     recorded = [names[variable.name] for variable in params + program.reported]
     with _quietly():
@@ -258,7 +261,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
         model = build(centred=forms[0], optimise=False)
         search.compile_seconds = time.perf_counter() - began
         if model.free_RVs:
-            free = [names[param.name] for param in program.free_params]
+            free = {names[p.name]: element_periods(program, [p]) for p in program.free_params}
             found = search.best(forms, settings, free, most_draws)
         else:
             certain = _certain(model, recorded, settings)
@@ -274,7 +277,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
     paths = {variable.name: shaped(variable, len(series)) for variable in program.reported}
     return Run(
         "nuts",
-        states={name: _summary(path) for name, path in paths.items()},
+        states={name: _summary(path, periods.get(name, 0.0)) for name, path in paths.items()},
         draws={variable.name: shaped(variable) for variable in params},
         paths=paths,
         sample_stats=trace.stats,
@@ -284,7 +287,8 @@ def run_nuts(job: Job, _services: Services) -> Run:
     )
 
 
-def _summary(path: Any) -> Summary:
+def _summary(path: Any, period: Any) -> Summary:
     with np.errstate(invalid="ignore"):
-        spread = path.std(axis=(0, 1), ddof=1)
-        return Summary(path.mean(axis=(0, 1)), spread, *np.quantile(path, QUANTILES, axis=(0, 1)))
+        mean, near = circles.mean(path, period, (0, 1)), circles.gathered(path, period, (0, 1))
+        spread = near.std(axis=(0, 1), ddof=1)
+        return Summary(mean, spread, *np.quantile(near, QUANTILES, axis=(0, 1)))
