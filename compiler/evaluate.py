@@ -58,6 +58,10 @@ def _compute(node: Node, args: list[Array]) -> Array:
             return args[0] @ args[1]
         case "reduce":
             return getattr(np, node.attr).reduce(args[0], axis=-1)
+        case "solve":
+            from driftline.compiler.ode.reference import solve_values  # SciPy is slow to load
+
+            return solve_values(node.attr, args, evaluate)
         case "cholesky":
             return linalg.cholesky_values(args[0])
         case "triangularise":

@@ -8,6 +8,7 @@ A node has a static shape and is real or boolean. Its `op` is one of
 - `concat`: the flattened arguments end to end, in the node's shape;
 - `matmul` of two matrices, and `reduce` of the last axis by the operation named in `attr`;
 - `pick`: a slice of the first argument's first axis, chosen at run time by the second;
+- `solve`: the solution of differential equations, as `ode.system` defines it;
 - `cholesky`, `triangularise`, `solve_lower` and `random`, which only our own engines use.
 
 Equal expressions are the same object, so `is` compares them and subexpressions are shared.
@@ -29,8 +30,9 @@ from driftline.compiler.operations import OPERATIONS
 
 Shape = tuple[int, ...]
 Role = Literal[
-    "const", "param", "state", "draw", "data", "input", "next_input", "time", "next_time", "dt"
-]
+    "const", "param", "state", "draw", "data", "input", "next_input", "time", "next_time", "dt",
+    "bound",  # only inside the system of a `solve` node
+]  # fmt: skip
 
 
 class ShapeError(ValueError):

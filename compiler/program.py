@@ -19,7 +19,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,6 +123,8 @@ class Clock:
     start: float | None = None
     step: float | None = None
     unit: str | None = None
+    solver: Literal["adaptive", "rk4"] = "rk4"
+    tolerance: float = 1e-6
     span: Span | None = None
     reads_time: bool = False
     reads_dt: bool = False

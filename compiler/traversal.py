@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
 
 from driftline.compiler import arrays
 from driftline.compiler.graph import Node, apply, concat, make, take
@@ -27,6 +28,21 @@ def walk(roots: Iterable[Node]) -> list[Node]:
 
 def symbols_in(roots: Iterable[Node]) -> list[Node]:
     return [node for node in walk(roots) if node.op == "symbol"]
+
+
+def listed(roots: Sequence[Node]) -> tuple[list[Any], list[int]]:
+    """The expressions as plain lists, for pickle, whose stack a deep graph would overflow."""
+    places = {node: place for place, node in enumerate(walk(roots))}
+    nodes = [(n.op, [places[arg] for arg in n.args], n.shape, n.attr, n.boolean) for n in places]
+    return nodes, [places[root] for root in roots]
+
+
+def unlisted(lists: tuple[list[Any], list[int]]) -> list[Node]:
+    parts, roots = lists
+    nodes: list[Node] = []
+    for op, args, shape, attr, boolean in parts:
+        nodes.append(make(op, [nodes[arg] for arg in args], shape, attr, boolean))
+    return [nodes[root] for root in roots]
 
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:

@@ -13,7 +13,7 @@ from driftline.dsl.tokens import OPTIONS
 SET_BY = {"init": ("state",), "step": ("state", "counter"), "observe": ("obs",)}
 """The kinds of declared name that each block must set."""
 
-_TIME_OPTIONS = ("column", "start", "step", "unit")
+_TIME_OPTIONS = ("column", "start", "step", "unit", "solver", "tolerance")
 _WHERE_SET = {
     "state": "a state is set in init and step",
     "counter": "a counter starts at 0, and is set in step",

@@ -26,6 +26,7 @@ def lower_block(declared: Declarations, block: syntax.Block) -> Block:
 class _BlockLowering:
     def __init__(self, declared: Declarations, block: syntax.Block) -> None:
         self.context = declared.context
+        self.clock = declared.clock
         self.block = block
         self.names = ChainMap({}, declared.names)
         self.draws: list[Draw] = []
@@ -142,7 +143,7 @@ class _BlockLowering:
         return value
 
     def _solve(self, span: Span) -> None:
-        ends, hazards = ode.advance(self.context, self.equations, span)
+        ends, hazards = ode.advance(self.context, self.equations, self.clock, span)
         self._keep(hazards)
         ends = self.context.substitute(ends, self.held, span)
         for equation, end in zip(self.equations, ends, strict=True):

@@ -13,15 +13,32 @@ from driftline.compiler.program import Clock
 from driftline.dsl import syntax
 
 UNITS = ("second", "minute", "hour", "day", "week", "month", "year")
+SOLVERS = ("adaptive", "rk4")
+TOLERANCES = (1e-13, 1e-2)  # below that range rounding decides, and above it no estimate holds
 
 
 def lower_time(lowering: Expressions, time: syntax.Time) -> Clock:
     options: dict[str, Any] = {}
     for option in time.options:
         name, value = option.name.name, option.value
-        is_text = name in ("column", "unit")
+        is_text = name in ("column", "unit", "solver")
         options[name] = _text(name, value) if is_text else _number(lowering, name, value)
+        if options.get("solver") == "rk4" and "tolerance" in options:
+            hint = "remove one of the two; with rk4, step= sets the accuracy"
+            raise ModelError('solver="rk4" takes no tolerance', option.name.span, hint)
     return Clock(span=time.span, **options)
+
+
+def check_solver_comes_first(module: syntax.Module) -> None:
+    """`step` is lowered where it stands, and must know its solver by then."""
+    below_step = False
+    for item in module.items:
+        below_step |= isinstance(item, syntax.Block) and item.kind == "step"
+        if below_step and isinstance(item, syntax.Time):
+            for name in (option.name for option in item.options):
+                if name.name in ("solver", "tolerance"):
+                    message = f"{name.name} must be set before the step block"
+                    raise ModelError(message, name.span, "move the time statement above it")
 
 
 def with_usage(clock: Clock, module: syntax.Module) -> Clock:
@@ -34,7 +51,12 @@ def with_usage(clock: Clock, module: syntax.Module) -> Clock:
 
 def _text(name: str, value: syntax.Expression) -> str:
     if not isinstance(value, syntax.String) or not value.value.strip():
-        raise ModelError(f"{name} must be a name in quotes", value.span, f'as in: {name}="day"')
+        example = "rk4" if name == "solver" else "day"
+        hint = f'as in: {name}="{example}"'
+        raise ModelError(f"{name} must be a name in quotes", value.span, hint)
+    if name == "solver" and value.value not in SOLVERS:
+        hint = f"use {listed(SOLVERS, 'or')}; the first takes stiff systems too"
+        raise ModelError(f'"{value.value}" is not a solver', value.span, hint)
     if name == "unit" and value.value not in UNITS:
         hint = did_you_mean(value.value, UNITS) or f"use {listed(UNITS, 'or')}"
         raise ModelError(f'"{value.value}" is not a unit of time', value.span, hint)
@@ -44,8 +66,12 @@ def _text(name: str, value: syntax.Expression) -> str:
 def _number(lowering: Expressions, name: str, value: syntax.Expression) -> float:
     if isinstance(value, syntax.String):
         hint = "with dates, it counts in units of time from the first row"
+        hint = "as in: tolerance=1e-9" if name == "tolerance" else hint
         raise ModelError(f"{name} must be a number", value.span, hint)
     number = lowering.scalar(value, name)
+    if name == "tolerance" and not TOLERANCES[0] <= number <= TOLERANCES[1]:
+        rule = "from {:g} to {:g}".format(*TOLERANCES)
+        raise ModelError(f"tolerance must be {rule}", value.span, f"this is {number:g}")
     if not math.isfinite(number) or (name == "step" and number <= 0):
         rule = "finite and above 0" if name == "step" else "finite"
         raise ModelError(f"{name} must be {rule}", value.span, f"this is {number:g}")

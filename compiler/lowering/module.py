@@ -12,7 +12,7 @@ from driftline.compiler.functions import CONSTANTS
 from driftline.compiler.graph import literal
 from driftline.compiler.lowering.blocks import lower_block
 from driftline.compiler.lowering.calls import FUNCTION_NAMES
-from driftline.compiler.lowering.clock import with_usage
+from driftline.compiler.lowering.clock import check_solver_comes_first, with_usage
 from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
 from driftline.compiler.lowering.indexing import NEW_AXIS
@@ -25,6 +25,7 @@ BUILTINS = Builtins((*CONSTANTS, NEW_AXIS), FUNCTION_NAMES, DISTRIBUTION_NAMES)
 
 
 def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Program:
+    check_solver_comes_first(module)
     declared = Declarations(settings)
     blocks = dict.fromkeys(("init", "step", "observe"), Block((), {}, {}))
     with np.errstate(all="ignore"):

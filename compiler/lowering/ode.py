@@ -1,4 +1,4 @@
-"""The `d/dt` lines of a step, as one classical Runge-Kutta step (Kutta 1901)."""
+"""The `d/dt` lines of a step, as their solution or as one Runge-Kutta step."""
 
 from __future__ import annotations
 
@@ -11,6 +11,8 @@ from driftline.common.errors import Span
 from driftline.compiler.graph import Node, concat, positions, symbol, take
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
+from driftline.compiler.ode.system import TIME, solution, state_symbol
+from driftline.compiler.program import Clock
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +30,43 @@ class Equation:
 
 
 def advance(
+    context: Context, equations: Sequence[Equation], clock: Clock, span: Span
+) -> tuple[list[Node], list[Hazard]]:
+    """Each equation's value after `dt`, and any hazards besides those at the start."""
+    if clock.solver == "rk4":
+        return _runge_kutta(context, equations, span)
+    return _solved(context, equations, clock.tolerance, span), []
+
+
+def _solved(
+    context: Context, equations: Sequence[Equation], tolerance: float, span: Span
+) -> list[Node]:
+    start = concat(equation.start for equation in equations)
+    if not start.size:
+        return [equation.start for equation in equations]
+    moving = {
+        symbol("time"): TIME,
+        **_states(equations, _parts(equations, state_symbol(start.size))),
+    }
+    rates = concat(context.substitute([equation.rate for equation in equations], moving, span))
+    end = solution(rates, start, symbol("time"), symbol("dt"), tolerance)
+    context.origins.setdefault(end, span)
+    return _parts(equations, end)
+
+
+def _parts(equations: Sequence[Equation], vector: Node) -> list[Node]:
+    """Each equation's share of a vector that holds them all, end to end."""
+    firsts = np.cumsum([0] + [equation.index.size for equation in equations])
+    return [
+        take(vector, first + positions(equation.index.shape))
+        for equation, first in zip(equations, firsts, strict=False)
+    ]
+
+
+def _runge_kutta(
     context: Context, equations: Sequence[Equation], span: Span
 ) -> tuple[list[Node], list[Hazard]]:
-    """Each equation's value after `dt`, and the hazards of the stages after the first."""
+    """The classical step (Kutta 1901), and the hazards of the stages after the first."""
     time, dt = symbol("time"), symbol("dt")
     rates = [equation.rate for equation in equations]
     hazards = list(dict.fromkeys(h for equation in equations for h in equation.hazards))

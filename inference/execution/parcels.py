@@ -10,9 +10,9 @@ from typing import Any
 
 import cloudpickle  # type: ignore[import-untyped]
 
-from driftline.compiler.graph import Node, make
+from driftline.compiler.graph import Node
 from driftline.compiler.program import Program
-from driftline.compiler.traversal import walk
+from driftline.compiler.traversal import listed, unlisted
 
 
 class _Packer(cloudpickle.Pickler):
@@ -43,18 +43,13 @@ def packed(program: Program) -> bytes:
     file = io.BytesIO()
     packer = _Packer(file)
     packer.dump(program)
-    places = {node: place for place, node in enumerate(walk(packer.roots))}
-    nodes = [(n.op, [places[arg] for arg in n.args], n.shape, n.attr, n.boolean) for n in places]
-    return pickle.dumps((nodes, [places[root] for root in packer.roots], file.getvalue()))
+    return pickle.dumps((listed(list(packer.roots)), file.getvalue()))
 
 
 @functools.lru_cache(maxsize=16)
 def unpacked(parcel: bytes) -> Program:
     """The same object for the same parcel, since kernels are remembered by its identity."""
-    parts, roots, rest = pickle.loads(parcel)
-    nodes: list[Node] = []
-    for op, args, shape, attr, boolean in parts:
-        nodes.append(make(op, [nodes[arg] for arg in args], shape, attr, boolean))
+    nodes, rest = pickle.loads(parcel)
     unpacker = _Unpacker(io.BytesIO(rest))
-    unpacker.roots = [nodes[root] for root in roots]
+    unpacker.roots = unlisted(nodes)
     return unpacker.load()
