@@ -13,6 +13,7 @@ from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.guides import find_direct_obs
 from driftline.compiler.pymc.names import ModelNames, Names
 from driftline.compiler.pymc.plan import Plan, plan_paths
+from driftline.compiler.pymc.solutions import Solvers, Trajectory, solves_in
 from driftline.compiler.pymc.statements import Writer, call, shape_code, unmet_readings
 from driftline.compiler.pymc.step import KEEPS_COUNT, Free, Piece, assembled, whole_densities
 from driftline.compiler.pymc.summing import continuous_draws, split_whole
@@ -40,6 +41,7 @@ class Builder:
         self.pieces, self.forms, self.guides = plan_paths(
             program, chain, self.facts, self.scope.labels
         )
+        self.solvers = Solvers(names, self.facts)
         self.weights = {
             block: names.identifier(f"{block} branches") for block in ("init", "step", "observe")
         }
@@ -150,7 +152,12 @@ class Builder:
                 writer.variable(wish, name, value, law)
             else:
                 scope.ready[value] = scope.assign(wish, writer.flat(name, value.shape, law))
-        for piece, rate, change in plan.sums:
+        for part in plan.sums:
+            if isinstance(part, Trajectory):
+                self._trajectory(writer, part)
+                continue
+            piece, rate, change = part
+            self.solvers.every_step(writer, [change])
             first, added = self.first[piece], scope.one(change).argument
             if is_literal(rate, 0):
                 shape = shape_code(writer.length, piece.new.shape)
@@ -162,6 +169,7 @@ class Builder:
             writer.line(f"{self.paths[piece]} = {text}")
         if plan.step.values:
             self._scan(writer, plan.step.values)
+        self.solvers.every_step(writer, plan.step.arguments)
         terms = self._terms(writer, "step")
         for term in plan.step.densities:
             terms.density(term)
@@ -191,6 +199,12 @@ class Builder:
             return Code(call("free_proportional", name, shape, self.first[piece], near), True)
         return writer.flat(name, piece.new.shape, free.support, near)
 
+    def _trajectory(self, writer: Writer, trajectory: Trajectory) -> None:
+        self.solvers.whole_path(writer, trajectory, self.first)
+        for piece, value in trajectory.values.items():
+            new = writer.scope.one(value).text
+            writer.line(f"{self.paths[piece]} = prepend({self.first[piece]}, {new})")
+
     def _scan(self, writer: Writer, values: dict[Piece, Node]) -> None:
         own = {piece.old: self.names.identifier(f"{piece.label} now") for piece in values}
         known = self.facts.known
@@ -203,6 +217,7 @@ class Builder:
         inner.ready |= {node: self.scope.ready[node] for node in known}
         inner.ready |= {node: Code(name) for node, name in own.items()}
         inner.labels.update({value: f"{piece.label}'" for piece, value in values.items()})
+        self.solvers.one_step(inner, values.values())
         results = [code.argument for code in inner.write(list(values.values()))]
         body = [*inner.lines, f"return [{', '.join(results)}]"]
         header = f"def {call('take_step', *timed, *own.values(), *fixed)}:"
@@ -212,6 +227,10 @@ class Builder:
         ]
         targets = ", ".join(self.paths[piece] for piece in values)
         writer.line(f"[{targets}] = {call('iterate', 'take_step', *lists, writer.length)}")
+        for piece, value in values.items():
+            if solves_in([value]):
+                path, name = self.paths[piece], writer.internal(piece.label, "solved")
+                writer.line(f"{path} = {call('solved', name, path)}")
 
     def _rows(self) -> None:
         given = {

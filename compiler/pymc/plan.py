@@ -20,6 +20,7 @@ from driftline.compiler.pymc.centring import centre
 from driftline.compiler.pymc.facts import Facts, is_hidden
 from driftline.compiler.pymc.guides import Guide, Line, as_line, find_guide
 from driftline.compiler.pymc.noise import Standard, standardise
+from driftline.compiler.pymc.solutions import Trajectory, take_trajectory
 from driftline.compiler.pymc.step import Density, Piece, Step, split_step
 from driftline.compiler.pymc.summing import Chain, cannot_sum
 from driftline.compiler.traversal import symbols_in
@@ -49,7 +50,7 @@ class Plan:
 
     step: Step
     noises: list[Noise]
-    sums: list[Sum]
+    sums: list[Sum | Trajectory]
 
 
 class Plans(NamedTuple):
@@ -73,7 +74,7 @@ def plan_paths(
     loose, centred = _finish(step, facts), centre(step, facts)
     forms = {False: loose}
     guides: dict[Piece, Guide] = {}
-    for piece, rate, change in loose.sums:
+    for piece, rate, change in (part for part in loose.sums if isinstance(part, Sum)):
         if piece in centred.free and centred.free[piece].support == Support():
             guide = find_guide(program, facts, piece, Line(rate, change))
             guides |= {piece: guide} if guide and not facts.is_summed(change) else {}
@@ -94,7 +95,9 @@ def plan_paths(
 
 def _driven_pieces(plan: Plan, facts: Facts) -> list[Piece]:
     """Those whose values, and not just their densities, depend on what is summed out."""
-    values = [*plan.step.values.items(), *((piece, change) for piece, _, change in plan.sums)]
+    values = list(plan.step.values.items())
+    for part in plan.sums:
+        values += [(part.piece, part.change)] if isinstance(part, Sum) else part.values.items()
     return [piece for piece, value in values if facts.is_summed(value)]
 
 
@@ -134,7 +137,7 @@ def _finish(step: Step, facts: Facts) -> Plan:
                 step.jacobians.append((draw.label, arrays.total(broadcast(log(width), free.shape))))
             step = step.substituted({form.noise: value})
         noises.append(Noise(draw.label, free, support))
-    return Plan(step, noises, _take_sums(step))
+    return Plan(step, noises, _take_sums(step, facts))
 
 
 def _within_moving_bounds(free: Node, support: Support, facts: Facts) -> tuple[Node, Node, Support]:
@@ -147,11 +150,13 @@ def _within_moving_bounds(free: Node, support: Support, facts: Facts) -> tuple[N
     return support.lower + width * free, width, Support(ZERO, ONE)
 
 
-def _take_sums(step: Step) -> list[Sum]:
-    sums: list[Sum] = []
+def _take_sums(step: Step, facts: Facts) -> list[Sum | Trajectory]:
+    sums: list[Sum | Trajectory] = []
     count = -1
     while count < len(sums):
         count = len(sums)
+        if trajectory := take_trajectory(step, facts):
+            sums.append(trajectory)
         for piece, value in list(step.values.items()):
             unknown = {other.old for other in step.values if other is not piece}
             line = None if unknown.intersection(symbols_in([value])) else as_line(value, piece.old)

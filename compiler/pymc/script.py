@@ -19,7 +19,7 @@ from driftline.compiler.pymc.statements import call
 HELPERS = "driftline.compiler.pymc.standalone"
 PARTS = (
     *("data", "loops", "tensors", "terms", "families", "fractions", "tails", "hermite"),
-    *("unknowns", "observing", "chains", "starting", "command"),
+    *("unknowns", "observing", "chains", "stepping", "solving", "starting", "command"),
 )
 OWN_NAMES = (
     "build_model",
@@ -144,7 +144,8 @@ def write_script(program: Program) -> Script:
         'if __name__ == "__main__":',
         "    " + call("run", "read_data", "build_model", reported),
     ]
-    blocks = (_read_data(program), _build_model(program, builder), main)
+    solvers = builder.solvers.definitions
+    blocks = (_read_data(program), *solvers, _build_model(program, builder), main)
     code = "\n\n\n".join("\n".join(block) for block in blocks)
     return Script(code, tuple(builder.forms))
 

@@ -12,10 +12,12 @@ from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
 
 def digest(function: Any) -> str:
-    """A key for PyTensor's cache, from the code of a numba function and of those that it calls."""
+    """A key for PyTensor's cache, from the code of a numba function and of all that it uses."""
     code, known = function.__code__, function.py_func.__globals__
-    called = [digest(known[name]) for name in code.co_names if hasattr(known.get(name), "py_func")]
-    parts = (code.co_code, code.co_consts, code.co_names, called)
+    used = [known[name] for name in code.co_names if hasattr(known.get(name), "py_func")]
+    used += [cell.cell_contents for cell in function.py_func.__closure__ or ()]
+    keys = [digest(one) if hasattr(one, "py_func") else np.asarray(one).tolist() for one in used]
+    parts = (code.co_code, code.co_consts, code.co_names, keys)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
