@@ -10,6 +10,9 @@ Code = Literal[
     "suspect-missing-code",
     "uneven-gaps",
     "clock-change",
+    "ambiguous-time",
+    "unused-dates",
+    "ambiguous-commas",
     "stream-repeats",
     # The model
     "out-of-range",

@@ -21,7 +21,16 @@ from driftline.common.progress import Progress
 from driftline.common.wording import did_you_mean, listed, quoted
 
 RESAMPLING = ("systematic", "stratified", "residual", "multinomial")
-DATE_FORMS = ("day-first", "month-first", "year-first", "excel", "unix", "number")
+DATE_FORMS = (
+    "day-first",
+    "month-first",
+    "year-first",
+    "iso-weeks",
+    "mmwr-weeks",
+    "excel",
+    "unix",
+    "number",
+)
 _MARKS = {"point": ".", "comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t", "space": " "}
 
 Data = Any  # a path, a data frame, a dict of arrays or a result of `simulate`

@@ -27,7 +27,7 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     def answer(given: Dataset, runner: Runner) -> Forecast:
         future = futures.part(runner.label)
         if future is not None:
-            future = extension.read_future(program, future, tables.reading)
+            future = extension.read_future(program, future, tables.reading, given)
         whole = extension.with_future(program, given, request.steps, future)
         known = len(given.series)
         if request.all_steps:

@@ -13,6 +13,7 @@ from driftline.commands.recording import Context
 from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
 from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
+from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.compiler.program import Program
 from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
@@ -104,7 +105,7 @@ def announce(
 ) -> Context:
     runner.messages.note(*reported.notices)
     runner.note_seed()
-    runner.messages.warn(reported.concerns)
+    runner.messages.warn([*doubtful_commas(model.files), *reported.concerns])
     files = [*model.files, *filter(None, [given.path])]
     return Context(program, reported, runner.options.seed, runner.messages, files, given)
 

@@ -32,7 +32,7 @@ _WRITTEN = {
 }
 _VALUE = re.compile(
     r"[-+−(]?[.,]?\d(?:[-+\d\s.,:/'’Z)]|[eET][-+]?\d)*(?i:[ap]m|utc|gmt)?"
-    r"|\d{4}-\d\d-\d\d.*|\d{4}[- ]?[QW]\d\d?"
+    r"|\d{4}-\d\d-\d\d.*|\d{4}[-: ]?[QWMqwm]\d\d?(?:-\d)?|[QW]\d\d?[- /]\d{4}|\d{4} [A-Za-z]{3}"
     r"|(?i:(?:[a-z]{3,9},? )?(?:\d\d?[-. /]*)?"
     r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*[-., /]+\d[-+\d\s.,:/apmutc]*)"
 )

@@ -1,17 +1,23 @@
-"""Decide which columns hold the obs, the inputs and the time."""
+"""Decide which columns hold the obs and the inputs."""
 
 from __future__ import annotations
 
 import functools
 import re
 import unicodedata
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import pairwise
 
 from driftline.common.errors import DataError, UsageError
 from driftline.common.wording import counted, did_you_mean, listed, quoted
 from driftline.compiler.program import Variable
+from driftline.data.cells import is_value
 from driftline.data.table import Table
+from driftline.data.time.date_text import looks_like_date
 
+NO_TIME = "none"  # as in `--time none`
+
+_LEAST_WIDE = 3  # two dates may be the ends of a span
 _TIME_NAMES = ("time", "date", "datetime", "timestamp", "year", "day")
 _MOST_LISTED = 12
 
@@ -90,55 +96,40 @@ def locate(table: Table, variable: Variable, label: str, name: str) -> int:
     return found
 
 
-def time_columns(
-    table: Table, named: str | Sequence[str] | None, read: Collection[int]
-) -> list[int]:
-    """The columns that hold the time: none, one, or several to join. `read` are spoken for."""
-    if named is not None:
-        return _named_time(table, named)
-    if table.index is not None and folded(table.headers[table.index]) != "date":
-        return [table.index]
-    candidates = [
-        at for at, name in enumerate(table.headers) if at not in read and names_time(name)
-    ]
-    names = [folded(table.headers[at]) for at in candidates]
-    if sorted(names) == ["date", "time"]:
-        return [candidates[names.index("date")], candidates[names.index("time")]]
-    if table.index is not None:
-        return [table.index]
-    if len(candidates) > 1:
-        raise DataError(
-            f"{table.name} has more than one column that could be the time: "
-            f"{some([table.headers[at] for at in candidates])}",
-            hint="choose one with --time COLUMN, or join them with --time A,B",
-        )
-    return candidates
-
-
 def expected_names(wanted: Iterable[str], time: str | Sequence[str] | None) -> list[str]:
     """The names to look for in a file."""
     times = time if isinstance(time, list | tuple) else str(time).split(",") if time else []
-    return [*wanted, *map(str, times)]
+    return [*wanted, *(str(name) for name in times if name != NO_TIME)]
 
 
-def _named_time(table: Table, named: str | Sequence[str]) -> list[int]:
-    if isinstance(named, list | tuple):
-        names = [str(name) for name in named]
-    else:
-        whole = str(named)
-        names = [whole] if find_column(table, whole) is not None else whole.split(",")
-    columns = []
-    for name in names:
-        found = find_column(table, name)
-        if found is None and table.index is not None and table.headers[table.index] == "index":
-            found = table.index if len(names) == 1 else None
-        if found is None:
-            raise no_column(table, name, "for the time", "--time COLUMN")
-        columns.append(found)
-    return columns
+def wide_dates(headers: Sequence[str]) -> list[str]:
+    """The names that are dates or evenly spaced years, if a table has one for each column."""
+    # R puts an X before a name that starts with a digit, and the World Bank a code after it.
+    cells = {name: re.sub(r"^X(?=\d)| \[YR\d+\]$", "", name.strip()) for name in headers}
+    dates = [name for name, cell in cells.items() if looks_like_date(cell)]
+    if len(dates) < _LEAST_WIDE:
+        dates = [name for name, cell in cells.items() if re.fullmatch(r"(1[6-9]|20)\d\d", cell)]
+        if len({int(cells[b]) - int(cells[a]) for a, b in pairwise(dates)}) > 1:
+            return []
+    others = [cell for name, cell in cells.items() if name not in dates]
+    return dates if len(dates) >= _LEAST_WIDE and not any(map(is_value, others)) else []
+
+
+def _wide_table(table: Table, dates: Sequence[str], name: str) -> DataError:
+    others = [header or f"Unnamed: {at}" for at, header in enumerate(table.headers)]
+    others = [header for header in others if header not in dates]
+    by = f"; if the rows were separate series, add --by {quoted(others[0])}" if others else ""
+    return DataError(
+        f"{table.name} is a wide table, with a column for each date from {quoted(dates[0])} to "
+        f"{quoted(dates[-1])}, and has no column {quoted(name)}",
+        hint="give it one row for each date: transpose it in a spreadsheet, or in pandas use "
+        f"frame.melt(id_vars={others!r}, var_name='date', value_name={name!r}){by}",
+    )
 
 
 def no_column(table: Table, name: str, purpose: str, flag: str) -> DataError:
+    if dates := wide_dates(table.headers):
+        return _wide_table(table, dates, name)
     hint = f"{did_you_mean(name, table.headers)} ".lstrip()
     hint += f"its columns are {some(table.headers)}; choose one with {flag}"
     if not table.named:

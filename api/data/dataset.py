@@ -17,11 +17,13 @@ from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
 from driftline.data.cells import USUAL_CODES, empty_input, suspect_code
-from driftline.data.columns import expected_names, find_column, locate, time_columns, wanted_columns
+from driftline.data.columns import expected_names, find_column, locate, wanted_columns
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
+from driftline.data.time import calendars
+from driftline.data.time.choice import TimeChoice, choose_time
 from driftline.data.time.steps import Stepper, needs_even_gaps, uneven_gaps
-from driftline.data.time.timeline import Timeline, read_timing
+from driftline.data.time.timeline import Timeline, chosen_timing
 from driftline.inference.core.series import Floats, Series
 
 MAX_ADDED_ROWS = 10_000_000  # that are simulated, forecast or put between the user's
@@ -63,7 +65,7 @@ def read_dataset(
 class Match(NamedTuple):
     """The columns of the time, and the column `found` for each element's label."""
 
-    times: list[int]
+    time: TimeChoice
     found: dict[str, int]
 
 
@@ -86,15 +88,15 @@ def match_columns(
     found = {label: locate(table, v, label, wanted[label]) for v in needed for label in v.labels}
     unread = [find_column(table, name) for label, name in wanted.items() if label not in found]
     taken = {*found.values(), *(at for at in unread if at is not None), *spoken_for}
-    return Match(time_columns(table, reading.time or program.clock.column, taken), found)
+    return Match(choose_time(table, reading.time, taken, program.clock), found)
 
 
 def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -> Dataset:
     """The series in a table, or in a part of one, whose columns have been matched."""
-    (times, found), clock = match, program.clock
+    (time, found), clock = match, program.clock
     read = len(found) - sum(v.size for v in program.inputs)
-    table = without_empty_rows(table, bool(times), all_observed=read == len(table.headers))
-    timing = read_timing(table, times, clock, reading)
+    table = without_empty_rows(table, bool(time.columns), all_observed=read == len(table.headers))
+    times, timing = chosen_timing(table, time, clock, reading)
     timeline, order = timing.timeline, timing.order
     inputs = _values(table, program.inputs, found)
     for row, at in np.argwhere(np.isnan(inputs))[:1]:
@@ -195,7 +197,10 @@ def _uneven_gaps(timeline: Timeline, start: float, clock: Clock) -> list[Concern
         start = timeline.t[0]  # with no unit, `start` says only that there is a step
     if not needs_even_gaps(clock):
         return []
-    return uneven_gaps(timeline.t, start, timeline.unit, timeline.place)
+    found = uneven_gaps(timeline.t, start, timeline.unit, timeline.place)
+    if found and timeline.stamps and (week := calendars.working_week(timeline.stamps)):
+        return found if calendars.working_gaps(timeline.stamps, week).max() > 1 else []
+    return found
 
 
 def columns_read(time_source: str, columns: Mapping[str, str]) -> str:

@@ -15,6 +15,8 @@ from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
 from driftline.data.dataset import MAX_ADDED_ROWS, Dataset, checked_steps, read_dataset
+from driftline.data.time import calendars
+from driftline.data.time.choice import needs_unit
 from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
@@ -45,7 +47,9 @@ def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integer
             for row, offset in zip(before.tolist(), (t - given.t[before]).tolist(), strict=True)
         ]
         dated = _times_alone(program, Clock(), stamps).timeline
-        timeline = dataclasses.replace(dated, t=t, rows=series.row_numbers - 1, unit=given.unit)
+        timeline = dataclasses.replace(
+            dated, t=t, rows=series.row_numbers - 1, unit=given.unit, weeks=given.weeks
+        )
         series = dataclasses.replace(series, stamps=timeline.stamps)
     return dataclasses.replace(dataset, series=series, timeline=timeline), old
 
@@ -61,10 +65,13 @@ def part(dataset: Dataset, rows: slice) -> Dataset:
     return dataclasses.replace(dataset, series=cut(dataset.series), timeline=cut(dataset.timeline))
 
 
-def read_future(program: Program, table: Any, reading: Reading) -> Dataset:
+def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -> Dataset:
     """A table's times and inputs. The steps between its rows are counted once it is joined on."""
-    clock = Clock(column=program.clock.column, unit=program.clock.unit)
+    clock = Clock(
+        column=program.clock.column, unit=program.clock.unit, reads_dt=needs_unit(program.clock)
+    )
     shared = dataclasses.replace(reading, header=None, sheet=None)  # those are the data's own
+    shared = dataclasses.replace(shared, dates=reading.dates or past.timeline.weeks)
     return read_dataset(dataclasses.replace(program, clock=clock), table, shared, observed=False)
 
 
@@ -98,8 +105,12 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
         resets=np.pad(past.resets, (0, count), constant_values=True),
         stamps=ahead.stamps,
     )
-    timeline = dataclasses.replace(joined.timeline, rows=series.row_numbers - 1)
-    concerns = dataset.concerns or joined.concerns
+    timeline = dataclasses.replace(
+        joined.timeline, rows=series.row_numbers - 1, weeks=dataset.timeline.weeks
+    )
+    codes = {concern.code for concern in dataset.concerns}
+    doubts = [c for c in future.concerns if c.code != "uneven-gaps"] if future else []
+    concerns = [*dataset.concerns, *(c for c in (*doubts, *joined.concerns) if c.code not in codes)]
     return dataclasses.replace(dataset, series=series, timeline=timeline, concerns=concerns)
 
 
@@ -150,6 +161,8 @@ def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:
     if past.stamps is None:
         gap = _spacing(past.t, step) or step or _median_gap(past.t)
         return _tidy(past.t[-1] + gap * ahead).tolist()
+    if week := calendars.working_week(past.stamps):
+        return calendars.working_days_after(past.stamps[-1], count, week)
     # In the calendar's terms, monthly rows are evenly spaced even for a model that counts days.
     natural = _times_alone(program, Clock(), past.stamps).timeline
     unit, spacing = natural.unit, _spacing(natural.t, None)

@@ -89,6 +89,7 @@ def read_truth(
             f"{table.name} has no column for any state, so it cannot serve as --truth",
             hint=f"name a column {listed(expected, 'or')}" if expected else "the model has none",
         )
+    reading = dataclasses.replace(reading, dates=reading.dates or reported.timeline.weeks)
     known = _read(program, table, found, reading)
     rows = _matching_rows(known, reported, future)
     cells = dict(zip(found, known.series.observations[rows].T, strict=True))
@@ -121,7 +122,8 @@ def _read(program: Program, table: Table, found: Mapping[str, str], reading: Rea
     """With times written as the data's are, or else as `simulate` writes them."""
     span = (program.reported + program.observations)[0].span
     wanted = tuple(Variable(label, (), span, (header,)) for label, header in found.items())
-    as_data = dataclasses.replace(program, clock=Clock(), observations=wanted, inputs=())
+    clock = Clock(unit=program.clock.unit)
+    as_data = dataclasses.replace(program, clock=clock, observations=wanted, inputs=())
     column = program.clock.column
     like_data = Reading(
         time=reading.time or column, dates=reading.dates, timezone=reading.timezone, sort=True

@@ -13,13 +13,13 @@ from driftline.data.columns import (
     find_column,
     names_time,
     require_column,
-    time_columns,
 )
 from driftline.data.dataset import without_empty_rows
 from driftline.data.groups import split
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
-from driftline.data.time.timeline import Timing, read_timing
+from driftline.data.time.choice import choose_time
+from driftline.data.time.timeline import Timing, chosen_timing
 from driftline.inference.core.series import Floats
 
 
@@ -56,8 +56,13 @@ class NamedColumns:
 
         Dates are counted in `unit` from the first. `time` names another column than the usual.
         """
-        columns = time_columns(self.table, time or self.reading.time, ())
-        return read_timing(self.table, columns, Clock(unit=unit), self.reading)
+        choice = choose_time(self.table, time or self.reading.time, (), Clock(unit=unit))
+        return chosen_timing(self.table, choice, Clock(unit=unit), self.reading)[1]
+
+    @property
+    def timed(self) -> bool:
+        """Whether some column holds the time."""
+        return bool(choose_time(self.table, self.reading.time, (), Clock(unit="second")).columns)
 
     def split(self, by: str) -> dict[str, NamedColumns]:
         parts = split(self.table, require_column(self.table, by, "to split it by", "--by COLUMN"))

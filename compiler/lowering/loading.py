@@ -7,19 +7,24 @@ import math
 import re
 import zipfile
 import zlib
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO
 
 import numpy as np
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import ModelError
 from driftline.common.wording import counted, did_you_mean, listed, quoted
 from driftline.dsl import syntax
 from driftline.dsl.encoding import decode
 from driftline.dsl.limits import MAX_ELEMENTS, MAX_LOADED_BYTES
 
-_SUFFIXES = (".csv", ".tsv", ".txt", ".npy", ".npz")
+_TEXT = (".csv", ".tsv", ".txt")
+_SUFFIXES = (*_TEXT, ".npy", ".npz")
+_DECIMAL_COMMA = r"[-+−]?\d+,\d+(?:[eE][-+]?\d+)?"
 # What NumPy and zipfile raise for damaged, encrypted or unusually compressed files.
 _DAMAGED = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
@@ -94,9 +99,37 @@ def _read_npy(file: IO[bytes]) -> np.ndarray:
     return formats.read_array(file, allow_pickle=False).astype(float)
 
 
-def _read_table(path: Path) -> np.ndarray:
+def doubtful_commas(files: Iterable[Path]) -> list[Concern]:
+    """A warning for each loaded table whose commas part numbers, but could be decimal marks."""
+    concerns = []
+    for path in files:
+        if path.suffix.lower() in _TEXT:
+            with suppress(OSError, UnicodeError, _BadFile):  # it has changed since it was loaded
+                text = "\n".join(line for _, line in _numbered_lines(path))
+                pairs = _comma_pairs(text)
+                if pairs and _marks(text) == (",", False) and re.search(r"[2-9]|\d\d", text):
+                    message = (
+                        f"{quoted(pairs[0])} in {path.name} is read as two numbers, "
+                        "but could be one with a decimal comma."
+                    )
+                    remedy = "Write decimals with a point, or put a space after each comma."
+                    concerns.append(Concern("ambiguous-commas", message, remedy))
+    return concerns
+
+
+def _comma_pairs(text: str) -> list[str]:
+    """The cells, if each is like 1,5 and so could be one number or two."""
+    cells = re.split(r",?\s+", text.strip().rstrip(","))
+    return cells if all(re.fullmatch(_DECIMAL_COMMA, cell) for cell in cells) else []
+
+
+def _numbered_lines(path: Path) -> list[tuple[int, str]]:
     lines = re.split("\r\n?|\n", decode(path.read_bytes()).text)
-    numbered = [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
+    return [(n, line) for n, line in enumerate(lines, 1) if not line.lstrip().startswith("#")]
+
+
+def _read_table(path: Path) -> np.ndarray:
+    numbered = _numbered_lines(path)
     filled = [position for position, (_, line) in enumerate(numbered) if line.strip()]
     rows: list[list[float]] = []
     separator, comma = _marks("\n".join(line for _, line in numbered))
@@ -116,7 +149,15 @@ def _read_table(path: Path) -> np.ndarray:
 
 def _marks(text: str) -> tuple[str | None, bool]:
     """The separator, None for any spaces, and whether the decimal mark is a comma."""
-    if ";" not in text and not ("," in text and re.search(r"\d\t+[-+]?\d", text)):
+    if ";" in text:
+        separator = ";"
+    elif "," in text and re.search(r"\d\t+[-+]?\d", text):
+        separator = "\t"
+    elif re.search(f'"{_DECIMAL_COMMA}"', text):
+        separator = ","
+    elif _shows_decimal_commas(text):
+        separator = None
+    else:
         return "," if "," in text or '"' in text else None, False
     # Either mark could stand between thousands, unless some number shows otherwise.
     marked = re.findall(r"\d*[.,]\d+(?:[eE.,])?", text)
@@ -125,7 +166,17 @@ def _marks(text: str) -> tuple[str | None, bool]:
             f"the mark in {quoted(marked[0])} could stand before decimals or between thousands",
             "separate the values with commas, and write decimals with a point",
         )
-    return ";" if ";" in text else "\t", "," in text
+    return separator, "," in text
+
+
+def _shows_decimal_commas(text: str) -> bool:
+    """Whether spaces part numbers such as 1,5, or a column has one such as 0,05 or -0,5."""
+    if re.search(r",[ \t]|,\d+,", text) or "," not in text:
+        return False
+    if re.search(r"\d +[-+−]?\d", text):
+        return not re.search(r"\d \d{3},", text)  # a space may also part thousands
+    padded = re.search(r"(?m)^0\d", text)
+    return bool(_comma_pairs(text) and not padded and re.search(r",0\d|[-−]0,\d*[1-9]", text))
 
 
 def _with_point(cell: str, line: int) -> str:

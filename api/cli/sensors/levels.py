@@ -12,7 +12,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.wording import quoted
-from driftline.data.columns import folded, some, time_columns
+from driftline.data.columns import folded, some
 from driftline.data.named import NamedColumns, read_table
 from driftline.sensors.levels import Indicators, indicators
 
@@ -32,7 +32,7 @@ def run(
     delivery = Delivery("levels", outputs, as_json, [file])
     level = level or (column_names(column, "level")["level"] if column else None)
     table = read_table(file, [level] if level else [], **reading)
-    timed = time_columns(table.table, table.reading.time, ())
+    timed = table.timed
     name = level or _only_column(table, timed, by)
     if every is not None and not timed:
         raise DataError(

@@ -22,7 +22,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.wording import counted, quoted
-from driftline.data.columns import some, time_columns
+from driftline.data.columns import some
 from driftline.data.named import NamedColumns, read_table
 from driftline.sensors.calibration import fit_path_loss
 from driftline.sensors.fixes import Localiser, Radio, locate
@@ -184,7 +184,7 @@ def _mean_strengths(
         anchor, rows = np.repeat(own, len(table)), np.tile(rows, len(own))
     times: Columns = {}
     slot = np.zeros(len(table), int) if packets else np.arange(len(table))
-    if time_columns(table.table, table.reading.time, ()):
+    if table.timed:
         timing = table.timing()
         times["time"], slot[timing.order] = slots(timing.timeline, every, share=0.5)
         messages.note(f"{timing.source}; RSSI is averaged over each {every:g} s")

@@ -189,6 +189,10 @@ def reader_from_format_1(saved: Snapshot) -> Snapshot:
         "stepper": _without(stepper, "clock", "start") | {"reached": past["time"]},
         "evenness": [_evenness(evenness, k, unit) for k, unit in enumerate(units) if watching],
         "times": evenness["last"] if watching else [stepper["last"]],
+        "leapt": 0,
+        "in_leap": False,
+        "working_day": None,
+        "withheld": [],
     }
     # Format 1 numbered the elements from 0, and the time -1.
     marks = {"time" if key < 0 else str(key): kept for key, kept in past["marks"].items()}
@@ -198,7 +202,9 @@ def reader_from_format_1(saved: Snapshot) -> Snapshot:
 
 
 def _date_reader(dates: Snapshot) -> Snapshot:
-    return _without(dates["reader"], "order") | {"orders": dates["orders"], "zoned": dates["zoned"]}
+    seen = {"orders": dates["orders"], "zoned": dates["zoned"]}
+    weeks = {"period": None, "weeks": None, "guessed_weeks": False}
+    return _without(dates["reader"], "order") | seen | weeks
 
 
 def _evenness(watch: Snapshot, k: int, unit: str | None) -> Snapshot:

@@ -30,12 +30,13 @@ class Body:
         self.layout, self.name, self.line_word = layout, name, line_word
         self.notices = list(layout.notices)
         self.count = 0
+        self._commented = self._first_commented = 0
 
     def rows(self, records: Iterable[Record]) -> Iterator[Record]:
         headers = self.layout.headers
         width, named_with_digits = len(headers), headers[0][:1].isdigit()
         held: list[Record] = []  # a footer, unless a row follows
-        blanks, last_blank, noted = 0, 0, False
+        blanks, last_blank = 0, 0
         after_header = False
         for record in records:
             line, cells = record
@@ -44,13 +45,14 @@ class Body:
                 self.count += 1
                 yield record
                 continue
+            if isinstance(cells, Comment) and self.layout.labels:
+                cells = self._labelled(cells)
             if isinstance(cells, Comment):
                 if _END_OF_LOG.fullmatch(cells[0]):
                     self.notices.append(f"the log in {self.name} ends before {self._at(line)}")
                     break
-                if not noted and re.match(r"#\s*[-\d]", cells[0]):
-                    self.notices.append(f"skipped comments in {self.name}, from {self._at(line)}")
-                    noted = True
+                if re.match(r"#\s*[-\d]", cells[0]) or self.layout.hashed_row(cells[0]):
+                    self._count_commented(line)
             elif not cells:
                 blanks, last_blank = blanks + (width == 1), line
             elif [cell.strip() for cell in cells] == headers and not all(map(is_value, cells)):
@@ -65,11 +67,32 @@ class Body:
                     yield self._fitted(last_blank - back, [""])
                 yield self._fitted(line, cells)
                 held, blanks, after_header = [], 0, False
+        if self._commented > 1:
+            self.notices[:] = [one for one in self.notices if one != self._commented_notice(1)]
+            self.notices.append(self._commented_notice(self._commented))
         if held:
             self.notices.append(
                 f"skipped {counted(len(held), 'line')} below the rows of {self.name}, from "
                 f"{self._at(held[0][0])}: {quoted(' '.join(held[0][1]).strip()[:40])}"
             )
+
+    def _labelled(self, comment: Comment) -> list[str]:
+        """The cells of a full row whose label starts with #, and otherwise the comment."""
+        if re.match(self.layout.labels or "", comment[0]):
+            return self.layout.hashed_row(comment[0]) or comment
+        return comment
+
+    def _count_commented(self, line: int) -> None:
+        """A stream may never end, so the first such row is told at once."""
+        self._commented, self._first_commented = self._commented + 1, self._first_commented or line
+        if self._commented == 1:
+            self.notices.append(self._commented_notice(1))
+
+    def _commented_notice(self, count: int) -> str:
+        return (
+            f"skipped {counted(count, 'row')} of {self.name} commented out with #, "
+            f"from {self._at(self._first_commented)}"
+        )
 
     def _at(self, line: int) -> str:
         return f"{self.line_word} {line}"

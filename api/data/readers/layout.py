@@ -11,7 +11,7 @@ from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.common.wording import counted
 from driftline.data.cells import is_missing, is_value
-from driftline.data.columns import folded, names_time
+from driftline.data.columns import folded, names_time, wide_dates
 from driftline.data.readers.records import ONE_COLUMN, Comment, Record, split_lines
 
 OPENING_LINES = 500
@@ -32,7 +32,8 @@ class Layout:
     """Where a table is. Its rows begin at line `start`.
 
     `matched` counts the expected names in the header, and `fits` says whether most rows are as
-    wide as the header and hold values. A table that is not `named` has no header.
+    wide as the header and hold values. A table that is not `named` has no header. `labels` is
+    the start of a first cell that is a row's label despite its #, as a pattern.
     """
 
     headers: list[str]
@@ -42,6 +43,17 @@ class Layout:
     fits: bool = True
     separator: str = ","
     notices: Sequence[str] = ()
+    labels: str | None = None
+
+    def hashed_row(self, comment: str) -> list[str] | None:
+        """The cells of a line that starts with #, if they would make a full row."""
+        records = split_lines([comment.lstrip("#")], self.separator, "", strict=False)
+        cells = next((cells for _, cells in records), [])
+        if len(cells) != len(self.headers) or not any(map(is_value, cells)):
+            return None
+        if self.separator == " " and sum(map(is_value, cells)) < len(cells) - 1:
+            return None  # a sentence
+        return [f"#{cells[0]}", *cells[1:]]
 
 
 def text_layout(
@@ -105,7 +117,9 @@ def find_layout(
                 hint="give --header the number of the line that does, counting from 1",
             )
     elif (at := _expected_header(rows, matches, is_data)) is None:
-        at = _likeliest_header(rows, is_data, width, numeric)
+        at = _wide_header(rows, width)
+        if at is None:
+            at = _likeliest_header(rows, is_data, width, numeric)
     if at is None:
         first = 0 if header == 0 else next(k for k, (_, c) in enumerate(rows) if len(c) == width)
         above = [] if header == 0 else [record for record in records if record[0] < rows[first][0]]
@@ -121,7 +135,29 @@ def find_layout(
     start = next((number for number, _ in records if number > line), None)
     start = start or line + 1 + "".join(cells).count("\n")
     fits = len(headers) == width and bool(numeric)
-    return Layout(headers, start, True, matches[at], fits, notices=notices)
+    labels = _hashed_labels(headers, [cells[0] for number, cells in rows if number >= start])
+    return Layout(headers, start, True, matches[at], fits, notices=notices, labels=labels)
+
+
+def _hashed_labels(headers: Sequence[str], firsts: Sequence[str]) -> str | None:
+    """How labels start that cannot be first cells like the other rows', commented out."""
+    firsts = [cell.strip() for cell in firsts if not is_missing(cell)]
+    if len(headers) == 1 or names_time(headers[0]):
+        return None
+    if not firsts:
+        return r"#\w"
+    return None if any(is_value(cell) or cell[0].isdigit() for cell in firsts) else r"#\d"
+
+
+def _wide_header(rows: Sequence[Record], width: int) -> int | None:
+    """The first full line, if it has a date for each column and the next line does not."""
+    full = [
+        at
+        for at, (_, cells) in enumerate(rows)
+        if len(cells) == width and any(map(is_value, cells))
+    ]
+    wide = [bool(wide_dates(rows[at][1])) for at in full[:2]]
+    return full[0] if wide == [True, False] else None
 
 
 def _filled(cells: Sequence[str]) -> list[str]:

@@ -30,6 +30,8 @@ class ResumableReader(RowReader):
     def _row(self, cells: Sequence[str], line: int | None) -> Row:
         if self._accepted.rows:
             return super()._row(cells, line)
+        if self._saved and self._choice.guessed and not self._saved["time_headers"]:
+            self._times = []  # the saved rows were numbered, so these are too
         opening = [cells[at].strip() for at in self._times or range(len(cells))]
         if not (self._unsettled and (saved := self._saved)):
             self._first = opening

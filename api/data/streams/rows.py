@@ -16,16 +16,18 @@ from driftline.common.options import Reading
 from driftline.common.wording import quoted
 from driftline.compiler.program import Program
 from driftline.data.cells import NOTATIONS, USUAL_CODES, Notation, empty_input, suspect_code
-from driftline.data.columns import find_column, find_element, locate, time_columns, wanted_columns
+from driftline.data.columns import find_column, find_element, locate, wanted_columns
 from driftline.data.dataset import columns_read, match_columns, shared_time
 from driftline.data.readers.frames import cell_text, flattened
-from driftline.data.table import Table, cell_place
+from driftline.data.table import Table, cell_place, text_column
+from driftline.data.time.choice import TimeChoice, choose_time
 from driftline.data.time.dates import date_reader, no_time
 from driftline.data.time.row_timer import RowTimer
 from driftline.data.time.timeline import require_unit, row_place, time_source
 from driftline.inference.core.series import Floats, Series
 
 _TIME = "time"  # its key in `Past.marks`
+_TOPICS = {"clock-change": "clocks", "ambiguous-time": "weeks"}  # as `Past.told` has them
 
 
 @dataclass(frozen=True)
@@ -122,6 +124,7 @@ class RowReader:
         self._use_separator(",")
         self._headers: Sequence[str] | None = None
         self._times: list[int] = []
+        self._choice, self._named = TimeChoice([]), True
         self._columns: list[int | None] = []
         self._past, self._given = Past(), 0
 
@@ -135,7 +138,7 @@ class RowReader:
         self._given += 1
         values = dict(flattened(row))
         if list(values) != self._headers or not self._past.rows:
-            self._match_keys(list(values))
+            self._match_keys(list(values), [cell_text(value) for value in values.values()])
         cells = [
             cell_text(float(v) if isinstance(v, np.floating) and at not in self._times else v)
             for at, v in enumerate(values.values())
@@ -143,24 +146,30 @@ class RowReader:
         return self._row(cells, line)
 
     def expect(self, headers: Sequence[str], separator: str = ",", named: bool = True) -> None:
-        """Match the columns of a table whose rows will be given to `read_cells`."""
-        match = match_columns(
-            self.program, Table(self.name, headers, [], named=named), self.reading
-        )
-        self._headers, self._times, self._columns = headers, match.times, [*match.found.values()]
+        """Name the columns of a table whose rows will be given to `read_cells`."""
+        self._headers, self._named = headers, named
         self._use_separator(separator)
 
     def read_cells(self, cells: Sequence[str], line: int | None = None) -> Row | None:
         """The next row, or None for one of bare separators that has no place in time."""
         self._given += 1
+        if not self._past.rows:  # the first row shows which columns hold dates
+            match = match_columns(
+                self.program, self._table(self._headers or [], cells), self.reading
+            )
+            self._choice, self._columns = match.time, [*match.found.values()]
+            self._times = match.time.columns
         return None if self._times and not "".join(cells).strip() else self._row(cells, line)
+
+    def _table(self, headers: Sequence[str], cells: Sequence[str]) -> Table:
+        return Table(self.name, headers, [text_column([cell]) for cell in cells], named=self._named)
 
     def _use_separator(self, separator: str) -> None:
         self._notation = Notation(separator, self.reading.decimal, self.reading.missing)
         self._time_notation = replace(self._notation, missing=())  # no code stands for no time
 
-    def _match_keys(self, headers: list[str]) -> None:
-        table, past = Table(self.name, headers, []), self._past
+    def _match_keys(self, headers: list[str], cells: Sequence[str]) -> None:
+        table, past = self._table(headers, cells), self._past
         columns = [find_element(table, v, key, self._wanted[key]) for v, key in self._elements]
         if past.rows:
             times = [find_column(table, header) for header in past.time_headers]
@@ -168,8 +177,9 @@ class RowReader:
                 header = past.time_headers[times.index(None)]
                 raise no_time(cell_place(self.name, self._given, header))
         else:
-            named = self.reading.time or self.program.clock.column
-            times = [*time_columns(table, named, [at for at in columns if at is not None])]
+            read = [at for at in columns if at is not None]
+            self._choice = choose_time(table, self.reading.time, read, self.program.clock)
+            times = [*self._choice.columns]
             if all(at is None for at in columns[: self._observed]) and len(headers) > len(times):
                 for variable, label in self._elements:  # misspelt, more likely than missing
                     if not variable.shape or variable.name not in headers:
@@ -192,16 +202,20 @@ class RowReader:
             return row_place(number, stamp or f"{times[0]:.15g}", on_line)
 
         time_cells = [cells[at].strip() for at in self._times]
+        doubts: list[Concern] = []
         if not past.rows:
-            notices.append(self._begin(past, time_cells, place))
+            notice, doubts = self._begin(past, time_cells, place)
+            notices.append(notice)
         for key, at in enumerate(self._columns):  # any number may show the others' decimal mark
             if at is not None:
                 past.narrow(str(key), self._notation, cells[at])
         times, stamp, concerns = self._read_time(past, time_cells, place)
         time, start, steps, uneven = past.timer.advance(times, self.program.clock, row, self.name)
-        concerns += uneven
+        concerns += doubts + uneven
         if past.rows and not steps and past.first_time("shared"):
             notices.append(shared_time(self.program, row()))
+            if self._choice.guessed and not self.program.clock.unit:
+                concerns.append(_shared_guess(past.time_headers[0], row()))
         values = np.empty(len(self._columns))
         for key, at in enumerate(self._columns):
             label, value = self._elements[key][1], math.nan
@@ -234,21 +248,34 @@ class RowReader:
         if past.timer.dates:
             clock, zone = self.program.clock, self.reading.timezone
             times, stamp, changes = past.timer.read_date(cells, clock, zone, cell)
-            return times, stamp, changes if changes and past.first_time("clocks") else []
+            return times, stamp, [c for c in changes if past.first_time(_TOPICS[c.code])]
         past.narrow(_TIME, self._time_notation, cells[0])
         if math.isnan(t := past.number(_TIME, self._time_notation, cells[0], cell)):
             raise no_time(cell())
         return [t], None, []
 
-    def _begin(self, past: Past, cells: Sequence[str], place: Callable[[int], str]) -> str:
+    def _begin(
+        self, past: Past, cells: Sequence[str], place: Callable[[int], str]
+    ) -> tuple[str, list[Concern]]:
         """Learn from the first row what kind of time there is, and say what will be read."""
         headers, clock = self._headers or [], self.program.clock
         names = past.time_headers = [headers[at] for at in self._times]
         source = time_source(names)
-        if dates := date_reader(names, cells, self.reading.dates, lambda k: place(self._times[k])):
+        form, first = self.reading.dates or self._choice.form, [[cell] for cell in cells]
+        dates, doubts = date_reader(names, first, form, clock.unit, lambda k: place(self._times[k]))
+        if dates:
             require_unit(clock, names[0], self.name, "second" if ":" in "".join(cells) else "day")
             past.timer.dates = dates
             source = time_source(names, dates.parts, clock.unit or "second")
         pairs = zip(self._elements, self._columns, strict=True)
         columns = {label: headers[at] for (_, label), at in pairs if at is not None}
-        return f"reading {self.name}; {columns_read(source, columns)}"
+        return f"reading {self.name}; {columns_read(source, columns)}", [
+            *self._choice.concerns,
+            *doubts,
+        ]
+
+
+def _shared_guess(header: str, row: str) -> Concern:
+    message = f"The time is taken from {quoted(header)}, so no step leads to {row}."
+    remedy = f"If that is right, add --time {quoted(header)}. If not, add --time none."
+    return Concern("ambiguous-time", message, remedy)

@@ -13,8 +13,20 @@ import numpy as np
 
 from driftline.common.errors import DataError
 from driftline.data.table import Table
-from driftline.data.time.date_text import DAY, EARLIEST, LATEST, ORDERED, ORDERS, read_clock
-from driftline.data.time.dates import DateReader, no_time
+from driftline.data.time import calendars
+from driftline.data.time.date_text import (
+    DAY,
+    EARLIEST,
+    ISO_WEEKS,
+    LATEST,
+    MMWR_WEEKS,
+    ORDERED,
+    ORDERS,
+    SECOND,
+    NoSuchWeek,
+    read_clock,
+)
+from driftline.data.time.dates import DateReader, epoch_scale, no_time
 from driftline.inference.core.series import Integers
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
@@ -30,8 +42,9 @@ def read_dates(
     with suppress(ValueError, OverflowError, DataError):  # row by row, a fault gets its place
         local = _read_at_once(table, columns, reader)
         if local.min() >= EARLIEST and local.max() < LATEST:
-            return local, None
-    reader = _with_orders(table, columns, reader)
+            return local, np.zeros_like(local) if reader.form == "unix" else None
+    reader.orders = _with_orders(table, columns, reader).orders
+    reader.weeks = reader.weeks or _numbering_of_weeks(table, columns, reader)
     times: list[int] = []
     offsets = []
 
@@ -43,6 +56,37 @@ def read_dates(
         times.append(time)
         offsets.append(offset)
     return np.array(times), np.array(offsets) if reader.zoned else None
+
+
+def leap_seconds(table: Table, columns: Sequence[int], local: Integers) -> dict[int, int]:
+    """How far into a leap second each row is that is in one."""
+    rows = np.flatnonzero(calendars.may_follow_leap_second(local))
+    cells = zip(*map(table.take(rows).labels, columns), strict=True)
+    found = map(calendars.into_leap_second, cells, local[rows].tolist())
+    return {row: into for row, into in zip(rows.tolist(), found, strict=True) if into is not None}
+
+
+def _numbering_of_weeks(table: Table, columns: Sequence[int], reader: DateReader) -> str | None:
+    """The numbering that alone has every week 53 of the table, if one does."""
+
+    def has_all(numbering: str, rows: set[tuple[str, ...]]) -> bool:
+        trial = replace(reader, weeks=numbering)
+        for row in rows:
+            try:
+                trial.meaning(row)
+            except NoSuchWeek:
+                return False
+            except (ValueError, OverflowError):
+                pass  # row by row, the fault gets its place
+        return True
+
+    def numbering(whole: Table) -> str | None:
+        rows = zip(*map(whole.labels, columns), strict=True)
+        last = {row for row in rows if "53" in (text := " ".join(row)) and ":" not in text}
+        fitting = [one for one in (ISO_WEEKS, MMWR_WEEKS) if has_all(one, last)]
+        return fitting[0] if len(fitting) == 1 else None
+
+    return table.finding(("weeks", *columns), numbering)
 
 
 def _with_orders(table: Table, columns: Sequence[int], reader: DateReader) -> DateReader:
@@ -65,7 +109,13 @@ def _read_at_once(table: Table, columns: Sequence[int], reader: DateReader) -> I
     cells = table.columns[columns[0]]
     if len(columns) == 1 and cells.dtype.kind == "M":
         return cells.astype("datetime64[us]").astype(np.int64)
-    if reader.form not in ("", *ORDERS) or reader.parts not in (["date"], ["date", "time"]):
+    if len(columns) == 1 and reader.form == "unix":
+        return _from_epochs(table.labels(columns[0]))
+    if (
+        reader.period == "week"
+        or reader.form not in ("", *ORDERS)
+        or reader.parts not in (["date"], ["date", "time"])
+    ):
         raise ValueError("not a date and a time of day")
     texts = table.labels(columns[0])
     if len(columns) == 2:
@@ -82,6 +132,16 @@ def _read_at_once(table: Table, columns: Sequence[int], reader: DateReader) -> I
         raise ValueError("not a date, a space and a time of day")
     words = " ".join(texts).split(" ")
     return _days_and_clocks(_with_orders(table, columns, reader), words[::2], words[1::2])
+
+
+def _from_epochs(texts: list[str]) -> Integers:
+    if "_" in "".join(texts):  # Python would read 1_0 as 10
+        raise ValueError("not a whole number")
+    counts = np.fromiter(map(int, texts), np.int64)
+    scale = epoch_scale(int(counts.min()))
+    if scale != epoch_scale(int(counts.max())) or counts.min() < 0:
+        raise ValueError("not all in one unit")
+    return (counts + 500) // 1000 if scale > SECOND else counts * (SECOND // scale)
 
 
 def _days_and_clocks(reader: DateReader, days: list[str], clocks: list[str]) -> Integers:

@@ -2,49 +2,60 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from decimal import Decimal
 from typing import NamedTuple
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
 from driftline.data.cells import Notation, is_missing, to_number
 from driftline.data.columns import folded
+from driftline.data.time import numerals
 from driftline.data.time.date_text import (
     DAY,
     EARLIEST,
     HOUR,
+    ISO_WEEKS,
     LATEST,
     MINUTE,
+    MMWR_WEEKS,
     ORDERS,
     SECOND,
+    WEEKS,
     Days,
+    NoSuchWeek,
     as_datetime,
     micros,
     month_number,
+    numbered_week,
     read_clock,
     read_day,
     split_clock,
+    week_start,
+)
+from driftline.data.time.names import (
+    WITHIN_A_YEAR,
+    part_named,
+    period_named,
+    says_date,
+    weeks_named,
 )
 
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
-_OTHER_NAMES = {
-    "year": "yr año ano anno année jahr",
-    "quarter": "qtr trimestre quartal",
-    "month": "mes mese mois monat",
-    "week": "wk semana semaine woche",
-    "day": "doy día dia giorno jour tag",
-    "hour": "hr hora ora heure stunde",
-    "minute": "min",
-    "second": "sec",
-}
-_PARTS = {name: part for part, names in _OTHER_NAMES.items() for name in (part, *names.split())}
 _LENGTHS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
 _CLOCK = re.compile(r"\d\d?:\d\d")
-_COMPACT = re.compile(r"((?:1[6-9]|20)\d\d(?:0[1-9]|1[0-2]))(?:([0-3]\d)(?:(\d\d)(\d\d)(\d\d)?)?)?")
+_COMPACT = re.compile(
+    r"((?:1[6-9]|20)\d\d(?:0[1-9]|1[0-2]))(?:([0-3]\d)(?:(\d\d)(\d\d)?(\d\d)?)?)?"
+)
+_YEAR_AND_NUMBER = re.compile(r"\d{4}[-/]\d\d?")
+_BARE_QUARTER = re.compile(r"(\d{4})[-_/ ]?0?([1-4])")
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _ANY_ORDER = dict.fromkeys(ORDERS, 0)
 
 
@@ -57,25 +68,63 @@ class Meaning(NamedTuple):
 
 
 def date_reader(
-    headers: Sequence[str], first: Sequence[str], form: str | None, place: Callable[[int], str]
-) -> DateReader | None:
-    """How to read time columns with these names and `first` cells. None if they are numbers."""
+    headers: Sequence[str],
+    cells: Sequence[Sequence[str]],
+    form: str | None,
+    unit: str | None,
+    place: Callable[[int], str],
+) -> tuple[DateReader | None, list[Concern]]:
+    """How to read time columns with these names, or None if they are numbers, and any doubt.
+
+    `cells` holds each column's first cell, or all of them where `needs_every_row`.
+    """
+    first = [column[0] for column in cells]
     _require_filled(first, place)
-    if headers and _holds_dates(headers, first[0], form, place(0)):
-        return DateReader(_parts_of(headers, first), form or "")
-    return None
+    if not headers or (form == "number" and len(headers) == 1):
+        return None, []
+    header, period = headers[0], period_named(headers[0])
+    if len(headers) > 1 or form in (*_COUNTS, *WEEKS) or "%" in (form or ""):
+        parts = _parts_of(headers, first)
+        period = period if parts[0] == "date" else None
+    elif Notation(";").meanings(first[0]):
+        parts = ["date"]
+        kind = numerals.numeral(header, cells[0], unit)
+        if kind and (form or numerals.is_date(kind, header, unit)):
+            form = kind.form if kind.form == "unix" else form
+            period = "week" if kind.form == ISO_WEEKS else period
+            if period == "quarter" and kind.form == "%Y%m":
+                period = "month"
+        elif not _named_for_dates(header, first[0], place(0)):
+            return None, numerals.doubt(kind, cells[0], unit, place(0)) if kind else []
+    else:
+        parts = ["date"]
+        if period == "quarter" and not all(map(_BARE_QUARTER.fullmatch, cells[0])):
+            period = None  # each quarter's first or last month
+    reader = DateReader(parts, form or "", period="week" if form in WEEKS else period)
+    reader.weeks = form if form in WEEKS else next(filter(None, map(weeks_named, headers)), None)
+    if unit == "week" and not (form or reader.period) and _YEAR_AND_NUMBER.fullmatch(first[0]):
+        message = f"The time {quoted(first[0])} at {place(0)} is read as a month, not as a week."
+        remedy = (
+            f"If it is a week, add --dates {ISO_WEEKS} or --dates {MMWR_WEEKS}. "
+            "If not, add --dates year-first."
+        )
+        return reader, [Concern("ambiguous-time", message, remedy)]
+    return reader, []
 
 
-def _holds_dates(headers: Sequence[str], first: str, form: str | None, place: str) -> bool:
-    if len(headers) > 1 or form in _COUNTS or "%" in (form or ""):
-        return True
-    numbers = Notation(";").meanings(first)
-    if form == "number" or not numbers:
-        return form != "number"
-    name = folded(headers[0])
-    if name in ("date", "datetime", "timestamp", "time", "month") and _COMPACT.fullmatch(first):
+def needs_every_row(header: str, first: str, unit: str | None) -> bool:
+    """Whether later rows could show that a column is not what its first cell suggests."""
+    return period_named(header) == "quarter" or bool(numerals.numeral(header, [first], unit))
+
+
+def _named_for_dates(header: str, first: str, place: str) -> bool:
+    """Whether the name is enough to make a date of a number, whatever the other rows hold."""
+    name = folded(header)
+    compact = _COMPACT.fullmatch(first) and len(first) != 10  # ten digits may count seconds
+    if name in ("date", "datetime", "timestamp", "time", "month") and compact:
         return name != "time" or len(first) >= 12
-    if name in ("date", "datetime", "timestamp") and 10_000 < min(numbers.values()) < 80_000:
+    serial = 10_000 < min(Notation(";").meanings(first).values()) < 80_000
+    if serial and (name == "timestamp" or (says_date(header) and not period_named(header))):
         raise DataError(
             f"{place} holds {quoted(first)}, which could be a spreadsheet's serial date",
             hint="add --dates excel if it is, and otherwise --dates number",
@@ -87,9 +136,12 @@ def _parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
     """What each joined column holds: by its name if that tells, and otherwise by its place."""
     if len(headers) == 1:
         return ["date"]
-    named = [_PARTS.get(n) or _PARTS.get(n.removesuffix("s")) for n in map(folded, headers)]
+    named = [
+        part_named(header, cell) or part_named(folded(header).removesuffix("s"))
+        for header, cell in zip(headers, first, strict=True)
+    ]
     dated = to_number(first[0]) is None or (named[0] is None and len(first[0]) >= 5)
-    if dated and named[0] not in ("month", "quarter"):
+    if dated and named[0] not in ("month", "quarter", "week"):
         parts = ["date", *(name or "time" for name in named[1:])]
     else:
         parts = [name or part for name, part in zip(named, _IN_ORDER, strict=False)]
@@ -97,8 +149,7 @@ def _parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
     if parts == ["time", "time"] and not _CLOCK.match(first[1]):
         parts = ["time", "date"]
     days = set(parts) - {"time", *_LENGTHS}
-    within_year = ({"quarter"}, {"month"}, {"week"}, {"day"}, {"month", "day"})
-    whole = days == {"date"} or ("year" in days and days - {"year"} in within_year)
+    whole = days == {"date"} or any(days == {"year", *within} for within in WITHIN_A_YEAR)
     if len(set(parts)) < len(headers) or not whole:
         raise DataError(
             f"cannot join {listed(map(quoted, headers))} into a time",
@@ -112,12 +163,17 @@ class DateReader:
     """Reads the cells of the time columns, one row at a time. `form` is that of `--dates`.
 
     The rows so far leave these `orders` of day, month and year open, and are `zoned` or not.
+    2020-03 is a month, unless the `period` is a week or a quarter. Weeks are numbered as
+    `weeks` says, or else as ISO's; `guessed_weeks` then says whether a row has had one.
     """
 
     parts: list[str]
     form: str = ""
     orders: Sequence[str] = ORDERS
     zoned: bool | None = None
+    period: str | None = None
+    weeks: str | None = None
+    guessed_weeks: bool = False
 
     def read(self, cells: Sequence[str], place: Callable[..., str]) -> tuple[int, int | None, bool]:
         """What the clock showed, its offset from UTC, and whether a time of day was given.
@@ -128,6 +184,8 @@ class DateReader:
             days, clock, offset = self.meaning(cells)
             if not EARLIEST <= next(iter(days.values())) + (clock or 0) < LATEST:
                 raise OverflowError
+        except NoSuchWeek as error:
+            raise self._no_such_week(error, place()) from None
         except (ValueError, OverflowError):
             _require_filled(cells, place)
             raise self._unreadable(" ".join(cells), place()) from None
@@ -152,7 +210,7 @@ class DateReader:
             with suppress(ValueError):
                 return self._moment(" ".join(cells))
         named = dict(zip(self.parts, cells, strict=True))
-        start = self._moment(named["date"]) if "date" in named else _from_calendar(named)
+        start = self._moment(named["date"]) if "date" in named else self._from_parts(named)
         if start.clock:
             raise ValueError("the date has a time of day already")
         clock, offset = self._time_of_day(named["time"]) if "time" in named else (None, None)
@@ -163,6 +221,34 @@ class DateReader:
                     raise ValueError("out of range")
                 clock = (clock or 0) + round(count * length)
         return Meaning(start.days, clock, start.offset if offset is None else offset)
+
+    def _from_parts(self, cells: dict[str, str]) -> Meaning:
+        year = _whole(cells["year"])
+        if year < 100:
+            raise ValueError("the century is not known")
+        if "week" in cells:
+            day = cells.get("day", "1")
+            if (name := day[:3].lower()) in _WEEKDAYS:
+                day = str((_WEEKDAYS.index(name) + (self.weeks == MMWR_WEEKS)) % 7 + 1)
+            return self._in_week(year, _numbered(cells["week"]), _whole(day))
+        if "quarter" in cells:
+            moment = datetime(year, 3 * _numbered(cells["quarter"]) - 2, 1)
+        elif "month" in cells:
+            month = month_number(cells["month"]) or _numbered(cells["month"])
+            moment = datetime(year, month, _whole(cells.get("day", "1")))
+        else:
+            day = cells.get("day") or cells.get("day of the year", "")
+            moment = datetime(year, 1, 1) + timedelta(days=_whole(day) - 1)
+            if moment.year != year:
+                raise ValueError("not a day of that year")
+        return _at(micros(moment))
+
+    def _in_week(self, year: int, week: int, day: int) -> Meaning:
+        if not 1 <= day <= 7:
+            raise ValueError("not a day of the week")
+        self.guessed_weeks = self.weeks is None
+        start = week_start(year, week, self.weeks or ISO_WEEKS)
+        return _at(micros(datetime(start.year, start.month, start.day)) + (day - 1) * DAY)
 
     def _time_of_day(self, text: str) -> tuple[int, int | None]:
         if self.form == "excel" and ":" not in text and 0 <= _number(text) <= 1:
@@ -182,21 +268,46 @@ class DateReader:
             ahead = None if offset is None else offset // timedelta(microseconds=1)
             return _at(micros(moment), ahead)
         if self.form in _COUNTS:
-            return _COUNTS[self.form](_number(text))
+            return _COUNTS[self.form](text)
+        if self.period == "quarter" and (bare := _BARE_QUARTER.fullmatch(text)):
+            text = f"{bare[1]}Q{bare[2]}"
         if text.isdigit() and (compact := _COMPACT.fullmatch(text)) and compact[3]:
             text = "{}{} {}:{}:{}".format(*compact.groups("00"))
         day, clock = split_clock(text)
         if not day:  # a time of day, or the time since a start
             return Meaning(_ANY_ORDER, *read_clock(clock))
-        days = read_day(day, self.form if self.form in ORDERS else None)
+        if week := numbered_week(day, bare=self.period == "week"):
+            days = self._in_week(*week).days
+        else:
+            days = read_day(day, self.form if self.form in ORDERS else None)
         return Meaning(days, *self._time_of_day(clock)) if clock else Meaning(days)
 
     def _unreadable(self, text: str, place: str) -> DataError:
         given = f" with --dates {self.form}" if self.form else ""
+        hint = (
+            "write times as numbers or as dates such as 2024-03-31 14:30, "
+            'or give their format, as in --dates "%d%m%Y %H.%M"'
+        )
+        if len(self.parts) > 1:
+            hint += "; to take the time from other columns, name them with --time"
+        elif numbered_week(text, bare=True):
+            hint = (
+                f"if it is a week, add --dates {ISO_WEEKS} or --dates {MMWR_WEEKS}; or else {hint}"
+            )
+        if text.isdigit():
+            hint += "; for plain numbers, add --dates number"
         return DataError(
-            f"{place}: {quoted(text)} cannot be read as a {listed(self.parts)}{given}",
-            hint="write times as numbers or as dates such as 2024-03-31 14:30, "
-            'or give their format, as in --dates "%d%m%Y %H.%M"',
+            f"{place}: {quoted(text)} cannot be read as a {listed(self.parts)}{given}", hint=hint
+        )
+
+    def _no_such_week(self, error: NoSuchWeek, place: str) -> DataError:
+        kinds = {ISO_WEEKS: "ISO weeks", MMWR_WEEKS: "epidemiological (MMWR) weeks"}
+        used = kinds.pop(self.weeks or ISO_WEEKS)
+        form, other = kinds.popitem()
+        return DataError(
+            f"{place}: in {used}, {error}",
+            hint=f"for {other}, add --dates {form}; "
+            "for weeks numbered in any other way, give the date of each one's first day",
         )
 
     def _unsettled(self, days: Days, text: str, place: str) -> DataError:
@@ -214,15 +325,21 @@ class DateReader:
         )
 
 
-def _from_serial(days: float) -> Meaning:
+def _from_serial(text: str) -> Meaning:
     """To the millisecond, which is all that a spreadsheet keeps."""
-    return _at(round((days - 25_569) * 86_400_000) * 1000)
+    return _at(round((_number(text) - 25_569) * 86_400_000) * 1000)
 
 
-def _from_epoch(count: float) -> Meaning:
+def _from_epoch(text: str) -> Meaning:
     """In seconds, or in thousandths, millionths or billionths."""
-    scale = next((s for s in (1, 10**3, 10**6) if abs(count) < 1e11 * s), 10**9)
-    return _at(round(count / scale * SECOND), 0)
+    scale = epoch_scale(_number(text))
+    count = Decimal(text.replace(",", "."))  # a float has too few digits for nanoseconds
+    return _at(math.floor(count * SECOND / scale + Decimal("0.5")), 0)
+
+
+def epoch_scale(count: float) -> int:
+    """The parts of a second that a time since 1970 is counted in."""
+    return next((scale for scale in (1, 10**3, 10**6) if abs(count) < 1e11 * scale), 10**9)
 
 
 _COUNTS = {"excel": _from_serial, "unix": _from_epoch}  # the forms in which a number is a date
@@ -233,22 +350,12 @@ def _at(time: int, offset: int | None = None) -> Meaning:
     return Meaning(dict.fromkeys(ORDERS, time - time % DAY), time % DAY if timed else None, offset)
 
 
-def _from_calendar(cells: dict[str, str]) -> Meaning:
-    year = _whole(cells["year"])
-    if year < 100:
-        raise ValueError("the century is not known")
-    if "quarter" in cells:
-        moment = datetime(year, 3 * _whole(cells["quarter"].lstrip("Qq")) - 2, 1)
-    elif "week" in cells:
-        moment = datetime.fromisocalendar(year, _whole(cells["week"]), 1)
-    elif "month" in cells:
-        month = month_number(cells["month"]) or _whole(cells["month"])
-        moment = datetime(year, month, _whole(cells.get("day", "1")))
-    else:
-        moment = datetime(year, 1, 1) + timedelta(days=_whole(cells["day"]) - 1)
-        if moment.year != year:
-            raise ValueError("not a day of that year")
-    return _at(micros(moment))
+def _numbered(text: str) -> int:
+    """The number of a week, month or quarter, as in 3, M03, Q3, Week 3 or 3rd quarter."""
+    if text in (romans := ("I", "II", "III", "IV")):
+        return romans.index(text) + 1
+    labelled = re.fullmatch(r"[^\W\d]*[-. ]*(\d\d?)\.?[^\d.,]*", text)
+    return _whole(labelled[1] if labelled and not text.startswith("-") else text)
 
 
 def _number(text: str) -> float:

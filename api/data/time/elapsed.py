@@ -51,13 +51,14 @@ class Stopwatch:
         return self._months(as_datetime(self.local + since)) / _MONTHS[self.unit]
 
     def read_all(self, local: Integers, instants: Integers) -> Floats:
-        t = np.empty(len(local))
-        for row in range(len(local)):
-            if not self.aligned and self.unit not in _MONTHS:
-                t[row:] = (instants[row:] - self.instant + self.lost) / SECOND / _SECONDS[self.unit]
-                break
-            t[row] = self.read(int(local[row]), int(instants[row]))
-        return t
+        if self.unit in _MONTHS:
+            return np.fromiter(map(self.read, local.tolist(), instants.tolist()), float)
+        since = instants - self.instant + self.lost
+        if self.aligned:
+            kept = int(np.logical_and.accumulate((local - self.local) % DAY == 0).sum())
+            since[:kept] = local[:kept] - self.local
+            since[kept:] += since[kept - 1] - (instants[kept - 1] - self.instant + self.lost)
+        return since / SECOND / _SECONDS[self.unit]
 
     def _months(self, moment: datetime) -> float:
         origin = as_datetime(self.local)

@@ -10,7 +10,8 @@ from typing import Any, TypeVar
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.compiler.program import Clock
-from driftline.data.time import zones
+from driftline.data.time import calendars, zones
+from driftline.data.time.date_text import SECOND
 from driftline.data.time.dates import DateReader
 from driftline.data.time.elapsed import Stopwatch, iso_stamp
 from driftline.data.time.steps import Evenness, Stepper, gap, needs_even_gaps
@@ -25,7 +26,9 @@ class RowTimer:
     """The stages of one stream. Their fields are its snapshot, so a checkpoint holds these names.
 
     The last row was at `instant`, `instant_gap` after the one before, and had these `times`: one
-    for each stopwatch, of which the first counts the model's time.
+    for each stopwatch, of which the first counts the model's time. Leap seconds have `leapt` over
+    some time, and the last row may be `in_leap`. While `working_day` is the last row's local time,
+    the rows have run from Monday to Friday, and a warning of uneven gaps is `withheld`.
     """
 
     dates: DateReader | None = None
@@ -35,6 +38,10 @@ class RowTimer:
     stepper: Stepper | None = None
     evenness: list[Evenness] = field(default_factory=list)
     times: list[float] = field(default_factory=list)
+    leapt: int = 0
+    in_leap: bool = False
+    working_day: int | None = None
+    withheld: Sequence[str] = ()
 
     @classmethod
     def restored(cls, saved: Mapping[str, Any]) -> RowTimer:
@@ -68,22 +75,41 @@ class RowTimer:
         if zone:
             local, offset = zones.in_zone(zone, local, offset, last, self.instant_gap, place)
         self.instant = instant = local - (offset or 0)
+        stamp = iso_stamp(local, offset, not timed and offset is None)
+        leap = self._leap(cells, local)
         if last is None:
+            self.working_day = local
             units = [clock.unit] if clock.unit else _UNNAMED_UNITS
-            self.stopwatches = [Stopwatch.started(unit, local, instant) for unit in units]
+            self.stopwatches = [
+                Stopwatch.started(unit, local + leap, instant + leap) for unit in units
+            ]
         elif instant < last:
             repeated = offset is None and zones.went_back_an_hour(last, local)
             raise zones.repeated_hour(place()) if repeated else goes_back(place())
         else:
             if offset is None:
                 concerns = zones.clock_change(local, instant - last, self.instant_gap, place)
+            if self.dates.guessed_weeks:
+                concerns += calendars.doubtful_weeks(local - (instant - last), local, place)
+            if self.working_day is not None and self.working_day != local:
+                follows = calendars.is_next_working_day(self.working_day, local)
+                self.working_day = local if follows else None
             self.instant_gap = instant - last
+        local, instant = local + leap, instant + leap
         first, *others = self.stopwatches
         times = [first.read(local, instant)]
         for watch in others:
             t = watch.read(local, instant) if watch.aligned else math.nan
             times.append(t if watch.aligned else math.nan)
-        return times, iso_stamp(local, offset, not timed and offset is None), concerns
+        return times, stamp, concerns
+
+    def _leap(self, cells: Sequence[str], local: int) -> int:
+        """The time that leap seconds add to this row."""
+        into = calendars.into_leap_second(cells, local)
+        if self.in_leap and into is None:
+            self.leapt += SECOND
+        self.in_leap = into is not None
+        return self.leapt + (into or 0)
 
     def advance(
         self, times: list[float], clock: Clock, row: Callable[[], str], name: str
@@ -100,8 +126,19 @@ class RowTimer:
             raise goes_back(f"{row()} of {name}")
         start, steps = self.stepper.advance(times[0], clock, row)
         concerns = self._watch_gaps(times, row) if self.evenness else []
+        concerns = self._unless_weekend(concerns)
         self.times = times
         return self.stepper.reached, start, steps, concerns
+
+    def _unless_weekend(self, uneven: list[Concern]) -> list[Concern]:
+        """Hold back a warning of uneven gaps for as long as the rows are working days."""
+        if uneven and self.working_day is not None:
+            self.withheld = [uneven[0].message, uneven[0].remedy]
+            return []
+        if self.withheld and self.working_day is None:
+            (message, remedy), self.withheld = self.withheld, ()
+            return [Concern("uneven-gaps", message, remedy)]
+        return uneven
 
     def _watch_gaps(self, times: list[float], row: Callable[[], str]) -> list[Concern]:
         """Warn once the gaps are even in no unit, and speak in the longest that they kept to."""

@@ -13,11 +13,13 @@ from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
+from driftline.data.columns import some
 from driftline.data.table import Table
-from driftline.data.time import zones
-from driftline.data.time.date_columns import read_dates
-from driftline.data.time.date_text import ORDERED, as_datetime
-from driftline.data.time.dates import DateReader, date_reader, no_time
+from driftline.data.time import calendars, zones
+from driftline.data.time.choice import TimeChoice, needs_unit, unused_dates
+from driftline.data.time.date_columns import leap_seconds, read_dates
+from driftline.data.time.date_text import DAY, ORDERED, SECOND, as_datetime
+from driftline.data.time.dates import DateReader, date_reader, needs_every_row, no_time
 from driftline.data.time.elapsed import Stopwatch, iso_stamps, natural_unit
 from driftline.data.time.steps import gaps_before
 from driftline.inference.core.series import Floats, Integers
@@ -28,7 +30,7 @@ class Timeline:
     """Rows in time order: `t` is the model's time, and `rows` are places in the table, from 0.
 
     Rows with dates also have `moments`, `stamps` in ISO form, and the `unit` of `t`. Rows of a
-    file have their `lines` in it.
+    file have their `lines` in it. `weeks` is the numbering of weeks, if the table settles one.
     """
 
     t: Floats
@@ -38,6 +40,7 @@ class Timeline:
     unit: str | None = None
     lines: Integers | None = None
     line_word: str = "line"
+    weeks: str | None = None
 
     @property
     def coordinate(self) -> np.ndarray:
@@ -75,19 +78,49 @@ class Timing:
     concerns: Sequence[Concern] = ()
 
 
+def chosen_timing(
+    table: Table, choice: TimeChoice, clock: Clock, reading: Reading
+) -> tuple[list[int], Timing]:
+    """The columns used, and their times. A guess that fails gives way, with a warning."""
+    reading = replace(reading, dates=reading.dates or choice.form)
+    try:
+        timing = read_timing(table, choice.columns, clock, reading)
+    except DataError as error:
+        if not choice.guessed or clock.unit:  # a model with a unit counts on dates
+            raise
+        why = f"{error.message} ({error.hint})"
+    else:
+        gaps = np.diff(timing.timeline.t)
+        if not choice.guessed or gaps.all() or (clock.unit and gaps.any()):
+            return choice.columns, replace(timing, concerns=[*choice.concerns, *timing.concerns])
+        why = "several rows have the same date"
+    concerns = unused_dates(table, [choice.columns], clock, why=why)
+    return [], replace(read_timing(table, [], clock, reading), concerns=concerns)
+
+
 def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Reading) -> Timing:
     """The times in `columns`. With no time column, rows are numbered from 0."""
     top = table.take(np.arange(1))
-    headers, first = [table.headers[at] for at in columns], [top.labels(at)[0] for at in columns]
-    if reader := date_reader(headers, first, reading.dates, lambda k: table.place(0, columns[k])):
-        return _dated(table, columns, reader, clock, reading)
-    if len(columns) == 1 and table.columns[columns[0]].dtype.kind == "M":
-        return _dated(table, columns, DateReader(["date"]), clock, reading)
+    headers, cells = [table.headers[at] for at in columns], [top.labels(at) for at in columns]
+    if len(columns) == 1 and needs_every_row(headers[0], cells[0][0], clock.unit):
+        cells = [table.finding(("cells", *columns), lambda whole: _filled(whole, columns[0]))]
+    reader, doubts = date_reader(
+        headers, cells, reading.dates, clock.unit, lambda k: table.place(0, columns[k])
+    )
+    if reader is None and len(columns) == 1 and table.columns[columns[0]].dtype.kind == "M":
+        reader = DateReader(["date"])
+    if reader:
+        timing = _dated(table, columns, reader, clock, reading)
+        return replace(timing, concerns=[*doubts, *timing.concerns])
     t = _plain_times(table, columns[0]) if columns else np.arange(len(table), dtype=float)
     given = Timeline(t, table.rows, lines=table.lines, line_word=table.line_word)
     order, notices = _in_order(t, gaps_before(t, t[0]), reading.sort, table.name, given.place)
     timeline = _timeline(table, order, t[order]) if notices else given
-    return Timing(timeline, order, time_source(headers), notices)
+    return Timing(timeline, order, time_source(headers), notices, doubts)
+
+
+def _filled(table: Table, column: int) -> list[str]:
+    return list(filter(None, table.labels(column)))
 
 
 def _plain_times(table: Table, column: int) -> Floats:
@@ -130,26 +163,49 @@ def _dated(
         zones.refuse_repeated_hour(local, gaps, lambda row: f"{place(row)} of {table.name}")
     order, notices = _in_order(instants, gaps, reading.sort, table.name, place)
     (first,) = table.take(order[:1]).labels(columns[0])
-    if reader.parts[0] == "date" and ORDERED.match(first):
+    if reader.parts[0] == "date" and (ORDERED.match(first) or first.isdigit()):
         day = as_datetime(int(local[order[0]]))
         notices.append(f"the date {quoted(first)} is read as {day.day} {day:%B %Y}")
     shown, instants = local[order], instants[order]
     headers = [table.headers[at] for at in columns]
-    unit = clock.unit or natural_unit(shown, instants)
+    leaps = _leaps(leap_seconds(table, columns, local), order)
+    unit = clock.unit or natural_unit(shown + leaps, instants + leaps)
     require_unit(clock, headers[0], table.name, unit)
-    t = Stopwatch.started(unit, int(shown[0]), int(instants[0])).read_all(shown, instants)
+    counted = shown + leaps, instants + leaps
+    t = Stopwatch.started(unit, int(counted[0][0]), int(counted[1][0])).read_all(*counted)
     timeline = replace(
         _timeline(table, order, t),
         moments=instants.astype("datetime64[us]"),
         stamps=iso_stamps(shown, None if offsets is None else offsets[order]),
         unit=unit,
+        weeks=reader.weeks,
     )
     concerns = zones.first_clock_change(shown, timeline.place) if offsets is None else []
+    if reader.guessed_weeks:
+        concerns += _doubtful_weeks(shown, lambda at: f"{timeline.place(at)} in {some(headers)}")
     return Timing(timeline, order, time_source(headers, reader.parts, unit), notices, concerns)
 
 
+def _leaps(within: dict[int, int], order: Integers) -> Integers:
+    """The time that leap seconds add to each row, given how far `within` one some rows are."""
+    if not within:
+        return np.zeros(len(order), np.int64)
+    into = np.array([within.get(row, -1) for row in order.tolist()])
+    ended = np.append(False, (into[:-1] >= 0) & (into[1:] < 0))
+    return np.cumsum(ended) * SECOND + np.maximum(into, 0)
+
+
+def _doubtful_weeks(local: Integers, place: Callable[[int], str]) -> list[Concern]:
+    for at in (np.flatnonzero(np.diff(local) > 7 * DAY) + 1).tolist():
+        if found := calendars.doubtful_weeks(
+            int(local[at - 1]), int(local[at]), partial(place, at)
+        ):
+            return found
+    return []
+
+
 def require_unit(clock: Clock, header: str, name: str, suggestion: str) -> None:
-    if clock.unit is None and (clock.reads_time or clock.reads_dt or clock.step is not None):
+    if needs_unit(clock):
         raise DataError(
             f"column {quoted(header)} of {name} holds dates, "
             "so the model must say what unit its time is in",
