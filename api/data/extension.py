@@ -14,9 +14,9 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
+from driftline.data.columns import names_time
 from driftline.data.dataset import MAX_ADDED_ROWS, Dataset, checked_steps, read_dataset
 from driftline.data.time import calendars
-from driftline.data.time.choice import needs_unit
 from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
@@ -67,12 +67,13 @@ def part(dataset: Dataset, rows: slice) -> Dataset:
 
 def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -> Dataset:
     """A table's times and inputs. The steps between its rows are counted once it is joined on."""
-    clock = Clock(
-        column=program.clock.column, unit=program.clock.unit, reads_dt=needs_unit(program.clock)
-    )
+    clock = Clock(column=program.clock.column, unit=program.clock.unit)
     shared = dataclasses.replace(reading, header=None, sheet=None)  # those are the data's own
     shared = dataclasses.replace(shared, dates=reading.dates or past.timeline.weeks)
-    return read_dataset(dataclasses.replace(program, clock=clock), table, shared, observed=False)
+    future = read_dataset(dataclasses.replace(program, clock=clock), table, shared, observed=False)
+    if past.time_columns or any(map(names_time, future.time_columns)):
+        return future
+    return dataclasses.replace(future, time_columns=())  # its rows are numbered, as the data's are
 
 
 def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset | None) -> Dataset:

@@ -60,9 +60,8 @@ class NamedColumns:
         return chosen_timing(self.table, choice, Clock(unit=unit), self.reading)[1]
 
     @property
-    def timed(self) -> bool:
-        """Whether some column holds the time."""
-        return bool(choose_time(self.table, self.reading.time, (), Clock(unit="second")).columns)
+    def time_columns(self) -> list[int]:
+        return choose_time(self.table, self.reading.time, (), Clock(unit="second")).columns
 
     def split(self, by: str) -> dict[str, NamedColumns]:
         parts = split(self.table, require_column(self.table, by, "to split it by", "--by COLUMN"))

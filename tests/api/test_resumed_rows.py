@@ -65,14 +65,14 @@ def test_the_names_in_a_snapshot_are_those_of_format_2():
     case = CASES["months with no unit"]
     expected = {
         "": "rows count digest first marks ranges time_headers",
-        ".timer": "instant instant_gap times",
-        ".timer.dates": "parts form orders zoned",
+        ".timer": "instant instant_gap times leapt in_leap working_day",
+        ".timer.dates": "parts form orders zoned period weeks guessed_weeks",
         ".timer.stopwatches": "unit local instant aligned earliest_day latest_day lost",
         ".timer.stepper": "first last reached decimals off_grid",
         ".timer.evenness": "unit usual shortest longest largest decimals even",
     }
     _, saved = feed(case, case["lines"][1:3])
-    assert saved.pop("told") == []
+    assert saved.pop("told") == saved["timer"].pop("withheld") == []
     assert names(saved) == {f"{at}.{key}" for at, keys in expected.items() for key in keys.split()}
 
 

@@ -32,7 +32,7 @@ def run(
     delivery = Delivery("levels", outputs, as_json, [file])
     level = level or (column_names(column, "level")["level"] if column else None)
     table = read_table(file, [level] if level else [], **reading)
-    timed = table.timed
+    timed = table.time_columns
     name = level or _only_column(table, timed, by)
     if every is not None and not timed:
         raise DataError(

@@ -184,7 +184,7 @@ def _mean_strengths(
         anchor, rows = np.repeat(own, len(table)), np.tile(rows, len(own))
     times: Columns = {}
     slot = np.zeros(len(table), int) if packets else np.arange(len(table))
-    if table.timed:
+    if table.time_columns:
         timing = table.timing()
         times["time"], slot[timing.order] = slots(timing.timeline, every, share=0.5)
         messages.note(f"{timing.source}; RSSI is averaged over each {every:g} s")

@@ -26,10 +26,12 @@ from driftline.data.time.date_text import (
     NoSuchWeek,
     read_clock,
 )
-from driftline.data.time.dates import DateReader, epoch_scale, no_time
+from driftline.data.time.dates import LENGTHS, DateReader, epoch_scale, no_time
 from driftline.inference.core.series import Integers
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
+_OFFSET = re.compile(r"(?<!-\d\d)(?:Z|[-+]\d\d:?\d\d)|")  # after a time of day, if any
+_LIMITS = {"hour": 24, "minute": 60, "second": 60}
 
 
 def read_dates(
@@ -40,9 +42,9 @@ def read_dates(
     if cells.dtype.kind == "M" and np.isnat(cells).any():
         raise no_time(table.place(int(np.isnat(cells).argmax()), columns[0]))
     with suppress(ValueError, OverflowError, DataError):  # row by row, a fault gets its place
-        local = _read_at_once(table, columns, reader)
+        local, offsets = _read_at_once(table, columns, reader)
         if local.min() >= EARLIEST and local.max() < LATEST:
-            return local, np.zeros_like(local) if reader.form == "unix" else None
+            return local, offsets
     reader.orders = _with_orders(table, columns, reader).orders
     reader.weeks = reader.weeks or _numbering_of_weeks(table, columns, reader)
     times: list[int] = []
@@ -104,34 +106,46 @@ def _with_orders(table: Table, columns: Sequence[int], reader: DateReader) -> Da
     return replace(reader, orders=table.finding(("orders", *columns, reader.form), orders))
 
 
-def _read_at_once(table: Table, columns: Sequence[int], reader: DateReader) -> Integers:
-    """The times, if they are all of one common pattern, and otherwise a `ValueError`."""
+def _read_at_once(
+    table: Table, columns: Sequence[int], reader: DateReader
+) -> tuple[Integers, Integers | None]:
+    """The times and offsets, if all are of one common pattern, and otherwise a `ValueError`."""
     cells = table.columns[columns[0]]
     if len(columns) == 1 and cells.dtype.kind == "M":
-        return cells.astype("datetime64[us]").astype(np.int64)
+        return cells.astype("datetime64[us]").astype(np.int64), None
     if len(columns) == 1 and reader.form == "unix":
-        return _from_epochs(table.labels(columns[0]))
-    if (
-        reader.period == "week"
-        or reader.form not in ("", *ORDERS)
-        or reader.parts not in (["date"], ["date", "time"])
-    ):
-        raise ValueError("not a date and a time of day")
+        return _from_epochs(table.labels(columns[0])), np.zeros(len(cells), np.int64)
+    if reader.period == "week" or "week" in reader.parts or reader.form not in ("", *ORDERS):
+        raise ValueError("not a day of the calendar")
+    if reader.parts not in (["date"], ["date", "time"]):
+        return _days_and_counts(table, columns, _with_orders(table, columns, reader)), None
     texts = table.labels(columns[0])
     if len(columns) == 2:
-        return _days_and_clocks(
-            _with_orders(table, columns, reader), texts, table.labels(columns[1])
-        )
-    width = len(texts[0])
-    if _ISO.fullmatch(texts[0]) and set(map(len, texts)) == {width}:
-        joined = "".join(texts).encode()
-        pattern = joined.translate(bytes.maketrans(b"123456789", b"0" * 9))
-        if pattern == pattern[:width] * len(texts):
-            return np.frombuffer(joined, f"S{width}").astype("datetime64[us]").astype(np.int64)
-    if set(map(str.count, texts, repeat(" "))) != {1}:
+        days, clocks = texts, table.labels(columns[1])
+    elif (iso := _ISO.match(texts[0])) and _OFFSET.fullmatch(texts[0], iso.end()):
+        return _from_iso(texts, iso.end())
+    elif set(map(str.count, texts, repeat(" "))) == {1}:
+        words = " ".join(texts).split(" ")
+        days, clocks = words[::2], words[1::2]
+    else:
         raise ValueError("not a date, a space and a time of day")
-    words = " ".join(texts).split(" ")
-    return _days_and_clocks(_with_orders(table, columns, reader), words[::2], words[1::2])
+    reader = _with_orders(table, columns, reader)
+    return _days(reader, [days]) + _clocks(clocks), None
+
+
+def _from_iso(texts: list[str], end: int) -> tuple[Integers, Integers | None]:
+    """Times that are all laid out as the first is, which has any offset from `end` on."""
+    width, joined = len(texts[0]), "".join(texts).encode("ascii")
+    pattern = joined.translate(bytes.maketrans(b"123456789", b"0" * 9))
+    if set(map(len, texts)) != {width} or pattern != pattern[:width] * len(texts):
+        raise ValueError("not all alike")
+    letters = np.frombuffer(joined, "S1").reshape(-1, width)
+    local = letters[:, :end].copy().view(f"S{end}")[:, 0].astype("datetime64[us]").astype(np.int64)
+    if end == width:
+        return local, None
+    zones = [text[end:] for text in texts]
+    offsets = {zone: read_clock(f"0:00{zone}")[1] for zone in set(zones)}
+    return local, np.array([offsets[zone] for zone in zones])
 
 
 def _from_epochs(texts: list[str]) -> Integers:
@@ -144,16 +158,38 @@ def _from_epochs(texts: list[str]) -> Integers:
     return (counts + 500) // 1000 if scale > SECOND else counts * (SECOND // scale)
 
 
-def _days_and_clocks(reader: DateReader, days: list[str], clocks: list[str]) -> Integers:
-    """Read each distinct date and each distinct time of day once."""
-    starts, times = {}, {}
-    for text in dict.fromkeys(clocks):
+def _days_and_counts(table: Table, columns: Sequence[int], reader: DateReader) -> Integers:
+    """Days in one column or several, and whole hours, minutes and seconds in others."""
+    cells = dict(zip(reader.parts, map(table.labels, columns), strict=True))
+    parts = [part for part in cells if part not in (*LENGTHS, "time")]
+    times = _days(replace(reader, parts=parts), [cells[part] for part in parts])
+    if "time" in cells:
+        times += _clocks(cells["time"])
+    for part in cells.keys() & LENGTHS:
+        if not all(text.isdigit() and int(text) < _LIMITS[part] for text in set(cells[part])):
+            raise ValueError("not a plain count")
+        times += np.fromiter(map(int, cells[part]), np.int64) * LENGTHS[part]
+    return times
+
+
+def _days(reader: DateReader, columns: Sequence[list[str]]) -> Integers:
+    """Read each distinct date once."""
+    rows, starts = list(zip(*columns, strict=True)), {}
+    for row in dict.fromkeys(rows):
+        starts[row], offset, _ = reader.read(row, lambda at=0: "")
+        if starts[row] % DAY or offset is not None or ":" in row[0][:3] or reader.guessed_weeks:
+            raise ValueError("not a day")
+    return np.fromiter(map(starts.__getitem__, rows), np.int64)
+
+
+def _clocks(texts: list[str]) -> Integers:
+    """Read each distinct time of day once, unless they are all as ISO writes them."""
+    if _ISO.fullmatch(first := f"1970-01-01T{texts[0]}"):
+        with suppress(ValueError):
+            return _from_iso([f"1970-01-01T{text}" for text in texts], len(first))[0]
+    times = {}
+    for text in dict.fromkeys(texts):
         times[text], offset = read_clock(text)
         if offset is not None or times[text] > DAY:
             raise ValueError("not a local time of day")
-    for text in dict.fromkeys(days):
-        starts[text], offset, _ = reader.read([text], lambda at=0: "")
-        if starts[text] % DAY or offset is not None or ":" in text[:3]:
-            raise ValueError("not a day")
-    start = np.fromiter(map(starts.__getitem__, days), np.int64)
-    return start + np.fromiter(map(times.__getitem__, clocks), np.int64)
+    return np.fromiter(map(times.__getitem__, texts), np.int64)

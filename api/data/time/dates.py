@@ -48,7 +48,7 @@ from driftline.data.time.names import (
 )
 
 _IN_ORDER = ("year", "month", "day", "hour", "minute", "second")
-_LENGTHS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
+LENGTHS = {"hour": HOUR, "minute": MINUTE, "second": SECOND}
 _CLOCK = re.compile(r"\d\d?:\d\d")
 _COMPACT = re.compile(
     r"((?:1[6-9]|20)\d\d(?:0[1-9]|1[0-2]))(?:([0-3]\d)(?:(\d\d)(\d\d)?(\d\d)?)?)?"
@@ -148,7 +148,7 @@ def _parts_of(headers: Sequence[str], first: Sequence[str]) -> list[str]:
     parts = ["time" if _CLOCK.match(c) else p for p, c in zip(parts, first, strict=False)]
     if parts == ["time", "time"] and not _CLOCK.match(first[1]):
         parts = ["time", "date"]
-    days = set(parts) - {"time", *_LENGTHS}
+    days = set(parts) - {"time", *LENGTHS}
     whole = days == {"date"} or any(days == {"year", *within} for within in WITHIN_A_YEAR)
     if len(set(parts)) < len(headers) or not whole:
         raise DataError(
@@ -214,7 +214,7 @@ class DateReader:
         if start.clock:
             raise ValueError("the date has a time of day already")
         clock, offset = self._time_of_day(named["time"]) if "time" in named else (None, None)
-        for part, length in _LENGTHS.items():
+        for part, length in LENGTHS.items():
             if part in named:
                 count = _number(named[part])
                 if not 0 <= count <= (24 if part == "hour" else 60):
