@@ -9,6 +9,8 @@ Code = Literal[
     # The data
     "suspect-missing-code",
     "uneven-gaps",
+    "counter-spans",
+    "held-dose",
     "clock-change",
     "ambiguous-time",
     "unused-dates",

@@ -11,6 +11,9 @@ whose only free symbols are these:
 | `input`, `time` | as declared; empty | `u` and `t` |
 | `next_input`, `next_time`, `dt` | as declared; empty; empty | `u'`, `t'` and `dt`, in `step` |
 
+`START` and `LEAVES_ROW` have the role `time` too. With them `step` itself resets the counters that
+have a period, and applies the events.
+
 The role `data` is for back ends: an obs as measured, NaN where it is missing.
 """
 
@@ -19,6 +22,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
@@ -26,9 +30,13 @@ from numpy.typing import NDArray
 
 from driftline.common.errors import Source, Span
 from driftline.compiler.graph import Node, Role, Shape, symbol
+from driftline.compiler.grid import ticks_for
 
 if TYPE_CHECKING:
     from driftline.compiler.distributions import Distribution
+
+START = symbol("time", "start")  # the time at which `init` applies
+LEAVES_ROW = symbol("time", "leaves row")  # 1 in the first step after a row, and otherwise 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +44,8 @@ class Variable:
     """A declared name, with the span of that name in its declaration.
 
     `columns` is for an obs or input: the data column of each element, in row-major order.
+    A `counter` is one that the engines return to 0 after a row; `step` does so for a state that has
+    the period `every`. An `event` is an input that is 0 wherever nothing happens.
     """
 
     name: str
@@ -44,6 +54,8 @@ class Variable:
     columns: tuple[str, ...] = ()
     counter: bool = False
     period: float = 0.0  # as declared; `structure.angles` finds the other angles
+    every: float = 0.0
+    event: bool = False
 
     @property
     def size(self) -> int:
@@ -117,7 +129,10 @@ class Formula:
 
 @dataclass(frozen=True)
 class Clock:
-    """The `time` statement, and whether the model reads `t` or `t'`, and `dt` or `d/dt`."""
+    """The `time` statement, and whether the model reads `t` or `t'`, and `dt` or `d/dt`.
+
+    A step ends wherever one of the `periods` does, counting from the start.
+    """
 
     column: str | None = None
     start: float | None = None
@@ -128,6 +143,17 @@ class Clock:
     span: Span | None = None
     reads_time: bool = False
     reads_dt: bool = False
+    periods: tuple[float, ...] = ()
+
+    @cached_property
+    def ticks(self) -> float:
+        """How many ticks in a unit of time keep `t` from drifting, or 0 if nothing reads it."""
+        lengths = (self.start or 0.0, self.step or 1.0, *self.periods)
+        return ticks_for(lengths) if self.reads_time else 0.0
+
+    @property
+    def longest_step(self) -> float:
+        return self.step or math.inf
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,6 +196,11 @@ class Program:
     def counters(self) -> NDArray[np.bool_]:
         """Which elements of the states, end to end, belong to counters."""
         return np.array([state.counter for state in self.states for _ in range(state.size)], bool)
+
+    @cached_property
+    def events(self) -> NDArray[np.bool_]:
+        """Which elements of the inputs, end to end, belong to events."""
+        return np.array([given.event for given in self.inputs for _ in range(given.size)], bool)
 
     @property
     def known(self) -> dict[Node, NDArray[Any]]:

@@ -79,6 +79,10 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
         end = Span(self._source, meta.end_line, meta.end_column - 1, meta.end_column)
         return syntax.Block(self.span(kind), str(kind), tuple(statements), end)
 
+    def on_event(self, meta: Meta, parts: Parts) -> syntax.Block:
+        kind, event, *statements = parts
+        return replace(self.block(meta, [kind, *statements]), event=self._name(event))
+
     def assignment(self, meta: Meta, parts: Parts) -> syntax.Statement:
         return syntax.Assignment(self.span(meta), *parts)
 

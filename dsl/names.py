@@ -19,6 +19,7 @@ _WHERE_SET = {
     "counter": "a counter starts at 0, and is set in step",
     "obs": "an obs is drawn in observe",
     "input": "an input comes from the data",
+    "event": "an event comes from the data",
 }
 
 
@@ -65,6 +66,7 @@ class _NameCheck:
             block = next((block for block in self.blocks if block.kind == kind), None)
             self._check_all_set(kind, block, missing)
         self._check_observed_draws()
+        self._check_events_act()
 
     def _scope(self, place: str) -> Scope:
         return Scope(place, self.builtins, self.declared, self.ahead)
@@ -73,7 +75,7 @@ class _NameCheck:
         lines: dict[str, int] = {}
         for item in self.module.items:
             if isinstance(item, syntax.Block | syntax.Time):
-                what = f"{item.kind} block" if isinstance(item, syntax.Block) else "time statement"
+                what = f"{item.title} block" if isinstance(item, syntax.Block) else "time statement"
                 if what in lines:
                     hint = f"merge it with the one on line {lines[what]}"
                     raise ModelError(f"a model has only one {what}", item.span, hint)
@@ -102,7 +104,7 @@ class _NameCheck:
 
     def _check_variables(self, declaration: syntax.Variables) -> None:
         for item in declaration.items:
-            if item.columns and declaration.kind not in ("obs", "input"):
+            if item.columns and declaration.kind not in ("obs", "input", "event"):
                 message = f"a {declaration.kind} is not read from the data"
                 raise ModelError(message, item.columns[0].span, "'from' is for an obs or an input")
             self._check_options(declaration.kind, item.options)
@@ -123,7 +125,23 @@ class _NameCheck:
             if name in ("start", "step"):
                 self._scope("time").check(option.value)
 
+    def _check_event(self, name: syntax.Name) -> None:
+        binding = self.declared.get(name.name)
+        if binding is None or binding.kind != "event":
+            what = binding.description if binding else "not declared above"
+            message = f"on needs an event, but '{name.name}' is {what}"
+            raise ModelError(message, name.span, f"declare it as: event {name.name}")
+
+    def _check_events_act(self) -> None:
+        acting = {block.event.name for block in self.blocks if block.event}
+        for name, binding in self.declared.items():
+            if binding.kind == "event" and name not in acting:
+                hint = f"say what it does: on {name} {{ x' = x + {name} }}"
+                raise ModelError(f"the event '{name}' has no on block", binding.name.span, hint)
+
     def _check_block(self, block: syntax.Block) -> None:
+        if block.event:
+            self._check_event(block.event)
         own = {
             s.target.name.name: Binding("local", s.target.name) for s in reversed(block.statements)
         }
@@ -216,15 +234,18 @@ def _check_declared_target(block: str, statement: syntax.Statement, binding: Bin
     restates_zero = statement == syntax.Assignment(
         name.span, syntax.Target(name.span, name, ()), zero
     )
-    if binding.kind not in SET_BY[block] and not (starts_counter and restates_zero):
+    sets_next = block in ("step", "on")
+    if binding.kind not in SET_BY["step" if sets_next else block] and not (
+        starts_counter and restates_zero
+    ):
         hint = _WHERE_SET.get(binding.kind, "give the new value a name of its own")
         raise ModelError(f"{block} cannot set the {binding.kind} '{name.name}'", name.span, hint)
     if isinstance(statement, syntax.Derivative):
         if name.primed:
             raise ModelError("d/dt takes no prime", name.span, f"write d/dt {name.name}")
-    elif block == "step" and not name.primed:
-        message = f"in step, '{name.name}' is the old value and cannot be set"
+    elif sets_next and not name.primed:
+        message = f"in {block}, '{name.name}' is the old value and cannot be set"
         raise ModelError(message, name.span, f"write {name.name}' for the next value")
-    elif block != "step" and name.primed:
+    elif not sets_next and name.primed:
         hint = f"write {name.name}, without the prime"
         raise ModelError(f"{quoted(name.written)} exists only in step", name.span, hint)

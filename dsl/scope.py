@@ -22,6 +22,7 @@ _READABLE = {
     "an output": (*_MOVING, "output"),
     "init": _MOVING,
     "step": (*_MOVING, "output", "dt"),
+    "on": (*_MOVING, "output", "event"),
     "observe": (*_MOVING, "output", "obs"),
 }
 _PRIMED = ("state", "counter", "input", "t")
@@ -123,7 +124,8 @@ class Scope:
         if name.primed and kind not in _PRIMED:
             hint = "only a state, a counter, an input or t takes a prime"
             raise ModelError(f"'{name.name}' has no next value", name.span, hint)
-        if name.primed and self.place != "step":
+        sets_it = self.place == "on" and kind in ("state", "counter")
+        if name.primed and self.place != "step" and not sets_it:
             hint = f"write {name.name}, without the prime"
             raise ModelError(f"{quoted(name.written)} exists only in step", name.span, hint)
 
@@ -174,6 +176,8 @@ class Scope:
             hint = "pass it as an argument"
         elif kind == "dt":
             hint = "dt exists only in step"
+        elif kind == "event":
+            hint = f"it acts once, in a block of its own: on {name.name} {{ x' = x + {name.name} }}"
         elif kind == "obs":
             hint = "only observe can; to use a column elsewhere, declare an input"
         elif kind == "output":
@@ -182,7 +186,8 @@ class Scope:
             hint = "write 'param' in place of 'const' to derive a value from params"
         else:
             hint = f"it may read only {listed(f'{kind}s' for kind in _READABLE[self.place])}"
-        return ModelError(f"{self.place} cannot read {what}", name.span, hint)
+        place = "an on block" if self.place == "on" else self.place
+        return ModelError(f"{place} cannot read {what}", name.span, hint)
 
 
 def check_definable(name: syntax.Name) -> None:

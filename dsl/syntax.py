@@ -168,11 +168,19 @@ class Derivative(Statement):
 
 @dataclass(frozen=True)
 class Block(Syntax):
-    """`init`, `step` or `observe`. The span is that word, and `end` the closing brace."""
+    """`init`, `step`, `observe`, or `on` an `event`.
+
+    The span is that word, and `end` the closing brace.
+    """
 
     kind: str
     statements: tuple[Statement, ...]
     end: Span = field(compare=False, repr=False)
+    event: Name | None = None
+
+    @property
+    def title(self) -> str:
+        return f"{self.kind} {self.event.name}" if self.event else self.kind
 
 
 @dataclass(frozen=True)
@@ -206,7 +214,7 @@ class Variable(Syntax):
 
 @dataclass(frozen=True)
 class Variables(Syntax):
-    """`state`, `counter`, `obs` or `input`, with one item or several."""
+    """`state`, `counter`, `obs`, `input` or `event`, with one item or several."""
 
     kind: str
     items: tuple[Variable, ...]

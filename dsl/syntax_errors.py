@@ -52,6 +52,8 @@ _FORMS = {
     "COUNTER": "counter cases",
     "OBS": 'obs y, z from "Column"',
     "INPUT": 'input u, w from "Column"',
+    "EVENT": "event dose",
+    "ON": "on dose { x' = x + dose }",
     "_FN": "fn f(a, b) = a + b",
     "_TIME": 'time column="day", start=0, step=1',
     "INIT": "init { x ~ Normal(0, 1) }",
@@ -179,8 +181,9 @@ class _Stop:
         if found == "=" and "COMPARE" in self.expected:
             hint = "compare with ==, or end the statement before this one"
             return self._error("'=' cannot stand inside an expression", found, hint)
-        if found in ("=", "~") and first.type in ("STATE", "COUNTER", "OBS", "INPUT"):
-            places = {"obs": "in observe", "input": "in the data", "counter": "in step"}
+        if found in ("=", "~") and first.type in ("STATE", "COUNTER", "OBS", "INPUT", "EVENT"):
+            places = {"obs": "in observe", "counter": "in step"}
+            places |= dict.fromkeys(("input", "event"), "in the data")
             hint = f"it gets its value {places.get(first, 'in init and step')}"
             return self._error(f"'{first}' only declares a name", found, hint)
         if found == "~" and first.type in ("CONST", "OUTPUT", "_DDT") and "EQUAL" in self.expected:

@@ -14,13 +14,18 @@ KEYWORDS = {
     "output": "OUTPUT",
     "obs": "OBS",
     "input": "INPUT",
+    "event": "EVENT",
     "fn": "_FN",
     "time": "_TIME",
     "init": "INIT",
     "step": "STEP",
     "observe": "OBSERVE",
+    "on": "ON",
 }
-OPTIONS: dict[str, tuple[str, ...]] = {"period": ("state", "param", "output")}
+OPTIONS: dict[str, tuple[str, ...]] = {
+    "every": ("counter",),
+    "period": ("state", "param", "output"),
+}
 """The words that may follow a declaration, as `word=value`, and the kinds that take each."""
 RESERVED = frozenset({"if", "else", "and", "or", "not", "for", "in", "from", "t", "dt"})
 CLOSERS = {"(": ")", "[": "]", "{": "}"}

@@ -58,6 +58,8 @@ def _resume(
     checkpoint.claim(choice.task, choice.program, runner.options, flags)
     for label, read in tables.series.items():
         if by is not None and isinstance(read, Dataset):
-            series = read.series.with_all_steps()[0] if request.all_steps else read.series
+            series = read.series
+            if request.all_steps:
+                series = series.with_all_steps(choice.program)[0]
             checkpoint.require_same_rows(label, series)
     runner.messages.note(*checkpoint.notices())

@@ -22,9 +22,10 @@ from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
 from driftline.data.time import calendars
 from driftline.data.time.choice import TimeChoice, choose_time
-from driftline.data.time.steps import Stepper, needs_even_gaps, uneven_gaps
+from driftline.data.time.steps import Stepper, needs_even_gaps, undrifted, uneven_gaps
 from driftline.data.time.timeline import Timeline, chosen_timing
 from driftline.inference.core.series import Floats, Series
+from driftline.inference.states.row_checks import row_concerns
 
 MAX_ADDED_ROWS = 10_000_000  # that are simulated, forecast or put between the user's
 
@@ -99,18 +100,19 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
     times, timing = chosen_timing(table, time, clock, reading)
     timeline, order = timing.timeline, timing.order
     inputs = _values(table, program.inputs, found)
+    inputs[np.isnan(inputs) & program.events] = 0.0
     for row, at in np.argwhere(np.isnan(inputs))[:1]:
         labels = [label for v in program.inputs for label in v.labels]
         raise empty_input(table.place(row, found[labels[at]]))
     observations = _values(table, program.observations, found)
-    series = _series(timeline, clock, observations.take(order, 0), inputs.take(order, 0))
+    series = _series(timeline, program, observations.take(order, 0), inputs.take(order, 0))
     columns = {label: table.headers[at] for label, at in found.items()}
     used = [
         f"read {counted(len(table), 'row')} of {table.name}",
         columns_read(timing.source, columns),
     ]
     used += list(table.remarks.values())[:1]
-    repeats = np.flatnonzero(series.steps[1:] == 0) + 1
+    repeats = np.flatnonzero(series.time[1:] == series.time[:-1]) + 1
     shared = [shared_time(program, series.place(at), len(repeats)) for at in repeats[:1]]
     obs_columns = [found[label] for v in program.observations for label in v.labels if read]
     return Dataset(
@@ -124,6 +126,7 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
         [
             *timing.concerns,
             *_uneven_gaps(timeline, series.start, clock),
+            *row_concerns(program, series, timeline.unit),
             *_suspect_codes(table, obs_columns, observations),
         ],
     )
@@ -164,13 +167,14 @@ def regular_dataset(program: Program, rows: Any) -> Dataset:
         t = np.round(t, 9)  # 0.3, and not 0.30000000000000004
     timeline = Timeline(t, index)
     observations = np.full((rows, sum(v.size for v in program.observations)), np.nan)
-    return Dataset(_series(timeline, clock, observations, np.empty((rows, 0))), timeline)
+    return Dataset(_series(timeline, program, observations, np.empty((rows, 0))), timeline)
 
 
-def _series(timeline: Timeline, clock: Clock, observations: Floats, inputs: Floats) -> Series:
-    first, place = float(timeline.t[0]), timeline.place
-    stepper = Stepper.before(first, clock, bool(timeline.unit), partial(place, 0))
-    start, time, steps = stepper.advance_all(timeline.t, clock, place)
+def _series(timeline: Timeline, program: Program, observations: Floats, inputs: Floats) -> Series:
+    clock, place = program.clock, timeline.place
+    t = undrifted(timeline.t, clock)
+    stepper = Stepper.before(float(t[0]), clock, bool(timeline.unit), partial(place, 0))
+    start, time, steps = stepper.advance_all(t, clock, place)
     return Series(
         time=time,
         start=start,
@@ -180,7 +184,7 @@ def _series(timeline: Timeline, clock: Clock, observations: Floats, inputs: Floa
         row_numbers=timeline.rows + 1,
         resets=np.ones(len(steps), bool),
         stamps=timeline.stamps,
-    )
+    ).with_shared_times(program)
 
 
 def _values(table: Table, variables: Sequence[Variable], found: Mapping[str, int]) -> Floats:
@@ -214,7 +218,7 @@ def shared_time(program: Program, place: str, count: int = 1) -> str:
         notice += f" ({count:,} rows repeat a time)"
     notice += "; all are observed, with no step between them"
     if any(state.counter for state in program.states):
-        notice += ", so counters are 0 at each repeat"
+        notice += ", and all see the same count"
     return notice
 
 

@@ -20,6 +20,7 @@ from driftline.data.time import calendars
 from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
 from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.states.row_checks import row_concerns
 
 
 def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integers]:
@@ -29,7 +30,7 @@ def with_all_steps(program: Program, dataset: Dataset) -> tuple[Dataset, Integer
             f"--all-steps would report {total:,} rows, and the limit is {MAX_ADDED_ROWS:,}",
             hint="leave it out, or use a longer step",
         )
-    series, old = dataset.series.with_all_steps()
+    series, old = dataset.series.with_all_steps(program)
     if series is dataset.series:
         return dataset, old
     given, t = dataset.timeline, series.time.copy()
@@ -70,7 +71,9 @@ def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -
     clock = Clock(column=program.clock.column, unit=program.clock.unit)
     shared = dataclasses.replace(reading, header=None, sheet=None)  # those are the data's own
     shared = dataclasses.replace(shared, dates=reading.dates or past.timeline.weeks)
-    future = read_dataset(dataclasses.replace(program, clock=clock), table, shared, observed=False)
+    future = read_dataset(
+        dataclasses.replace(program, clock=clock, states=()), table, shared, observed=False
+    )
     if past.time_columns or any(map(names_time, future.time_columns)):
         return future
     return dataclasses.replace(future, time_columns=())  # its rows are numbered, as the data's are
@@ -95,7 +98,8 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
             f"the future must begin after the last row of data, {past.place(last)}",
             hint="leave the earlier rows out of --future",
         )
-    inputs = np.empty((count, 0)) if future is None else future.series.inputs[:count]
+    no_events = np.zeros((count, past.inputs.shape[1]))
+    inputs = no_events if future is None else future.series.inputs[:count]
     series = Series(
         time=np.append(past.time, ahead.time[-count:] + (past.time[last] - ahead.time[last])),
         start=past.start,
@@ -105,21 +109,23 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
         row_numbers=np.pad(past.row_numbers, (0, count)),
         resets=np.pad(past.resets, (0, count), constant_values=True),
         stamps=ahead.stamps,
-    )
+    ).with_shared_times(program)
     timeline = dataclasses.replace(
         joined.timeline, rows=series.row_numbers - 1, weeks=dataset.timeline.weeks
     )
     codes = {concern.code for concern in dataset.concerns}
     doubts = [c for c in future.concerns if c.code != "uneven-gaps"] if future else []
-    concerns = [*dataset.concerns, *(c for c in (*doubts, *joined.concerns) if c.code not in codes)]
+    doubts += [*joined.concerns, *row_concerns(program, series, timeline.unit)]
+    concerns = [*dataset.concerns, *(c for c in doubts if c.code not in codes)]
     return dataclasses.replace(dataset, series=series, timeline=timeline, concerns=concerns)
 
 
 def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
-    if future is None and program.inputs:
+    held = [given for given in program.inputs if not given.event]
+    if future is None and held:
         raise UsageError(
-            f"a forecast needs future values of the input {quoted(program.inputs[0].name)}",
-            program.inputs[0].span,
+            f"a forecast needs future values of the input {quoted(held[0].name)}",
+            held[0].span,
             "give a table of times and inputs with --future FILE",
         )
     if steps is None and future is None:
@@ -205,7 +211,7 @@ def _tidy(t: Floats) -> Floats:
 
 
 def _times_alone(program: Program, clock: Clock, times: Sequence[Any]) -> Dataset:
-    bare = dataclasses.replace(program, clock=clock, observations=(), inputs=())
+    bare = dataclasses.replace(program, clock=clock, states=(), observations=(), inputs=())
     form = None if isinstance(times[0], str) else "number"
     return read_dataset(bare, {"time": np.array(times)}, Reading(time="time", dates=form))
 

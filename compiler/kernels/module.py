@@ -15,7 +15,7 @@ from driftline.compiler.codegen.kernel import Body, KernelWriter, function_sourc
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS, unroll
 from driftline.compiler.graph import Node, literal, number, symbol, take, where
-from driftline.compiler.program import Program
+from driftline.compiler.program import LEAVES_ROW, START, Program
 from driftline.compiler.traversal import resolve, substitute, walk
 
 MOST_WORK = 2**27  # numbers in one thread's workspace: 1 GiB
@@ -78,6 +78,8 @@ def now_symbols(program: Program) -> list[Node]:
     """What the `now` argument holds, in order."""
     return [
         *(symbol(role) for role in ("time", "next_time", "dt")),
+        START,
+        LEAVES_ROW,
         *(given.symbol("input") for given in program.inputs),
         *(given.symbol("next_input") for given in program.inputs),
         *(obs.symbol("data") for obs in program.observations),
@@ -139,6 +141,7 @@ class ModuleBuilder:
     ) -> dict[Node, str]:
         """The user's name for each scalar that has one."""
         wanted: dict[Node, str] = {_LOG_WEIGHT: "old_log_weight"}
+        wanted |= {START: "start", LEAVES_ROW: "leaves_row"}
         spelling = {"time": "t", "next_time": "t'", "dt": "dt", "next_input": "{}'"}
         for node in walk(roots):
             if node.op == "symbol" and node not in wanted:

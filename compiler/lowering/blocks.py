@@ -1,4 +1,4 @@
-"""`init`, `step` and `observe`: from statements to draws and values."""
+"""`init`, `step`, `observe` and `on`: from statements to draws and values."""
 
 from __future__ import annotations
 
@@ -38,13 +38,13 @@ class _BlockLowering:
         # stages do not move the states inside it. This maps those symbols back.
         self.held: dict[Node, Node] = {}
         owned = declared.observations if block.kind == "observe" else declared.states
-        self.cells = {v.name: Cells(v, primed=block.kind == "step") for v in owned}
+        self.cells = {v.name: Cells(v, primed=block.kind in ("step", "on")) for v in owned}
         self.names.update({cells.written: cells for cells in self.cells.values()})
         if block.kind == "step":
             self.names.update({"t'": symbol("next_time"), "dt": symbol("dt")})
             self.names.update({f"{u.name}'": u.symbol("next_input") for u in declared.inputs})
         if block.kind == "init":
-            for counter in (state for state in owned if state.counter):
+            for counter in (state for state in owned if state.counter or state.every):
                 del self.cells[counter.name]
                 self.names[counter.name] = literal(np.zeros(counter.shape))
 
@@ -58,6 +58,9 @@ class _BlockLowering:
                 self._set_local(lowering, statement)
             self._keep(lowering.hazards)
         span = self.block.span
+        if self.block.kind == "on":
+            for cells in self.cells.values():
+                cells.keep_the_rest(span)
         sites = {name: cells.sites(self.block.kind, span) for name, cells in self.cells.items()}
         values = {name: cells.read(span) for name, cells in self.cells.items()}
         checks = as_checks(self.hazards)
@@ -121,7 +124,7 @@ class _BlockLowering:
         observed = (into[0].variable, into[1]) if into and self.block.kind == "observe" else None
         if observed is None:  # a missing observation checks nothing
             lowering.hazards += draws.count_hazards(distribution, span)
-        value = symbol("draw", f"{self.block.kind} {label}", shape)
+        value = symbol("draw", f"{self.block.title} {label}", shape)
         self.context.name(value, statement.target.name.name)
         self.context.origins.setdefault(value, statement.span)
         distribution = distribution.mapped(lambda node: self._released(node, span))

@@ -40,6 +40,12 @@ class Cells:
         self._offset[index] = positions(value.shape)
         self._pieces.append(value)
 
+    def keep_the_rest(self, span: Span) -> None:
+        """Give the elements that no statement has set their old values."""
+        if (rest := np.flatnonzero(self._claimed_by == _NONE)).size:
+            self.claim(rest, span)
+            self.fill(rest, take(self.variable.symbol("state"), rest))
+
     def read(self, span: Span, index: np.ndarray | None = None) -> Node:
         """The elements at these flat indices, or the whole variable."""
         index = positions(self.variable.shape) if index is None else index

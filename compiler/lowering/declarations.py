@@ -89,7 +89,9 @@ class Declarations:
             raise ModelError(f"'{name}' is empty", item.value.span, "check the slice or the range")
         self.context.name(number(value), name)
         self.names[name] = Named(value, tuple(dict.fromkeys(lowering.hazards)))
-        variable = Variable(name, value.shape, item.name.span, period=_period(lowering, item))
+        variable = Variable(
+            name, value.shape, item.name.span, period=_length(lowering, item, "period")
+        )
         formulas = self.derived if item.kind == "param" else self.outputs
         formulas.append(Formula(variable, number(value), as_checks(lowering.hazards)))
 
@@ -100,7 +102,9 @@ class Declarations:
         shape = draws.drawn_shape(prior, name, declared, span)
         draws.check_prior(self.context, prior, span)
         value = self._bind(item.name, "param", shape)
-        self.params.append(Variable(name, shape, item.name.span, period=_period(lowering, item)))
+        self.params.append(
+            Variable(name, shape, item.name.span, period=_length(lowering, item, "period"))
+        )
         self.priors.append(Draw(name, value, prior, item.span))
         self.prior_checks += as_checks(lowering.hazards)
         if name in self._settings:
@@ -110,11 +114,15 @@ class Declarations:
 
     def _add_variable(self, lowering: Expressions, kind: str, item: syntax.Variable) -> None:
         shape = lowering.shape(item.shape, item.span)
-        variable = Variable(item.name.name, shape, item.name.span, counter=kind == "counter")
+        variable = Variable(item.name.name, shape, item.name.span)
+        if kind == "counter":
+            every = _length(lowering, item, "every")
+            variable = replace(variable, counter=not every, every=every)
         if kind in ("state", "counter"):
             self._bind(item.name, "state", shape)
-            self.states.append(replace(variable, period=_period(lowering, item)))
-        elif kind == "input":
+            self.states.append(replace(variable, period=_length(lowering, item, "period")))
+        elif kind in ("input", "event"):
+            variable = replace(variable, event=kind == "event")
             self._bind(item.name, "input", shape)
             self.inputs.append(replace(variable, columns=_columns(variable, item)))
         else:
@@ -129,17 +137,19 @@ def _defined_value(lowering: Expressions, item: syntax.Definition) -> Node:
     return broadcast(value, shape)
 
 
-def _period(
-    lowering: Expressions, item: syntax.Definition | syntax.Prior | syntax.Variable
+def _length(
+    lowering: Expressions, item: syntax.Definition | syntax.Prior | syntax.Variable, name: str
 ) -> float:
-    """The declared period, or 0."""
+    """The value of the option `period` or `every`, or 0 if it is not given."""
     for option in item.options:
-        if option.name.name == "period":
-            period = lowering.scalar(option.value, "period")
-            if not 0 < period < np.inf:
-                hint = f"this is {period:g}; degrees have period=360, and radians period=2*pi"
-                raise ModelError("period must be finite and above 0", option.value.span, hint)
-            return period
+        if option.name.name == name:
+            length = lowering.scalar(option.value, name)
+            if not 0 < length < np.inf:
+                hint = f"this is {length:g}"
+                if name == "period":
+                    hint += "; degrees have period=360, and radians period=2*pi"
+                raise ModelError(f"{name} must be finite and above 0", option.value.span, hint)
+            return length
     return 0.0
 
 

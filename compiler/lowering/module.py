@@ -15,6 +15,7 @@ from driftline.compiler.lowering.calls import FUNCTION_NAMES
 from driftline.compiler.lowering.clock import check_solver_comes_first, with_usage
 from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
+from driftline.compiler.lowering.events import whole_step, with_periods
 from driftline.compiler.lowering.indexing import NEW_AXIS
 from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.angles import check_periods
@@ -28,15 +29,18 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
     check_solver_comes_first(module)
     declared = Declarations(settings)
     blocks = dict.fromkeys(("init", "step", "observe"), Block((), {}, {}))
+    events: dict[str, Block] = {}
     with np.errstate(all="ignore"):
         for item in module.items:
-            if isinstance(item, syntax.Block):
+            if isinstance(item, syntax.Block) and item.event:
+                events[item.event.name] = lower_block(declared, item)
+            elif isinstance(item, syntax.Block):
                 blocks[item.kind] = lower_block(declared, item)
             else:
                 declared.add(item)
     program = Program(
         source=module.source,
-        clock=with_usage(declared.clock, module),
+        clock=with_periods(with_usage(declared.clock, module), declared.states),
         constants=declared.context.constants,
         params=tuple(declared.params),
         priors=tuple(declared.priors),
@@ -47,7 +51,7 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
         observations=tuple(declared.observations),
         inputs=tuple(declared.inputs),
         init=_completed(blocks["init"], declared),
-        step=blocks["step"],
+        step=whole_step(declared, blocks["step"], events),
         observe=blocks["observe"],
         names=declared.context.names,
         origins=declared.context.origins,
@@ -60,7 +64,7 @@ def _completed(init: Block, declared: Declarations) -> Block:
     """`init` with the counters at 0, and with the priors' checks, which have no other home."""
     values, sites = {}, {}
     for state in declared.states:
-        name, counter = state.name, state.counter
+        name, counter = state.name, state.counter or state.every
         values[name] = literal(np.zeros(state.shape)) if counter else init.values[name]
         sites[name] = (state.span,) * state.size if counter else init.sites[name]
     return replace(init, values=values, sites=sites, checks=(*declared.prior_checks, *init.checks))

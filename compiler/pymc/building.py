@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.graph import Node, is_literal, symbol
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.program import LEAVES_ROW, START, Program, Variable
 from driftline.compiler.pymc.branching import Terms, branches
 from driftline.compiler.pymc.expressions import Code, Scope, constant
 from driftline.compiler.pymc.facts import Facts
@@ -134,6 +134,8 @@ class Builder:
             symbol("time"): ("t", "data.departure"),
             symbol("next_time"): ("t'", "data.arrival"),
             symbol("dt"): ("dt", "data.dt"),
+            START: ("start", "np.full(data.n_steps, data.start)"),
+            LEAVES_ROW: ("leaves_row", "data.leaves_row"),
             KEEPS_COUNT: ("keeps_count", "data.step_keeps_count"),
             **self._inputs("[data.departure_row]"),
             **self._inputs("[data.arrival_row]", arriving=True),

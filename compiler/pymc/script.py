@@ -100,6 +100,9 @@ def _columns(variables: tuple[Variable, ...]) -> str:
 def _read_data(program: Program) -> list[str]:
     clock = program.clock
     given = {key: getattr(clock, key) for key in ("column", "start", "step", "reads_dt")}
+    events = tuple(column.name for column in program.inputs if column.event)
+    extras = {"periods": clock.periods, "ticks": clock.ticks, "events": events}
+    given |= {key: value for key, value in extras.items() if value}
     arguments = [
         "path",
         f"observations={_columns(program.observations)}",

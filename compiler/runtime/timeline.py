@@ -1,4 +1,4 @@
-"""Fill a kernel's `now` argument: t, t', dt, the inputs at each end of the step, and the data."""
+"""Fill a kernel's `now` argument: the clock, the inputs at each end of the step, and the data."""
 
 import math
 from typing import NamedTuple
@@ -6,14 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.compiler.grid import DRIFT, MOST_TICKS, first_leg
 from driftline.compiler.runtime.intrinsics import Pointer
-from driftline.compiler.runtime.jit import inlined
+from driftline.compiler.runtime.jit import inlined, routine
+
+CLOCK = 5  # t, t', dt, the start, and whether the step leaves a row
+
+_first_leg = routine(first_leg)
 
 
 class Rows(NamedTuple):
     """The numbers of a series, or of a window on a stream that has `earlier` rows before it.
 
-    Random numbers are keyed by a row's place in the whole.
+    Random numbers are keyed by a row's place in the whole. `ticks`, `longest_step` and `periods`
+    are the `Clock`'s.
     """
 
     time: NDArray[np.float64]
@@ -22,6 +28,9 @@ class Rows(NamedTuple):
     observations: NDArray[np.float64]
     inputs: NDArray[np.float64]
     resets: NDArray[np.bool_]
+    ticks: float
+    longest_step: float
+    periods: NDArray[np.float64]
     earlier: int = 0
 
 
@@ -29,9 +38,10 @@ class Rows(NamedTuple):
 def _fill(rows: Rows, departure: int, arrival: int, observed: bool, now: Pointer) -> None:
     width = rows.inputs.shape[1]
     for k in range(width):
-        now[3 + k], now[3 + width + k] = rows.inputs[departure, k], rows.inputs[arrival, k]
+        now[CLOCK + k] = rows.inputs[departure, k]
+        now[CLOCK + width + k] = rows.inputs[arrival, k]
     for k in range(rows.observations.shape[1]):
-        now[3 + 2 * width + k] = rows.observations[arrival, k] if observed else math.nan
+        now[CLOCK + 2 * width + k] = rows.observations[arrival, k] if observed else math.nan
 
 
 @inlined
@@ -42,12 +52,32 @@ def at_start(rows: Rows, now: Pointer) -> None:
 
 
 @inlined
+def _on_ticks(t: float, size: float, ticks: float) -> float:
+    """`grid.on_ticks`, for one time."""
+    if ticks == 0:
+        return t
+    count = np.rint(t * ticks)
+    near = count / ticks
+    return near if abs(near - t) <= DRIFT * size and abs(count) < MOST_TICKS else t
+
+
+@inlined
 def at_step(rows: Rows, row: int, step: int, now: Pointer) -> None:
     """One of the steps that lead to a row. The last has the row's inputs and data to arrive at."""
-    origin, last = rows.time[row - 1] if row else rows.start, step == rows.steps[row] - 1
-    dt = (rows.time[row] - origin) / rows.steps[row]
-    now[0], now[2] = origin + step * dt, dt
-    now[1] = rows.time[row] if last else origin + (step + 1) * dt
+    origin, end = rows.time[row - 1] if row else rows.start, rows.time[row]
+    steps, taken, last = rows.steps[row], step, step == rows.steps[row] - 1
+    while steps > 1 and rows.periods.size:  # find the leg of the gap that holds this step
+        cut, count = _first_leg(origin, end, rows.start, rows.periods, rows.longest_step)
+        if cut == end or count >= steps:
+            break
+        if taken < count:
+            end, steps = cut, count
+            break
+        origin, steps, taken = cut, steps - count, taken - count
+    dt, size = (end - origin) / steps, max(abs(origin), abs(end), abs(rows.start))
+    now[0] = _on_ticks(origin + taken * dt, size, rows.ticks) if step else origin
+    now[1] = end if last else _on_ticks(origin + (taken + 1) * dt, size, rows.ticks)
+    now[2], now[3], now[4] = dt, rows.start, 1.0 if row and step == 0 else 0.0
     held = max(row - 1, 0)
     _fill(rows, held, row if last else held, last, now)
 

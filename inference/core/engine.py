@@ -19,7 +19,7 @@ from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import Fault
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_COUNT, WORST_ROW
-from driftline.compiler.runtime.timeline import Rows
+from driftline.compiler.runtime.timeline import CLOCK, Rows
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Summary
@@ -84,6 +84,9 @@ class Engine(ABC):
             np.require(series.observations, float, _PLAIN),
             np.require(series.inputs, float, _PLAIN),
             np.require(series.resets, bool, _PLAIN),
+            program.clock.ticks,
+            program.clock.longest_step,
+            np.array(program.clock.periods, float),
         )
 
     @abstractmethod
@@ -104,7 +107,7 @@ class Engine(ABC):
 
     def new_now(self) -> Floats:
         """Room for a kernel's `now` argument."""
-        return np.zeros(3 + 2 * self.rows.inputs.shape[1] + self.rows.observations.shape[1])
+        return np.zeros(CLOCK + 2 * self.rows.inputs.shape[1] + self.rows.observations.shape[1])
 
     def new_table(self) -> Floats:
         """Room for the mean, sd and quantiles of every reported element at every row."""

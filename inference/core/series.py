@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
+
+from driftline.compiler.grid import legs, on_ticks
+from driftline.compiler.program import Clock, Program
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -22,7 +25,8 @@ class Series:
     a missing observation. `row_numbers` are the rows' places in the user's table, counting data
     rows from 1, and `stamps` are their times as the user wrote them. A row that the user did not
     give (a step between rows, or a forecast) has the number 0. Counters return to 0 after the
-    rows marked in `resets`.
+    rows marked in `resets`. Where a counter's period ends within a gap, the steps are equal on each
+    side of that time.
     """
 
     time: Floats
@@ -37,7 +41,14 @@ class Series:
     def __len__(self) -> int:
         return len(self.time)
 
-    def with_all_steps(self) -> tuple[Series, Integers]:
+    def with_shared_times(self, program: Program) -> Series:
+        """With what holds between rows at one time: counters keep their count until the last of
+        them, and an event gets a step of no length to act in."""
+        shared, steps = self.time[1:] == self.time[:-1], self.steps.copy()
+        steps[1:][shared & self.inputs[:-1, program.events].any(axis=1)] = 1
+        return replace(self, steps=steps, resets=np.append(~shared, True))
+
+    def with_all_steps(self, program: Program) -> tuple[Series, Integers]:
         """The same series with an empty row after every step, and where the old rows are in it."""
         counts = np.maximum(self.steps, 1)
         old = np.cumsum(counts) - 1
@@ -45,8 +56,9 @@ class Series:
             return self, old
         target = np.repeat(np.arange(len(self)), counts)  # the old row that each new one leads to
         left = old[target] - np.arange(len(target))
-        dt = np.diff(self.time, prepend=self.start) / counts
-        time, given = self.time[target] - left * dt[target], left == 0
+        given = left == 0
+        inputs = self.inputs[np.where(given, target, np.maximum(target - 1, 0))]
+        inputs[np.ix_(~given, np.flatnonzero(program.events))] = 0.0
         stamps = None
         if self.stamps is not None:
             stamps = [
@@ -54,15 +66,31 @@ class Series:
                 for r, k in zip(target.tolist(), left, strict=True)
             ]
         return Series(
-            time=time,
+            time=np.where(given, self.time[target], self._arrivals(program.clock, target, left)),
             start=self.start,
             steps=np.minimum(self.steps[target], 1),
             observations=np.where(given[:, None], self.observations[target], np.nan),
-            inputs=self.inputs[np.where(given, target, np.maximum(target - 1, 0))],
+            inputs=inputs,
             row_numbers=self.row_numbers[target] * given,
             resets=self.resets[target] & given,
             stamps=stamps,
         ), old
+
+    def _arrivals(self, clock: Clock, target: Integers, left: Integers) -> Floats:
+        """The time at which each step ends, from the row that it leads to and the steps `left`."""
+        origins = np.append(self.start, self.time[:-1])
+        dt = (self.time - origins) / np.maximum(self.steps, 1)
+        time = self.time[target] - left * dt[target]
+        for row in np.flatnonzero(self.steps > 1) if clock.periods else ():
+            parts = legs(
+                origins[row], self.time[row], self.start, clock.periods, clock.longest_step
+            )
+            if len(parts) > 1:
+                ends = np.concatenate([np.linspace(a, b, steps + 1)[1:] for a, b, steps in parts])
+                first = np.searchsorted(target, row)
+                time[first : first + len(ends)] = ends
+        size = np.maximum(np.maximum(np.abs(origins), np.abs(self.time)), abs(self.start))
+        return on_ticks(time, size[target], clock.ticks)
 
     def place(self, row: int) -> str:
         """A row in the user's terms."""

@@ -59,7 +59,8 @@ class Saver:
 
 def digest(series: Series, rows: int) -> str:
     found = hashlib.sha256(np.array(series.start + 0.0, "<f8").tobytes())
-    for values in (series.time, series.steps, series.observations, series.inputs, series.resets):
+    given = series.row_numbers > 0  # and not `resets`, whose last entry a further row can change
+    for values in (series.time, series.steps, series.observations, series.inputs, given):
         numbers = np.asarray(values[:rows], "<f8")
         found.update(np.where(np.isnan(numbers), np.inf, numbers).tobytes())
     return found.hexdigest()

@@ -20,6 +20,7 @@ from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Snapshot, restore_arrays
 from driftline.inference.core.weights import jackknife_error
 from driftline.inference.states import filtering
+from driftline.inference.states.row_checks import row_concerns
 
 # Both are even, as particle filters take two generations in turn. Moves look two rows back.
 ROWS, KEPT = 128, 2
@@ -40,6 +41,14 @@ class Window(Series):
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: getattr(self, name) for name in _ARRAYS}
+
+    def filled(self, rows: int, start: float | None) -> Series:
+        """The first `rows`, as a series from `start`, or else from the first of them."""
+        parts = {name: array[:rows].copy() for name, array in self.arrays().items()}
+        if start is None:
+            start, parts["steps"][0] = float(self.time[0]), 0
+        stamps = [date for date in self.dates[:rows] if date] or None
+        return Series(start=start, resets=self.resets[:rows], stamps=stamps, **parts)
 
     def remember(self, row: int) -> int:
         """A number for this row that stays good when the window has moved on."""
@@ -75,6 +84,8 @@ class RunningFilter:
             row_numbers=np.zeros(ROWS, np.int64),
             resets=np.ones(ROWS, bool),
         )
+        self._unit = program.clock.unit or "second"
+        self._program, self._counts = program, bool(program.counters.any())
         self.engine = method.new_engine(program, self.window, options)
         self.bank, self._static = filtering.start_filter(self.engine, program)
         self._record = np.zeros((ROWS, 2)), self.engine.new_table()
@@ -106,8 +117,12 @@ class RunningFilter:
             self._slide()
         if (at := bank.row) == 0:
             self.engine.rows = self.engine.rows._replace(start=float(start))
+        if at and not steps:  # this and the resets are as in `Series.with_shared_times`
+            steps = int(window.inputs[at - 1, self._program.events].any())
         window.time[at], window.steps[at], window.row_numbers[at] = time, steps, number
         window.observations[at], window.inputs[at], window.dates[at] = observations, inputs, date
+        if self._counts:
+            window.resets[:at] = window.time[1 : at + 1] > window.time[:at]
         bank.run(at, at + 1, self._record)
         bank.row = at + 1
         if alarmed := (alarms := bank.alarms()) != self._alarms:
@@ -127,6 +142,9 @@ class RunningFilter:
     def review(self) -> list[Concern]:
         """The warnings about the run as a whole that have not been given yet."""
         found = filtering.memory_concerns(self._static, self._merging)
+        rows = self.engine.rows
+        seen = self.window.filled(self.bank.row, None if rows.earlier else rows.start)
+        found += row_concerns(self._program, seen, self._unit if seen.stamps else None)
         if len(self.bank) > 1:
             found += filtering.replicate_concerns(self.bank.log_likelihood)
         return self._untold([*self.bank.concerns_by_cause(), *(("", each) for each in found)])

@@ -110,7 +110,7 @@ def test_summaries_and_likelihood_match_enumeration(task, series):
 
 
 def test_rows_for_the_steps_between_change_nothing(paths):
-    series, old = SERIES.with_all_steps()
+    series, old = SERIES.with_all_steps(program_of(STORE))
     result = run("smooth", STORE, series, "hmm", KNOWN)
     for name, values in reported(paths, SERIES).items():
         found = np.array(result.states[name])[:, old]

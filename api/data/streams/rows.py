@@ -218,15 +218,17 @@ class RowReader:
                 concerns.append(_shared_guess(past.time_headers[0], row()))
         values = np.empty(len(self._columns))
         for key, at in enumerate(self._columns):
-            label, value = self._elements[key][1], math.nan
+            (variable, label), value = self._elements[key], math.nan
             if at is not None:
                 cell = partial(place, at)
                 value = past.number(str(key), self._notation, cells[at], cell)
                 if key < self._observed and not math.isnan(value):
                     concerns += past.watch_for_codes(str(key), value, cell)
-            elif past.first_time(f"absent {label}"):
+            elif not variable.event and past.first_time(f"absent {label}"):
                 notices.append(f"{row()} has no {quoted(self._wanted[label])}, so it is missing")
-            if key >= self._observed and math.isnan(value):
+            if variable.event and math.isnan(value):
+                value = 0.0
+            elif key >= self._observed and math.isnan(value):
                 header = self._wanted[label] if at is None else headers[at]
                 raise empty_input(cell_place(self.name, number, header, on_line))
             values[key] = value

@@ -14,7 +14,7 @@ from driftline.data.time import calendars, zones
 from driftline.data.time.date_text import SECOND
 from driftline.data.time.dates import DateReader
 from driftline.data.time.elapsed import Stopwatch, iso_stamp
-from driftline.data.time.steps import Evenness, Stepper, gap, needs_even_gaps
+from driftline.data.time.steps import Evenness, Stepper, gap, needs_even_gaps, undrifted
 
 _Stage = TypeVar("_Stage")
 
@@ -116,6 +116,8 @@ class RowTimer:
     ) -> tuple[float, float, int, list[Concern]]:
         """The time of a `row` of the stream `name`, the start of its steps, their number, and any
         warning."""
+        if clock.ticks:
+            times = [float(undrifted(times[0], clock)), *times[1:]]
         if self.stepper is None:
             self.stepper = Stepper.before(times[0], clock, self.dates is not None, row)
             # With dates and no unit, `start` says only that there is a step.

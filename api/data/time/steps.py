@@ -8,13 +8,16 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
+from driftline.compiler.grid import legs, on_ticks
 from driftline.compiler.program import Clock
 from driftline.inference.core.series import Floats, Integers
 
 MAX_STEPS_BETWEEN_ROWS = 1_000_000
+MAX_PERIODS_BETWEEN_ROWS = 1000  # each step looks for its own among them
 
 _ROUNDING = 1e-6  # as a share of one step
 _UNROUNDED = 9  # decimals, from which a time counts as written in full
@@ -34,6 +37,11 @@ def gaps_before(t: Floats, start: float) -> Floats:
     close = np.flatnonzero(gaps <= 2 * math.ulp(max(t.max(), -t.min())))
     gaps[close[np.abs(gaps[close]) <= 2 * np.spacing(np.abs(t[close]))]] = 0
     return gaps
+
+
+def undrifted(t: ArrayLike, clock: Clock) -> Floats:
+    """Rows' times as the model reads them: 0.3, though a file may hold 0.30000000000000004."""
+    return on_ticks(t, abs(clock.start or 0.0), clock.ticks)
 
 
 def decimals_of(t: float, at_least: int = 0) -> int:
@@ -57,7 +65,8 @@ class Stepper:
     """Counts the steps to each row in turn. A count never depends on later rows.
 
     `first` and `last` are times of rows, and `reached` is where the steps have led. The times so
-    far have so many `decimals`, and lie at most `off_grid` from a whole number of steps.
+    far have so many `decimals`, and lie at most `off_grid` from a whole number of steps. Counters'
+    periods run from `start`.
     """
 
     first: float
@@ -65,6 +74,7 @@ class Stepper:
     reached: float
     decimals: int = 0
     off_grid: float = 0.0
+    start: float = 0.0
 
     @classmethod
     def before(cls, first: float, clock: Clock, dated: bool, place: Callable[[], str]) -> Stepper:
@@ -77,7 +87,7 @@ class Stepper:
                 clock.span,
                 f"give a start of {first:.15g} or less{note}",
             )
-        return cls(first, start, start)
+        return cls(first, start, start, start=start)
 
     def advance(self, t: float, clock: Clock, place: Callable[[], str]) -> tuple[float, int]:
         """The time that the row's steps leave from, and their number.
@@ -85,6 +95,8 @@ class Stepper:
         A row that no step leads to takes exactly the time before it, or is itself the start.
         """
         steps = self._count(t, clock, place)
+        if steps and clock.periods:
+            steps = self._count_in_legs(t, clock, place) or steps
         start = t if t == self.first and self.reached < t and not steps else self.reached
         self.last, self.reached = t, t if steps else start
         return start, steps
@@ -94,7 +106,7 @@ class Stepper:
     ) -> tuple[float, Floats, Integers]:
         """The start, and each row's time and steps. Plain gaps are counted all at once."""
         steps = self._plain_counts(gaps_before(t, self.last), t, clock)
-        if steps is not None:
+        if steps is not None and not clock.periods:
             return self.reached if steps[0] else float(t[0]), t, steps
         rows = [
             (*self.advance(x, clock, partial(place, at)), self.reached)
@@ -141,6 +153,17 @@ class Stepper:
                 "use a step that divides every gap, or write the model in terms of dt",
             )
         return math.ceil(length / step)
+
+    def _count_in_legs(self, t: float, clock: Clock, place: Callable[[], str]) -> int:
+        """The steps across a gap in which a period ends, or 0 if none does."""
+        if t - self.reached > MAX_PERIODS_BETWEEN_ROWS * min(clock.periods):
+            raise DataError(
+                f"a counter would return to 0 more than {MAX_PERIODS_BETWEEN_ROWS:,} times "
+                f"in the gap before {place()}",
+                hint="check that row's time, the start, the unit and every=",
+            )
+        parts = legs(self.reached, t, self.start, clock.periods, clock.longest_step)
+        return sum(steps for _, _, steps in parts) if len(parts) > 1 else 0
 
     def _slack(self, t: float, step: float) -> float:
         """How far a gap may be from a multiple of `step` through rounding alone.

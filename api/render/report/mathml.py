@@ -17,6 +17,7 @@ _HEADINGS = {
     "fn": "Functions",
     "param": "Parameters",
     "init": "At the start",
+    "on": "At an event",
     "step": "From one step to the next",
     "observe": "Observations",
     "output": "Outputs",
@@ -42,7 +43,9 @@ def equations(module: syntax.Module, settings: Mapping[str, str]) -> dict[str, l
     declared = {variable.name.name for item in declarations for variable in item.items}
     for item in module.items:
         if isinstance(item, syntax.Block):
-            groups[item.kind] += [_statement(line, declared) for line in item.statements]
+            when = [_words(f"(on {item.event.name})")] if item.event else []
+            lines = [_statement(line, declared) for line in item.statements]
+            groups[item.kind] += [_row(line, *when) if when else line for line in lines]
         elif isinstance(item, syntax.Prior):
             groups["param"].append(_row(_shown(item.name), _sign("∼"), _shown(item.value)))
         elif isinstance(item, syntax.Definition) and item.name.name in settings:

@@ -11,11 +11,21 @@ class Data:
     """Rows in time order. Row r is reached in `steps[r]` steps from the row before or `start`.
 
     `values` holds each obs and input, with the row as its first axis; NaN is a missing obs.
-    Counters return to 0 after the rows marked in `resets`, by default all of them.
+    Counters return to 0 after the rows marked in `resets`, by default all of them. A step
+    is at most `step` long, and ends wherever one of the `periods` does. A unit of time has so many
+    `ticks`, on which the steps' times are kept.
     """
 
     def __init__(
-        self, time: Any, start: float, steps: Any, values: dict[str, Any], resets: Any = True
+        self,
+        time: Any,
+        start: float,
+        steps: Any,
+        values: dict[str, Any],
+        resets: Any = True,
+        step: float | None = None,
+        periods: tuple[float, ...] = (),
+        ticks: float = 0,
     ) -> None:
         self.time, self.start, self.values = np.asarray(time, float), start, values
         steps = np.asarray(steps, int)
@@ -26,8 +36,14 @@ class Data:
         origin = np.append(start, self.time)[self.next_row]
         self.dt = (self.time[self.next_row] - origin) / steps[self.next_row]
         arrives = taken + 1 == steps[self.next_row]
-        self.departure = origin + taken * self.dt
-        self.arrival = np.where(arrives, self.time[self.next_row], origin + (taken + 1) * self.dt)
+        ends = origin + (taken + 1) * self.dt
+        for row, cut in cut_gaps(self.time, start, step, periods).items():
+            own = slice(self.point[row] - steps[row], self.point[row])
+            ends[own], self.dt[own] = cut[1:], np.diff(cut)
+        ends = without_drift(ends, np.maximum(np.abs(origin), abs(start)), ticks)
+        self.arrival = np.where(arrives, self.time[self.next_row], ends)
+        self.departure = np.where(taken == 0, origin, np.roll(self.arrival, 1))
+        self.leaves_row = (taken == 0) & (self.next_row > 0)
         self.departure_row = np.maximum(self.next_row - 1, 0)
         self.arrival_row = np.where(arrives, self.next_row, self.departure_row)
         first_reset = np.full(self.n_steps + 1, self.n_rows)
@@ -35,6 +51,35 @@ class Data:
         np.minimum.at(first_reset, self.point[resetting], resetting)
         self.step_keeps_count = first_reset[:-1] == self.n_rows
         self.row_keeps_count = first_reset[self.point] >= np.arange(self.n_rows)
+
+
+def without_drift(time: Any, size: Any, ticks: float) -> Any:
+    """0.3 for 0.30000000000000004: times that are off a tick only in their last bits go onto it."""
+    if not ticks:
+        return time
+    near = np.rint(time * ticks) / ticks
+    close = np.abs(near - time) <= 2.0**-48 * np.maximum(np.abs(time), size)
+    return np.where(close & (np.abs(time) * ticks < 2.0**51), near, time)
+
+
+def cut_gaps(
+    time: Any, start: float, step: float | None, periods: tuple[float, ...]
+) -> dict[int, Any]:
+    """For each row in whose gap a period ends, the times of the steps across that gap."""
+    found = {}
+    for row, end in enumerate(time if periods else []):
+        points, cuts = [time[row - 1] if row else start], 0
+        while points[-1] < end:
+            origin, cut = points[-1], end
+            for every in periods:
+                over = start + every * (np.floor((origin - start) / every + 1e-6) + 1)
+                cut = over if origin < over < cut - 1e-6 * every else cut
+            count = max(int(np.ceil((cut - origin) / step - 1e-6)), 1) if step else 1
+            points += list(np.linspace(origin, cut, count + 1)[1:])
+            cuts += cut < end
+        if cuts:
+            found[row] = np.array(points)
+    return found
 
 
 def column_key(name: str) -> str:
@@ -91,6 +136,9 @@ def read_csv(
     start: float | None = None,
     step: float | None = None,
     reads_dt: bool = False,
+    periods: tuple[float, ...] = (),
+    ticks: float = 0,
+    events: tuple[str, ...] = (),
 ) -> Data:
     """Read a clean file with numeric times. Each obs and input gives its columns in its shape."""
     with open(path, newline="", encoding="utf-8-sig") as file:
@@ -108,8 +156,16 @@ def read_csv(
     order = np.arange(len(time))[:: -1 if (np.diff(time) <= 0).all() and time[0] > time[-1] else 1]
     values = {}
     for name, given in titles.items():
-        columns = [read_column(table, title, name in inputs) for title in given.flat]
+        required = name in inputs and name not in events
+        columns = [read_column(table, title, required) for title in given.flat]
         values[name] = np.stack(columns, axis=1)[order].reshape(-1, *given.shape)
-    start = time[order[0]] if start is None else start
-    steps = count_steps(np.diff(time[order], prepend=start), step, reads_dt, order + 1)
-    return Data(time[order], start, steps, values)
+    time = without_drift(time[order], abs(start or 0), ticks)
+    start = time[0] if start is None else start
+    steps = count_steps(np.diff(time, prepend=start), step, reads_dt, order + 1)
+    for row, cut in cut_gaps(time, start, step, periods).items():
+        steps[row] = len(cut) - 1
+    shared = np.diff(time) == 0
+    for name in events:  # one that a row at the same time must see acts in a step of no length
+        values[name] = np.nan_to_num(values[name])
+        steps[1:][shared & values[name].reshape(len(time), -1)[:-1].any(axis=1)] = 1
+    return Data(time, start, steps, values, np.append(~shared, True), step, periods, ticks)

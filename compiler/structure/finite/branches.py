@@ -16,7 +16,7 @@ from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import Multinomial
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, Shape, broadcast, equal, is_literal, number, where
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.program import LEAVES_ROW, Draw, Program
 from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
 
 MOST_BRANCHES = 500_000
@@ -102,6 +102,8 @@ def batch_shape(draw: Draw) -> Shape:
 
 
 def in_words(unknown: Node) -> str:
+    if unknown is LEAVES_ROW:
+        return "an event"
     role, name = unknown.attr
     words = {"time": "t", "next_time": "t'", "dt": "dt", "param": f"the param '{name}'"}
     return words.get(role, f"the input '{name}'")

@@ -142,7 +142,8 @@ class Smoother:
 
     @classmethod
     def of(cls, kernels: ParticleModule, series: Series, options: Options) -> Smoother:
-        program, (stepwise, given_rows) = kernels.program, series.with_all_steps()
+        program = kernels.program
+        stepwise, given_rows = series.with_all_steps(program)
         engine = ParticleEngine(
             particle_module(program, guided=kernels.guided),
             stepwise,

@@ -14,7 +14,7 @@ from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, broadcast, symbol
-from driftline.compiler.program import Check, Draw, Program
+from driftline.compiler.program import LEAVES_ROW, START, Check, Draw, Program
 from driftline.compiler.pymc.standalone.data import Data
 from driftline.compiler.pymc.statements import presence, unmet_readings
 from driftline.compiler.pymc.summing import split_whole
@@ -28,7 +28,9 @@ def as_data(program: Program, series: Series) -> Data:
     """The series as a script's `build_model` takes it."""
     values = by_name(program.observations, series.observations)
     values |= by_name(program.inputs, series.inputs)
-    return Data(series.time, series.start, series.steps, values, series.resets)
+    clock = program.clock
+    grid = clock.step, clock.periods, clock.ticks
+    return Data(series.time, series.start, series.steps, values, series.resets, *grid)
 
 
 def _if_known(node: Node, values: Values, count: int) -> Any:
@@ -116,6 +118,7 @@ def check_data(program: Program, series: Series, data: Data) -> None:
         u.symbol("next_input"): data.values[u.name][data.arrival_row] for u in program.inputs
     }
     stepping |= {symbol("next_time"): data.arrival, symbol("dt"): data.dt}
+    stepping |= {START: data.start, LEAVES_ROW: data.leaves_row}
     for check in program.step.checks:
         roles = {leaf.attr.role for leaf in symbols_in([check.holds])}
         blamed = data.departure_row if "input" in roles else data.next_row

@@ -10,7 +10,7 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, symbol
 from driftline.compiler.kernels.odsa import CHANCE, weighing
-from driftline.compiler.program import Program
+from driftline.compiler.program import LEAVES_ROW, START, Program
 from driftline.compiler.structure.trellis.blocks import levelled_block
 from driftline.compiler.structure.trellis.sources import THREE_SCORES, Levelled, Scores, Source
 from driftline.compiler.traversal import resolve
@@ -76,6 +76,8 @@ class Pilot:
             symbol("time"): origin,
             symbol("next_time"): origin + dt,
             symbol("dt"): dt,
+            START: np.array(series.start),
+            LEAVES_ROW: rows > 0,
         }
 
     def _some_levels(self, block: str, count: int) -> Values:

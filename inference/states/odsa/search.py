@@ -46,6 +46,9 @@ class Search:
             np.array(series.observations, float, order="C"),
             np.array(series.inputs, float, order="C"),
             np.array(series.resets, bool),
+            program.clock.ticks,
+            program.clock.longest_step,
+            np.array(program.clock.periods, float),
         )
         began = time.perf_counter()
         module, layout = odsa_module(program, tuple(map(settings.scores, BLOCKS)))
