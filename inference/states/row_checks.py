@@ -157,8 +157,8 @@ def _held_dose(program: Program, series: Series, given: Variable, values: Floats
         return None
     row = rows[0]
     jumps, continuous = _jumps(program, given, values[row])
-    # Where states jump at every step anyway, only the column tells a dose from a covariate.
-    pulses = nonzero.mean() <= 0.5 and np.mean(np.append(nonzero[1:], False)[nonzero]) < 0.5
+    # Where states jump at every step anyway, a dose differs from a covariate in being followed by 0.
+    pulses = 2 * (nonzero[:-1] & ~nonzero[1:]).sum() > nonzero[:-1].sum()
     if not pulses:
         jumps &= continuous
     if not jumps.any():

@@ -139,6 +139,7 @@ SHARED = {"time": [0, 2, 6, 6, 12], "dose": [100, 0, 100, 0, 0], "conc": [nan, 6
         ("time step=0.5", "exp(-0.2 * dt)", SPACED),
         ("time step=0.5", "exp(-0.2 * dt)", SPACED | {"dose": [100] * 4}),
         ("time step=1", "exp(-0.2)", SPACED),
+        ("time step=1", "exp(-0.2)", SPACED | {"dose": [100, 0, 100, 0]}),
         ("", "exp(-0.2 * dt)", SHARED),
     ],
 )
