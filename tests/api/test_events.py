@@ -11,8 +11,11 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import driftline
-from driftline.common.errors import ModelError
+from driftline.common.errors import ModelError, Source
 from driftline.data.dataset import read_dataset
+from driftline.dsl.formatting import format_source
+from driftline.dsl.parser import parse
+from driftline.render.report.mathml import equations
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
@@ -170,6 +173,20 @@ def test_sound_uses_of_a_held_input(step, dose):
     model = driftline.parse(HELD.format(time="time step=0.5", step=step))
     program = model.program_with(None)
     assert read_dataset(program, SPACED | {"dose": dose}).concerns == []
+
+
+@pytest.mark.parametrize(("rate", "codes"), [("dose", []), ("dose / dt", ["held-dose"])])
+def test_an_infusion_is_sound_and_a_dose_spread_over_a_step_is_not(rate, codes):
+    text = HELD.format(time="time step=0.5", step=f"{rate} - 0.2 * amount")
+    program = driftline.parse(text.replace("amount' =", "d/dt amount =")).program_with(None)
+    assert [concern.code for concern in read_dataset(program, SPACED).concerns] == codes
+
+
+def test_the_formatter_and_the_report_show_the_block():
+    tidy = "counter c every=7\non dose { c' = c + dose }\n"
+    assert format_source(Source("counter c every = 7\non  dose{c'=c+dose}")) == tidy
+    (line,) = equations(parse(MODEL.source), {})["At an event"]
+    assert "(on dose)" in line
 
 
 @pytest.mark.parametrize(
