@@ -85,6 +85,9 @@ OFFSETS += ["T14:00+02:00[Europe/Paris]", "T17:30+05:30", " 14:00 GMT+0200 (CEST
         ("week", "ISO_YEAR,ISO_WEEK|2015,51|2015,52|2016,1", [0, 1, 3]),
         ("week", "epiweek|201551|201552|201602", [0, 1, 3]),
         ("week", "year_week|2020-01|2020-02|2020-04", [0, 1, 3]),
+        ("week", "year,week|2020,2020-W01|2020,2020-W03", [0, 2]),
+        ("week", "week|2020-01-06/2020-01-12|2020-01-20/2020-01-26", [0, 2]),
+        ("day", "id|20211201|20211203", [0, 1]),
         ("week", "period|202052|202053|202102", [0, 1, 3]),
         *(
             ("second", f"{name}|1700000000{'0' * zeros}|1700000002{'0' * zeros}", [0, 2])
@@ -145,6 +148,17 @@ def test_a_doubt_names_a_remedy_that_works(unit, text, code, remedy, t):
 def test_dates_that_cannot_be_the_time_leave_the_rows_numbered(cells):
     dataset = read(model(None, "1"), f"born|{cells}")
     assert dataset.series.time.tolist() == [0, 1, 2] and codes(dataset) == ["unused-dates"]
+
+
+@pytest.mark.parametrize("text", ["week|1|2|5", "period|Jan-Mar 2020|Apr-Jun 2020"])
+def test_a_column_named_for_time_is_not_passed_over(text):
+    assert codes(read(model("week"), text)) == ["unused-dates"]
+
+
+def test_years_of_two_digits_name_their_format():
+    with pytest.raises(driftline.DataError, match='--dates "%y %m"'):
+        read(model("month"), "year,month|99,12|00,2")
+    assert read(model("month"), "year,month|99,12|00,2", dates="%y %m").series.time[-1] == 2
 
 
 def test_one_row_a_year_keeps_its_years():

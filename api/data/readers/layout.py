@@ -13,6 +13,7 @@ from driftline.common.wording import counted
 from driftline.data.cells import is_missing, is_value
 from driftline.data.columns import folded, names_time, wide_dates
 from driftline.data.readers.records import ONE_COLUMN, Comment, Record, split_lines
+from driftline.data.time.names import period_named, says_date
 
 OPENING_LINES = 500
 
@@ -242,9 +243,13 @@ def is_units(cells: Sequence[str], headers: Sequence[str]) -> bool:
     words = [cell for cell in filled if not is_missing(cell)]
     if any(is_value(word) or word.startswith("#") for word in words):
         return False
-    times = [cell for cell, header in zip(cells, headers, strict=False) if names_time(header)]
+    times = [cell for cell, header in zip(cells, headers, strict=False) if _names_dates(header)]
     untimely = len(headers) > 1 and bool(times) and not re.search(r"\d", "".join(times))
     return untimely or any(map(_UNIT.fullmatch, words))
+
+
+def _names_dates(header: str) -> bool:
+    return names_time(header) or (says_date(header) and not period_named(header))
 
 
 def _headless(

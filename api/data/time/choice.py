@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -63,7 +65,7 @@ def choose_time(
     if table.index is not None:
         return TimeChoice([table.index])
     stamps = [at for at in usual if looks_like_date(first[at])]
-    if len(stamps) == 1 and set(usual) - set(stamps) <= set(joined):
+    if len(stamps) == 1 and set(usual) <= {*stamps, *joined, names.get("year")}:
         return TimeChoice(stamps)  # the other columns only spell it out
     dates = [at for at in free if at not in usual and _holds_dates(table, at, first[at], clock)]
     clocks = [at for at in usual if is_clock(first[at])]
@@ -82,7 +84,8 @@ def choose_time(
     cell = first[usual[0]]
     if len(dates) == 1 and clocks and ":" not in first[dates[0]]:
         return TimeChoice([*dates, *usual])
-    if len(dates) == 1 and cell.isalpha():  # a day of the week
+    too_coarse = "year" in names and not stamps and clock.unit not in (None, "year")
+    if len(dates) == 1 and (cell.isalpha() or too_coarse):  # letters name a day of the week
         return TimeChoice(dates)
     unused = [[at] for at in dates] or ([joined] if joined else [])
     instead = table.headers[usual[0]]
@@ -96,7 +99,8 @@ def _guess(
     clocks = [at for at, cell in first.items() if is_clock(cell)]
     clocks = [at for at in clocks if _names_a_clock(table.headers[at])]
     if not dates:
-        unused = [joined] if joined else [[at] for at in clocks]
+        others = [at for at, cell in first.items() if _may_be_time(table, at, cell)]
+        unused = [joined] if joined else [[at] for at in (*clocks, *others)]
         return TimeChoice([], concerns=unused_dates(table, unused, clock))
     header, cell = table.headers[dates[0]], first[dates[0]]
     kind = numerals.numeral(header, [cell], clock.unit)
@@ -109,6 +113,19 @@ def _guess(
     if len(clocks) == 1 and ":" not in cell and not counted:
         dates = [*dates, *clocks]
     return TimeChoice(dates, guessed=True, form="unix" if counted else None)
+
+
+def _may_be_time(table: Table, column: int, first: str) -> bool:
+    """Whether a column named for a date has a year in it, or counts periods with some left out."""
+    header = table.headers[column]
+    if says_date(header) or folded(header) == "period":
+        if re.search(r"(?<![\d.])(19|20)\d\d(?!\d)", first) and not first.isdigit():
+            return True
+        cells = table.labels(column)
+        if all(map(str.isdecimal, cells)):
+            gaps = {int(b) - int(a) for a, b in pairwise(cells)}
+            return len(gaps) > 1 and min(gaps) > 0
+    return False
 
 
 def _names_a_clock(header: str) -> bool:
@@ -125,6 +142,8 @@ def _holds_dates(table: Table, column: int, first: str, clock: Clock) -> bool:
         return False
     if says_time(header):
         return True
+    if re.search(r"(^|_)id$", folded(header)):
+        return False
     # Under another name they may be counts or ids, which seldom keep to a calendar for long.
     cells = table.labels(column)
     kind = numerals.numeral(header, cells, clock.unit)

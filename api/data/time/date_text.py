@@ -204,7 +204,7 @@ def _quarter(match: re.Match[str]) -> date:
     return date(int(match["year"]), 3 * int(match["quarter"]) - 2, 1)
 
 
-# Dates that have only one meaning. A month or quarter stands for its first day.
+# Dates that have only one meaning. A month, quarter or span stands for its first day.
 _SPELLINGS: dict[str, Callable[[re.Match[str]], date]] = {
     r"(?P<year>\d{4})(?:[-/_]|[-: ]?[Mm]{1,2}|(?=\d\d$))(?P<month>\d\d?)": _month,
     r"(?P<year>\d{4})M(?P<month>\d\d)D(?P<day>\d\d)": _month,
@@ -215,6 +215,7 @@ _SPELLINGS: dict[str, Callable[[re.Match[str]], date]] = {
     r"(?i:[QTK]|Qtr|Quarter) ?(?P<quarter>\d)[-_/., ]*(?P<year>\d{4})": _quarter,
     r"(?P<quarter>\d)[QT][- ]?(?P<year>\d{4})": _quarter,
     r"(?P<year>\d{4})-(?P<day>\d{3})": _ordinal,
+    r"(\d{4}-\d\d-\d\d)/\d{4}-\d\d-\d\d": lambda match: date.fromisoformat(match[1]),
     r"\d{8}": lambda match: date.fromisoformat(match[0]),
 }
 

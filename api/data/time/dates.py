@@ -206,7 +206,7 @@ class DateReader:
     def meaning(self, cells: Sequence[str]) -> Meaning:
         if len(cells) == 1:
             return self._moment(cells[0])
-        if "%" in self.form and "date" in self.parts and "time" in self.parts:
+        if "%y" in self.form or ("%" in self.form and {"date", "time"} <= set(self.parts)):
             with suppress(ValueError):
                 return self._moment(" ".join(cells))
         named = dict(zip(self.parts, cells, strict=True))
@@ -288,6 +288,8 @@ class DateReader:
             "write times as numbers or as dates such as 2024-03-31 14:30, "
             'or give their format, as in --dates "%d%m%Y %H.%M"'
         )
+        if self.parts == ["year", "month"] and len(text.split()[0]) == 2:
+            hint = 'for years of two digits, add --dates "%y %m"'
         if len(self.parts) > 1:
             hint += "; to take the time from other columns, name them with --time"
         elif numbered_week(text, bare=True):

@@ -13,7 +13,7 @@ from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
 from driftline.compiler.program import Clock
-from driftline.data.columns import some
+from driftline.data.columns import NO_TIME, some
 from driftline.data.table import Table
 from driftline.data.time import calendars, zones
 from driftline.data.time.choice import TimeChoice, needs_unit, unused_dates
@@ -86,8 +86,11 @@ def chosen_timing(
     try:
         timing = read_timing(table, choice.columns, clock, reading)
     except DataError as error:
-        if not choice.guessed or clock.unit:  # a model with a unit counts on dates
+        if not choice.guessed:
             raise
+        if clock.unit:  # such a model counts on dates
+            hint = f"{error.hint}; to number the rows instead, add --time {NO_TIME}"
+            raise DataError(error.message, error.span, hint) from None
         why = f"{error.message} ({error.hint})"
     else:
         gaps = np.diff(timing.timeline.t)
