@@ -19,6 +19,7 @@ from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DataError, DriftlineError, InferenceError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
+from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.data.streams.resuming import ResumableReader
 from driftline.data.streams.rows import Row
 from driftline.inference import registry
@@ -58,6 +59,7 @@ class OnlineFilter:
         self.seed, self.rows, self._messages = runner.options.seed, 0, runner.messages
         self.notices, self.warnings = self._messages.notices, self._messages.warnings
         self.warning_codes = self._messages.warning_codes
+        self._messages.warn(doubtful_commas(model.files))
         self._undefined = np.zeros(len(self.layout.labels), bool)
         self._checkpoint, self._lock = checkpoint, threading.RLock()
         self._stopped: DriftlineError | None = None
