@@ -155,6 +155,13 @@ def test_a_column_named_for_time_is_not_passed_over(text):
     assert codes(read(model("week"), text)) == ["unused-dates"]
 
 
+def test_months_after_a_point_are_doubted_and_decimal_years_are_not():
+    text = "time|1871.11|1871.12|1872.01"
+    assert codes(read(model("month"), text)) == ["ambiguous-time"]
+    assert_allclose(read(model("month"), text, dates="%Y.%m").timeline.t, [0, 1, 2])
+    assert not codes(read(model("year"), "time|1871.5|1871.75|1872.0"))
+
+
 def test_years_of_two_digits_name_their_format():
     with pytest.raises(driftline.DataError, match='--dates "%y %m"'):
         read(model("month"), "year,month|99,12|00,2")

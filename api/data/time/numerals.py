@@ -9,10 +9,13 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from driftline.common.concerns import Concern
 from driftline.common.wording import quoted
 from driftline.data.cells import to_number
 from driftline.data.time.names import period_named, says_date, says_stamp
+from driftline.inference.core.series import Floats
 
 _YEAR, _MONTH, _DAY = r"(?:1[6-9]|20)\d\d", r"(?:0[1-9]|1[0-2])", r"(?:0[1-9]|[12]\d|3[01])"
 _HOUR, _SIXTIETH = r"(?:[01]\d|2[0-4])", r"[0-5]\d"
@@ -89,4 +92,21 @@ def doubt(kind: Numeral, cells: Sequence[str], unit: str | None, place: str) -> 
         "but it is read as a plain number."
     )
     remedy = f"If it is a date, add --dates {kind.form}{and_unit}. If not, add --dates number."
+    return [Concern("ambiguous-time", message, remedy)]
+
+
+def dotted_months(t: Floats, header: str) -> list[Concern]:
+    """A warning about plain times such as 1871.12 and 1872.01, which are likely a month apart."""
+    if not 1600 <= t[0] < 2100:
+        return []
+    years, months = np.divmod(np.round(100 * t, 6), 100)
+    if years[0] == years[-1] or not np.isin(months, np.arange(1, 13)).all() or not np.ptp(months):
+        return []
+    message = (
+        f"The times in {quoted(header)}, such as {t[0]:.2f}, could be years and months, "
+        "but they are read as plain numbers."
+    )
+    remedy = (
+        "If they are, give each month two digits and add --dates %Y.%m. If not, add --dates number."
+    )
     return [Concern("ambiguous-time", message, remedy)]

@@ -21,6 +21,7 @@ from driftline.data.time.date_columns import leap_seconds, read_dates
 from driftline.data.time.date_text import DAY, ORDERED, SECOND, as_datetime
 from driftline.data.time.dates import DateReader, date_reader, needs_every_row, no_time
 from driftline.data.time.elapsed import Stopwatch, iso_stamps, natural_unit
+from driftline.data.time.numerals import dotted_months
 from driftline.data.time.steps import gaps_before
 from driftline.inference.core.series import Floats, Integers
 
@@ -116,6 +117,8 @@ def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Rea
         timing = _dated(table, columns, reader, clock, reading)
         return replace(timing, concerns=[*doubts, *timing.concerns])
     t = _plain_times(table, columns[0]) if columns else np.arange(len(table), dtype=float)
+    if columns and not reading.dates:
+        doubts = [*doubts, *dotted_months(t, headers[0])]
     given = Timeline(t, table.rows, lines=table.lines, line_word=table.line_word)
     order, notices = _in_order(t, gaps_before(t, t[0]), reading.sort, table.name, given.place)
     timeline = _timeline(table, order, t[order]) if notices else given
