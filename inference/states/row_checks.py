@@ -151,13 +151,13 @@ def _held_dose(program: Program, series: Series, given: Variable, values: Floats
         lost[1:] = replaced
     else:
         return None
-    nonzero = values.any(axis=1)
+    nonzero = np.count_nonzero(values, axis=1) > 0
     rows = np.flatnonzero(nonzero & (repeated | lost))
     if not len(rows):
         return None
     row = rows[0]
     jumps, continuous = _jumps(program, given, values[row])
-    # Where states jump at every step anyway, a dose differs from a covariate in being followed by 0.
+    # Where states jump at every step anyway, only the 0 after it tells a dose from a covariate.
     pulses = 2 * (nonzero[:-1] & ~nonzero[1:]).sum() > nonzero[:-1].sum()
     if not pulses:
         jumps &= continuous
