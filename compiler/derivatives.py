@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from driftline.compiler import arrays
 from driftline.compiler.graph import Node, apply, as_node, broadcast, concat, literal, take, where
+from driftline.compiler.ode.sensitivity import solution_tangent
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.traversal import walk
 
@@ -58,6 +59,8 @@ def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
             return take(d[0], node.attr[..., None] * width + np.arange(width))
         case "concat":
             return concat(d, (*node.shape, width))
+        case "solve":
+            return solution_tangent(node, tangents, width, jvp)
         case "pick":
             return arrays.pick(d[0], node.args[1])
         case "reduce" if node.attr == "add":
@@ -115,10 +118,29 @@ def degrees(
             degree = variables[node]
         elif not any(arg.any() for arg in args):
             degree = CONSTANT
+        elif node.op == "solve":
+            degree = _solution_degree(node, args, nonzero)
         else:
             degree = _degree(node, args, [_live(arg, nonzero) for arg in node.args])
         found[node] = np.broadcast_to(np.minimum(degree, NONLINEAR).astype(np.int8), node.shape)
     return found
+
+
+def _solution_degree(
+    node: Node, args: list[Degrees], nonzero: Mapping[Node, NDArray[np.bool_]]
+) -> ArrayLike:
+    """Each element takes on the degree of its rate, until none changes."""
+    system, (degree, begin, duration, *held) = node.attr, args
+    if begin or duration:
+        return NONLINEAR
+    given = dict(zip(system.held, held, strict=True))
+    pairs = zip(system.held, node.args[3:], strict=True)
+    patterns = {name: nonzero[arg] for name, arg in pairs if arg in nonzero}
+    while True:
+        of_rates = degrees([system.rates], given | {system.state: degree}, patterns)[system.rates]
+        if (of_rates <= degree).all():
+            return degree
+        degree = np.maximum(degree, of_rates)
 
 
 def _live(node: Node, nonzero: Mapping[Node, NDArray[np.bool_]]) -> NDArray[np.bool_]:

@@ -138,7 +138,7 @@ class Clock:
     start: float | None = None
     step: float | None = None
     unit: str | None = None
-    solver: Literal["adaptive", "rk4"] = "rk4"
+    solver: Literal["adaptive", "rk4"] = "adaptive"
     tolerance: float = 1e-6
     span: Span | None = None
     reads_time: bool = False

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +27,7 @@ from driftline.compiler.codegen.rowwise import ROW_LOOPS, copy_rows, spare_rows
 from driftline.compiler.codegen.schedule import Schedule
 from driftline.compiler.graph import Node, Shape, make, number
 from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.runtime import STRIDE
+from driftline.compiler.runtime import STRIDE, stiff_room
 
 ARGUMENTS = ("x", "out", "log_weight", "work", "theta", "constants", "now", "n", "key", "first")
 RESERVED = (
@@ -46,7 +46,8 @@ RESERVED = (
         "offset",
         "assume_distinct",
     ],
-    *["fast", "trig", "noise", "samplers", "special", "simd", "dense"],
+    *["fast", "trig", "noise", "samplers", "special", "simd", "dense", "ode"],
+    *["Problem", "address_of", "callback"],
     *(f"k{axis}" for axis in range(32)),
     *TERM_NAMES,
 )
@@ -72,9 +73,31 @@ class Body(NamedTuple):
     tiled: bool = True
 
 
+class Solver(NamedTuple):
+    """How to call `runtime.ode.solve` for one system, and the room that it needs.
+
+    `arguments` are the fields of its `Problem` after the pointers. `given` says where the system's
+    kernels read each argument of the node after the start: behind `now` or `theta`, if at all.
+    """
+
+    arguments: str
+    given: tuple[Place | None, ...]
+    clock_rows: int
+    spare_rows: int
+    shared_size: int
+    work_size: int
+
+
 class KernelWriter:
-    def __init__(self, body: Body, places: Mapping[Node, Place], pool: Pool) -> None:
-        self._body, self._pool = body, pool
+    def __init__(
+        self,
+        body: Body,
+        places: Mapping[Node, Place],
+        pool: Pool,
+        solvers: Callable[[Node, Sequence[bool]], Solver],
+    ) -> None:
+        self._body, self._pool, self._solvers = body, pool, solvers
+        self._solver_rooms: dict[str, list[int]] = {}
         self._places = dict(places)
         self._names = Names(RESERVED)
         self._ahead: dict[int, Lines] = defaultdict(list)  # before the fused loop of each phase
@@ -193,6 +216,8 @@ class KernelWriter:
             return
         if node.op in OPERATIONS:
             lines = self._fill(target, node, computed=True)
+        elif node.op == "solve":
+            lines = self._solve(node, target)
         else:
             places = [self._place(arg) for arg in node.args]
             if shape := spare_shape(node):
@@ -202,6 +227,31 @@ class KernelWriter:
             by_rows = not self._body.tiled and node.op in ROW_LOOPS
             lines = (by_rows and ROW_LOOPS[node.op](*given)) or ARRAY_LOOPS[node.op](*given)
         self._ahead[phase] += lines
+
+    def _solve(self, node: Node, target: Place) -> Lines:
+        """Copy the arguments into the solver's tables, call it, and copy the solution out."""
+        solver = self._solvers(node, [arg in self._plan.varying for arg in node.args[3:]])
+        if solver.arguments not in self._solver_rooms:
+            tables = solver.clock_rows, 3 + 2 * node.size, solver.spare_rows
+            flat = stiff_room(node.size), solver.shared_size + 1, solver.work_size
+            rooms = [self._room((rows,), True) for rows in tables]
+            rooms += [self._room((size,), False) for size in flat]
+            self._solver_rooms[solver.arguments] = [int(at.offsets[0]) for at in rooms]
+        clock, track, _, _, shared, _ = starts = self._solver_rooms[solver.arguments]
+        state = place("work", track + 3 * STRIDE, node.shape, True)._replace(varying=target.varying)
+        lines = self._fill(state, node.args[0])
+        for at, arg in zip(solver.given, node.args[1:], strict=True):
+            if at is not None:
+                offsets = np.asarray(at.offsets + (clock if at.varying else shared))
+                lines += self._fill(Place("work", offsets, at.varying and target.varying), arg)
+        pointers = ", ".join(f"offset(work, {start})" for start in starts)
+        lanes = "n" if target.varying else "1"
+        lines.append(f"ode.solve(Problem({pointers}, constants, {solver.arguments}), {lanes})")
+        element = self._pool.element
+        return lines + over(
+            node.shape,
+            lambda k: each_particle(target, f"{element(target, k)} = {element(state, k)}"),
+        )
 
     def _write_parts(self, node: Node, target: Place, phase: int) -> None:
         start = 0
@@ -253,6 +303,9 @@ _IMPORTS = {
     r"\bdense\.": "from driftline.compiler.runtime import dense",
     r"\bfast\.": "from driftline.compiler.runtime import elementary as fast",
     r"\bnoise\.": "from driftline.compiler.runtime import noise",
+    r"\bode\.": "from driftline.compiler.runtime import ode\n"
+    "from driftline.compiler.runtime.jit import address_of, callback\n"
+    "from driftline.compiler.runtime.ode_problem import Problem",
     r"\bsamplers\.": "from driftline.compiler.runtime import samplers",
     r"\bsimd\.": "from driftline.compiler.runtime import simd",
     r"\bspecial\.": "from driftline.compiler.runtime import special",

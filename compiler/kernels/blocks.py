@@ -7,11 +7,13 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from driftline.common.errors import Span
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
 from driftline.compiler.graph import Node, broadcast, equal, literal, symbol, take, where
 from driftline.compiler.kernels.module import Fault, Recipe
+from driftline.compiler.ode.system import MOST_STEPS
 from driftline.compiler.program import Block, Check, Draw, Program, Variable
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import state_symbols
@@ -27,6 +29,21 @@ def failed_checks(checks: Iterable[Check]) -> list[tuple[Node, Fault]]:
     return [(~check.holds, Fault("fatal", check.message, check.span)) for check in checks]
 
 
+def is_solved(value: Node) -> bool:
+    """Whether these are elements of the solution of `d/dt` lines."""
+    return (value.args[0] if value.op == "take" else value).op == "solve"
+
+
+def unsolved(name: str, site: Span) -> Fault:
+    problem = f"the differential equations have no solution for '{name}' that can be followed"
+    hint = (
+        f"it blows up, a rate is not a number, or it needs over {MOST_STEPS:,} steps of the "
+        "solver; `time step=` shares a long gap out, and a rate that flips back and forth at a "
+        "threshold needs a smooth switch"
+    )
+    return Fault("invalid", problem, site, hint)
+
+
 def not_finite(state: Variable, value: Node, block: Block) -> list[tuple[Node, Fault]]:
     """One fault for each statement that sets a part of the state."""
     sites, flat = block.sites[state.name], arrays.reshape(value, (state.size,))
@@ -35,7 +52,9 @@ def not_finite(state: Variable, value: Node, block: Block) -> list[tuple[Node, F
     return [
         (
             ~arrays.every(is_finite(take(flat, index if len(index) > 1 else index[0]))),
-            Fault("invalid", f"'{state.name}' is not a finite number", site, hint),
+            unsolved(state.name, site)
+            if is_solved(take(flat, index))
+            else Fault("invalid", f"'{state.name}' is not a finite number", site, hint),
         )
         for site, index in parts.items()
     ]

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from driftline.common.errors import ModelError, Span
 from driftline.compiler.codegen.kernel import Body, KernelWriter, function_source, module_source
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
+from driftline.compiler.codegen.solvers import Solvers
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS, unroll
 from driftline.compiler.graph import Node, literal, number, symbol, take, where
 from driftline.compiler.program import LEAVES_ROW, START, Program
@@ -98,6 +99,7 @@ class ModuleBuilder:
     ) -> None:
         self._program, self._tiled, self._most = program, tiled, most_unrolled
         self._pool = Pool(program.constants)
+        self._solvers = Solvers(self._pool)
         self.places: dict[Node, Place] = {
             **lay_out("theta", [param.symbol("param") for param in program.params], False),
             **lay_out("now", now_symbols(program), False),
@@ -127,7 +129,7 @@ class ModuleBuilder:
         names = self._names(done, recipe.names, outputs)
         log_weight = outputs[-1] if len(finals) > 1 else None
         body = Body(outputs[:count], log_weight, outputs[count], names, self._tiled)
-        writer = KernelWriter(body, self.places, self._pool)
+        writer = KernelWriter(body, self.places, self._pool, self._solvers)
         self._functions[name] = function_source(name, summary, writer.lines())
         self._work_size = max(self._work_size, writer.work_size)
         if self._work_size > MOST_WORK:
@@ -156,7 +158,7 @@ class ModuleBuilder:
         return names
 
     def finish(self, preamble: str) -> Module:
-        source = module_source(preamble, list(self._functions.values()))
+        source = module_source(preamble, [*self._solvers.functions, *self._functions.values()])
         kernels, faults = tuple(self._functions), tuple(self._faults)
         return Module(source, kernels, self._pool.values(), self._work_size, faults, self._draws)
 

@@ -9,13 +9,13 @@ from driftline.compiler import arrays
 from driftline.compiler.derivatives import NoDerivative, jacobian
 from driftline.compiler.elementwise import dependents
 from driftline.compiler.graph import Node, apply, concat, literal, symbol, where
-from driftline.compiler.ode.system import TIME, System
+from driftline.compiler.ode.system import TIME, System, of_time_alone
 from driftline.compiler.traversal import rebuild, rewrite, substitute
 
 # A time inside the piece between two switches. Jumps are read there, so its ends need no care.
 MIDDLE = symbol("bound", "middle")
 COMPARISONS = ("less", "less_equal", "equal", "not_equal")
-_JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "rint")
+JUMPS = (*COMPARISONS, "sign", "floor", "ceil", "rint")
 
 
 class Switches(NamedTuple):
@@ -25,11 +25,6 @@ class Switches(NamedTuple):
     rates: Node
     modes: Node
     reach: Node
-
-
-def of_time_alone(system: System) -> list[Node]:
-    on_state = set(dependents(system.rates, {system.state}))
-    return [node for node in dependents(system.rates, {TIME}) if node not in on_state]
 
 
 def find_switches(system: System) -> Switches:
@@ -46,7 +41,7 @@ def find_switches(system: System) -> Switches:
     among = set(timed)
 
     def frozen(node: Node, args: list[Node]) -> Node:
-        if node in among and node.op in _JUMPS:
+        if node in among and node.op in JUMPS:
             return substitute([node], {TIME: MIDDLE})[0]
         if node in among and node.op == "modulo":
             (turns,) = substitute([apply("floor", node.args[0] / node.args[1])], {TIME: MIDDLE})

@@ -55,6 +55,12 @@ def _unpickled(parts: Any, tolerance: float) -> System:
     return System(rates, tuple(held), tolerance)
 
 
+def of_time_alone(system: System) -> list[Node]:
+    """The parts of the rates that read the time, but not the state."""
+    on_state = set(dependents(system.rates, {system.state}))
+    return [node for node in dependents(system.rates, {TIME}) if node not in on_state]
+
+
 def solution(rates: Node, start: Node, begin: Node, duration: Node, tolerance: float) -> Node:
     """The `solve` node for rates that read `state_symbol(start.size)`, `TIME` and anything else.
 

@@ -6,3 +6,8 @@ TILE = 256
 STRIDE = TILE + 8
 # A kernel with one lane works on vectors of LANES numbers, and on BLOCK rows side by side.
 LANES, BLOCK = 8, 4
+
+
+def stiff_room(size: int) -> int:
+    """What `rosenbrock` needs: a matrix, ∂f/∂t, pivots, two vectors of noise, and six stages."""
+    return size * (size + 10)

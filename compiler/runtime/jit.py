@@ -7,10 +7,14 @@ import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.core.registry import CPUDispatcher
+from numba.extending import intrinsic
 
 from driftline.compiler.cache import OPTIONS, DiskCache
+from driftline.compiler.runtime.intrinsics import KERNEL
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -67,3 +71,24 @@ def inlined(function: Function) -> Function:
 def reduction(function: Function) -> Function:
     """Compile a routine whose sums may be reordered, and so vectorise."""
     return cast(Function, _Internal(function, fastmath={"contract", "reassoc", "nsz"}))
+
+
+def callback(function: Function) -> Function:
+    """Compile a `KERNEL` that another kernel hands to a routine, by `address_of`."""
+    return cast(Function, _Internal(function, no_cfunc_wrapper=False))
+
+
+@intrinsic
+def address_of(_: Any, function: Any) -> Any:
+    """The address of a `callback`, for `call_kernel`. The linker finds it, so it can be cached."""
+    function.dispatcher.compile(KERNEL)
+    compiled = function.dispatcher.overloads[KERNEL.args]
+
+    def build(context: Any, builder: Any, _signature: Any, _args: Any) -> Any:
+        context.add_linking_libs([compiled.library])
+        result, *parameters = map(context.get_value_type, (KERNEL.return_type, *KERNEL.args))
+        kind, name = ir.FunctionType(result, parameters), compiled.fndesc.llvm_cfunc_wrapper_name
+        kernel = cgutils.get_or_insert_function(builder.module, kind, name)
+        return builder.ptrtoint(kernel, cgutils.intp_t)
+
+    return types.intp(function), build

@@ -94,7 +94,14 @@ def _unusable(form: MomentForm, image: Image, counted: Node) -> Faults:
         "look for an overflow, a draw with no variance, or a division, root or logarithm "
         "at or near the edge of its range"
     )
-    return _by_site(form, counted & ~(size < math.inf), problem, hint)
+    values = [form.block.values[variable.name] for variable in form.variables]
+    solved = [blocks.is_solved(take(value, k)) for value in values for k in range(value.size)]
+    names = [variable.name for variable in form.variables for _ in range(variable.size)]
+    faults = [
+        (~(absolute(image.mean[k]) < math.inf), blocks.unsolved(names[k], form.sites[k]))
+        for k in np.flatnonzero(solved)[:1]  # they all fail together
+    ]
+    return faults + _by_site(form, counted & ~(size < math.inf), problem, hint)
 
 
 def _by_site(form: MomentForm, failed: Node, problem: str, hint: str) -> Faults:

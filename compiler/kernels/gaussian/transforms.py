@@ -20,7 +20,7 @@ from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends
-from driftline.compiler.traversal import substitute, walk
+from driftline.compiler.traversal import rebuild, substitute, walk
 
 REACH = math.sqrt(3)  # of the sigma points, in sds: it matches a normal's fourth moment
 
@@ -122,6 +122,9 @@ def _at_points(value: Node, points: Mapping[Node, Node], count: int) -> Node:
 def _batched(node: Node, args: list[Node], count: int) -> Node:
     if node.op in OPERATIONS:
         return apply(node.op, *args)
+    if node.op == "solve":
+        points = [[arg[..., k % arg.shape[-1]] for arg in args] for k in range(count)]
+        return arrays.transpose(concat((rebuild(node, at) for at in points), (count, node.size)))
     full = [broadcast(arg, (*arg.shape[:-1], count)) for arg in args]
     match node.op:
         case "take":
