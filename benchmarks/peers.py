@@ -20,10 +20,17 @@ JAX_SETTINGS = {
 REQUIREMENTS = {
     "particles": ["particles==0.4"],
     "statsmodels": ["statsmodels==0.15.0", "filterpy==2.0.0"],
+    "diffrax": ["jax==0.10.2", "diffrax>=0.7,<0.8", "scipy"],
     "jax": ["jax==0.10.2", "dynamax==1.0.3", "cuthbert==0.1.1", "pypomp==1.1.0"],
 }
 # A script's name starts with its library's, and these live in another's environment.
-SHARED = {"filterpy": "statsmodels", "dynamax": "jax", "cuthbert": "jax", "pypomp": "jax"}
+SHARED = {
+    "filterpy": "statsmodels",
+    "dynamax": "jax",
+    "cuthbert": "jax",
+    "pypomp": "jax",
+    "scipy": "diffrax",
+}
 PATIENCE = 300  # seconds for one answer
 
 

@@ -18,6 +18,7 @@ Code = Literal[
     "stream-repeats",
     # The model
     "out-of-range",
+    "coarse-step",
     "output-undefined",
     "data-outside-prior",
     "prior-breaks-down",

@@ -23,7 +23,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -127,6 +127,16 @@ class Formula:
     checks: tuple[Check, ...] = ()
 
 
+class Shortcut(NamedTuple):
+    """With `solver="rk4"`: the vector that the `d/dt` lines move, where that step takes it, and
+    where the solution does."""
+
+    start: Node
+    taken: Node
+    exact: Node
+    span: Span
+
+
 @dataclass(frozen=True)
 class Clock:
     """The `time` statement, and whether the model reads `t` or `t'`, and `dt` or `d/dt`.
@@ -182,6 +192,7 @@ class Program:
     observe: Block
     names: Mapping[Node, str]
     origins: Mapping[Node, Span]
+    shortcut: Shortcut | None = None
 
     @property
     def free_params(self) -> tuple[Variable, ...]:

@@ -20,6 +20,7 @@ from driftline.inference.core.snapshots import (
     restored_run,
     run_snapshot,
 )
+from driftline.inference.diagnostics import coarse_steps
 from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose
 from driftline.inference.diagnostics.support import check_support
 
@@ -60,7 +61,9 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)
-    answer.concerns += _undefined_outputs(answer, job)
+    answer.concerns += _undefined_outputs(answer, job) + coarse_steps.of_run(
+        program, series, answer
+    )
     if saver and fitting:
         saver.offer(series, len(series), lambda: {"run": run_snapshot(answer)}, last=True)
     return answer

@@ -13,6 +13,7 @@ from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables, announce
 from driftline.common.errors import UsageError
 from driftline.data.dataset import Dataset, regular_dataset
+from driftline.inference.diagnostics.coarse_steps import coarse_steps
 from driftline.inference.states import simulation
 from driftline.render.simulated import Simulated
 from driftline.results.record import plain
@@ -34,6 +35,7 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         drawn = simulation.simulate(program, rows.series, runner.options.seed)
         seconds = time.perf_counter() - started
         runner.messages.warn(drawn.concerns)
+        runner.messages.warn(coarse_steps(program, rows.series, drawn.parameters, drawn.values))
         if program.free_params:
             values = (f"{p.name}={plain(drawn.parameters[p.name])}" for p in program.free_params)
             words = " ".join(value.replace(" ", "") for value in values)

@@ -43,7 +43,13 @@ class Solvers:
         track, unfinished = stepping.attempt()
         kernels = [
             ("attempt", "Try an explicit step.", stepping.track, track, unfinished),
-            ("linearise", "Rates and slopes.", stepping.point, stepping.linearisation(), literal(0)),
+            (
+                "linearise",
+                "Rates and slopes.",
+                stepping.point,
+                stepping.linearisation(),
+                literal(0),
+            ),
         ]
         if modes.size:
             kernels.append(("probe", "Look for a switch.", [TIME], [reach, modes], literal(0)))
@@ -56,7 +62,13 @@ class Solvers:
             work_size = max(work_size, writer.work_size)
         if not modes.size:
             addresses.append("0")
-        facts = size, modes.size, int(stepping.reads_time), MOST_STEPS, system.tolerance * LOCAL_SHARE
+        facts = (
+            size,
+            modes.size,
+            int(stepping.reads_time),
+            MOST_STEPS,
+            system.tolerance * LOCAL_SHARE,
+        )
         return Solver(
             arguments=", ".join([*addresses, *map(repr, facts)]),
             given=tuple(places.get(name) for name in (*CLOCK[:2], *system.held)),

@@ -146,9 +146,8 @@ class _BlockLowering:
         return value
 
     def _solve(self, span: Span) -> None:
-        ends, hazards = ode.advance(self.context, self.equations, self.clock, span)
+        ends, hazards = ode.advance(self.context, self.equations, self.clock, self.held, span)
         self._keep(hazards)
-        ends = self.context.substitute(ends, self.held, span)
         for equation, end in zip(self.equations, ends, strict=True):
             self.cells[equation.state.attr.name].fill(equation.index, end)
 

@@ -11,6 +11,7 @@ import numpy as np
 from driftline.common.errors import ModelError, Span
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.graph import Node, ShapeError
+from driftline.compiler.program import Shortcut
 from driftline.compiler.traversal import rebuild, rewrite, walk
 from driftline.dsl.limits import MAX_OPERATIONS, MAX_TOTAL_ELEMENTS
 
@@ -25,6 +26,7 @@ class Context:
     masks: set[Node] = field(default_factory=set)
     names: dict[Node, str] = field(default_factory=dict)
     origins: dict[Node, Span] = field(default_factory=dict)
+    shortcut: Shortcut | None = None
     _is_static: dict[Node, bool] = field(default_factory=dict)
     _operations: int = 0
     _elements: int = 0

@@ -55,6 +55,7 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
         observe=blocks["observe"],
         names=declared.context.names,
         origins=declared.context.origins,
+        shortcut=declared.context.shortcut,
     )
     check_periods(program)
     return program

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,7 +12,7 @@ from driftline.compiler.graph import Node, concat, positions, symbol, take
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
 from driftline.compiler.ode.system import TIME, solution, state_symbol
-from driftline.compiler.program import Clock
+from driftline.compiler.program import Clock, Shortcut
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,12 +30,24 @@ class Equation:
 
 
 def advance(
-    context: Context, equations: Sequence[Equation], clock: Clock, span: Span
+    context: Context,
+    equations: Sequence[Equation],
+    clock: Clock,
+    held: Mapping[Node, Node],
+    span: Span,
 ) -> tuple[list[Node], list[Hazard]]:
-    """Each equation's value after `dt`, and any hazards besides those at the start."""
-    if clock.solver == "rk4":
-        return _runge_kutta(context, equations, span)
-    return _solved(context, equations, clock.tolerance, span), []
+    """Each equation's value after `dt`, and any hazards besides those at the start.
+
+    `held` maps the symbols that kept next values still to what they stand for.
+    """
+    exact = context.substitute(_solved(context, equations, clock.tolerance, span), held, span)
+    if clock.solver != "rk4":
+        return exact, []
+    ends, hazards = _runge_kutta(context, equations, span)
+    ends = context.substitute(ends, held, span)
+    start = concat(equation.start for equation in equations)
+    context.shortcut = Shortcut(start, concat(ends), concat(exact), span) if start.size else None
+    return ends, hazards
 
 
 def _solved(

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from driftline.compiler import arrays
 from driftline.compiler.derivatives import NoDerivative, jacobian
-from driftline.compiler.elementwise import dependents
 from driftline.compiler.graph import Node, apply, concat, literal, symbol, where
 from driftline.compiler.ode.system import TIME, System, of_time_alone
 from driftline.compiler.traversal import rebuild, rewrite, substitute

@@ -58,7 +58,9 @@ def _start_pieces(group: Problem, count: int) -> bool:
         clock[FIRST + i] = clock[LAST + i]
         if clock[FIRST + i] < clock[DURATION + i] and track[TRIES + i] < group.most_steps:
             any_left = True
-            clock[LAST + i] = _next_switch(lane_of(group, i)) if group.modes else clock[DURATION + i]
+            clock[LAST + i] = (
+                _next_switch(lane_of(group, i)) if group.modes else clock[DURATION + i]
+            )
         length = clock[LAST + i] - clock[FIRST + i]
         track[ELAPSED + i] = 0.0
         track[STEP + i] = GOLDEN * length if group.reads_time else length

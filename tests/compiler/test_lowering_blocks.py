@@ -116,7 +116,7 @@ def test_an_empty_slice_sets_nothing(order):
 
 
 def test_rk4_of_decay_is_the_quartic_taylor_polynomial():
-    program = lower("state x\ninit { x = 1 }\nstep { d/dt x = -2 * x }")
+    program = lower('time solver="rk4"\nstate x\ninit { x = 1 }\nstep { d/dt x = -2 * x }')
     z = -2 * 0.3
     assert_allclose(
         stepped(program, x=5, dt=0.3)["x"], 5 * (1 + z + z**2 / 2 + z**3 / 6 + z**4 / 24)
@@ -125,12 +125,13 @@ def test_rk4_of_decay_is_the_quartic_taylor_polynomial():
 
 
 def test_rk4_is_exact_for_a_cubic_in_time():
-    program = lower("state x\ninit { x = 0 }\nstep { d/dt x = 4 * t^3 }")
+    program = lower('time solver="rk4"\nstate x\ninit { x = 0 }\nstep { d/dt x = 4 * t^3 }')
     assert_allclose(stepped(program, x=1, time=1, dt=2)["x"], 3**4)
 
 
 def test_stages_move_locals_and_outputs_and_hold_all_else():
-    program = lower("""input u
+    program = lower("""time solver="rk4"
+        input u
         state v[3], z, after
         counter total
         output square = v[0]^2
@@ -162,7 +163,8 @@ def test_stages_move_locals_and_outputs_and_hold_all_else():
 
 
 def test_index_checks_follow_the_stages():
-    program = lower("""const rate = [1, 2]
+    program = lower("""time solver="rk4"
+        const rate = [1, 2]
         state x
         init { x = 0 }
         step { r = rate[floor(t)]; d/dt x = r }""")
