@@ -61,7 +61,7 @@ def _compute(node: Node, args: list[Array]) -> Array:
         case "solve":
             from driftline.compiler.ode.reference import solve_values  # SciPy is slow to load
 
-            return solve_values(node.attr, args, evaluate)
+            return solve_values(node.attr, args, evaluate_batch)
         case "cholesky":
             return linalg.cholesky_values(args[0])
         case "triangularise":

@@ -1,9 +1,9 @@
-"""A `solve` node's value by SciPy, for the few that are needed outside a kernel."""
+"""A `solve` node's values by SciPy, for those that are needed outside a kernel."""
 
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,57 +15,72 @@ from driftline.compiler.ode.switches import MIDDLE, Switches, find_switches
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
 
 Floats = NDArray[np.float64]
-Evaluate = Callable[[Node, dict[Node, Any]], Floats]
-NEGLIGIBLE = 1e-20  # of an element's size at the start: LSODA needs an absolute tolerance
+Evaluate = Callable[[Sequence[Node], Mapping[Node, Any], int], list[Floats]]
+NEGLIGIBLE = 1e-12  # of an element's size and change: LSODA needs an absolute tolerance
 
 
 def solve_values(system: System, args: Sequence[Floats], evaluate: Evaluate) -> Floats:
     """The solution for each entry along the first axis of the node's arguments."""
     switches, count = find_switches(system), max(map(len, args))
-    entries = zip(*(np.broadcast_to(a, (count, *a.shape[1:])) for a in args), strict=True)
+    args = [np.broadcast_to(arg, (count, *arg.shape[1:])) for arg in args]
+    ends = np.full(args[0].shape, np.nan)
+    pending = [np.flatnonzero(np.isfinite(args[0]).all(axis=1))]
     with warnings.catch_warnings(action="ignore"):  # a failure is told by NaN
-        return np.array([_solve(system, switches, entry, evaluate) for entry in entries])
+        while pending and (entries := pending.pop()).size:
+            found = _solve_together(system, switches, [arg[entries] for arg in args], evaluate)
+            if found is not None:
+                ends[entries] = found
+            elif entries.size > 1:
+                pending += np.array_split(entries, 2)
+    return ends
 
 
-def _solve(system: System, switches: Switches, args: Sequence[Any], evaluate: Evaluate) -> Floats:
+def _solve_together(
+    system: System, switches: Switches, args: Sequence[Floats], evaluate: Evaluate
+) -> Floats | None:
+    """As one banded system, in which each entry's piece of time runs from 0 to 1."""
     state, begin, duration, *held = args
-    values, failed = dict(zip(system.held, held, strict=True)), np.full(state.shape, np.nan)
-    if not np.isfinite(state).all():
-        return failed
+    (count, size), values = state.shape, dict(zip(system.held, held, strict=True))
 
-    def at(node: Node, time: float) -> Floats:
-        return evaluate(node, values | {TIME: time})
+    def at(node: Node, time: Floats) -> Floats:
+        return evaluate([node], values | {TIME: time}, count)[0]
 
-    def rates(elapsed: float, y: Floats) -> Floats:
-        return evaluate(switches.rates, values | {TIME: first + elapsed, system.state: y})
+    def rates(share: float, y: Floats) -> Floats:
+        values[system.state] = y.reshape(count, size)
+        return (at(switches.rates, first + share * length) * length[:, None]).ravel()
 
-    steps, rtol = 0, max(system.tolerance / 100, 1e-13)
-    for first, last in _pieces(switches, at, float(begin), float(begin + duration)):
-        values[MIDDLE] = (first + last) / 2
-        sizes = np.abs(state) + np.abs(rates(0.0, state)) * (last - first)
-        sizes = np.where(sizes > 0, sizes, sizes.max() or 1.0)
-        solver = LSODA(rates, 0.0, state, last - first, rtol=rtol, atol=NEGLIGIBLE * sizes)
+    steps, rtol, y = 0, max(system.tolerance / 100, 1e-13), state.ravel()
+    for first, last in _pieces(switches, at, begin, begin + duration):
+        values[MIDDLE], length = (first + last) / 2, last - first
+        sizes = np.where(y != 0, np.abs(y), np.abs(rates(0.0, y)))
+        if not np.isfinite(sizes).all():
+            return None
+        atol = NEGLIGIBLE * np.where(sizes > 0, sizes, sizes.max() or 1.0) + 1e-300
+        solver = LSODA(rates, 0.0, y, 1.0, rtol=rtol, atol=atol, lband=size - 1, uband=size - 1)
         while solver.status == "running" and steps < MOST_STEPS and np.isfinite(solver.y).all():
             solver.step()
             steps += 1
-        if solver.status != "finished" or not np.isfinite(state := solver.y).all():
-            return failed
-    return state
+        if solver.status != "finished" or not np.isfinite(y := solver.y).all():
+            return None
+    return y.reshape(count, size)
 
 
 def _pieces(
-    switches: Switches, at: Callable[[Node, float], Floats], first: float, end: float
-) -> Iterator[tuple[float, float]]:
-    """Stretches of time with no switch inside."""
-    instant = 4 * float(np.spacing(max(abs(first), abs(end))))
-    while first < end:
-        low = min(first + instant, end)
+    switches: Switches, at: Callable[[Node, Floats], Floats], first: Floats, end: Floats
+) -> Iterator[tuple[Floats, Floats]]:
+    """For each entry, stretches of time with no switch inside. They are empty once it is done."""
+    instant = 4 * np.spacing(np.maximum(np.abs(first), np.abs(end)))
+
+    def has_switched(time: Floats) -> NDArray[np.bool_]:
+        return np.asarray((np.abs(at(switches.modes, time) - modes) > 0).any(axis=1))
+
+    while (first < end).any():
+        low = np.minimum(first + instant, end)
         modes = at(switches.modes, low)
-        last = min(low + float(at(switches.reach, low)) + instant, end)
-        if not np.array_equal(at(switches.modes, last), modes):
-            while last - low > instant:
-                middle = (low + last) / 2
-                same = np.array_equal(at(switches.modes, middle), modes)
-                low, last = (middle, last) if same else (low, middle)
+        last = np.minimum(low + at(switches.reach, low) + instant, end)
+        low = np.where(has_switched(last), low, last)
+        while (last - low > instant).any():
+            middle = (low + last) / 2
+            low, last = np.where(has_switched(middle), [low, middle], [middle, last])
         yield first, last
         first = last

@@ -192,8 +192,9 @@ def test_a_solution_has_second_derivatives_in_its_start_its_params_and_a_switch(
         np.testing.assert_allclose(evaluate(solved, values), evaluate(exact, values), rtol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 def test_rk4_takes_one_step_and_warns_where_that_is_too_coarse(model):
-    text = 'time solver="rk4"\n' + CHAIN
+    text = 'time solver="rk4"\n' + CHAIN.replace("1, 0, 0, 0, 0, 0, 0, 0", "1, 2, 3, 4, 5, 6, 7, 8")
     coarse, fine = (model(text, rate=k).filter(unobserved([0, 1, 2, 3])) for k in (4, 0.05))
     assert coarse.states["x"]["mean"][1, 0] == pytest.approx(5)
     assert "coarse-step" in coarse.warning_codes

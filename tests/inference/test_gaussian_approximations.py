@@ -12,6 +12,7 @@ from support.models import program_of, run
 APPROXIMATE = ["ekf", "ukf"]
 W = np.array([[0.5, -0.3], [0.2, 0.8]])
 CURVED = f"""
+time solver="rk4"
 const W = {W.tolist()}
 state x, z
 obs count, level
