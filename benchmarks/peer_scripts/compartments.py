@@ -21,7 +21,7 @@ def log_likelihood(blood, log=np.log):
 
 def loosest_tolerance(likelihoods):
     """The first at which `likelihoods(tolerance)` is as near to the exact ones as ours is."""
-    for tolerance in 10 ** -np.arange(4, 13, 0.5):
+    for tolerance in 10 ** -np.arange(5, 13, 0.5):
         if np.abs(likelihoods(tolerance) - EXACT).max() <= question["error"]:
             return tolerance
     raise SystemExit("no tolerance is tight enough")

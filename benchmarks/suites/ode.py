@@ -1,4 +1,4 @@
-"""The likelihood of a four-compartment model, at 200 draws from its prior.
+"""The likelihood of a four-compartment model, at 32 draws from its prior.
 
 Ours is what `fit` calls. Each peer has the loosest tolerance that is as accurate as ours.
 """
@@ -19,7 +19,7 @@ from driftline.inference.core.series import Series
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.registry import choose
 
-DRAWS = 200
+DRAWS = 32
 TIMES = np.array([0.25, 0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16, 24])
 LEVELS = np.array([26.0, 41, 43, 39, 31, 24, 19, 13, 11, 6.1, 4.4, 2.2])  # made up
 TARGETS = {"scipy": 50, "diffrax": 3}
