@@ -37,6 +37,7 @@ Code = Literal[
     "twist-unsettled",
     "several-path-modes",
     "track-lost",
+    "approximation-off",
     "forecast-sampled",
     "regression-out-of-range",
     "regression-misfit",
@@ -62,6 +63,7 @@ Code = Literal[
     # Choosing between models
     "models-not-separated",
     "approximate-evidence",
+    "prior-decides",
     "evidence-from-smoother",
     "smoother-failed",
     "dic-misleads",

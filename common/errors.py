@@ -88,6 +88,9 @@ class DriftlineError(Exception):
         """The same error, saying which of several series or models it concerns."""
         return type(self)(f"{subject}: {self.message}", self.span, self.hint) if subject else self
 
+    def with_hint(self, hint: str) -> Self:
+        return type(self)(self.message, self.span, hint)
+
     def __str__(self) -> str:
         message, hint = _readable(self.message), _readable(self.hint)
         if self.span is not None:

@@ -335,6 +335,12 @@ class Tuning(Rows):
     order: int | None = option(
         "For wide-sense: the order of its polynomials.", "whole", default=None, rule=whole(1, 100)
     )
+    self_check: bool = option(
+        "For ekf, ukf and wide-sense: check the answer against a small particle filter.",
+        "yes or no",
+        default=True,
+        recorded=False,
+    )
     max_states: int | None = option(
         "For odsa: the states kept at each step.", "whole", default=None, rule=whole(1, 2**31 - 1)
     )

@@ -12,11 +12,11 @@ from driftline.compiler.kernels.particle import adapters, transition
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import drawn_on, random_elements
-from driftline.inference.registry import ADAPTED, HMM, KALMAN, choose, methods_for
+from driftline.inference.registry import ADAPTED, HMM, KALMAN, automatic, methods_for
 
 
 def describe(program: Program) -> list[str]:
-    method = choose("filter", "auto", program).method
+    method = automatic("filter", program)
     given = ", given the params" if program.free_params else ""
     if not program.states:
         found = ["There are no states."]
@@ -28,7 +28,7 @@ def describe(program: Program) -> list[str]:
         smooth = methods_for("filter")["ekf"].obstacle(program) is None
         found = [f"The model is not linear-Gaussian{', but it is differentiable' * smooth}."]
     found += _determinism(program)
-    promoted = method.promoted("filter", program)
+    promoted = method.promoted("filter", program) if method else program
     if learnt := [p.name for p in program.free_params if p not in promoted.params]:
         found.append(f"When filtering, {listed(learnt)} can be integrated out analytically.")
     return found + (_adaptations(promoted, program) if method is ADAPTED else [])

@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.concerns import Concern, undefined_output
-from driftline.common.errors import ModelError
+from driftline.common.errors import DriftlineError, ModelError
 from driftline.compiler.structure.angles import find_periods
+from driftline.inference import registry
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import (
@@ -33,8 +34,17 @@ ALONE = Services()
 def run(job: Job, services: Services = ALONE) -> Run:
     """The job's answer, with the diagnostics of any draws, and the seconds that it took."""
     started = time.perf_counter()
-    answer = solve(job, services)
+    choice = registry.Choice(job.task, job.method, job.filter, job.program, "")
+    try:
+        answer = solve(job, services)
+    except DriftlineError as error:
+        raise error.with_hint(choice.advised(error.hint)) from None
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
+    if job.options.self_check and registry.approximates(job.filter or job.method, job.program):
+        from driftline.inference.diagnostics import approximation
+
+        approximation.check(job, answer)
+    answer.concerns = choice.advised_concerns(answer.concerns)
     periods = find_periods(job.program)
     diagnoses = {
         name: diagnose(draws, periods.get(name, 0.0)) for name, draws in answer.draws.items()

@@ -6,14 +6,18 @@ The command line, `check`, `auto`, `compile` and `compare` know a method only by
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
-from driftline.common.errors import ModelError, UsageError
+from driftline.common.concerns import Concern
+from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.common.options import Options
-from driftline.common.wording import choices, quoted
+from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.program import Program
 from driftline.compiler.promotion import promote_while
 from driftline.compiler.structure.conditional import keeps_uncertain
+from driftline.compiler.structure.noise import reads, state_symbols
+from driftline.inference.core import offers
 from driftline.inference.core.job import Job, Lazy, Method
 from driftline.inference.core.series import Series
 
@@ -44,14 +48,23 @@ def _whole_param(program: Program) -> ModelError | None:
     return None
 
 
+def _weighing(name: str, *others: Lazy) -> Callable[[Program], DriftlineError | None]:
+    """The obstacles to a method that weighs by the density of the readings."""
+    finders = (*others, Lazy("driftline.compiler.structure.noiseless:noiseless_obstacle", (name,)))
+    return lambda program: next(filter(None, (find(program) for find in finders)), None)
+
+
 def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
     return Method(
         name,
         _OF_STATES,
         _ESTIMATE,
         Lazy("driftline.compiler.structure.gaussian:gaussian_obstacle", (name,)),
+        options=() if faithful else ("self_check",),
         auto=auto,
         faithful=faithful,
+        exact_if_linear=True,
+        deterministic=True,
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
         engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),
         promote=_linear_params,
@@ -65,7 +78,8 @@ HMM = Method(
     "hmm",
     _OF_STATES,
     _ESTIMATE,
-    Lazy("driftline.compiler.structure.finite:finite_obstacle"),
+    _weighing("hmm", Lazy("driftline.compiler.structure.finite:finite_obstacle")),
+    deterministic=True,
     auto="the states take finitely many values, so this is exact",
     source=Lazy("driftline.compiler.kernels.hmm:listing"),
     engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
@@ -74,6 +88,7 @@ BOOTSTRAP = Method(
     "bootstrap",
     _OF_STATES,
     _ESTIMATE,
+    _weighing("bootstrap"),
     options=_OF_PARTICLES,
     source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (False,)),
@@ -83,6 +98,7 @@ ADAPTED = Method(
     "smc",
     _OF_STATES,
     _ESTIMATE,
+    Lazy("driftline.compiler.structure.noiseless:adapted_obstacle"),
     options=_OF_PARTICLES,
     auto="no exact method applies",
     source=Lazy("driftline.compiler.kernels.particle:listing", (True,)),
@@ -92,7 +108,7 @@ ADAPTED = Method(
 METHODS = (
     KALMAN,
     _gaussian("ekf"),
-    _gaussian("ukf"),
+    _gaussian("ukf", auto="no exact method applies, and particles need noise on every reading"),
     HMM,
     BOOTSTRAP,
     ADAPTED,
@@ -100,8 +116,10 @@ METHODS = (
         "wide-sense",
         ("filter", "forecast"),
         _ESTIMATE,
-        Lazy("driftline.compiler.structure.wide_sense:wide_sense_obstacle"),
-        options=("particles", "order"),
+        _weighing(
+            "wide-sense", Lazy("driftline.compiler.structure.wide_sense:wide_sense_obstacle")
+        ),
+        options=("particles", "order", "self_check"),
         faithful=False,
         source=Lazy("driftline.compiler.kernels.wide_sense:listing"),
         engine=Lazy("driftline.inference.filters.wide_sense.engine:WideSenseEngine"),
@@ -110,7 +128,7 @@ METHODS = (
         "odsa",
         ("smooth",),
         Lazy("driftline.inference.states.odsa.smoother:run_odsa"),
-        Lazy("driftline.compiler.structure.trellis:odsa_obstacle"),
+        _weighing("odsa", Lazy("driftline.compiler.structure.trellis:odsa_obstacle")),
         options=("max_states", "gate", "levels"),
         faithful=False,
         resumes=False,
@@ -134,7 +152,7 @@ METHODS = (
         "nuts",
         ("smooth", "fit"),
         Lazy("driftline.inference.parameters.nuts.fitting:run_nuts"),
-        Lazy("driftline.compiler.pymc.support:pymc_obstacle"),
+        _weighing("nuts", Lazy("driftline.compiler.pymc.support:pymc_obstacle")),
         options=("draws", "chains"),
         resumes=False,
         target="pymc",
@@ -167,6 +185,26 @@ class Choice(NamedTuple):
     def job(self, series: Series, options: Options) -> Job:
         return Job(self.task, self.method, self.filter, self.program, series, options)
 
+    @property
+    def needs_seed(self) -> bool:
+        method = self.method
+        return not method.deterministic or bool(
+            method.promoted(self.task, self.program).free_params
+        )
+
+    def advised(self, text: str) -> str:
+        """A hint or remedy from this run, offering only what else can take the model."""
+
+        def arguments(flag: str, names: list[str]) -> str:
+            if flag == "--filter" and self.filter:
+                return _offer(flag, names, "filter", self.program, self.filter)
+            return _offer("--method", names, self.task, self.program, self.method)
+
+        return offers.restated(text, arguments)
+
+    def advised_concerns(self, concerns: Iterable[Concern]) -> list[Concern]:
+        return [concern._replace(remedy=self.advised(concern.remedy)) for concern in concerns]
+
     def options_read(self) -> set[str]:
         method = self.method
         read = {"threads", *method.options}
@@ -198,13 +236,73 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     Raises:
         DriftlineError: if there is no such method, or it cannot take the model.
     """
-    methods, reason = methods_for(task), ""
+    method, reason = _named(task, name, program, "--method"), ""
     if name == "auto":
-        method = next(m for m in methods.values() if m.auto and not m.obstacle(program))
         reason = method.auto.format(given=", given its params" if program.free_params else "")
-    elif not isinstance(name, str) or name not in methods:
-        raise UsageError(f"{task} has no method {quoted(str(name))}", hint=choices(name, methods))
-    elif obstacle := (method := methods[name]).obstacle(program):
-        raise obstacle
-    inside = choose("filter", inner, program).method if "filter" in method.options else None
+    inside = _named("filter", inner, program, "--filter") if "filter" in method.options else None
     return Choice(task, method, inside, program, reason)
+
+
+def _named(task: str, name: str, program: Program, flag: str) -> Method:
+    methods = methods_for(task)
+    if name == "auto":  # if nothing applies, the most general method says why
+        method = automatic(task, program) or methods["smc"]
+    elif isinstance(name, str) and name in methods:
+        method = methods[name]
+    else:
+        raise UsageError(f"{task} has no method {quoted(str(name))}", hint=choices(name, methods))
+    if error := obstacle(task, method, program, flag):
+        raise error
+    return method
+
+
+def automatic(task: str, program: Program) -> Method | None:
+    """The method that `auto` takes, if any applies."""
+    methods = sorted(methods_for(task).values(), key=lambda method: not method.faithful)
+    return next((method for method in methods if method.auto and _applies(method, program)), None)
+
+
+def obstacle(
+    task: str, method: Method, program: Program, flag: str = "--method"
+) -> DriftlineError | None:
+    """Why a method cannot take the model, with an offer of only those that can."""
+    if (error := method.obstacle(program)) is None:
+        if "filter" in method.options and automatic("filter", program) is None:
+            return obstacle("filter", ADAPTED, program)
+        return None
+    hint = offers.restated(error.hint, lambda _, names: _offer(flag, names, task, program, method))
+    return error.with_hint(hint)
+
+
+def approximates(method: Method, program: Program) -> bool:
+    """Whether it is a filter with an error on this model that more work would not remove."""
+    if method.faithful or method.engine is None:
+        return False
+    return not (method.exact_if_linear and KALMAN.obstacle(program) is None)
+
+
+def _applies(method: Method, program: Program) -> bool:
+    has_filter = "filter" not in method.options or automatic("filter", program) is not None
+    return has_filter and method.obstacle(program) is None
+
+
+def _offer(flag: str, names: list[str], task: str, program: Program, tried: Method) -> str:
+    """The flag with those of the names that would work in place of the method `tried`, or ""."""
+    methods, usable = methods_for(task), []
+    for name in names:
+        method = automatic(task, program) if name == "smc" else methods.get(name)
+        if method is None or method is tried or method in usable or not _applies(method, program):
+            continue
+        if method.deterministic and method.faithful:  # exact, so nothing else is worth naming
+            return f"{flag} {method.name}"
+        if name == "smc" or method.faithful or not _mean_may_leave_range(program):
+            usable.append(method)
+    return f"{flag} {listed([method.name for method in usable], 'or')}" if usable else ""
+
+
+def _mean_may_leave_range(program: Program) -> bool:
+    """Whether a random value can put a draw's arguments out of range. That only drops a particle,
+    but it stops a filter that has one mean."""
+    draws = [d for block in (program.init, program.step, program.observe) for d in block.draws]
+    random = {*state_symbols(program), *(draw.value for draw in draws)}
+    return reads([draw.distribution.valid() for draw in draws], random)

@@ -51,6 +51,7 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
         for name, choice in chosen.items():
             smooths_particles = choice.method.resamples and not program.free_params
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
+            own = own.with_defaults(self_check=False)  # the other method is the check
             run = own.run(choice, series, subject=name)
             runs[name] = _with_paths(run, choice.job(series, runner.options))
             results[name] = recording.compared(choice.task, context, run)
@@ -107,8 +108,10 @@ def _choose(name: str, program: Program, inner: str) -> registry.Choice:
     if (task := _task(name, program)) is None:
         raise UsageError(
             f"{name} needs a free param, and this model has none",
-            hint=f"leave a param out of --set, or try {_pairs(program)}",
+            hint=f"leave a param out of --set, or {_try_pairs(program)}",
         )
+    if error := registry.methods_for(task)[name].obstacle(program):
+        raise error.with_hint(_try_pairs(program))
     return registry.choose(task, name, program, inner)
 
 
@@ -118,15 +121,16 @@ def _default_pair(program: Program) -> Sequence[str]:
             raise type(error)(
                 f"compare cannot use its default, {','.join(DEFAULT_PAIR)}: {error.message}",
                 error.span,
-                f"try {_pairs(program)}",
+                _try_pairs(program),
             )
     return DEFAULT_PAIR
 
 
-def _pairs(program: Program) -> str:
+def _try_pairs(program: Program) -> str:
     """Of methods that apply, and that make no approximation."""
     tasks = {name: task for name in _COMPARABLE if (task := _task(name, program))}
     methods = (registry.methods_for(task)[name] for name, task in tasks.items())
     usable = [method.name for method in methods if method.faithful and not method.obstacle(program)]
-    pairs = itertools.islice(itertools.combinations(usable, 2), 3)
-    return listed((f"--methods {a},{b}" for a, b in pairs), "or")
+    if not (pairs := list(itertools.islice(itertools.combinations(usable, 2), 3))):
+        return "run check to see which methods apply"
+    return "try " + listed((f"--methods {a},{b}" for a, b in pairs), "or")

@@ -12,7 +12,6 @@ from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
 from driftline.common.options import Resuming
-from driftline.common.wording import listed
 from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
 from driftline.inference import registry
@@ -32,7 +31,7 @@ def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estima
         runner.note_ignored_options([choice])
         return recording.estimate(task, context, run)
 
-    with running(request, checkpoint) as runner:
+    with running(request, checkpoint, choice.needs_seed) as runner:
         if checkpoint:
             _resume(checkpoint, choice, request, tables, runner)
         result = for_each_series(tables.series, request.by, answer, runner)
@@ -49,10 +48,9 @@ def _resume(
     """Refuse a checkpoint that is another run's, before any series is run and the file changes."""
     name, by = choice.method.name, request.by
     if not choice.method.resumes and by is None:
-        others = (m.name for m in registry.methods_for(choice.task).values() if m.resumes)
         raise UsageError(
             f"{name} cannot resume part of a run, so it takes --checkpoint only with --by",
-            hint=f"leave out --checkpoint, or use --method {listed(others, 'or')}",
+            hint=choice.advised("leave out --checkpoint, or use --method smc"),
         )
     flags = {"method": name, "by": by, "all_steps": request.all_steps}
     checkpoint.claim(choice.task, choice.program, runner.options, flags)

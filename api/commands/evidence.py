@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -12,12 +13,13 @@ import numpy as np
 from driftline.commands.comparability import Candidate
 from driftline.commands.runner import Runner
 from driftline.common.concerns import Concern
-from driftline.common.errors import InferenceError, UsageError, about
+from driftline.common.errors import DriftlineError, InferenceError, UsageError, about
 from driftline.common.wording import quoted
 from driftline.inference import registry
+from driftline.inference.core import offers
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
-from driftline.inference.diagnostics import deviance
+from driftline.inference.diagnostics import deviance, vagueness
 from driftline.inference.diagnostics.selection import Ranking, has_failed, rank, with_smoothed_total
 
 REPLICATES = 8
@@ -60,6 +62,11 @@ class Evidence:
             self._messages.warn(
                 [Concern("models-not-separated", ranking.conclusion).about(subject)]
             )
+        parts = {
+            c.name: vagueness.parts_of(c.program, c.dataset.series, found[c.name])
+            for c in self._candidates
+        }
+        self._messages.warn(c.about(subject) for c in vagueness.concerns(ranking, parts))
         return ranking
 
     def _evidence(self, candidate: Candidate, column: str | None, subject: str) -> Run:
@@ -112,18 +119,34 @@ class Evidence:
         return found
 
     def _execute(self, runner: Runner, choice: registry.Choice, series: Series) -> Run:
-        run = runner.execute(choice, series)
+        with offering_auto():
+            run = runner.execute(choice, series)
+        run.concerns = [c._replace(remedy=_for_every_model(c.remedy)) for c in run.concerns]
         self.choices.append(choice)
         self._runs.append(run)
         return run
 
 
+def _for_every_model(advice: str) -> str:
+    """One --method serves all the models, and what suits one may not suit the next."""
+    return offers.restated(advice, lambda _flag, _names: "--method auto")
+
+
+@contextmanager
+def offering_auto() -> Iterator[None]:
+    try:
+        yield
+    except DriftlineError as error:
+        raise error.with_hint(_for_every_model(error.hint)) from None
+
+
 def _approximation(candidate: Candidate) -> list[Concern]:
     method = candidate.filter.method
-    if method.faithful or registry.KALMAN.obstacle(candidate.program) is None:
+    if not registry.approximates(method, candidate.program):
         return []
     message = f"{method.name} approximates the evidence, and the standard error leaves that out."
-    concern = Concern("approximate-evidence", message, "Check a close result with --method smc.")
+    remedy = candidate.filter.advised("Use --method smc to check a close result.")
+    concern = Concern("approximate-evidence", message, _for_every_model(remedy))
     return [concern.about(candidate.name)]
 
 

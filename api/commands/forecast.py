@@ -45,6 +45,6 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
         runner.note_ignored_options([choice])
         return recording.forecast(context, run, past)
 
-    with running(request) as runner:
+    with running(request, needs_seed=choice.needs_seed) as runner:
         result = for_each_series(tables.series, request.by, answer, runner)
     return finished(result, model, request)

@@ -86,7 +86,7 @@ def outline(
     for task in registry.TASKS:
         names = registry.methods_for(task)
         methods[task] = {name: _obstacle(task, name, program) for name in names}
-        if None in methods[task].values():
+        if None in methods[task].values() and registry.automatic(task, program):
             choice = registry.choose(task, "auto", program)
             auto[task] = {"method": choice.method.name, "reason": choice.reason}
     record = kinds.OutlineRecord(
@@ -104,7 +104,7 @@ def outline(
 def _obstacle(task: str, method: str, program: Program) -> str | None:
     if task == "fit" and not program.free_params:
         return "there is no free param to fit"
-    obstacle = registry.methods_for(task)[method].obstacle(program)
+    obstacle = registry.obstacle(task, registry.methods_for(task)[method], program)
     return None if obstacle is None else str(obstacle)
 
 

@@ -46,11 +46,15 @@ class Runner:
     messages: Messages = dataclasses.field(default_factory=Messages)
 
     @classmethod
-    def of(cls, request: Rows, checkpoint: Checkpoint | None = None) -> Runner:
-        """The seed is the request's, or else the checkpoint's, or else a new one."""
+    def of(
+        cls, request: Rows, checkpoint: Checkpoint | None = None, needs_seed: bool = True
+    ) -> Runner:
+        """The seed is the request's, or else the checkpoint's, or else a new one if needed."""
         seed = request.part(Seeding).seed
         if seed is None and checkpoint:
             seed = checkpoint.seed
+        if seed is None and not needs_seed:
+            seed = 0  # so that the check of the residuals repeats too
         options = request.part(Options, seed=secrets.randbelow(2**31) if seed is None else seed)
         given = tuple(request.part(Tuning).given())
         return cls(options, given, seed is None, request.part(Executing).progress, checkpoint)
@@ -115,9 +119,11 @@ class Runner:
 
 
 @contextmanager
-def running(request: Executing, checkpoint: Checkpoint | None = None) -> Iterator[Runner]:
+def running(
+    request: Executing, checkpoint: Checkpoint | None = None, needs_seed: bool = True
+) -> Iterator[Runner]:
     """A runner that is connected to any cluster, and saves any checkpoint however it ends."""
-    runner = Runner.of(request, checkpoint)
+    runner = Runner.of(request, checkpoint, needs_seed)
     with ExitStack() as stack:
         if checkpoint:
             stack.enter_context(saving_at_the_end(checkpoint.flush))

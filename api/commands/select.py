@@ -9,7 +9,7 @@ from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.comparability import Candidate, prior_probabilities, require_comparable
 from driftline.commands.each_series import for_each_series
-from driftline.commands.evidence import Evidence
+from driftline.commands.evidence import Evidence, offering_auto
 from driftline.commands.finishing import finished
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner, running
@@ -48,7 +48,8 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
         programs = {candidate.name: candidate.program for candidate in candidates}
         return recording.selection(context, programs, overall, alone, criteria, evidence.seconds)
 
-    with running(request) as runner:
+    needs_seed = request.dic or any(choice.needs_seed for choice in filters.values())
+    with running(request, needs_seed=needs_seed) as runner:
         result = for_each_series(series, request.by, answer, runner)
     return finished(result, models, request)
 
@@ -62,7 +63,7 @@ def _filters(
     filters = {}
     for name, model in models.items():
         program = model.program_with({k: v for k, v in settings.items() if k in model.settable})
-        with about(name):
+        with about(name), offering_auto():
             filters[name] = registry.choose("filter", request.method, program)
     return filters
 

@@ -40,7 +40,7 @@ class OnlineFilter:
         program = model.program_with(request.set)
         choice = registry.choose("filter", request.method, program)
         checkpoint, reading = Checkpoint.at(request.checkpoint), request.part(Reading)
-        runner = Runner.of(request, checkpoint)
+        runner = Runner.of(request, checkpoint, choice.needs_seed)
         self.method, promoted = choice.method.name, choice.method.promoted("filter", program)
         if free := promoted.free_params:
             raise UsageError(
@@ -62,6 +62,7 @@ class OnlineFilter:
         self._messages.warn(doubtful_commas(model.files))
         self._undefined = np.zeros(len(self.layout.labels), bool)
         self._checkpoint, self._lock = checkpoint, threading.RLock()
+        self._choice = choice
         self._stopped: DriftlineError | None = None
         runner.note_seed()
         runner.introduce(choice)
@@ -104,8 +105,8 @@ class OnlineFilter:
             try:
                 update = self._filtered(row) if self.reader.accept(row) else None
             except DriftlineError as error:
-                self._stopped = error
-                raise
+                self._stopped = error.with_hint(self._choice.advised(error.hint))
+                raise self._stopped from None
             if update and answer:
                 answer(update)
             self._stopped = None
@@ -121,6 +122,7 @@ class OnlineFilter:
             concerns += self._newly_undefined()
         self.rows += 1
         if concerns:
+            concerns = self._choice.advised_concerns(concerns)
             self._messages.warn(concerns)
         when = row.stamp or (
             int(row.time) if row.time % 1 == 0 and abs(row.time) < 1e15 else row.time

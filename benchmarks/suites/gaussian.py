@@ -77,7 +77,7 @@ def require_agreement(label: str, result: driftline.Result, answer: dict[str, An
 def measure(case: Case, effort: Effort, work: str) -> Iterator[Row]:
     case = case._replace(rows=case.rows // 5) if effort == QUICK else case
     model, constants, columns = prepare(case)
-    run = partial(model.filter, columns, method=case.method, threads=1)
+    run = partial(model.filter, columns, method=case.method, threads=1, self_check=False)
     own, result = timed(lambda _: run().log_likelihood, effort).seconds / case.rows, run()
     data = np.column_stack(list(columns.values()))
     question = {**case._asdict(), "constants": constants, "data": data, "effort": effort}

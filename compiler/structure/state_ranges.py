@@ -5,7 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
+from driftline.common.errors import Span
+from driftline.compiler.columns import split_columns
 from driftline.compiler.graph import Node, concat, positions, symbol
 from driftline.compiler.intervals import Range, between, exactly, range_of, union
 from driftline.compiler.program import Block, Draw, Program
@@ -13,6 +16,24 @@ from driftline.compiler.program import Block, Draw, Program
 
 def state_ranges(program: Program) -> Range:
     """Of the states end to end. A bound that cannot be proved is infinite."""
+    return _settled(program)[0]
+
+
+def out_of_reach(program: Program, statement: Span, readings: NDArray[np.float64]) -> bool:
+    """Whether it is proved that no state lets this statement of `observe` give a row's readings."""
+    known, columns = _settled(program)[1], split_columns(program.observations, readings[None])
+    with np.errstate(all="ignore"):
+        _add_draws(known, program.observe.draws)
+    for draw in program.observe.draws:
+        if draw.observed and draw.span == statement:
+            data, bounds = columns[draw.observed[0]].ravel()[draw.observed[1]], known[draw.value]
+            if ((data < bounds.lower) | (data > bounds.upper)).any():
+                return True
+    return False
+
+
+def _settled(program: Program) -> tuple[Range, dict[Node, Range]]:
+    """The states' range, and that of each symbol which holds at every row."""
     given = {node: exactly(value) for node, value in program.known.items()}
     given[symbol("dt")] = between((), 0.0, np.inf)
     with np.errstate(all="ignore"):
@@ -26,7 +47,7 @@ def state_ranges(program: Program) -> Range:
             lower, upper = new.lower < held.lower, new.upper > held.upper
             weaker = (held.whole & ~new.whole) | (held.positive & ~new.positive)
             if not (lower | upper | weaker).any():
-                return new
+                return new, given
             # A bound that moves goes straight to the next that could hold, so that this ends.
             held = Range(
                 np.where(lower, np.where(new.lower >= 0, 0.0, -np.inf), held.lower),

@@ -27,7 +27,7 @@ def wide_sense_obstacle(program: Program) -> DriftlineError | None:
     for k in np.flatnonzero(state_ranges(program).whole & random_elements(program))[:1]:
         state, label = owners[k]
         message = f"wide-sense moves its samples by fractions, but '{label}' is a whole number"
-        return ModelError(message, state.span, "use --method smc, or hmm if it has few values")
+        return ModelError(message, state.span, "use --method smc")
     return None
 
 

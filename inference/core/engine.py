@@ -21,6 +21,8 @@ from driftline.compiler.program import Program, Variable
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_COUNT, WORST_ROW
 from driftline.compiler.runtime.timeline import CLOCK, Rows
 from driftline.compiler.structure.angles import element_periods
+from driftline.compiler.structure.noise import random_elements
+from driftline.compiler.structure.state_ranges import out_of_reach
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats, Integers, Series
@@ -262,8 +264,23 @@ class Bank(ABC):
         if code == 0:
             return InferenceError(f"{opening}: the data has a density too small to represent")
         fault = self.engine.faults[int(code) - 1]
+        if fault.kind == "impossible" and self._only_lacks_particles(row, fault):
+            more = 10 * self.particles
+            return InferenceError(
+                f"{opening}: the particles died out, as none of the {self.particles:,} could give "
+                "the data there",
+                fault.span,
+                f"check the value, try --particles {more}, or use --filter smc",
+            )
         hint = fault.hint or "check the value, or use a distribution that allows it"
         return InferenceError(f"{opening}: {fault.problem}", fault.span, hint)
+
+    def _only_lacks_particles(self, row: int, fault: Fault) -> bool:
+        """Whether a state that no particle reached might have given the row's data."""
+        engine = self.engine
+        if self.particles == 1 or not random_elements(engine.program).any():
+            return False
+        return not out_of_reach(engine.program, fault.span, engine.series.observations[row])
 
     def _loss_concerns(self) -> list[tuple[str, Concern]]:
         """Warnings for lines whose arguments were out of range for much of the probability."""

@@ -43,8 +43,11 @@ class Method:
         find_obstacle: the line that rules it out for a model, if there is one.
         options: those that it reads. With "filter" among them it runs a filter inside, and reads
             that one's options too, apart from those that it `ignores`.
-        auto: why `auto` takes it. The first method that has such a reason, and applies, is taken.
+        auto: why `auto` takes it. Of those that have such a reason and apply, it takes the first
+            that is faithful, or else the first.
         faithful: it aims at the whole posterior, with no approximation but Monte Carlo error.
+        exact_if_linear: it is the Kalman filter on any model which that can take.
+        deterministic: it needs no seed, unless there are params to sample.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -60,6 +63,8 @@ class Method:
     ignores: tuple[str, ...] = ()
     auto: str = ""
     faithful: bool = True
+    exact_if_linear: bool = False
+    deterministic: bool = False
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None

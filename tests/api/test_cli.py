@@ -141,9 +141,9 @@ def test_filter_matches_a_dense_gaussian(cli):
 
 
 def test_a_drawn_seed_repeats_the_run_and_files_hold_the_same_numbers(cli, folder):
-    first = cli(f"{FILTER} --json")
+    first = cli(f"{FILTER} --method bootstrap --json")
     assert f"--seed {first.json['seed']}" in first.err
-    again = cli(f"{FILTER} --seed {first.json['seed']} -o a.csv -o a.JSON")
+    again = cli(f"{FILTER} --method bootstrap --seed {first.json['seed']} -o a.csv -o a.JSON")
     assert f"log-likelihood {first.json['log_likelihood']:.4f}" in again.out
     assert json.loads((folder / "a.JSON").read_text())["states"] == first.json["states"]
     table = np.genfromtxt("a.csv", delimiter=",", names=True)

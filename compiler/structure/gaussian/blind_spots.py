@@ -55,7 +55,7 @@ def _moves(method: str, program: Program, form: MomentForm, by: Masks) -> Flags:
     raise ModelError(
         f"ekf needs a derivative of the mean of '{draw.label}', and there is none",
         draw.span,
-        "use --method ukf or smc",
+        "use --method smc or ukf",
     )
 
 

@@ -21,7 +21,7 @@ from driftline.compiler.structure.noise import random_elements, state_symbols
 from driftline.compiler.traversal import walk
 
 MOST_ELEMENTS = 1000  # of the states, and of the obs: the work at each row grows as the cube
-_TRY_OTHERS = "use --method ekf, ukf or smc"
+_TRY_OTHERS = "use --method smc, ekf or ukf"
 _STEPWISE = {
     **dict.fromkeys(("floor", "ceil", "rint"), "rounds"),
     **dict.fromkeys(("equal", "not_equal"), "tests the exact value of"),
@@ -115,7 +115,7 @@ def _check_linear(program: Program, block: Block, random: Flags) -> None:
 
 def _check_continuous(method: str, program: Program, form: MomentForm, random: Flags) -> None:
     """Counts pass by their moments. A value that stands for a choice does not."""
-    block, hint = form.block, "use --method smc, or hmm if every state is discrete"
+    block, hint = form.block, "use --method smc"
     degree = _degrees(program, block, random)
     for draw in block.draws:
         if isinstance(draw.distribution, Bernoulli | Categorical) and not draw.observed:

@@ -253,10 +253,7 @@ class GaussianBank(UnweightedBank):
             f"{self.engine.series.place(row)}: the data is far further from its predictions than "
             "their sds allow, so its estimates from there on are unreliable."
         )
-        remedy = (
-            "Check that row for an outlier, use WrappedNormal for angles, "
-            "or cross-check with --method smc."
-        )
+        remedy = "Check that row for an outlier, use WrappedNormal for angles, or use --filter smc."
         return [Concern("track-lost", message, remedy, serious=True)]
 
 

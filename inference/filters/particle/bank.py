@@ -83,7 +83,7 @@ class ParticleBank(Bank):
             f"At some rows the mean of {labels[errors.argmax()]} has a Monte Carlo error of at "
             f"least {errors.max():.1f} sds, and the intervals may be too narrow."
         )
-        remedy = f"Try --particles {10 * self.particles}, or --method ukf if it applies."
+        remedy = f"Try --particles {10 * self.particles}, or use --filter smc or ukf."
         return [Concern("few-ancestors", message, remedy, bool(errors.max() > ERROR_THAT_FAILS))]
 
     def _scratch(self, worker: int) -> Scratch:

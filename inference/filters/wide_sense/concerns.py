@@ -23,7 +23,7 @@ from driftline.inference.filters.wide_sense.loop import (
 
 SHARE_THAT_FAILS = 0.1  # of the observed rows
 MISFIT_THAT_MATTERS, MISFIT_THAT_FAILS = 0.3, 0.6  # in sds of the state
-_OTHER_METHOD = "Raise --order, or use --method smc."
+_OTHER_METHOD = "Raise --order, or use --filter smc."
 
 
 def run_concerns(filters: Filters, series: Series, labels: Sequence[str]) -> list[Concern]:

@@ -1,0 +1,46 @@
+"""Readings whose noise is known to be 0. They have no density, so nothing can be weighed by it."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+from driftline.common.errors import ModelError
+from driftline.compiler.distributions.derived import Derived
+from driftline.compiler.distributions.real import Symmetric
+from driftline.compiler.intervals import exactly, range_of
+from driftline.compiler.kernels.particle import adapters
+from driftline.compiler.program import Draw, Program
+
+
+def noiseless_obstacle(
+    method: str, program: Program, spared: Collection[Draw] = ()
+) -> ModelError | None:
+    for draw in program.observe.draws:
+        if draw not in spared and _is_noiseless(program, draw):
+            return ModelError(
+                f"{method} needs noise on every reading, and '{draw.label}' has an sd of 0",
+                draw.span,
+                "give it an sd above 0, or use --method smc",
+            )
+    return None
+
+
+def adapted_obstacle(program: Program) -> ModelError | None:
+    """The states that `smc` integrates out lend their variance to the readings that see them."""
+    if noiseless_obstacle("smc", program) is None:
+        return None
+    return noiseless_obstacle("smc", program, adapters(program, True)[0].linear_observations())
+
+
+def _is_noiseless(program: Program, draw: Draw) -> bool:
+    law = draw.distribution
+    if not draw.observed or law.measure == "probability":
+        return False
+    base = law.base if isinstance(law, Derived) else law
+    scale = (
+        base.location_and_scale()[1] if isinstance(base, Symmetric) else base.arguments.get("sigma")
+    )
+    if scale is None:
+        return False
+    bounds = range_of(scale, {node: exactly(value) for node, value in program.known.items()})
+    return bool(((bounds.lower == 0) & (bounds.upper == 0)).any())
