@@ -17,6 +17,7 @@ from driftline.compiler.pymc.solutions import Solvers, Trajectory, solves_in
 from driftline.compiler.pymc.statements import Writer, call, shape_code, unmet_readings
 from driftline.compiler.pymc.step import KEEPS_COUNT, Free, Piece, assembled, whole_densities
 from driftline.compiler.pymc.summing import continuous_draws, split_whole
+from driftline.compiler.structure.angles import find_periods
 from driftline.compiler.traversal import symbols_in
 
 
@@ -193,12 +194,16 @@ class Builder:
             return Code(
                 call("free_guided", name, self.first[piece], seen, "data.point", *given), True
             )
-        if free.support == Support() and (obs := find_direct_obs(self.program, piece)):
+        unbounded = free.support in (Support(), Support(circular=True))
+        if unbounded and (obs := find_direct_obs(self.program, piece)):
             seen = f"data.values[{obs.name!r}]"
-            near = "near=" + call("through_data", self.first[piece], seen, "data.point")
+            through = "through_angles" if obs.name in find_periods(self.program) else "through_data"
+            near = "near=" + call(through, self.first[piece], seen, "data.point")
+        shape = shape_code(writer.length, piece.new.shape)
         if free.proportional and free.support == Support():
-            shape = shape_code(writer.length, piece.new.shape)
             return Code(call("free_proportional", name, shape, self.first[piece], near), True)
+        if free.support == Support() and self.facts.turns.keys() & symbols_in([piece.first]):
+            return Code(call("free_from", name, shape, self.first[piece], near), True)
         return writer.flat(name, piece.new.shape, free.support, near)
 
     def _trajectory(self, writer: Writer, trajectory: Trajectory) -> None:

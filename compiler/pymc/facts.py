@@ -20,6 +20,7 @@ from driftline.compiler.graph import Node, make, symbol, where
 from driftline.compiler.intervals import between, range_of
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.pymc.summing import Chain, cannot_sum
+from driftline.compiler.structure.angles import whole_turns
 from driftline.compiler.traversal import rebuild, rewrite, symbols_in
 
 PROBES = 64
@@ -53,7 +54,7 @@ class Facts:
         self.summed: dict[Node, NDArray[Any]] = {}
         for stage in (chain.init, chain.step, chain.observe) if chain else ():
             self.summed |= {node: np.unique(table, axis=0) for node, table in stage.values.items()}
-        self.known = program.known
+        self.known, self.turns = program.known, whole_turns(program)
         self.first: dict[Node, Node] = {}
         self.positive = {node for node, value in self.known.items() if (value > 0).all()}
         self.positive.add(symbol("dt"))

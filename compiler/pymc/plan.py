@@ -23,6 +23,7 @@ from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.solutions import Trajectory, take_trajectory
 from driftline.compiler.pymc.step import Density, Piece, Step, split_step
 from driftline.compiler.pymc.summing import Chain, cannot_sum
+from driftline.compiler.structure.angles import is_circular
 from driftline.compiler.traversal import symbols_in
 
 
@@ -85,7 +86,10 @@ def plan_paths(
             leaf.attr.role == "param" and leaf not in facts.known
             for leaf in symbols_in([*step.values.values(), *step.arguments])
         )
-        if guides or loose.step.values or not scaled or facts.is_summed(*step.arguments):
+        # Where the noise is free, a change in its scale swings a whole path of angles round.
+        turning = any(is_circular(draw) for draw in program.observe.draws)
+        pinned = guides or turning or not scaled
+        if pinned or loose.step.values or facts.is_summed(*step.arguments):
             forms = {True: forms[True], False: loose}
     driven = {form: _driven_pieces(plan, facts) for form, plan in forms.items()}
     if all(driven.values()):

@@ -19,7 +19,7 @@ from driftline.compiler.pymc.statements import call
 HELPERS = "driftline.compiler.pymc.standalone"
 PARTS = (
     *("data", "loops", "tensors", "terms", "families", "fractions", "tails", "hermite"),
-    *("unknowns", "observing", "chains", "stepping", "solving", "starting", "command"),
+    *("angles", "unknowns", "observing", "chains", "stepping", "solving", "starting", "command"),
 )
 OWN_NAMES = (
     "build_model",

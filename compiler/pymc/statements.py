@@ -9,16 +9,17 @@ import numpy as np
 
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
+from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.circular import WrappedNormal
 from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.graph import Node, Shape, positions, symbol, truth
 from driftline.compiler.program import Draw
 from driftline.compiler.pymc.expressions import Code, Scope, numbers
-from driftline.compiler.pymc.facts import Facts
+from driftline.compiler.pymc.facts import Facts, is_hidden
 from driftline.compiler.pymc.guards import ALWAYS
 from driftline.compiler.pymc.names import ModelNames
-from driftline.compiler.pymc.noise import standardise
+from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.step import Density
 from driftline.compiler.traversal import symbols_in
 
@@ -89,7 +90,10 @@ class Writer:
         self, wish: str, name: str, value: Node, law: Distribution, dims: str = ""
     ) -> None:
         sized = f"shape={shape_code(self.length, value.shape)}" * bool(self.length or value.shape)
-        text = call(family(law), name, *self.keywords(law, value.shape), sized, dims)
+        given = self.keywords(law, value.shape)
+        if value in self.facts.turns and not law.support().circular:
+            given.append(f"default_transform={call('Turn', *map(repr, self.facts.turns[value]))}")
+        text = call(family(law), name, *given, sized, dims)
         self.scope.ready[value] = self.scope.assign(wish, Code(text, bool(self.length)))
 
     def flat(self, name: str, shape: Shape, support: Support, near: str = "") -> Code:
@@ -111,6 +115,8 @@ class Writer:
     def hidden(self, draw: Draw, role: str) -> None:
         """A draw whose arguments can all be computed by now."""
         form = standardise(draw.value, draw.distribution, self.facts)
+        if draw.value in self.facts.turns and self.facts.has_density(draw.distribution):
+            form = Standard(draw.value, draw.distribution, draw.value, TRUE)  # noise has no turns
         name = self.internal(draw.label, role)
         self.variable(f"{draw.label} {role}", name, form.noise, form.distribution)
         self.require(draw.label, form.valid)
@@ -157,7 +163,10 @@ class Writer:
         whole_obs = np.array_equal(index, positions(obs.shape))
         name = repr(self.model.of[obs.name]) if whole_obs else self.internal(draw.label, "observed")
         arguments = self.keywords(law, draw.value.shape, seen)
-        data = call("wrap", data) if law.support().circular else data
+        if law.support().circular:
+            if is_hidden(law.arguments["mu"]):
+                self.line(call("follow_turns", data, "data.point", arguments[0]))
+            data = call("wrap", data)
         if law.event_rank:
             part = f"{law.name.lower()}_part"
             self.line(call("observe_vectors", name, family(law), part, data, *arguments))

@@ -21,6 +21,7 @@ _HEADINGS = {
     "step": "From one step to the next",
     "observe": "Observations",
     "output": "Outputs",
+    "period": "Angles",
 }
 _SIGNS = {"-": "−", "*": "⋅", "@": "⋅", "%": "mod", "<=": "≤", ">=": "≥", "==": "=", "!=": "≠"}
 _GREEK = {
@@ -58,6 +59,13 @@ def equations(module: syntax.Module, settings: Mapping[str, str]) -> dict[str, l
         elif isinstance(item, syntax.Function):
             left = _row(_shown(item.name), _fenced(_commas(item.parameters)))
             groups["fn"].append(_row(left, _sign("="), _shown(item.body)))
+    for item in (node for part in module.items for node in syntax.walk(part)):
+        if isinstance(item, syntax.Variable | syntax.Prior | syntax.Definition):
+            groups["period"] += [
+                _row(_shown(item.name), _words("has the period"), _shown(option.value))
+                for option in item.options
+                if option.name.name == "period"
+            ]
     whole = Markup('<math displaystyle="true">{}</math>')
     return {_HEADINGS[k]: [whole.format(x) for x in lines] for k, lines in groups.items() if lines}
 

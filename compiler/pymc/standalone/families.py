@@ -44,7 +44,7 @@ class Truncated:
         self.family = family
 
     def __call__(self, name: str, at_least: Any = None, at_most: Any = None, **given: Any) -> Any:
-        keys: tuple[str, ...] = ("shape", "dims", "observed")
+        keys: tuple[str, ...] = ("shape", "dims", "observed", "default_transform")
         options = {key: given.pop(key) for key in keys if key in given}
         if "observed" not in options:
             ones = pt.ones(options.get("shape", ()))

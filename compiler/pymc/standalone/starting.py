@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 import scipy.optimize
+from pytensor.graph import ancestors
+from pytensor.scan.op import Scan
 
 
 def is_usable(target: Any, point: Any) -> bool:
@@ -89,16 +92,39 @@ def layout(model: Any) -> tuple[Any, dict[Any, slice], list[slice]]:
     return np.concatenate(parts), blocks, hidden
 
 
+def unpacker(model: Any, blocks: dict[Any, slice]) -> Any:
+    """A function from a flat vector to the model's own form of a point."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        shapes = {name: np.shape(value) for name, value in model.initial_point(0).items()}
+    return lambda flat: {v.name: flat[at].reshape(shapes[v.name]) for v, at in blocks.items()}
+
+
+def course_target(model: Any, blocks: dict[Any, slice]) -> Any:
+    """A target that has the prior, and a pull towards the course of each series of angles in place
+    of the data. It is None if no path is seen through angles."""
+    if not hasattr(model, "off_course"):
+        return None
+    (off_course,) = model.replace_rvs_by_values([model.off_course])
+    # As if each point of a course had an sd of 0.1, which is far less than a turn.
+    height = model.logp(model.free_RVs + model.potentials) - 0.5 * off_course / 0.1**2
+    slopes = pytensor.grad(height, model.value_vars, disconnected_inputs="ignore")
+    loops = any(node.owner and isinstance(node.owner.op, Scan) for node in ancestors([off_course]))
+    function = model.compile_fn(
+        [height, pt.concatenate([slope.ravel() for slope in slopes])],
+        inputs=model.value_vars,
+        on_unused_input="ignore",
+        mode="NUMBA" if loops else "FAST_COMPILE",  # only a loop repays the compiling
+    )
+    unpack = unpacker(model, blocks)
+    return lambda flat: function(unpack(flat))
+
+
 def start_near_data(model: Any) -> None:
     """Set the initial path to the likeliest one, with the params at typical values."""
     point, blocks, hidden = layout(model)
-    rng = np.random.default_rng(0)
+    rng, unpack = np.random.default_rng(0), unpacker(model, blocks)
     with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""), np.errstate(all="ignore"):
-        shapes = {name: np.shape(value) for name, value in model.initial_point(0).items()}
         function = model.compile_fn([model.logp(), model.dlogp()], inputs=model.value_vars)
-
-        def unpack(flat: Any) -> dict[str, Any]:
-            return {v.name: flat[block].reshape(shapes[v.name]) for v, block in blocks.items()}
 
         def target(flat: Any) -> Any:
             return function(unpack(flat))
@@ -106,6 +132,8 @@ def start_near_data(model: Any) -> None:
         point = usable_point(target, point, hidden, rng, tries=50)
         if point is None:
             return
+        if on_course := course_target(model, blocks):
+            point = climb(on_course, point, hidden, rng, evaluations=300)
         best = unpack(climb(target, point, hidden, rng, evaluations=300))
     for variable in model.free_RVs:
         if " " in variable.name and variable.name in best:

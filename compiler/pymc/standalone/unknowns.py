@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
 from pytensor.graph.replace import graph_replace
 
+from driftline.compiler.pymc.standalone.angles import unwound
 from driftline.compiler.pymc.standalone.families import wrap
 from driftline.compiler.pymc.standalone.loops import decayed_sums
 from driftline.compiler.pymc.standalone.tensors import prepend
@@ -28,6 +29,11 @@ def free_real(name: str, shape: tuple[int, ...], near: Any = None) -> Any:
 
 def free_angle(name: str, shape: tuple[int, ...], near: Any = None) -> Any:
     return wrap(free_real(name, shape, near))
+
+
+def free_from(name: str, shape: tuple[int, ...], first: Any, near: Any) -> Any:
+    """Any real values, as distances from a first state that jumps by a turn at its cut."""
+    return first + free_real(name, shape, near - first)
 
 
 def free_bounded(
@@ -76,6 +82,10 @@ def through_data(first: Any, values: Any, point: Any) -> Any:
     """Straight lines from the first state through the data. Far from the data, a likelihood with
     heavy tails can hold a path in a false mode."""
     return pt.constant(filled(np.concatenate([typical(first)[None], values]), np.r_[0, point])[0])
+
+
+def through_angles(first: Any, values: Any, point: Any) -> Any:
+    return through_data(first, unwound(values, point, typical(first)), point)
 
 
 def free_guided(

@@ -77,6 +77,7 @@ class Sampler:
         ]
         with _light_optimisation():
             compiled = nutpie.compile_pymc_model(model, var_names=recorded)
+            self._on_course = starting.course_target(model, blocks)
         self._compiled = dataclasses.replace(compiled, dims={}, _coords={})
 
     def target(self, point: Floats) -> tuple[float, Floats]:
@@ -95,6 +96,9 @@ class Sampler:
         for block in self.transformed_params:
             reach[block] = 1
         point = self._scattered(point, reach, rng)
+        if self.hidden and self._on_course:
+            turned = starting.climb(self._on_course, point, self.hidden, rng, evaluations=300)
+            point = turned if starting.is_usable(self.target, turned) else point
         if self.hidden:
             point = starting.climb(self.target, point, self.hidden, rng, evaluations=1500)
         return self._scattered(
