@@ -1,6 +1,7 @@
 """Rotating a problem rotates its answer, in every method and in all that is made of the answer."""
 
 import functools
+import warnings
 
 import numpy as np
 import pytest
@@ -217,7 +218,9 @@ def test_scores_and_plots_take_the_short_way_round(tmp_path):
 
 def test_dic_takes_the_circular_mean_for_its_centre():
     models = {name: model(name) for name in ("direction", "hour")}
-    ranked = driftline.select(models, {"bearing": BEARINGS}, dic=True, seed=1)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Monte Carlo error cannot separate")
+        ranked = driftline.select(models, {"bearing": BEARINGS}, dic=True, seed=1)
     for found in ranked.models.values():
         assert found["effective_parameters"] == approx(1, abs=0.15)
 
