@@ -9,41 +9,41 @@ import math
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats
 
 Axes = int | tuple[int, ...]
+Numbers = Floats | float
 
 # A normal with an sd under this share of the period has 2e-9 of its mass past the far side. For
 # a wider one, this many Fourier terms leave out less than 1e-15.
 NARROW, TERMS = 1 / 12, 16
 
 
-def _in_turns(values: ArrayLike, period: ArrayLike) -> Floats:
+def _in_turns(values: Numbers, period: Numbers) -> Floats:
     return np.divide(values, np.where(period, period, np.inf))
 
 
-def nearest_turn(angles: ArrayLike, centre: ArrayLike, period: ArrayLike) -> Floats:
+def nearest_turn(angles: Numbers, centre: Numbers, period: Numbers) -> Floats:
     """The same directions, within half a period of the centre wherever that is known."""
     with np.errstate(invalid="ignore"):
         turns = np.rint(_in_turns(np.subtract(angles, centre), period))
     return angles - period * np.where(np.isfinite(turns), turns, 0.0)
 
 
-def wrapped(gaps: ArrayLike, period: ArrayLike) -> Floats:
+def wrapped(gaps: Numbers, period: Numbers) -> Floats:
     """Differences, taken the short way round."""
     return nearest_turn(gaps, 0.0, period)
 
 
-def middle_of_turn(low: ArrayLike, high: ArrayLike, period: ArrayLike) -> Floats:
+def middle_of_turn(low: Numbers, high: Numbers, period: Numbers) -> Floats:
     """The middle of the turn that angles in this range use: 0 for -180 to 180, 180 for 0 to 360."""
     return np.rint(_in_turns(np.add(low, high), period)) * period / 2
 
 
 def mean_direction(
-    angles: Floats, period: ArrayLike, axis: Axes = 0, weights: ArrayLike = 1.0
+    angles: Floats, period: Numbers, axis: Axes = 0, weights: Numbers = 1.0
 ) -> Floats:
     """The circular mean of the finite angles, on the turn that they use. The axis is kept."""
     counted = np.isfinite(angles) & np.greater(weights, 0)
@@ -57,14 +57,14 @@ def mean_direction(
     return nearest_turn(direction, middle_of_turn(low, high, period), period)
 
 
-def gathered(angles: Floats, period: ArrayLike, axis: Axes = 0) -> Floats:
+def gathered(angles: Floats, period: Numbers, axis: Axes = 0) -> Floats:
     """Each angle on the turn nearest to their circular mean, where ordinary statistics serve."""
     if not np.any(period):
         return angles
     return nearest_turn(angles, mean_direction(angles, period, axis), period)
 
 
-def mean(values: Floats, period: ArrayLike, axis: Axes = 0) -> Floats:
+def mean(values: Floats, period: Numbers, axis: Axes = 0) -> Floats:
     """The circular mean of angles, and the ordinary mean of anything else."""
     ordinary = values.mean(axis)
     if not np.any(period):
@@ -82,8 +82,8 @@ def influence(deviations: Floats, period: Floats, axis: Axes) -> Floats:
 def summarised(
     summarise: Callable[[Floats], Floats],
     values: Floats,
-    period: ArrayLike,
-    weights: ArrayLike = 1.0,
+    period: Numbers,
+    weights: Numbers = 1.0,
 ) -> Floats:
     """Apply an ordinary summary to angles. It turns the last axis into the fields of `Summary`.
 

@@ -59,11 +59,11 @@ def equations(module: syntax.Module, settings: Mapping[str, str]) -> dict[str, l
         elif isinstance(item, syntax.Function):
             left = _row(_shown(item.name), _fenced(_commas(item.parameters)))
             groups["fn"].append(_row(left, _sign("="), _shown(item.body)))
-    for item in (node for part in module.items for node in syntax.walk(part)):
-        if isinstance(item, syntax.Variable | syntax.Prior | syntax.Definition):
+    for named in (node for item in module.items for node in syntax.walk(item)):
+        if isinstance(named, syntax.Variable | syntax.Prior | syntax.Definition):
             groups["period"] += [
-                _row(_shown(item.name), _words("has the period"), _shown(option.value))
-                for option in item.options
+                _row(_shown(named.name), _words("has the period"), _shown(option.value))
+                for option in named.options
                 if option.name.name == "period"
             ]
     whole = Markup('<math displaystyle="true">{}</math>')
