@@ -146,7 +146,7 @@ def _sweep(posterior: Posterior, z: Floats, spread: Floats, gain: float) -> Floa
         before = z
         for at, bounded in enumerate(posterior.prior.bounded):
             moves = _LOG_MOVES if bounded else np.union1d(spread[at] * _NEAR_MOVES, _FAR_MOVES)
-            moves = circles.wrapped(moves, posterior.prior.likelihood_periods[at])
+            moves = circles.wrapped(moves.astype(float), posterior.prior.likelihood_periods[at])
             values = z[at] + np.append(0.0, np.column_stack([moves, -moves]))
             # A prior may have put the point hundreds of logs away, or on the far side of 0.
             points, heights = _line(posterior, z, at, np.append(values, 0.0))

@@ -130,7 +130,7 @@ def _sampler(old: Snapshot, program: Program) -> Snapshot:
         "bank": _bank(old["bank"], program),
         "moves": moves,
         **_named(("begin", "end"), old["span"]),
-        **_named(("z", "log_prior", "settled"), (z, log_prior, settled)),
+        **_named(("z", "log_prior", "settled"), [z, log_prior, settled]),
         **_named(("log_weights", "log_evidence", "evidence_variance"), old["weights"]),
         **_named(("step_size", "independent_share"), kernel),
     }
