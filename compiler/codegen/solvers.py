@@ -28,7 +28,8 @@ class Solvers:
         # Const matrices are read where they lie, and their zeros drop out.
         pairs = zip(system.held, node.args[3:], strict=True)
         known = {name: arg for name, arg in pairs if arg.ndim > 1 and arg in self._pool.constants}
-        key = System(*substitute([system.rates], known), system.held, system.tolerance), (*varying,)
+        (rates,) = substitute([system.rates], known)
+        key = System(rates, system.held, system.tolerance), tuple(varying)
         if key not in self._solvers:
             self._solvers[key] = self._write(*key, unread=set(known))
         return self._solvers[key]
