@@ -20,6 +20,7 @@ from driftline.common.progress import progress
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
+from driftline.compiler.pymc.solutions import solves_in
 from driftline.compiler.structure.angles import Periods, element_periods, find_periods
 from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
@@ -86,17 +87,23 @@ def _divergences(trace: Trace) -> float:
 
 
 class _Search:
-    """Samples one form of the model after another, until one mixes."""
+    """Samples one form of the model after another, until one mixes.
 
-    def __init__(self, build: Callable[..., Any], recorded: list[str], options: Options) -> None:
-        self.build, self.recorded, self.options = build, recorded, options
+    A path is `rigid` if differential equations alone set it. Its params are then strongly
+    correlated, and have false peaks, as where a cycle is fitted at twice its speed.
+    """
+
+    def __init__(
+        self, build: Callable[..., Any], recorded: list[str], options: Options, rigid: bool
+    ) -> None:
+        self.build, self.recorded, self.options, self.rigid = build, recorded, options, rigid
         self.rng = np.random.default_rng(options.seed)
         self.samplers: dict[bool, Sampler] = {}
         self.lengths: dict[bool, float] = {}
         self.low_rank: dict[bool, bool] = {}
         self.compile_seconds = 0.0
 
-    def sample(self, centred: bool, settings: Settings, task: str) -> Trace | None:
+    def sampler(self, centred: bool) -> Sampler:
         from driftline.inference.parameters.nuts.sampler import Sampler
 
         if centred not in self.samplers:
@@ -106,8 +113,13 @@ class _Search:
             self.samplers[centred] = Sampler(model, self.recorded)
             self.compile_seconds += time.perf_counter() - began
             progress("Compiling for NUTS", 1, 1)
+            if self.rigid:
+                self.samplers[centred].scout(self.rng, partial(progress, "Finding starts for NUTS"))
+        return self.samplers[centred]
+
+    def sample(self, centred: bool, settings: Settings, task: str) -> Trace | None:
         report = partial(progress, task)
-        return self.samplers[centred].sample(settings, self.rng, self.options.workers, report)
+        return self.sampler(centred).sample(settings, self.rng, self.options.workers, report)
 
     def _trial(self, centred: bool, low_rank: bool) -> float:
         from driftline.inference.parameters.nuts.sampler import Settings
@@ -120,9 +132,10 @@ class _Search:
         """In a short trial, with the better kind of mass matrix, which `low_rank` then records."""
         if centred not in self.lengths:
             plain, learnt = self._trial(centred, False), np.inf
-            if plain > SLOW_TRAJECTORY and self.samplers[centred].initial.size <= MOST_CORRELATED:
+            may_gain = self.rigid or plain > SLOW_TRAJECTORY
+            if may_gain and self.samplers[centred].initial.size <= MOST_CORRELATED:
                 learnt = self._trial(centred, True)
-            self.low_rank[centred] = learnt < plain / 2
+            self.low_rank[centred] = learnt < (plain if self.rigid else plain / 2)
             self.lengths[centred] = learnt if self.low_rank[centred] else plain
         return self.lengths[centred]
 
@@ -254,10 +267,9 @@ def run_nuts(job: Job, _services: Services) -> Run:
     with _quietly():
         from driftline.inference.parameters.nuts.sampler import Settings
 
-        settings, search = (
-            Settings(chains, TUNE, draws, TARGET_ACCEPT),
-            _Search(build, recorded, options),
-        )
+        settings = Settings(chains, TUNE, draws, TARGET_ACCEPT)
+        rigid = not program.step.draws and bool(solves_in(program.step.values.values()))
+        search = _Search(build, recorded, options, rigid)
         model = build(centred=forms[0], optimise=False)
         search.compile_seconds = time.perf_counter() - began
         if model.free_RVs:

@@ -7,6 +7,7 @@ depend on how many run at once, and no process is forked.
 from __future__ import annotations
 
 import contextlib
+import ctypes
 import dataclasses
 import inspect
 import time
@@ -23,6 +24,8 @@ from driftline.compiler.pymc.standalone import starting
 from driftline.inference.core.series import Floats
 
 MAX_DEPTH = 10
+SCOUTS = 12  # if a third of all starts find the main peak, they all miss it once in 130 runs
+SCOUT_DEPTH = 5  # far from the data, long trajectories are slow and gain nothing
 STATISTICS = {  # ArviZ's names, and nutpie's
     "diverging": "diverging",
     "energy": "energy",
@@ -68,6 +71,7 @@ class Sampler:
 
     def __init__(self, model: Any, recorded: list[str]) -> None:
         self.recorded = recorded
+        self.scouted: list[Floats] = []
         self.initial, blocks, self.hidden = starting.layout(model)
         self.blocks = list(blocks.values())
         self.transformed_params = [
@@ -81,11 +85,14 @@ class Sampler:
         self._compiled = dataclasses.replace(compiled, dims={}, _coords={})
 
     def target(self, point: Floats) -> tuple[float, Floats]:
-        try:
-            value, gradient = self._compiled.logp_func(point)
-        except (ArithmeticError, ValueError):  # a matrix with no factor, say
-            return -np.inf, np.zeros_like(point)
-        return float(value), np.array(gradient)
+        """By the sampler's own function, since one for Python would be compiled afresh."""
+        # An error, such as a matrix with no factor, leaves these as they are.
+        gradient, value = np.zeros(len(point)), np.full(1, -np.inf)
+        arrays = (np.array(point, float), gradient, value)
+        pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays]
+        shared = self._compiled.user_data.ctypes.data
+        self._compiled.compiled_logp_func.ctypes(len(point), *pointers, shared)
+        return float(value[0]), gradient
 
     def start(self, rng: np.random.Generator) -> Floats | None:
         """Scattered params and a path near the likeliest for them, or None if none is found."""
@@ -112,7 +119,26 @@ class Sampler:
                 return trial
         return point
 
-    def _launch(self, start: Floats, seed: int, settings: Settings) -> Any:
+    def scout(self, rng: np.random.Generator, report: Callable[[float, float], None]) -> None:
+        """Run short chains, so that later ones can start where the best of them ended."""
+        settings, heights, ends = Settings(1, 100, 10, 0.8), [], []
+        for count in range(SCOUTS):
+            if (start := self.start(rng)) is None:
+                return
+            job = self._launch(start, int(rng.integers(2**63)), settings, scouting=True)
+            try:
+                _, (stats,) = job.wait().get_arrow_trace()
+            except BaseException:
+                job.cancel()
+                raise
+            heights.append(_column(stats, "logp")[-settings.draws :].mean())
+            ends.append(_column(stats, "unconstrained_draw")[-1].copy())
+            report(count + 1, SCOUTS)
+        # Peaks of like height all keep their chains, so that R-hat can tell of them.
+        lowest = max(heights) - 5 - np.sqrt(2 * self.initial.size)
+        self.scouted = [end for end, height in zip(ends, heights, strict=True) if height >= lowest]
+
+    def _launch(self, start: Floats, seed: int, settings: Settings, scouting: bool = False) -> Any:
         return nutpie.sample(
             dataclasses.replace(self._compiled, initial_point_func=lambda _seed: start.copy()),
             draws=settings.draws,
@@ -121,7 +147,8 @@ class Sampler:
             cores=1,
             seed=seed,
             target_accept=settings.target_accept,
-            maxdepth=MAX_DEPTH,
+            maxdepth=SCOUT_DEPTH if scouting else MAX_DEPTH,
+            store_unconstrained=scouting,
             progress_bar=False,
             return_raw_trace=True,
             blocking=False,
@@ -138,7 +165,8 @@ class Sampler:
         """The draws after tuning, or None if there is no point to start from."""
         waiting = []
         for chain in range(settings.chains):
-            if (start := self.start(rng)) is None:
+            start = self.scouted[chain % len(self.scouted)] if self.scouted else self.start(rng)
+            if start is None:
                 return None
             waiting.append((chain, start, int(rng.integers(2**63))))
         length = settings.tune + settings.draws

@@ -131,6 +131,24 @@ def test_noise_that_is_held_needs_no_scan(centred):
     assert not Built(DRIFTING, series_of(Y, TIME), centred).scans
 
 
+def test_a_dose_is_given_once_and_needs_no_scan():
+    text = """time solver="adaptive"
+    param p[2] ~ Normal(0, 1); event dose; state x; obs y; init { x = 1 }
+    on dose { x' = x + p[0] * dose }; step { d/dt x = -p[1] * x }; observe { y ~ Normal(x, 1) }"""
+    doses, steps = np.array([2, 0, 0, 3, 0, 0]), [0, 1, 1, 1, 1, 1]
+    built = Built(text, series_of(Y, TIME, doses, steps))
+
+    def density(p):
+        since = np.tril(np.exp(-p[1] * (TIME[:, None] - TIME)), -1)
+        x = np.exp(-p[1] * TIME) + p[0] * since @ doses
+        return np.nansum(stats.norm.logpdf(np.r_[p, Y - x]))
+
+    p = np.array([0.7, 1.3])
+    assert built.logp(p) == pytest.approx(density(p), rel=1e-6)
+    np.testing.assert_allclose(built.gradient(p), slopes_of(density, p), rtol=1e-5)
+    assert not built.scans
+
+
 def test_rk4_is_written_as_plain_arithmetic():
     assert "Solver" in pymc_script(program_of(DRIFTING))
     assert "Solver" not in pymc_script(program_of(DRIFTING.replace("adaptive", "rk4")))
