@@ -6,10 +6,11 @@ from typing import Any
 import numba
 import numpy as np
 import pytensor.tensor as pt
+from llvmlite import binding
 
 from driftline.compiler.pymc.standalone.families import require
-from driftline.compiler.pymc.standalone.loops import Loop
-from driftline.compiler.pymc.standalone.stepping import stepper
+from driftline.compiler.pymc.standalone.loops import Loop, digest
+from driftline.compiler.pymc.standalone.stepping import copy_into, inner, stepper
 
 
 @numba.njit
@@ -50,44 +51,76 @@ def solution_adjoint(inputs: Any, outputs: Any, gradient: Any) -> list[Any]:
     return [pt.concatenate([loop(outputs[1], carried, gradient), rest], axis=1)]
 
 
+def every_step(equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance: float) -> Any:
+    """A numba function of pointers that fills the end of each step, and its derivatives."""
+    advance = stepper(inner(equations), n, n_unknowns, n_switches, tolerance)
+    width, n_values = n + n_unknowns, n + n_switches
+    size = n + n * width
+
+    @numba.njit
+    def fill(
+        n_steps: int, n_given: int, given_: Any, carried_: Any, ends_: Any, found_: Any
+    ) -> None:
+        given = numba.carray(given_, (n_steps, n_given))
+        carried, ends = numba.carray(carried_, (n_steps, n)), numba.carray(ends_, (n_steps, n))
+        derivatives = numba.carray(found_, (n_steps, n * width))
+        z, h = np.empty(size), np.inf
+        points = np.empty(size), np.empty(size), np.empty((7, size))
+        values = np.empty(n_values), np.empty(n_values), np.zeros((n_values, width + 1))
+        for step in range(n_steps):
+            for i in range(n):
+                z[i] = given[step, i]
+                if step and carried[step, i]:
+                    z[i] += carried[step, i] * ends[step - 1, i]
+                for j in range(width):
+                    z[n + j * n + i] = i == j
+            p, t, dt = given[step, n:], given[step, -2], given[step, -1]
+            if dt > 0:
+                h = advance(t, z, dt, p, min(h, dt), points + values)
+            if np.isnan(h):
+                return
+            copy_into(ends[step], z)
+            copy_into(derivatives[step], z[n:])
+
+    return fill
+
+
 class Solver:
     """Solves `equations` for n states. The first `n_unknowns` values in `p` get a gradient."""
 
     def __init__(
         self, equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance: float
     ) -> None:
+        self.arguments = equations, n, n_unknowns, n_switches, tolerance
         self.n, self.width = n, n + n_unknowns
-        compiled = numba.njit(equations, error_model="numpy")
-        advance = stepper(compiled, n, n_unknowns, n_switches, tolerance)
-        width, size, n_values = self.width, n + n * self.width, n + n_switches
+        self.run: Any = None
 
-        @numba.njit(nogil=True)
+    def compile(self) -> None:
+        """As a C function that is called by name. Else numba would optimise all its code again
+        in each of the dozen functions that PyTensor and a sampler wrap round it."""
+        fill, n, width = every_step(*self.arguments), self.n, self.width
+        name, types = f"solver_{digest(fill)}", numba.types
+        signature = types.void(types.int64, types.int64, *[types.CPointer(types.float64)] * 4)
+        if not binding.address_of_symbol(name):
+            binding.add_symbol(name, numba.cfunc(signature)(fill.py_func).address)
+        external = types.ExternalFunction(name, signature)
+
+        @numba.njit
         def run_solver(given: Any, carried: Any) -> Any:
-            n_steps, h = len(given), np.inf
-            ends, derivatives = np.full((n_steps, n), np.nan), np.zeros((n_steps, width, n))
-            z, p = np.zeros(size), np.zeros(given.shape[1] - n - 2)
-            points = np.zeros(size), np.zeros(size), np.zeros((7, size))
-            values = np.zeros(n_values), np.zeros(n_values), np.zeros((n_values, width + 1))
-            for step in range(n_steps):
-                for j in range(len(p)):
-                    p[j] = given[step, n + j]
-                for i in range(n):
-                    z[i] = given[step, i]
-                    if step and carried[step, i]:
-                        z[i] += carried[step, i] * ends[step - 1, i]
-                    for j in range(width):
-                        z[n + j * n + i] = i == j
-                t, dt = given[step, -2], given[step, -1]
-                h = advance(t, z, dt, p, min(h, dt), points + values) if dt > 0 else h
-                if np.isnan(h):
-                    break
-                for i in range(n):
-                    ends[step, i] = z[i]
-                    for j in range(width):
-                        derivatives[step, j, i] = z[n + j * n + i]
-            return ends, derivatives
+            n_steps, n_given = given.shape
+            given, carried = given.copy(), carried.copy()  # in C's order
+            ends, found = np.full((n_steps, n), np.nan), np.zeros((n_steps, width, n))
+            external(n_steps, n_given, given.ctypes, carried.ctypes, ends.ctypes, found.ctypes)
+            return ends, found
 
         self.run = run_solver
+
+    def __getstate__(self) -> Any:
+        return self.arguments
+
+    def __setstate__(self, arguments: Any) -> None:
+        Solver.__init__(self, *arguments)
+        self.compile()  # another process does not know the name
 
     def steps(self, given: Any, n_steps: int, first: Any = None, carried: Any = 0.0) -> Any:
         """The end of each step, or NaN from where there is no solution.
@@ -95,6 +128,8 @@ class Solver:
         A row of `given` is a step's start, `p`, t and dt. The start also gains `carried` times the
         end of the step before, or times `first`.
         """
+        if self.run is None:
+            self.compile()
         shape = (n_steps, given.type.shape[-1])
         given = pt.specify_shape(pt.broadcast_to(given, shape), shape)
         carried = pt.broadcast_to(carried, (n_steps, self.n)).astype("float64")
@@ -104,6 +139,7 @@ class Solver:
             )
         shapes = (n_steps, self.n), (n_steps, self.width, self.n)
         loop: Any = Loop(self.run, *shapes, adjoint=solution_adjoint)
+        loop.solver = self  # to be pickled with it
         return loop(given, carried)[0]
 
 

@@ -12,6 +12,11 @@ import numba
 import numpy as np
 
 
+def inner(function: Any) -> Any:
+    """Compile for numba's use alone, which is quicker, and let division by 0 give inf or NaN."""
+    return numba.njit(function, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
+
+
 def explicit_tableau() -> Any:
     """Dormand and Prince (1980). A row for each stage, whose last is the result; then the error."""
     return np.array([
@@ -39,13 +44,13 @@ def implicit_tableau() -> Any:
     ])  # fmt: skip
 
 
-@numba.njit(inline="always")
+@inner
 def copy_into(target: Any, source: Any) -> None:
     for i in range(len(target)):  # a slice assignment takes seconds to compile
         target[i] = source[i]
 
 
-@numba.njit(error_model="numpy")
+@inner
 def solve_shifted(slopes: Any, shift: float, n: int, vectors: Any) -> None:
     """Multiply each n entries of `vectors` by the inverse of I - shift * Jacobian."""
     count = len(vectors) // n
@@ -73,7 +78,7 @@ def solve_shifted(slopes: Any, shift: float, n: int, vectors: Any) -> None:
             vectors[j * n + i] = rows[i, n + j]
 
 
-@numba.njit(error_model="numpy")
+@inner
 def fastest_rate(slopes: Any, n: int) -> float:
     """About the size of the Jacobian's largest eigenvalue, whatever the states' units."""
     total = 0.0
@@ -83,7 +88,7 @@ def fastest_rate(slopes: Any, n: int) -> float:
     return float(np.sqrt(total))
 
 
-@numba.njit(error_model="numpy")
+@inner
 def relative_error(error: Any, old: Any, new: Any, slopes: Any, h: float, n: int) -> float:
     """The worst among the states and their derivatives; infinite if any is not a number."""
     worst = largest = total = 0.0
@@ -107,7 +112,7 @@ def relative_error(error: Any, old: Any, new: Any, slopes: Any, h: float, n: int
     return worst
 
 
-@numba.njit(error_model="numpy")
+@inner
 def cross_switch(z: Any, before: Any, after: Any, slopes: Any, n: int) -> None:
     """The derivatives jump where the time of a switch depends on the unknowns."""
     for switch in range(n, len(before)):
@@ -133,7 +138,7 @@ def stepper(equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance:
     size, explicit, implicit = n + n * width, explicit_tableau(), implicit_tableau()
     allowed = max(0.1 * tolerance, 1e-14)  # for one step, since errors add up
 
-    @numba.njit(error_model="numpy")
+    @inner
     def flow(t: float, z: Any, p: Any, values: Any, slopes: Any, rate: Any) -> None:
         equations(t, z, p, values, slopes)
         for i in range(n_values):
@@ -148,7 +153,7 @@ def stepper(equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance:
                     total += slopes[i, k] * z[n + j * n + k]
                 rate[n + j * n + i] = total
 
-    @numba.njit(error_model="numpy")
+    @inner
     def settle(t: float, z: Any, shift: float, p: Any, values: Any, slopes: Any, rate: Any) -> bool:
         """Move `z` on by `shift` times the rate where it arrives, by Newton's method."""
         base, change = z.copy(), np.empty(size)
@@ -164,7 +169,7 @@ def stepper(equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance:
                 return True
         return False
 
-    @numba.njit(error_model="numpy")
+    @inner
     def attempt(t: float, z: Any, h: float, p: Any, stiff: bool, work: Any) -> tuple[float, bool]:
         """Step to `new`. Returns the error over what is allowed, and whether a switch moved."""
         new, error, rates, before, values, slopes = work
@@ -195,7 +200,7 @@ def stepper(equations: Any, n: int, n_unknowns: int, n_switches: int, tolerance:
             solve_shifted(slopes, h * tableau[1, 1], n, error)
         return relative_error(error, z, new, slopes, h, n) / allowed, False
 
-    @numba.njit(error_model="numpy")
+    @inner
     def advance(start: float, z: Any, dt: float, p: Any, h: float, work: Any) -> float:
         """Returns the length of step to try next, which is NaN if there is no solution."""
         new, _, rates, before, values, slopes = work
