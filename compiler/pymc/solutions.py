@@ -9,7 +9,7 @@ import numpy as np
 
 from driftline.compiler import arrays
 from driftline.compiler.derivatives import AFFINE, degrees, jvp
-from driftline.compiler.graph import Node, concat, literal, positions, symbol, take
+from driftline.compiler.graph import Node, concat, literal, positions, symbol, take, where
 from driftline.compiler.ode.system import TIME
 from driftline.compiler.pymc.equations import is_unknown, write_equations
 from driftline.compiler.pymc.expressions import Code, Scope
@@ -17,7 +17,7 @@ from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.names import Names
 from driftline.compiler.pymc.statements import Writer, call
 from driftline.compiler.pymc.step import Piece, Step
-from driftline.compiler.traversal import substitute, symbols_in, walk
+from driftline.compiler.traversal import rebuild, substitute, symbols_in, walk
 
 
 class Trajectory(NamedTuple):
@@ -37,6 +37,7 @@ def solves_in(roots: Iterable[Node]) -> list[Node]:
 
 def take_trajectory(step: Step, facts: Facts) -> Trajectory | None:
     """Remove the pieces of a solution that needs nothing else among the step's values."""
+    step.values = {piece: _unconditional(value) for piece, value in step.values.items()}
     for node in solves_in(step.values.values()):
         values = {
             piece: value
@@ -64,6 +65,21 @@ def take_trajectory(step: Step, facts: Facts) -> Trajectory | None:
         (added,) = substitute([start], {x: arrays.zeros(x.shape)})
         return Trajectory(node, values, np.argsort(places), carried, added)
     return None
+
+
+def _unconditional(value: Node) -> Node:
+    """A choice between a solution and its start, as events make, is a solution over no time."""
+    if value.op != "where" or value.args[0].shape:
+        return value
+    moves, end, otherwise = value.args
+    node = end.args[0] if end.op == "take" else end
+    if node.op != "solve":
+        return value
+    start, begin, duration, *held = node.args
+    if substitute([end], {node: start})[0] is not otherwise:
+        return value
+    paused = rebuild(node, [start, begin, where(moves, duration, 0.0), *held])
+    return substitute([end], {node: paused})[0]
 
 
 def _is_carried(start: Node, x: Node) -> bool:

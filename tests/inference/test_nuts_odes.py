@@ -57,3 +57,16 @@ def test_the_script_solves_without_driftline(tmp_path):
     shown = subprocess.run(command, cwd=tmp_path, check=True, stdout=subprocess.PIPE, text=True)
     (row,) = (row.split() for row in shown.stdout.splitlines() if row.startswith("k "))
     assert [float(row[1]), float(row[2])] == pytest.approx(exact_mean_and_sd(), abs=0.04)
+
+
+def test_chains_start_on_the_main_peak_of_a_cycle():
+    text = """time solver="adaptive"
+    param speed ~ LogNormal(0, 0.5); state x[2]; obs y
+    init { x = [1, 0] }; step { d/dt x = speed * [-x[1], x[0]] }
+    observe { y ~ Normal(x[0], 0.2) }"""
+    time = np.arange(0, 12, 0.5)
+    found = diagnose(run("fit", text, series_of(np.cos(1.2 * time), time), "nuts").draws["speed"])
+    speed = np.linspace(0.01, 4, 8000)
+    logs = stats.norm.logpdf(np.cos(1.2 * time), np.cos(np.outer(speed, time)), 0.2).sum(axis=1)
+    mean = np.average(speed, weights=np.exp(logs) * stats.lognorm.pdf(speed, 0.5))
+    assert found.r_hat < 1.01 and abs(found.mean - mean) < 4.5 * found.mcse
