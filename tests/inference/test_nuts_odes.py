@@ -15,7 +15,7 @@ from support.models import program_of, run, series_of
 
 pytestmark = pytest.mark.pymc
 TIME, Y = np.array([0, 0.5, 1, 2, 4]), np.array([9.6, 4.1, 0.9, 0.4, -0.3])
-DECAY = """time solver="adaptive"
+DECAY = """
 param k ~ LogNormal(1, 0.5); state x; obs y
 init { x = 10 }; step { d/dt x = -k * x }; observe { y ~ Normal(x, 0.5) }"""
 
@@ -60,7 +60,7 @@ def test_the_script_solves_without_driftline(tmp_path):
 
 
 def test_chains_start_on_the_main_peak_of_a_cycle():
-    text = """time solver="adaptive"
+    text = """
     param speed ~ LogNormal(0, 0.5); state x[2]; obs y
     init { x = [1, 0] }; step { d/dt x = speed * [-x[1], x[0]] }
     observe { y ~ Normal(x[0], 0.2) }"""

@@ -15,7 +15,7 @@ TIME = np.array([0, 0.4, 1, 3.5, 3.5, 7])
 Y = np.array([0.3, -1, np.nan, 2, 0.5, 1])
 
 # Unrelated equations share a model, since each model's solver takes seconds to compile.
-KINDS = """time solver="adaptive"
+KINDS = """
 param p[5] ~ Normal(0, 1e7)
 state follows, decays, switched, pulsed, waves, drained, grows, bell; counter total; obs y
 init {
@@ -87,7 +87,7 @@ def test_a_blow_up_has_no_density(kinds, which, value):
 
 
 def test_noise_that_depends_on_the_path_is_solved_in_a_scan():
-    text = """time solver="adaptive", tolerance=1e-10
+    text = """time tolerance=1e-10
     param a ~ Normal(1, 1); state x[2], seen; obs y; input u
     init { x = [2, 1]; seen = 0 }
     step {
@@ -119,7 +119,7 @@ def test_noise_that_depends_on_the_path_is_solved_in_a_scan():
     np.testing.assert_allclose(built.gradient(point), slopes_of(density, point), rtol=1e-6)
 
 
-DRIFTING = """time solver="adaptive"
+DRIFTING = """
 param k ~ LogNormal(0, 0.3); state x, inflow; obs y
 init { x ~ Normal(0, 1); inflow = 0 }
 step { inflow' ~ Normal(inflow, 1); w ~ Normal(0, 1); d/dt x = inflow + w - k * x }
@@ -132,7 +132,7 @@ def test_noise_that_is_held_needs_no_scan(centred):
 
 
 def test_a_dose_is_given_once_and_needs_no_scan():
-    text = """time solver="adaptive"
+    text = """
     param p[2] ~ Normal(0, 1); event dose; state x; obs y; init { x = 1 }
     on dose { x' = x + p[0] * dose }; step { d/dt x = -p[1] * x }; observe { y ~ Normal(x, 1) }"""
     doses, steps = np.array([2, 0, 0, 3, 0, 0]), [0, 1, 1, 1, 1, 1]
@@ -151,4 +151,4 @@ def test_a_dose_is_given_once_and_needs_no_scan():
 
 def test_rk4_is_written_as_plain_arithmetic():
     assert "Solver" in pymc_script(program_of(DRIFTING))
-    assert "Solver" not in pymc_script(program_of(DRIFTING.replace("adaptive", "rk4")))
+    assert "Solver" not in pymc_script(program_of(f'time solver="rk4"{DRIFTING}'))
