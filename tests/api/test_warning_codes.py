@@ -10,7 +10,7 @@ import pytest
 import driftline
 from driftline.common.concerns import Code
 from driftline.inference import jobs
-from driftline.inference.core.results import Run
+from driftline.inference.core.results import Run, Summary
 
 pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
@@ -87,7 +87,8 @@ def test_dic_at_a_mean_that_lies_between_two_modes(monkeypatch, modes, codes):
     def planted(job, _services):
         total = -1.0 - 9 * job.program.fixed["scale"]
         found = {"log_likelihood_se": 0.0, "row_log_likelihood": np.full(2, total / 2)}
-        return Run("smc", log_likelihood=total, paths={"x": paths}, **found)
+        states = {"x": Summary(*np.ones((5, 2)))}
+        return Run("smc", states, log_likelihood=total, paths={"x": paths}, **found)
 
     monkeypatch.setattr(jobs, "solve", planted)
     models = [driftline.parse(squares.source.text, set={"scale": scale}) for scale in (1, 2)]
