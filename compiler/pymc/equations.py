@@ -201,7 +201,8 @@ def _slopes(roots: list[Node], variable: Node) -> list[Node]:
 
 
 def _assignments(results: dict[str, Node], names: dict[Node, str]) -> list[str]:
-    order, lines, texts = walk(results.values()), [], dict(names)
+    order, texts = walk(results.values()), dict(names)
+    lines: list[str] = []
     uses = Counter([*results.values(), *(arg for node in order for arg in node.args)])
     bare = dict(names)  # with no brackets round them
     for node in order:

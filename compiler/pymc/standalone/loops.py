@@ -17,7 +17,8 @@ def digest(function: Any) -> str:
     used = [known[name] for name in code.co_names if hasattr(known.get(name), "py_func")]
     used += [cell.cell_contents for cell in function.py_func.__closure__ or ()]
     keys = [digest(one) if hasattr(one, "py_func") else np.asarray(one).tolist() for one in used]
-    parts = (code.co_code, code.co_consts, code.co_names, keys)
+    # Loading from the cache imports the module, so a script must not share Driftline's entries.
+    parts = (function.py_func.__module__, code.co_code, code.co_consts, code.co_names, keys)
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
