@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # An editable install leaves our own source without bytecode, which slows every start.
 BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
-.PHONY: demo setup test lint types test-pymc studies calibration benchmarks interpreter
+.PHONY: demo setup test lint types test-pymc studies calibration error-bars benchmarks interpreter
 
 demo: $(VENV)/.installed
 	$(BIN)/driftline compare examples/nile/nile.ssm examples/nile/nile.csv --seed 1
@@ -20,10 +20,13 @@ test-pymc: $(VENV)/.installed-dev
 	$(PYTEST) -m 'pymc and not study'
 
 studies: $(VENV)/.installed-dev
-	$(PYTEST) -m study --ignore tests/studies/test_calibration.py
+	$(PYTEST) -m study --ignore tests/studies/test_calibration.py --ignore tests/studies/test_error_bars.py
 
 calibration: $(VENV)/.installed-dev
 	$(BIN)/python -m pytest -q -s -m study tests/studies/test_calibration.py
+
+error-bars: $(VENV)/.installed-dev
+	$(BIN)/python -m pytest -q -s -m study tests/studies/test_error_bars.py
 
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py

@@ -56,6 +56,7 @@ Code = Literal[
     "noisy-tail",
     "poor-mixing",
     "chain-lost",
+    "rough-evidence",
     "chain-stuck",
     "no-clear-peak",
     "several-peaks",

@@ -31,8 +31,8 @@ from driftline.compiler.traversal import resolve
 
 Floats = NDArray[np.float64]
 
-# Coordinates beyond these would round to a bound of the support.
-LARGEST_LOG, LARGEST_LOGIT = 700.0, 36.0
+# Coordinates much beyond these would round to a bound of the support, or to the floor of a draw.
+LARGEST_LOG, LARGEST_LOGIT = 670.0, 36.0
 
 
 class _Chart(NamedTuple):
@@ -133,10 +133,40 @@ class Prior:
                 message = f"the arguments of the prior for '{draw.label}' are out of range"
                 raise ModelError(message, draw.span, draw.distribution.rule)
             z = np.where(fine[:, None], z, np.nan)
-        return np.array(z)
+        z = np.array(z)
+        decay = self._decay(z)
+        clipped = decay < np.inf
+        z[clipped] += np.sign(z[clipped]) * rng.exponential(1 / decay[clipped])
+        return z
 
     def at(self, z: Floats) -> tuple[Floats, dict[str, Floats]]:
-        """The log density of the coordinates, and the params there."""
+        """The log density of the coordinates, and the params there.
+
+        Half of Gamma(0.001, 0.001) lies below the smallest float. So past the largest log, a param
+        stays as it is while its density goes on falling as a power of it.
+        """
+        beyond = self.bounded & (np.abs(z) > LARGEST_LOG)
+        if not beyond.any():
+            return self._at(z)
+        edge = np.where(beyond, np.copysign(LARGEST_LOG, z), z)
+        density, values = self._at(edge)
+        fall = np.zeros(z.shape)
+        fall[beyond] = self._decay(edge)[beyond] * (np.abs(z[beyond]) - LARGEST_LOG)
+        return density - fall.sum(axis=1), values
+
+    def _decay(self, z: Floats) -> Floats:
+        """How fast the log density falls outwards, at the largest logs. Elsewhere it is inf."""
+        decay, at_edge = np.full(z.shape, np.inf), self.bounded & (np.abs(z) == LARGEST_LOG)
+        for column in np.flatnonzero(at_edge.any(axis=0)):
+            rows = at_edge[:, column]
+            inner = z[rows]
+            inner[:, column] -= np.sign(inner[:, column])
+            with np.errstate(invalid="ignore"):
+                fall = self._at(inner)[0] - self._at(z[rows])[0]
+            decay[rows, column] = np.where(fall > 0, fall, np.inf)
+        return decay
+
+    def _at(self, z: Floats) -> tuple[Floats, dict[str, Floats]]:
         given, start = dict(self._known), 0
         for chart in self._charts:
             node = chart.coordinates

@@ -160,6 +160,12 @@ class Bank(ABC):
         """Each filter's effective number of particles. It is infinite if there are no weights."""
         return np.full(len(self), np.inf)
 
+    @property
+    def inherited_error(self) -> float:
+        """The largest error in one filter's means, in sds, that its particles owe to having few
+        ancestors. It is infinite if that is not measured."""
+        return np.inf
+
     @abstractmethod
     def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
         """Take these rows. `record` gets each one's pooled log-likelihood and ESS, and summary."""

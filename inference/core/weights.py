@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from driftline.inference.core.series import Floats, Integers
@@ -23,6 +25,18 @@ def jackknife_error(values: Floats) -> float:
     after = np.concatenate([np.logaddexp.accumulate(values[::-1])[-2::-1], [-np.inf]])
     without = np.logaddexp(before, after)
     return float(np.sqrt((count - 1) * without.var())) if np.isfinite(without).all() else np.inf
+
+
+def replicate_error(values: Floats, least_variance: float = 0.0) -> float:
+    """The standard error to report for `log_mean_exp` over a few independent runs.
+
+    They can agree by chance, so the variance is at least what is known from within them. What their
+    scatter adds to that is widened, so that three errors cover about 99% of Student's t.
+    """
+    if len(values) == 1:
+        return math.sqrt(least_variance)
+    excess = max(jackknife_error(values) ** 2 - least_variance, 0.0)
+    return math.sqrt(least_variance + excess * (1 + 2 / (len(values) - 1)) ** 2)
 
 
 def variance_of_pairs(first: Floats, second: Floats) -> float:

@@ -20,6 +20,7 @@ from driftline.inference.parameters.tails import Tail, noisiest_tail
 # moves make up for it; at the end, the draws are reported as if independent.
 CORRELATION, FINAL_CORRELATION, POOR_CORRELATION = 0.3, 0.08, 0.5
 VARIANCE_THAT_FAILS = 5.0  # of the log-likelihood: hardly a move is accepted past it
+ROUGH_EVIDENCE = 0.5  # an error in its log, past which the errors are far from normal
 PROBES = 128  # points, which measure that variance to about a fifth
 LEAST_SHARE = 0.1  # of each kind of proposal, so that its worth can still be judged
 
@@ -112,6 +113,9 @@ class AdaptiveSampler(Sampler):
         if np.isinf(self.log_evidences).any():
             message = "A chain lost all its draws on the way."
             found.append(Concern("chain-lost", message, "Raise --draws.", serious=True))
+        elif (error := self.evidence_error) > ROUGH_EVIDENCE:
+            message = f"The log evidence has an error of {error:.1f}, and may be further off."
+            found.append(Concern("rough-evidence", message, "Raise --draws."))
         return found
 
     def snapshot(self) -> Snapshot:

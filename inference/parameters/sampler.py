@@ -7,7 +7,9 @@ the Monte Carlo error.
 
 from __future__ import annotations
 
+import copy
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,15 +19,17 @@ from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import (
     effective_share,
-    jackknife_error,
     log_mean_exp,
+    replicate_error,
     systematic,
 )
+from driftline.inference.parameters.bridge import bridge
 from driftline.inference.parameters.posterior import Population, Posterior, TemperedPosterior
 
 # The ESS, as a share of the population. Tempering goes below the usual half, so that each fraction
 # of a row is worth the move that follows it.
 RESAMPLE_BELOW, TEMPER_TO = 0.5, 0.4
+BRIDGE_THAT_FAILS = 0.25  # an error that means only a few dozen points lie where both sides do
 
 
 class Sampler:
@@ -61,7 +65,7 @@ class Sampler:
         """Within each island. One that has no point left borrows from the others."""
         own, rng, (_, draws) = self.population, self.target.rng, self.shape
         weights = self.log_weights
-        self._evidence_variance += (1 / effective_share(weights) - 1) / weights.size
+        self._evidence_variance += self._weight_variance
         self._log_evidence = self.log_evidences
         chosen = np.concatenate(
             [
@@ -94,9 +98,33 @@ class Sampler:
 
     @property
     def evidence_error(self) -> float:
-        """A few islands can agree by chance, so it is at least what the weights alone imply."""
-        between = jackknife_error(self.log_evidences) if self.shape[0] > 1 else 0.0
-        return max(between, math.sqrt(self._evidence_variance))
+        return replicate_error(self.log_evidences, self._evidence_variance + self._weight_variance)
+
+    @property
+    def _weight_variance(self) -> float:
+        """What the weights since the last resampling add to the log evidence's variance."""
+        return (1 / effective_share(self.log_weights) - 1) / self.log_weights.size
+
+    def bridge_evidence(self) -> None:
+        """Between rows, put a bridge's evidence in place of the running one.
+
+        A bridge with too little overlap is only a check: the gap to it counts as error.
+        """
+        own, weights = self.population, self.log_weights.reshape(self.shape)
+        if np.isinf(self.log_evidences).any():
+            return
+        # With random numbers of its own, so the draws do not depend on when this is done.
+        target = replace(self.target, rng=np.random.default_rng(self._side_seed()))
+        found = bridge(target, own.z, target.log_density(own), weights)
+        if found.variance < BRIDGE_THAT_FAILS**2:
+            self._log_evidence = found.log_evidences - log_mean_exp(weights)
+            self._evidence_variance = found.variance
+        elif found.variance < math.inf:
+            gap = float(log_mean_exp(found.log_evidences) - log_mean_exp(self.log_evidences))
+            self._evidence_variance = max(self._evidence_variance, gap**2 - found.variance)
+
+    def _side_seed(self) -> int:
+        return int(copy.deepcopy(self.target.rng).integers(2**63))
 
     def summarise(self, summaries: Floats) -> tuple[float, float]:
         """Pool the states at the last row. Returns the log evidence and the filters' mean ESS."""

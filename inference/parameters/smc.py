@@ -33,6 +33,7 @@ def sample_parameters(method: str, tuner: Tuner) -> Run:
     shape = _population(tuner.options)
     require_room_for_paths(tuner.likelihood.plain, math.prod(shape))
     sampler = tuner.sample(*shape)
+    sampler.bridge_evidence()
     run = result_of(method, sampler)
     add_paths(run, tuner.likelihood, tuner.program, sampler.log_likelihood_variance)
     return run
@@ -63,7 +64,10 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
         }
 
     for row in range(sampler.target.end, rows):
+        moves = sampler.moves
         sampler = tuner.advance(sampler, row + 1)
+        if sampler.moves != moves:
+            sampler.bridge_evidence()
         trace[row] = sampler.summarise(table[row])
         if saver:
             saver.offer(engine.series, row + 1, snapshot, last=row + 1 == rows)

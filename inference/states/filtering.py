@@ -15,12 +15,17 @@ from driftline.inference.core.engine import Bank, Engine, random_keys
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Saver, Snapshot
-from driftline.inference.core.weights import jackknife_error
+from driftline.inference.core.weights import replicate_error
 
 PARTICLES = 10_000
 PARTICLES_WITH_MEMORY = 40_000  # when something never changes, so the whole past counts
 MERGING_THAT_MATTERS, MERGING_THAT_FAILS = 0.02, 0.1
-SPREAD_THAT_MISLEADS = 3.0  # an sd of log-likelihoods at which one replicate outweighs the rest
+# Sds of the replicates' log-likelihoods. Past the first, a low ESS has left its mark; past the
+# second, one replicate outweighs the rest.
+SPREAD_THAT_MATTERS, SPREAD_THAT_MISLEADS = 0.7, 2.0
+INHERITED_THAT_MATTERS = 0.05  # in sds; a filter that gets over a low ESS shows none
+# The ESS of all replicates, for a row's means to a fifth of an sd, and of each, to measure it.
+LEAST_POOLED_ESS, LEAST_ESS = 20, 5
 
 
 def start_filter(engine: Engine, program: Program) -> tuple[Bank, list[str]]:
@@ -72,22 +77,50 @@ def run_filter(method: str, engine: Engine, program: Program, saver: Saver | Non
     if not engine.exact:
         run.row_ess = trace[:, 1]
         run.details = {"particles": particles, "replicates": replicates}
-        run.concerns += collapse_concerns(series, trace[:, 1], particles)
+        least = ess_needed(particles, bank.log_likelihood, bank.inherited_error)
+        run.concerns += collapse_concerns(series, trace[:, 1], particles, least)
         resampled = trace[trace[:, 1] < options.ess_threshold * particles, 1]
         run.concerns += memory_concerns(static, (1 / resampled).sum() / replicates)
     if replicates > 1:
-        run.log_likelihood_se = jackknife_error(bank.log_likelihood)
+        run.log_likelihood_se = likelihood_error(bank.log_likelihood, trace[:, 1], particles)
         run.concerns += replicate_concerns(bank.log_likelihood)
     return run
 
 
+def weight_variance(ess: Floats | float, particles: int) -> Floats:
+    """The least that a row with this ESS adds to the variance of a filter's log-likelihood."""
+    # Weights that are carried over several rows are counted at each, so only half is certain.
+    return np.maximum(1 / ess - 1 / particles, 0) / 2
+
+
+def likelihood_error(log_likelihoods: Floats, ess: Floats, particles: int) -> float:
+    """The standard error of the pooled replicates, given their ESS at each row."""
+    variance = weight_variance(ess, particles).cumsum()[-1]  # in order, as a stream adds them
+    return replicate_error(log_likelihoods, variance / len(log_likelihoods))
+
+
 def collapsed_below(particles: int) -> float:
-    return min(particles / 10, max(20, math.sqrt(particles) / 2))
+    """The ESS that is too low when nothing is known of what follows from it."""
+    return min(particles / 10, max(LEAST_POOLED_ESS, math.sqrt(particles) / 2))
 
 
-def collapse_concerns(series: Series, ess: Floats, particles: int) -> list[Concern]:
-    """Name the first row at which too few particles carried the weight."""
-    collapsed = np.flatnonzero(ess < collapsed_below(particles))
+def ess_needed(particles: int, log_likelihoods: Floats, inherited_error: float = math.inf) -> float:
+    """The ESS that is too low, given what followed from it.
+
+    After one odd reading a filter soon recovers. After a jump at the same ESS, the later rows
+    favour the few particles that lay furthest out, and its log-likelihood ends far too low.
+    """
+    replicates = len(log_likelihoods)
+    if replicates > 1 and _spread(log_likelihoods) > SPREAD_THAT_MATTERS:
+        return min(particles / 10, 2 * collapsed_below(particles))
+    if inherited_error > INHERITED_THAT_MATTERS:
+        return collapsed_below(particles)
+    return min(particles / 10, max(LEAST_POOLED_ESS / replicates, LEAST_ESS))
+
+
+def collapse_concerns(series: Series, ess: Floats, particles: int, least: float) -> list[Concern]:
+    """Name the first row at which the ESS was under `least`."""
+    collapsed = np.flatnonzero(ess < least)
     if not collapsed.size:
         return []
     first, worst = int(collapsed[0]), int(ess.argmin())
@@ -134,7 +167,7 @@ def replicate_concerns(log_likelihoods: Floats) -> list[Concern]:
     lost = int(np.isinf(log_likelihoods).sum())
     if lost:
         message = f"{lost} of {len(log_likelihoods)} replicates lost every particle."
-    elif (spread := log_likelihoods.std(ddof=1)) > SPREAD_THAT_MISLEADS:
+    elif (spread := _spread(log_likelihoods)) > SPREAD_THAT_MISLEADS:
         message = (
             f"The replicates' log-likelihoods have an sd of {spread:.1f}, so the pooled value is "
             "likely too low, by more than its standard error."
@@ -142,3 +175,7 @@ def replicate_concerns(log_likelihoods: Floats) -> list[Concern]:
     else:
         return []
     return [Concern("replicates-disagree", message, "Raise --particles.", serious=True)]
+
+
+def _spread(log_likelihoods: Floats) -> float:
+    return float(log_likelihoods.std(ddof=1)) if np.isfinite(log_likelihoods).all() else math.inf

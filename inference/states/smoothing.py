@@ -16,13 +16,20 @@ from driftline.inference.core.engine import Engine, ExactEngine, random_keys
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Run
 from driftline.inference.core.series import Floats
-from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.choice import SMOOTHING, choose_filter
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
 from driftline.inference.filters.twist.engine import TwistedEngine
 from driftline.inference.filters.twist.learning import learn_twist
-from driftline.inference.states.filtering import PARTICLES, collapse_concerns, replicate_concerns
+from driftline.inference.states.filtering import (
+    PARTICLES,
+    collapse_concerns,
+    collapsed_below,
+    ess_needed,
+    likelihood_error,
+    replicate_concerns,
+)
 
 MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # a long series gets fewer particles, to hold every row's
 # The effective number of different paths at the worst row, for an error of 3% or 10% of an sd.
@@ -71,7 +78,7 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
     )
     found = smoother.many_paths(theta, rng, particles, "smoothing")
     chosen = FilterLikelihood(engine, particles)
-    if collapse_concerns(series, found.trace[:, 1], particles):
+    if found.trace[:, 1].min() < collapsed_below(particles):
         learn = partial(learn_twist, engine, theta, rng)
         chosen = choose_filter(chosen, math.inf, SMOOTHING, rng, learn=learn)
     if looks_ahead := chosen.twisted is not None:
@@ -96,12 +103,13 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
         traces.append(found.trace)
         variety += np.minimum(found.variety, len(share))
     totals, ess = np.transpose(traces)
+    mean_ess, least = ess.mean(axis=1), ess_needed(particles, totals[-1])
     run = Run(
         method,
         log_likelihood=float(log_mean_exp(totals[-1])),
         row_log_likelihood=np.diff(log_mean_exp(totals), prepend=0.0),
-        row_ess=ess.mean(axis=1),
-        concerns=concerns + collapse_concerns(series, ess.mean(axis=1), particles),
+        row_ess=mean_ess,
+        concerns=concerns + collapse_concerns(series, mean_ess, particles, least),
         details={
             "particles": particles,
             "replicates": replicates,
@@ -118,7 +126,7 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
         for name, values in run.paths.items()
     }
     if replicates > 1:
-        run.log_likelihood_se = jackknife_error(totals[-1])
+        run.log_likelihood_se = likelihood_error(totals[-1], mean_ess, particles)
         run.concerns += replicate_concerns(totals[-1])
     if variety.min() < min(TOO_FEW_PATHS, particles / 10):
         cause = (

@@ -18,7 +18,7 @@ from driftline.compiler.program import Program
 from driftline.inference.core.job import Method
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Snapshot, restore_arrays
-from driftline.inference.core.weights import jackknife_error
+from driftline.inference.core.weights import replicate_error
 from driftline.inference.states import filtering
 from driftline.inference.states.row_checks import row_concerns
 
@@ -90,7 +90,7 @@ class RunningFilter:
         self.bank, self._static = filtering.start_filter(self.engine, program)
         self._record = np.zeros((ROWS, 2)), self.engine.new_table()
         self.summaries: Floats = self._record[1][0]
-        self.log_likelihood = self.ess = self._merging = 0.0
+        self.log_likelihood = self.ess = self._merging = self._weight_variance = 0.0
         self._collapses, self._told = 0, set[Told]()
         particles = self.bank.particles
         self._collapsed = 0.0 if self.engine.exact else filtering.collapsed_below(particles)
@@ -99,7 +99,9 @@ class RunningFilter:
 
     @property
     def log_likelihood_se(self) -> float | None:
-        return jackknife_error(self.bank.log_likelihood) if len(self.bank) > 1 else None
+        if len(self.bank) == 1:
+            return None
+        return replicate_error(self.bank.log_likelihood, self._weight_variance / len(self.bank))
 
     def take(
         self,
@@ -132,6 +134,8 @@ class RunningFilter:
         if total == -math.inf:
             raise bank.failure()
         self.log_likelihood, self.summaries = total, self._record[1][at].copy()
+        if len(bank) > 1:
+            self._weight_variance += float(filtering.weight_variance(self.ess, bank.particles))
         if self.ess < self._resampled:
             self._merging += 1 / self.ess / len(bank)
         concerns = self._collapse(at) if self.ess < self._collapsed else []
@@ -161,7 +165,9 @@ class RunningFilter:
         if str(self._collapses).rstrip("0") != "1":
             return []
         ess = np.where(np.arange(ROWS) == at, self.ess, np.inf)
-        (concern,) = filtering.collapse_concerns(self.window, ess, self.bank.particles)
+        (concern,) = filtering.collapse_concerns(
+            self.window, ess, self.bank.particles, self._collapsed
+        )
         if self._collapses == 1:
             return [concern]
         again = f"They have now done so at {self._collapses:,} rows."
@@ -184,6 +190,7 @@ class RunningFilter:
             "earlier_rows": rows.earlier,
             "log_likelihood": self.log_likelihood,
             "merging": self._merging,
+            "weight_variance": self._weight_variance,
             "collapses": self._collapses,
             "told": [told._asdict() for told in sorted(self._told)],
         }
@@ -196,5 +203,6 @@ class RunningFilter:
         self.engine.rows = rows._replace(start=saved["start"], earlier=saved["earlier_rows"])
         self.log_likelihood = saved["log_likelihood"]
         self._merging, self._collapses = saved["merging"], saved["collapses"]
+        self._weight_variance = saved.get("weight_variance", 0.0)  # not in every checkpoint
         self._told = {Told(**fields) for fields in saved["told"]}
         self._alarms = self.bank.alarms()

@@ -42,6 +42,12 @@ class ParticleBank(Bank):
     def ess(self) -> Floats:
         return self.state.ess
 
+    @property
+    def inherited_error(self) -> float:
+        if not self.state.families.size:
+            return np.inf
+        return float(np.sqrt(self.state.mean_error.mean(axis=0).max(initial=0)))
+
     def named_arrays(self) -> dict[str, NDArray[Any]]:
         cloud, (tiles, places) = self.state, self._newest()
         return {
