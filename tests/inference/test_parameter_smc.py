@@ -152,7 +152,7 @@ def test_a_likelihood_that_is_not_a_filter_gives_the_conjugate_posterior(method,
             Written(lambda a: np.where(a > 1, 0, -np.inf)),
             "chain-lost",
         ),
-        (partial(sampled, draws=25), Written(bell, 5), "rough-evidence"),
+        (partial(sampled, draws=25), Written(bell, 20), "rough-evidence"),
         (chains_of, Written(lambda a: 1e4 * bell(a)), "chain-stuck"),
     ],
 )
