@@ -28,6 +28,7 @@ DATE_FORMS = (
     "iso-weeks",
     "mmwr-weeks",
     "excel",
+    "excel-1904",
     "unix",
     "number",
 )

@@ -39,7 +39,8 @@ class Table:
 
     `name` is what messages call the table, and `path` is its file if it has one. `index` is the
     column that was a data frame's index of dates. `lines` are the rows' lines in the file. A part
-    of a table knows the `whole`, and which of its rows were `taken`.
+    of a table knows the `whole`, and which of its rows were `taken`. A workbook may count
+    its serial dates `from_1904`.
     """
 
     name: str
@@ -50,6 +51,7 @@ class Table:
     lines: Integers | None = None
     line_word: str = "line"
     named: bool = True
+    from_1904: bool = False
     notation: Notation = field(default_factory=Notation)
     notices: Sequence[str] = ()
     whole: Table | None = None

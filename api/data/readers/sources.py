@@ -16,9 +16,10 @@ import numpy as np
 
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
-from driftline.data.readers.frames import from_arrays, from_frame, from_rows
+from driftline.data.readers.frames import from_arrays, from_frame, from_rows, is_arrow
+from driftline.data.readers.spreadsheets import XLS, ZIP
 from driftline.data.readers.text import read_text
-from driftline.data.readers.workbook import XLS, XLSX, read_workbook
+from driftline.data.readers.workbook import read_workbook
 from driftline.data.table import Table
 
 MAX_DATA_BYTES = 1_000_000_000
@@ -43,7 +44,7 @@ def as_table(data: Any, reading: Reading | None = None, expected: Collection[str
         table = from_arrays({name: data[name] for name in data.dtype.names})
     elif isinstance(data, list) and data and isinstance(data[0], Mapping):
         table = from_rows(data)
-    elif type(data).__module__.startswith(("polars", "pyarrow")) and hasattr(data, "to_pandas"):
+    elif is_arrow(data):
         table = from_frame(pandas.DataFrame(data.to_pandas()) if pandas else data.to_pandas())
     else:
         raise DataError(
@@ -92,7 +93,7 @@ def _from_file(source: Any, reading: Reading, expected: Collection[str]) -> Tabl
             f"{name} is larger than the limit of {MAX_DATA_BYTES:,} bytes for a table",
             hint="split it, or pipe it to `driftline filter MODEL -`, which reads row by row",
         )
-    if content.startswith((XLSX, XLS)):
+    if content.startswith((ZIP, XLS)):
         table = read_workbook(content, name, reading, expected)
     elif reading.sheet is not None:
         raise UsageError(f"--sheet is for Excel workbooks, and {name} is not one")

@@ -48,7 +48,7 @@ def read_dates(
     reader.orders = _with_orders(table, columns, reader).orders
     reader.weeks = reader.weeks or _numbering_of_weeks(table, columns, reader)
     times: list[int] = []
-    offsets = []
+    zones: list[int | None] = []
 
     def place(at: int = 0) -> str:
         return table.place(len(times), columns[at])
@@ -56,8 +56,8 @@ def read_dates(
     for row in zip(*map(table.labels, columns), strict=True):
         time, offset, _ = reader.read(row, place)
         times.append(time)
-        offsets.append(offset)
-    return np.array(times), np.array(offsets) if reader.zoned else None
+        zones.append(offset)
+    return np.array(times), np.array(zones) if reader.zoned else None
 
 
 def leap_seconds(table: Table, columns: Sequence[int], local: Integers) -> dict[int, int]:

@@ -57,6 +57,7 @@ _YEAR_AND_NUMBER = re.compile(r"\d{4}[-/]\d\d?")
 _BARE_QUARTER = re.compile(r"(\d{4})[-_/ ]?0?([1-4])")
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _ANY_ORDER = dict.fromkeys(ORDERS, 0)
+_SERIAL_OF_1970 = {"excel": 25_569, "excel-1904": 24_107}  # in a spreadsheet's two date systems
 
 
 class Meaning(NamedTuple):
@@ -83,7 +84,7 @@ def date_reader(
     if not headers or (form == "number" and len(headers) == 1):
         return None, []
     header, period = headers[0], period_named(headers[0])
-    if len(headers) > 1 or form in (*_COUNTS, *WEEKS) or "%" in (form or ""):
+    if len(headers) > 1 or form in (*_SERIAL_OF_1970, "unix", *WEEKS) or "%" in (form or ""):
         parts = _parts_of(headers, first)
         period = period if parts[0] == "date" else None
     elif Notation(";").meanings(first[0]):
@@ -251,7 +252,7 @@ class DateReader:
         return _at(micros(datetime(start.year, start.month, start.day)) + (day - 1) * DAY)
 
     def _time_of_day(self, text: str) -> tuple[int, int | None]:
-        if self.form == "excel" and ":" not in text and 0 <= _number(text) <= 1:
+        if self.form in _SERIAL_OF_1970 and ":" not in text and 0 <= _number(text) <= 1:
             return round(_number(text) * 86_400_000) * 1000, None
         clock, offset = read_clock(text)
         if clock > DAY:
@@ -267,8 +268,10 @@ class DateReader:
             offset = moment.utcoffset()
             ahead = None if offset is None else offset // timedelta(microseconds=1)
             return _at(micros(moment), ahead)
-        if self.form in _COUNTS:
-            return _COUNTS[self.form](text)
+        if self.form == "unix":
+            return _from_epoch(text)
+        if self.form in _SERIAL_OF_1970:
+            return _from_serial(text, _SERIAL_OF_1970[self.form])
         if self.period == "quarter" and (bare := _BARE_QUARTER.fullmatch(text)):
             text = f"{bare[1]}Q{bare[2]}"
         if text.isdigit() and (compact := _COMPACT.fullmatch(text)) and compact[3]:
@@ -327,9 +330,9 @@ class DateReader:
         )
 
 
-def _from_serial(text: str) -> Meaning:
+def _from_serial(text: str, origin: int) -> Meaning:
     """To the millisecond, which is all that a spreadsheet keeps."""
-    return _at(round((_number(text) - 25_569) * 86_400_000) * 1000)
+    return _at(round((_number(text) - origin) * 86_400_000) * 1000)
 
 
 def _from_epoch(text: str) -> Meaning:
@@ -342,9 +345,6 @@ def _from_epoch(text: str) -> Meaning:
 def epoch_scale(count: float) -> int:
     """The parts of a second that a time since 1970 is counted in."""
     return next((scale for scale in (1, 10**3, 10**6) if abs(count) < 1e11 * scale), 10**9)
-
-
-_COUNTS = {"excel": _from_serial, "unix": _from_epoch}  # the forms in which a number is a date
 
 
 def _at(time: int, offset: int | None = None) -> Meaning:

@@ -108,8 +108,9 @@ def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Rea
     headers, cells = [table.headers[at] for at in columns], [top.labels(at) for at in columns]
     if len(columns) == 1 and needs_every_row(headers[0], cells[0][0], clock.unit):
         cells = [table.finding(("cells", *columns), lambda whole: _filled(whole, columns[0]))]
+    form = "excel-1904" if reading.dates == "excel" and table.from_1904 else reading.dates
     reader, doubts = date_reader(
-        headers, cells, reading.dates, clock.unit, lambda k: table.place(0, columns[k])
+        headers, cells, form, clock.unit, lambda k: table.place(0, columns[k])
     )
     if reader is None and len(columns) == 1 and table.columns[columns[0]].dtype.kind == "M":
         reader = DateReader(["date"])
