@@ -13,6 +13,7 @@ from driftline import requests
 from driftline.cli import flags
 from driftline.cli.answers import ask, saved, show, stop_if_any_failed
 from driftline.cli.console import write
+from driftline.cli.wildcards import expanded
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target, replacing
 from driftline.common.options import Rows, Seeding
@@ -137,7 +138,7 @@ def compare(**keywords: Any) -> int:
 @flags.together(flags.of(requests.Select, ["filter"]), flags.writing)
 def select(files: Sequence[str], outputs: Sequence[str], as_json: bool, **keywords: Any) -> None:
     """Which model do the data favour?"""
-    named = models.named_models(files)
+    named = models.named_models(expanded(files))
     inputs = [*(file for model in named.values() for file in model.files), keywords["data"]]
     keywords["progress"] = sys.stderr.isatty()
     show(saved(lambda: models.select(named, **keywords), outputs, inputs), as_json)

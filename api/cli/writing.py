@@ -10,6 +10,7 @@ from pathlib import Path
 import click
 
 from driftline.cli.console import say, write
+from driftline.cli.wildcards import expanded
 from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.dsl.limits import MAX_MODEL_BYTES
 
@@ -25,7 +26,7 @@ def fmt(files: Sequence[str], check: bool) -> int:
     A folder stands for every .ssm file under it, and - for standard input and output.
     """
     status = 0
-    for name in _models(files):
+    for name in _models(expanded(files)):
         try:
             changes = _format(name, check)
         except DriftlineError as error:
