@@ -7,6 +7,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
 .PHONY: demo setup test lint types test-pymc studies calibration error-bars benchmarks interpreter
+.PHONY: test-lowest test-windows test-arm
 
 demo: $(VENV)/.installed
 	$(BIN)/driftline compare examples/nile/nile.ssm examples/nile/nile.csv --seed 1
@@ -30,6 +31,40 @@ error-bars: $(VENV)/.installed-dev
 
 benchmarks: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/run.py
+
+# uv can choose the lowest versions, and another machine's wheels. A build would keep stale files.
+UV := build/uv/bin/uv
+UV_INSTALL := rm -rf build/lib && $(UV) pip install --quiet --reinstall-package driftline \
+    --only-binary :all: --no-binary driftline
+
+test-lowest: $(UV)
+	$(UV) venv --quiet --clear --python "$$(sh .ci/find-python 3.11)" build/lowest
+	$(UV_INSTALL) --python build/lowest --resolution lowest-direct '.[cluster]'
+	$(UV) pip install --quiet --python build/lowest hypothesis ipython pytest statsmodels xlwt
+	build/lowest/bin/python -m pytest -q @tests/platforms/quick.txt
+
+# Needs micromamba and wine64.
+test-windows: $(VENV)/.installed $(UV) build/win-64
+	$(UV_INSTALL) --python $(BIN)/python --python-version 3.12 --python-platform windows \
+	    --target build/win-64/Lib/site-packages . pytest
+	tests/platforms/windows-python -m pytest -q tests/platforms/test_windows.py
+	$(BIN)/python tests/platforms/compare.py tests/platforms/windows-python
+
+# Needs micromamba and qemu-user-static.
+test-arm: $(VENV)/.installed $(UV) build/linux-aarch64
+	$(UV_INSTALL) --python $(BIN)/python --python-version 3.12 --python-platform aarch64-manylinux_2_28 \
+	    --target build/linux-aarch64/lib/python3.12/site-packages .
+	$(BIN)/python tests/platforms/compare.py tests/platforms/arm-python
+
+$(UV): | $(VENV)/.installed
+	$(INSTALL) --target build/uv uv
+
+CONDA_PYTHON = micromamba create --yes --quiet --channel conda-forge --platform $(@F) --prefix "$(CURDIR)/$@" python=3.12
+build/win-64:
+	$(CONDA_PYTHON)
+
+build/linux-aarch64:
+	$(CONDA_PYTHON) libstdcxx sysroot_linux-aarch64=2.28
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
