@@ -31,6 +31,7 @@ from numpy.typing import NDArray
 from driftline.common.errors import Source, Span
 from driftline.compiler.graph import Node, Role, Shape, symbol
 from driftline.compiler.grid import ticks_for
+from driftline.compiler.packing import packed, unpacked
 
 if TYPE_CHECKING:
     from driftline.compiler.distributions import Distribution
@@ -193,6 +194,10 @@ class Program:
     names: Mapping[Node, str]
     origins: Mapping[Node, Span]
     shortcut: Shortcut | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Its loaded constants go with it, so another process needs no file."""
+        return unpacked, (packed(self),)
 
     @property
     def free_params(self) -> tuple[Variable, ...]:

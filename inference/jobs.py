@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -91,19 +91,13 @@ def _undefined_outputs(answer: Run, job: Job) -> list[Concern]:
 
 def run_in(pool: Pool, job: Job, saver: Saver | None) -> Run:
     """The same as `run`, by one of a pool's workers. Only its last snapshot comes back."""
-    from driftline.inference.execution.parcels import packed
-
-    parts = vars(job) | {"program": packed(job.program)}
-    answer, snapshot = pool.call(_run_parts, parts, saver and Saver(saver.latest))
+    answer, snapshot = pool.call(_run_and_save, job, saver and Saver(saver.latest))
     if saver:
         saver.accept(snapshot)
     return answer
 
 
-def _run_parts(parts: dict[str, Any], saver: Saver | None) -> tuple[Run, Snapshot | None]:
-    from driftline.inference.execution.parcels import unpacked
-
+def _run_and_save(job: Job, saver: Saver | None) -> tuple[Run, Snapshot | None]:
     before = saver and saver.latest
-    parts["program"] = unpacked(parts["program"])
-    answer = run(Job(**parts), Services(saver))
+    answer = run(job, Services(saver))
     return answer, saver.latest if saver and saver.latest is not before else None

@@ -6,6 +6,7 @@ import copy
 from collections.abc import Hashable
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,10 @@ class CheckedModel:
         self.settings = copy.deepcopy(dict(Fixing(set=set).set or {}))
         self._programs: dict[Hashable, Program] = {}
         self.program = compile_model(source, self.settings)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the syntax tree, which may be too deep for pickle, and is soon parsed again."""
+        return {name: value for name, value in vars(self).items() if name != "_module"}
 
     @cached_property
     def _module(self) -> syntax.Module:

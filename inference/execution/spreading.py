@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.options import Options
+from driftline.compiler.program import Program
 from driftline.inference.core.engine import Bank, Engine
 from driftline.inference.core.job import Workers
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.execution.parcels import packed, unpacked
 
 LEAST_WORK = 100_000  # particle-steps: less is done here sooner than it is sent
 LEAST_STEPS = 4  # with fewer, moving the particles costs more than filtering them
@@ -23,7 +23,7 @@ class Recipe(NamedTuple):
     """An engine's `origin` and arguments, in a form that can be sent to a worker."""
 
     build: Callable[..., Engine]
-    parcel: bytes
+    program: Program
     predictive: bool
     series: Series
     options: Options
@@ -34,10 +34,10 @@ class Recipe(NamedTuple):
         # A twist is learnt in place, as more inputs.
         series = dataclasses.replace(engine.series, inputs=engine.rows.inputs, stamps=None)
         options = engine.options.part(Options, seed=engine.options.seed, threads=1)
-        return cls(build, packed(program), predictive, series, options)
+        return cls(build, program, predictive, series, options)
 
     def engine(self) -> Engine:
-        return self.build(unpacked(self.parcel), self.series, self.options, self.predictive)
+        return self.build(self.program, self.series, self.options, self.predictive)
 
 
 def spread(bank: Bank, end: int, cluster: Workers) -> None:

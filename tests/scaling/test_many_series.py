@@ -1,5 +1,6 @@
 import json
 import os
+import pickle
 from contextlib import closing
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import driftline
 from driftline.cli import main
 from driftline.commands import each_series as many
 from driftline.inference.core import memory
-from driftline.inference.execution import parcels, pools
+from driftline.inference.execution import pools
 
 from support.scaling import NILE, SDS, SET, flows, nile, numbers, rivers, write_csv
 from support.shared_data import CHECKOUT
@@ -106,7 +107,7 @@ def test_every_example_survives_packing():
     assert len(paths) > 4
     for path in paths:
         program = driftline.load(path).program
-        twin = parcels.unpacked(parcels.packed(program))
+        twin = pickle.loads(pickle.dumps(program))
         assert twin is not program
         for block in ("init", "step", "observe"):
             assert getattr(twin, block).values == getattr(program, block).values
