@@ -6,11 +6,12 @@ import logging
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from types import FrameType
 
 from driftline.common.concerns import Concern
+from driftline.common.wording import inert
 
 LOGGER = logging.getLogger("driftline")
 
@@ -38,7 +39,7 @@ class Messages:
         for notice in notices:
             self.notices.append(notice)
             if _ALOUD.get():
-                LOGGER.info("%s", notice)
+                LOGGER.info("%s", inert(notice))
 
     def warn(self, concerns: Iterable[Concern]) -> None:
         for concern in concerns:
@@ -46,14 +47,18 @@ class Messages:
             self.warnings.append(str(concern))
             self.warning_codes.append(concern.code)
             if _ALOUD.get():
-                warning = DriftlineWarning(str(concern), concern.code)
+                warning = DriftlineWarning(inert(str(concern)), concern.code)
                 warnings.warn(warning, stacklevel=_levels_to_caller())
 
 
-@contextmanager
-def unspoken() -> Iterator[None]:
+def unspoken() -> AbstractContextManager[None]:
     """Only keep this thread's messages, for a caller that will say which series they are about."""
-    token = _ALOUD.set(False)
+    return spoken(False)
+
+
+@contextmanager
+def spoken(aloud: bool = True) -> Iterator[None]:
+    token = _ALOUD.set(aloud)
     try:
         yield
     finally:

@@ -2,10 +2,18 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from difflib import SequenceMatcher, get_close_matches
 
 _LONGEST_COMPARED = 100
+# Control codes but for tab and newline, marks that reorder a line, and halves of characters.
+_ACTIVE = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+
+
+def inert(text: str) -> str:
+    """Text with nothing in it that a terminal would act on."""
+    return _ACTIVE.sub("\ufffd", text)
 
 
 def did_you_mean(word: str, candidates: Iterable[str]) -> str:

@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import sys
+from contextlib import suppress
+from typing import TextIO
+
+from driftline.common.errors import UsageError
+from driftline.common.wording import inert
 
 
 def write(content: str | bytes) -> None:
@@ -10,10 +16,31 @@ def write(content: str | bytes) -> None:
     remaining = memoryview(
         content.encode(errors="replace") if isinstance(content, str) else content
     )
-    while remaining:
-        remaining = remaining[sys.stdout.buffer.write(remaining) :]
+    try:
+        while remaining:
+            remaining = remaining[sys.stdout.buffer.write(remaining) :]
+        sys.stdout.flush()
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        abandon(sys.stdout)
+        raise UsageError(f"cannot write to standard output: {error.strerror}") from None
+
+
+def printable(data: str) -> str:
+    """As it is for a pipe or a file, whose reader needs the exact labels; inert for a terminal."""
+    return inert(data) if sys.stdout.isatty() else data
 
 
 def say(text: str) -> None:
     """Print to standard error, with nothing from a user's file that a terminal would act on."""
-    print("".join(c if c.isprintable() or c == "\n" else "\ufffd" for c in text), file=sys.stderr)
+    try:
+        print(inert(text), file=sys.stderr)
+    except OSError:  # a full log must not end the run
+        abandon(sys.stderr)
+
+
+def abandon(stream: TextIO) -> None:
+    """Drop what a failed stream still holds, since Python flushes it once more as it exits."""
+    with suppress(OSError), open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), stream.fileno())

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import json
-import sys
 from collections.abc import Mapping
 from typing import Any
 
 from driftline import requests
-from driftline.cli.console import write
+from driftline.cli.console import printable, write
 from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.commands.stream import OnlineFilter
 from driftline.common.errors import UsageError
@@ -43,16 +42,22 @@ def stream(as_json: bool, model: str, data: str, residuals: bool | None, **keywo
     loaded = load(model, set=keywords.pop("set"))
     request = requests.Stream.of(**{k: v for k, v in keywords.items() if k not in _WHOLE})
     online = OnlineFilter(loaded, request, source_name(data))
-    rows, header = RowStream(online.reader, data), online.layout.header
+    try:
+        _answer_rows(online, RowStream(online.reader, data), as_json)
+    finally:
+        online.release()
+
+
+def _answer_rows(online: OnlineFilter, rows: RowStream, as_json: bool) -> None:
+    header = online.layout.header
 
     def answer(update: Update) -> None:
         nonlocal header
         if as_json or rows.format == "jsonl":
             write(json.dumps(update.to_dict()) + "\n")
         else:
-            write(header + update.csv_line())
+            write(printable(header + update.csv_line()))
             header = ""
-        sys.stdout.flush()
 
     with saving_at_the_end(online.save) as stop:
         for row in rows:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from driftline import requests
 from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
-from driftline.commands.checkpoints.checkpoint import Checkpoint
+from driftline.commands.checkpoints.checkpoint import Checkpoint, holding
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
@@ -19,9 +19,18 @@ from driftline.render.estimate import Estimate
 
 
 def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estimate:
+    with holding(request.part(Resuming).checkpoint) as checkpoint:
+        result = _estimate(task, model, request, checkpoint)
+    if checkpoint:
+        result.record.add_warnings(checkpoint.messages.concerns)
+    return finished(result, model, request)
+
+
+def _estimate(
+    task: str, model: CheckedModel, request: requests.Smooth, checkpoint: Checkpoint | None
+) -> Estimate:
     program = model.program_with(request.set)
     choice = registry.choose(task, request.method, program, request.filter)
-    checkpoint = Checkpoint.at(request.part(Resuming).checkpoint)
     tables = Tables(model, program, request, request.data)
 
     def answer(given: Dataset, runner: Runner) -> Estimate:
@@ -34,8 +43,7 @@ def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estima
     with running(request, checkpoint, choice.needs_seed) as runner:
         if checkpoint:
             _resume(checkpoint, choice, request, tables, runner)
-        result = for_each_series(tables.series, request.by, answer, runner)
-    return finished(result, model, request)
+        return for_each_series(tables.series, request.by, answer, runner)
 
 
 def _resume(

@@ -126,7 +126,7 @@ def running(
     runner = Runner.of(request, checkpoint, needs_seed)
     with ExitStack() as stack:
         if checkpoint:
-            stack.enter_context(saving_at_the_end(checkpoint.flush))
+            stack.enter_context(saving_at_the_end(checkpoint.flush_or_warn))
         if request.scheduler is None and request.client is None:
             yield runner
             return

@@ -37,9 +37,18 @@ class OnlineFilter:
     def __init__(
         self, model: CheckedModel, request: requests.Stream, name: str = "the stream"
     ) -> None:
+        self._checkpoint = None if request.checkpoint is None else Checkpoint(request.checkpoint)
+        self._lock = threading.RLock()
+        try:
+            self._start(model, request, name)
+        except BaseException:
+            self.release()
+            raise
+
+    def _start(self, model: CheckedModel, request: requests.Stream, name: str) -> None:
         program = model.program_with(request.set)
         choice = registry.choose("filter", request.method, program)
-        checkpoint, reading = Checkpoint.at(request.checkpoint), request.part(Reading)
+        checkpoint, reading = self._checkpoint, request.part(Reading)
         runner = Runner.of(request, checkpoint, choice.needs_seed)
         self.method, promoted = choice.method.name, choice.method.promoted("filter", program)
         if free := promoted.free_params:
@@ -52,6 +61,7 @@ class OnlineFilter:
         if checkpoint:
             flags = {"method": self.method, **reading.given()}
             checkpoint.claim("a stream", program, runner.options, flags)
+            checkpoint.messages = runner.messages
         saved = checkpoint.snapshots.get(ONLY) if checkpoint else None
         self.reader = ResumableReader(program, reading, name, saved and saved["reader"])
         self._filter = RunningFilter(choice.method, promoted, runner.options)
@@ -61,7 +71,6 @@ class OnlineFilter:
         self.warning_codes = self._messages.warning_codes
         self._messages.warn(doubtful_commas(model.files))
         self._undefined = np.zeros(len(self.layout.labels), bool)
-        self._checkpoint, self._lock = checkpoint, threading.RLock()
         self._choice = choice
         self._stopped: DriftlineError | None = None
         runner.note_seed()
@@ -141,28 +150,44 @@ class OnlineFilter:
 
     def save(self) -> None:
         """Write the checkpoint now. It is also written about twice a second while rows come."""
+        self._save(Checkpoint.flush)
+
+    def _save(self, write: Callable[[Checkpoint], None]) -> None:
         with self._lock:
-            if self._checkpoint and not self._stopped and self.rows > self._rows_saved:
+            if self._checkpoint is None:
+                return
+            if not self._stopped and self.rows > self._rows_saved:
                 snapshot = {"reader": self.reader.snapshot(), "filter": self._filter.snapshot()}
                 self._checkpoint.keep(ONLY, snapshot)
-                self._checkpoint.flush()
                 self._rows_saved = self.rows
+            write(self._checkpoint)
 
     def close(self) -> None:
-        """Give any warnings about the run as a whole, and save."""
+        """Give any warnings about the run as a whole, save, and leave the checkpoint to others."""
         with self._lock:
-            if self.rows and not self._stopped:
-                self._messages.warn(self._filter.review())
-            self.save()
+            try:
+                if self.rows and not self._stopped:
+                    self._messages.warn(self._filter.review())
+                self.save()
+            finally:
+                self.release()
             if self.reader.owed and not self._stopped:
                 short = counted(self.reader.owed, "row")
                 raise refusal(f"the stream began again, but ended {short} short of it")
+
+    def release(self) -> None:
+        """Let another run have the checkpoint, as it was last saved."""
+        if self._checkpoint:
+            self._checkpoint.release()
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: Any, *_error: Any) -> None:
-        (self.save if kind else self.close)()
+        try:
+            (self.save if kind else self.close)()
+        finally:
+            self.release()
 
 
 _TORN = InferenceError(
@@ -178,13 +203,8 @@ def _keep_saving(reference: weakref.ref[OnlineFilter]) -> None:
         time.sleep(max(SECONDS_BETWEEN_SAVES, cost / SHARE_OF_TIME))
         if (online := reference()) is None:
             return
-        try:
-            with online._lock:
-                began = time.monotonic()
-                online.save()
-                cost = time.monotonic() - began
-        except DriftlineError as error:
-            message = f"The checkpoint is no longer being saved: {error.message}."
-            online._messages.warn([Concern("checkpoint-not-saved", message)])
-            return
+        with online._lock:
+            began = time.monotonic()
+            online._save(Checkpoint.flush_or_warn)
+            cost = time.monotonic() - began
         del online

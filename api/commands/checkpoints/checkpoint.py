@@ -6,7 +6,8 @@ import hashlib
 import os
 import threading
 import time
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,11 @@ import numpy as np
 
 from driftline.commands.checkpoints import migration
 from driftline.commands.checkpoints.file import read_checkpoint, write_checkpoint
+from driftline.commands.checkpoints.lock import Lock
+from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
+from driftline.common.messages import Messages, spoken
 from driftline.common.options import Options
 from driftline.common.version import __version__
 from driftline.common.wording import counted, quoted
@@ -41,20 +45,33 @@ _DIFFERENCES = {
 
 
 class Checkpoint:
-    """Reads the file if there is one. Nothing is written until a run has something new."""
+    """Reads the file if there is one, and keeps other runs from it until `release`.
+
+    Nothing is written until a run has something new. `messages` gets any warning about that.
+    """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
-        self.name = os.fspath(path)
+        self.name, self.messages = os.fspath(path), Messages()
         self._path = checked_target(path, [Path(path).suffix.lower()], [])
+        self._file_lock, self._warned = Lock(self._path), False
+        self._file_lock.acquire()
+        try:
+            self._read()
+        except BaseException:
+            self._file_lock.release()
+            raise
+        self._lock, self._unwritten, self._due = threading.RLock(), False, 0.0
+
+    def _read(self) -> None:
         saved = read_checkpoint(self._path) if self._path.exists() else {"run": {}, "series": []}
         self._outdated = saved.get("format") == 1
         self._run = migration.identity(saved["run"]) if self._outdated else saved["run"]
         self.snapshots: dict[str, Snapshot] = dict(saved["series"])
-        self._lock, self._unwritten, self._due = threading.RLock(), False, 0.0
 
-    @classmethod
-    def at(cls, path: str | os.PathLike[str] | None) -> Checkpoint | None:
-        return None if path is None else cls(path)
+    def release(self) -> None:
+        with self._lock:
+            self._unwritten = False
+            self._file_lock.release()
 
     @property
     def seed(self) -> int | None:
@@ -102,16 +119,46 @@ class Checkpoint:
         with self._lock:
             self.snapshots[label], self._unwritten = snapshot, True
             if time.monotonic() >= self._due:
+                self.flush_or_warn()
+
+    def flush_or_warn(self) -> None:
+        """A run is worth more than its checkpoint, so it goes on, and the next write may work."""
+        with self._lock:
+            try:
                 self.flush()
+            except UsageError as error:
+                if not self._warned:
+                    self._warned = True
+                    message = f"The checkpoint could not be saved: {error.message}."
+                    remedy = "The run goes on, but cannot resume from here until that is mended."
+                    with spoken():  # it is about the whole run, whichever series met it
+                        self.messages.warn([Concern("checkpoint-not-saved", message, remedy)])
 
     def flush(self) -> None:
         with self._lock:
             if self._unwritten:
                 began, series = time.monotonic(), list(self.snapshots.items())
                 content = {"driftline_version": __version__, "run": self._run, "series": series}
-                write_checkpoint(self._path, content)
-                cost, self._unwritten = time.monotonic() - began, False
-                self._due = began + max(SECONDS_BETWEEN_WRITES, cost / SHARE_OF_TIME)
+                try:
+                    self._file_lock.acquire()  # a stream may take more rows after it was closed
+                    write_checkpoint(self._path, content)
+                    self._unwritten = False
+                finally:
+                    cost = time.monotonic() - began
+                    self._due = began + max(SECONDS_BETWEEN_WRITES, cost / SHARE_OF_TIME)
+
+
+@contextmanager
+def holding(path: str | os.PathLike[str] | None) -> Iterator[Checkpoint | None]:
+    """The checkpoint at the path, if there is a path, for this run alone."""
+    if path is None:
+        yield None
+        return
+    checkpoint = Checkpoint(path)
+    try:
+        yield checkpoint
+    finally:
+        checkpoint.release()
 
 
 def _identity(
