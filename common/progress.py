@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from driftline.common.wording import inert
+
 # Called with what is being done, how much is done, and out of how much.
 Progress = Callable[[str, float, float], None]
 
@@ -34,6 +36,7 @@ def progress_reporter(wanted: bool | Progress) -> Iterator[Progress | None]:
         yield wanted if callable(wanted) else None
         return
     from rich.console import Console
+    from rich.markup import escape
     from rich.progress import Progress as Bars
 
     with Bars(console=Console(stderr=True), transient=True, redirect_stdout=False) as bars:
@@ -43,7 +46,7 @@ def progress_reporter(wanted: bool | Progress) -> Iterator[Progress | None]:
             if task not in current:
                 while current:
                     bars.remove_task(current.popitem()[1])
-                current[task] = bars.add_task(task, total=total)
+                current[task] = bars.add_task(escape(inert(task)), total=total)
             bars.update(current[task], completed=done, total=total)
 
         report("Starting", 0, 1)

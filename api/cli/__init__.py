@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import gc
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,8 +13,8 @@ from typing import Any
 
 import click
 
-from driftline.cli.console import say
-from driftline.common.errors import DriftlineError
+from driftline.cli.console import abandon, say
+from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.messages import LOGGER, DriftlineWarning
 
 # As a shell reports death by SIGINT and SIGPIPE.
@@ -31,9 +31,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
         say("interrupted")
         return _INTERRUPTED
     except BrokenPipeError:
-        # Python flushes standard output once more as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        abandon(sys.stdout)
         return _CLOSED_PIPE
+    except OSError as error:  # as from click, which prints the help itself
+        if error.errno != errno.ENOSPC:
+            raise
+        abandon(sys.stdout)
+        say(f"error: cannot write the output: {error.strerror}")
+        return UsageError.exit_status
     return status
 
 

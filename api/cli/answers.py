@@ -11,12 +11,13 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from driftline.cli.console import write
+from driftline.cli.console import printable
+from driftline.cli.delivery import deliver
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
 from driftline.model import load
 from driftline.render import terminal
-from driftline.render.formats import json_text
+from driftline.render.formats import csv_text, json_text
 from driftline.render.result import WRITERS
 
 if TYPE_CHECKING:
@@ -39,29 +40,32 @@ def ask(
     if (kept := keywords.get("checkpoint")) and realpath(kept) in map(realpath, outputs):
         raise UsageError(f"{kept} cannot be both the checkpoint and a result", hint="rename one")
     tables = [keywords[name] for name in _TABLES if keywords.get(name)]
-    return saved(lambda: question(loaded, **keywords), outputs, [*loaded.files, *tables])
+    return answered(lambda: question(loaded, **keywords), outputs, [*loaded.files, *tables])
 
 
-def saved(
+def answered(
     answer: Callable[[], Answer], outputs: Sequence[str], inputs: Sequence[str | Path]
 ) -> Answer:
-    """Check the outputs first, and save the answer before a closed pipe can lose it."""
+    """Check the outputs before the work starts."""
     for output in outputs:
         checked_target(output, WRITERS, inputs)
     with redirect_stdout(sys.stderr):  # whatever a library prints is not the result
-        result = answer()
-        for output in outputs:
-            result.save(output)
-    return result
+        return answer()
 
 
-def show(result: Result, as_json: bool) -> None:
-    write(json_text(result.to_dict()) if as_json else terminal.shown(result, sys.stdout))
-    stop_if_any_failed(result)
+def show(result: Result, outputs: Sequence[str], as_json: bool, as_csv: bool = False) -> None:
+    """Save the result, and print it. `as_csv` prints its table, unless that goes to a file."""
+    files = {Path(output): result.save for output in outputs}
+    if as_json:
+        deliver(files, lambda: json_text(result.to_dict()), ".json")
+    elif as_csv:
+        deliver(files, lambda: printable(csv_text(result.columns(as_text=True))), ".csv", not files)
+    else:
+        deliver(files, lambda: terminal.shown(result, sys.stdout), ".txt")
+    _stop_if_any_failed(result)
 
 
-def stop_if_any_failed(result: Result) -> None:
+def _stop_if_any_failed(result: Result) -> None:
     """The other series' results are out by now, but a script must not take them for all."""
     if failed := getattr(result, "failed", None):
-        sys.stdout.flush()
         raise click.exceptions.Exit(max(error.exit_status for error in failed.values()))

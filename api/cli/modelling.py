@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import click
@@ -11,15 +12,16 @@ import click
 from driftline import model as models
 from driftline import requests
 from driftline.cli import flags
-from driftline.cli.answers import ask, saved, show, stop_if_any_failed
-from driftline.cli.console import write
+from driftline.cli.answers import answered, ask, show
+from driftline.cli.console import printable
+from driftline.cli.delivery import deliver, save_text
 from driftline.cli.wildcards import expanded
 from driftline.common.errors import UsageError
-from driftline.common.files import checked_target, replacing
+from driftline.common.files import checked_target
 from driftline.common.options import Rows, Seeding
 from driftline.inference.registry import TASKS
 from driftline.model import Model, load
-from driftline.render.formats import csv_text, json_text
+from driftline.render.formats import json_text
 
 _VERDICT_STATUS = {"agree": 0, "disagree": 3, "inconclusive": 4}
 
@@ -31,7 +33,7 @@ def _on_data(request: type[Rows], *tasks: str) -> flags.Decorator:
 
 def _answer(question: Callable[..., Any], as_json: bool, **keywords: Any) -> Any:
     result = ask(question, progress=sys.stderr.isatty(), **keywords)
-    show(result, as_json)
+    show(result, keywords["outputs"], as_json)
     return result
 
 
@@ -50,13 +52,13 @@ def check(prior: bool, seed: int | None, as_json: bool, **keywords: Any) -> None
     if not prior:
         for output in keywords["outputs"]:
             checked_target(output, (".json", ".html"), [])
-        show(ask(Model.check, **keywords), as_json)
+        show(ask(Model.check, **keywords), keywords["outputs"], as_json)
     elif keywords["data"] is None:
         raise UsageError("--prior needs data", hint="write: driftline check MODEL DATA --prior")
     elif keywords["by"] is not None:
         raise UsageError("--prior takes one series", hint="leave out --by, or --prior")
     else:
-        show(ask(Model.prior_predictive, seed=seed, **keywords), as_json)
+        show(ask(Model.prior_predictive, seed=seed, **keywords), keywords["outputs"], as_json)
 
 
 @click.command()
@@ -69,23 +71,19 @@ def compile(model: str, set: Any, output: str | None, as_json: bool, **keywords:
 
     file = None if output is None else checked_target(output, [".py"], [model])
     code = load(model, set=set).compile(**keywords)
-    if file is not None:
-        with replacing(file) as scratch:
-            scratch.write_text(code, encoding="utf-8")
+    files = {} if file is None else {file: partial(save_text, code)}
     if as_json:
-        write(json_text({"target": target_of(requests.Compile.of(**keywords)), "code": code}))
-    elif file is None:
-        write(code)
+        target = target_of(requests.Compile.of(**keywords))
+        deliver(files, lambda: json_text({"target": target, "code": code}), ".json")
+    else:
+        deliver(files, lambda: printable(code), ".py", printed=not files)
 
 
 @click.command()
 @flags.together(click.argument("model"), flags.of(requests.Simulate), flags.writing)
 def simulate(as_json: bool, **keywords: Any) -> None:
     """Print simulated data as CSV."""
-    result = ask(Model.simulate, **keywords)
-    if as_json or not keywords["outputs"]:
-        write(json_text(result.to_dict()) if as_json else csv_text(result.columns(as_text=True)))
-    stop_if_any_failed(result)
+    show(ask(Model.simulate, **keywords), keywords["outputs"], as_json, as_csv=True)
 
 
 @_on_data(requests.Estimate, "filter")
@@ -141,4 +139,4 @@ def select(files: Sequence[str], outputs: Sequence[str], as_json: bool, **keywor
     named = models.named_models(expanded(files))
     inputs = [*(file for model in named.values() for file in model.files), keywords["data"]]
     keywords["progress"] = sys.stderr.isatty()
-    show(saved(lambda: models.select(named, **keywords), outputs, inputs), as_json)
+    show(answered(lambda: models.select(named, **keywords), outputs, inputs), outputs, as_json)

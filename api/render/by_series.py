@@ -149,7 +149,7 @@ class BySeries(Result, Mapping[str, Any]):
         figure.suptitle(f"{self.by} {label}", parse_math=False)
         return figure
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         failed = f", {len(self.failed):,} failed" if self.failed else ""
         heading = f"{self.command}{f' by {self.method}' if self.method else ''}"
         heading += f" of {len(self):,} series{failed}, seed {self.seed}"

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     import pandas
 
 _SIDE_BY_SIDE = ("estimate", "se", "mean", "sd", "mcse", "ess", "r_hat")
+_LEADING = ("posterior", "sample_stats")
 _VERDICTS = {
     "agree": "The methods agree.",
     "disagree": "The methods disagree, so at least one of them is wrong.",
@@ -62,15 +63,18 @@ class Comparison(Result):
         return dict([first, methods, *rest])
 
     def groups(self) -> Groups:
+        """Each method's under its name. The first that has draws also gives ArviZ its own."""
         shared = super().groups()
-        return shared | {
-            f"{name}_{method}": group
-            for method, result in self.results.items()
-            for name, group in result.groups().items()
-            if name not in shared
-        }
+        groups = dict(shared)
+        for method, result in self.results.items():
+            own = {name: group for name, group in result.groups().items() if name not in shared}
+            groups |= {f"{name}_{method}": group for name, group in own.items()}
+            if "posterior" in own and "posterior" not in groups:
+                groups |= {n: own[n].assign_attrs(method=method) for n in _LEADING if n in own}
+        return groups
 
     def restore(self, groups: Groups) -> None:
+        groups = {name: group for name, group in groups.items() if name not in _LEADING}
         super().restore(groups)
         for method, result in self.results.items():
             result.restore({name.removesuffix(f"_{method}"): g for name, g in groups.items()})
@@ -97,7 +101,7 @@ class Comparison(Result):
         overlaid = self._first.sections(self.record.results)
         return [Section("The verdict", words, tables=tables), *overlaid]
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         effort = [
             [
                 method,

@@ -70,9 +70,6 @@ class Estimate(Result):
     def _program(self) -> Program | None:
         return model_facts.compiled_again(self.record.provenance)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_program"}
-
     @property
     def residuals(self) -> residuals.Residuals:
         """The one-step residuals. The first use finds them, and adds any warnings about them."""
@@ -124,7 +121,7 @@ class Estimate(Result):
             data["posterior"][name] = data["posterior"][name].copy(data=near)
         return arviz_plots.plot(kind, data, names, **keywords)
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         lines = [f"{self.command} by {self.method}, seed {self.seed}, {self.seconds['run']:.2f} s"]
         lines += [f"{name} {value}" for name, value in self._likelihoods().items()]
         return "\n\n".join(["\n".join(lines), *map(text.table, self._in_brief())])

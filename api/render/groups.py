@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 
+from driftline.common.version import __version__
 from driftline.inference.core.results import Summary
-from driftline.results.record import Arrays, Rows
+from driftline.results.record import Arrays, Record, Rows
 
 Groups = dict[str, Any]  # xarray datasets, under ArviZ's names
 
@@ -51,6 +53,23 @@ def statistics(summaries: Mapping[str, Mapping[str, np.ndarray]], time: np.ndarr
 
 def filled(groups: Groups) -> Groups:
     return {name: group for name, group in groups.items() if group.data_vars}
+
+
+def schema_attributes(record: Record) -> dict[str, str]:
+    """What ArviZ's schema asks of every group."""
+    return {
+        "created_at": datetime.now(UTC).isoformat(),
+        "creation_library": "driftline",
+        "creation_library_version": __version__,
+        "creation_library_language": "Python",
+        "inference_library": "driftline",
+        "inference_library_version": record.driftline_version or "unknown",
+    }
+
+
+def stamped(groups: Groups, record: Record) -> Groups:
+    attributes = schema_attributes(record)
+    return {name: group.assign_attrs(attributes) for name, group in groups.items()}
 
 
 def arrays_of(group: Any) -> Arrays:

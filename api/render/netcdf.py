@@ -6,6 +6,7 @@ A long array that a group holds already is not written again as text. In its pla
 
 from __future__ import annotations
 
+import io
 import json
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -36,7 +37,10 @@ def write(
         return item
 
     root = xarray.Dataset(attrs=attributes | {"record": json_text(plain(shortened(record)))})
-    xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(path, engine="h5netcdf")
+    # HDF5 can crash the process when a write fails, so it never sees the disk.
+    content = io.BytesIO()
+    xarray.DataTree.from_dict({"/": root, **groups}).to_netcdf(content, engine="h5netcdf")
+    path.write_bytes(content.getbuffer())
 
 
 def read(path: Path) -> tuple[Any, dict[str, Any]]:

@@ -24,7 +24,7 @@ class Outline(Result):
             for kind, shapes in self.variables.items()
         ]
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         declared = text.grid(self._declared(), left=2)
         lines = [f"{self.model} is valid", "", declared, "", *self.structure]
         rows = [["command", "methods that apply"]]

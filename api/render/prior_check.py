@@ -21,7 +21,7 @@ class PriorCheck(Result):
 
     record: PriorCheckRecord
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         heading = f"prior predictive check, seed {self.seed}"
         return f"{heading}\n\n{text.table(self.columns(), left=2)}\n\n{self.conclusion}"
 

@@ -14,10 +14,11 @@ from driftline.common import files
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.messages import Messages
+from driftline.common.wording import inert
 from driftline.inference.diagnostics.convergence import inference_data
 from driftline.render import charts, netcdf
 from driftline.render.formats import csv_text, json_text
-from driftline.render.groups import Groups, filled, labelled, rows_of
+from driftline.render.groups import Groups, filled, labelled, rows_of, schema_attributes, stamped
 from driftline.render.report.contents import Answer, Section
 from driftline.render.tables import Columns, as_frame
 from driftline.results.record import Record, Rows, plain
@@ -46,6 +47,9 @@ class Result(ABC):
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *vars(self.record)})
+
+    def __str__(self) -> str:
+        return inert(self._text())
 
     def __repr__(self) -> str:
         return str(self)
@@ -77,7 +81,7 @@ class Result(ABC):
         """An InferenceData under ArviZ 0.23, and a DataTree under ArviZ 1."""
         if not (groups := self.groups()):
             raise UsageError("this result has nothing for ArviZ", hint="save a run as a .nc file")
-        return inference_data(groups, _attributes(self.record))
+        return inference_data(stamped(groups, self.record), _attributes(self.record))
 
     def to_html(self) -> str:
         """The report, as one page that needs no other file."""
@@ -109,7 +113,7 @@ class Result(ABC):
         messages.warn(concerns)
 
     @abstractmethod
-    def __str__(self) -> str:
+    def _text(self) -> str:
         """The answer as the terminal shows it."""
 
     @abstractmethod
@@ -155,6 +159,7 @@ def _attributes(record: Record) -> dict[str, Any]:
     if len(texts) > 1:
         texts = {name: f"# {name}\n{text}" for name, text in texts.items()}
     return {
+        **schema_attributes(record),
         **{key: value for key, value in vars(record).items() if isinstance(value, str | float)},
         "format_version": record.format_version,
         "seed": record.seed,
@@ -178,7 +183,8 @@ def _write_json(result: Result, path: Path) -> None:
 def _write_netcdf(result: Result, path: Path) -> None:
     record = result.record
     constants = filled({"constants": labelled(record.provenance.constants, [])})
-    netcdf.write(path, record.to_dict(), result.groups() | constants, _attributes(record))
+    groups = stamped(result.groups() | constants, record)
+    netcdf.write(path, record.to_dict(), groups, _attributes(record))
 
 
 def _write_html(result: Result, path: Path) -> None:

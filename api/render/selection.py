@@ -105,7 +105,7 @@ class Selection(Result):
         )
         return [Section("The evidence over time", words, self.panels())]
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         ranked = sorted(self.models.items(), key=lambda pair: -pair[1]["score"])
         shown = [column for column in _SHOWN if column[0] in ranked[0][1]]
         rows = [[name, *(_cell(m[key], form) for key, _, form in shown)] for name, m in ranked]

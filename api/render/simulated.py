@@ -18,7 +18,7 @@ from driftline.results.record import Arrays
 class Simulated(Result):
     """The `parameters` used, and the `states`, `observations` and `inputs` as (row, *shape)."""
 
-    def __str__(self) -> str:
+    def _text(self) -> str:
         return text.table(self.columns(as_text=True))
 
     def columns(self, as_text: bool = False) -> Columns:

@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+
+from driftline.common.wording import inert
 
 _MOST_ROWS = 40
 
@@ -31,6 +34,7 @@ def figure(value: Any, statistic: str = "") -> str:
 
 def grid(rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Cells in aligned columns. The first `left` columns hold words, and the rest numbers."""
+    rows = [[re.sub("[\t\n]", " ", inert(cell)) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

@@ -5,13 +5,15 @@ from __future__ import annotations
 import os
 import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
+from driftline.cli.delivery import save_text
 from driftline.cli.sensors.tables import Columns, Delivery, places
 from driftline.common.errors import DataError, UsageError
-from driftline.common.files import checked_target, replacing
+from driftline.common.files import checked_target
 from driftline.common.progress import progress_reporter
 from driftline.common.wording import counted, quoted
 from driftline.data.columns import some
@@ -77,8 +79,7 @@ def run(
     delivery.messages.warn(found.warnings.concerns)
     columns = _kept(found.columns, only) if only else found.columns
     if store:
-        with replacing(store) as scratch:
-            scratch.write_text(found.library.to_json(), encoding="utf-8")
+        delivery.other_files[store] = partial(save_text, found.library.to_json())
         delivery.messages.note(f"{library} holds {counted(len(found.library.voices), 'source')}")
     unit = "radian" if radians else "degree"
     delivery.send(_in_radians(columns) if radians else columns, method=method, unit=unit)

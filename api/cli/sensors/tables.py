@@ -5,14 +5,17 @@ from __future__ import annotations
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.cli.console import write
+from driftline.cli.console import printable
+from driftline.cli.delivery import Save, deliver, save_text
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
-from driftline.common.files import checked_target, replacing
+from driftline.common.files import checked_target
 from driftline.common.messages import Messages
 from driftline.common.wording import listed, quoted
 from driftline.data.columns import folded
@@ -42,6 +45,7 @@ class Delivery:
             checked_target(path, [".csv", ".json"], read): path.lower().endswith(".json")
             for path in outputs
         }
+        self.other_files: dict[Path, Save] = {}
 
     def send(self, columns: Columns, **details: Any) -> None:
         def text(as_json: bool) -> str:
@@ -52,11 +56,15 @@ class Delivery:
             said["warning_codes"] = self.messages.warning_codes
             return json_text(plain(about | columns | {"details": details} | said))
 
-        for target, as_json in self.targets.items():
-            with replacing(target) as scratch:
-                scratch.write_text(text(as_json), encoding="utf-8", newline="")
-        if self.as_json or not self.targets:
-            write(text(self.as_json))
+        tables = {
+            target: partial(save_text, text(as_json)) for target, as_json in self.targets.items()
+        }
+        deliver(
+            self.other_files | tables,
+            lambda: printable(text(self.as_json)),
+            ".json" if self.as_json else ".csv",
+            printed=self.as_json or not tables,
+        )
 
 
 class Slots(NamedTuple):
