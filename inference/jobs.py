@@ -23,6 +23,7 @@ from driftline.inference.core.snapshots import (
 )
 from driftline.inference.diagnostics import coarse_steps
 from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose
+from driftline.inference.diagnostics.footprint import require_room
 from driftline.inference.diagnostics.support import check_support
 
 if TYPE_CHECKING:
@@ -64,6 +65,7 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         require_same_rows(saver.latest, series, may_grow=not fitting)
         if saver.latest and "run" in saver.latest:
             return restored_run(saver.latest["run"])
+    require_room(job)
     answer = job.method.solve(job, services)
     if job.filter:
         answer.details["filter"] = job.filter.name

@@ -27,6 +27,7 @@ _OF_STATES = ("filter", "smooth", "forecast")
 _OF_PARTICLES = ("particles", "replicates", "resample", "ess_threshold", "moves")
 _OF_SAMPLERS = ("draws", "chains", "replicates")
 _ESTIMATE = Lazy("driftline.inference.estimation:estimate")
+_ISLANDS = Lazy("driftline.inference.parameters.smc:chains_and_draws")
 
 
 @functools.lru_cache(maxsize=32)
@@ -68,6 +69,7 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
         engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),
         promote=_linear_params,
+        population=_ISLANDS,
     )
 
 
@@ -83,6 +85,7 @@ HMM = Method(
     auto="the states take finitely many values, so this is exact",
     source=Lazy("driftline.compiler.kernels.hmm:listing"),
     engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
+    population=_ISLANDS,
 )
 BOOTSTRAP = Method(
     "bootstrap",
@@ -92,6 +95,7 @@ BOOTSTRAP = Method(
     options=_OF_PARTICLES,
     source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (False,)),
+    population=_ISLANDS,
 )
 # Users know two methods as `smc`: this particle filter, and SMC² over the params.
 ADAPTED = Method(
@@ -104,6 +108,7 @@ ADAPTED = Method(
     source=Lazy("driftline.compiler.kernels.particle:listing", (True,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (True,)),
     promote=_conditionally_linear_params,
+    population=_ISLANDS,
 )
 METHODS = (
     KALMAN,
@@ -140,6 +145,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.smc:fit"),
         options=("filter", *_OF_SAMPLERS),
         auto="it applies to every model, and gives the evidence",
+        population=_ISLANDS,
     ),
     Method(
         "pmmh",
@@ -147,6 +153,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.pmmh:fit"),
         options=("filter", "draws", "chains"),
         ignores=("replicates",),
+        population=Lazy("driftline.inference.parameters.pmmh:chains_and_draws"),
     ),
     Method(
         "nuts",

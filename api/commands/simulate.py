@@ -13,6 +13,7 @@ from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables, announce
 from driftline.common.errors import UsageError
 from driftline.data.dataset import Dataset, regular_dataset
+from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.diagnostics.coarse_steps import coarse_steps
 from driftline.inference.states import simulation
 from driftline.render.simulated import Simulated
@@ -31,6 +32,8 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
 
     def answer(rows: Dataset, runner: Runner) -> Simulated:
         context = announce(runner, model, program, rows, rows)
+        width = sum(v.size for v in (*program.reported, *program.observations))
+        require_memory(NUMBER * width * len(rows.series), "the number of rows or of states")
         started = time.perf_counter()
         drawn = simulation.simulate(program, rows.series, runner.options.seed)
         seconds = time.perf_counter() - started

@@ -53,6 +53,7 @@ class Method:
         engine: for a filter, its engine for (program, series, options, predictive).
         promote: for a filter, the program in which the params that it can learn analytically for
             a task are states.
+        population: its chains, and the draws in each, when it draws a path for each of them.
     """
 
     name: str
@@ -70,6 +71,7 @@ class Method:
     source: Callable[[Program], str] | None = None
     engine: Callable[[Program, Series, Options, bool], Engine] | None = None
     promote: Callable[[str, Program], Program] | None = None
+    population: Callable[[Options], tuple[int, int]] | None = None
 
     @property
     def resamples(self) -> bool:

@@ -14,13 +14,19 @@ from driftline.common.errors import UsageError
 from driftline.inference.core.series import Floats
 
 USABLE = 0.8  # the rest is for Python, its libraries and the data
+NUMBER = 8  # bytes
+FEWEST_TO_SMOOTH = 500  # particles, however long the series
+
+
+def fits(needed: int) -> bool:
+    return needed <= USABLE * memory_limit()
 
 
 def require_memory(needed: int, culprit: str) -> None:
-    if needed > USABLE * (limit := memory_limit()):
+    if not fits(needed):
         raise UsageError(
             f"this run needs {needed / 2**30:,.1f} GiB of memory, "
-            f"and it may use {USABLE * limit / 2**30:,.1f} GiB here",
+            f"and it may use {USABLE * memory_limit() / 2**30:,.1f} GiB here",
             hint=f"lower {culprit}",
         )
 

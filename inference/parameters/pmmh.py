@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
@@ -24,7 +25,7 @@ from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.proposal import StudentTProposal
 from driftline.inference.parameters.tails import noisiest_tail
 from driftline.inference.parameters.tuning import PILOT_DRAWS, Tuner, fit_with
-from driftline.inference.states.smoothing import add_paths, require_room_for_paths
+from driftline.inference.states.smoothing import add_paths
 
 CHAINS, DRAWS = 4, 1000
 DISCARDED = 100  # iterations, since the starts' likelihoods are fresh estimates, and so too low
@@ -44,9 +45,12 @@ def fit(job: Job, services: Services) -> Run:
     return fit_with(_fit, job, services)
 
 
+def chains_and_draws(options: Options) -> tuple[int, int]:
+    return options.chains or CHAINS, options.draws or DRAWS
+
+
 def _fit(tuner: Tuner) -> Run:
-    chains, draws = tuner.options.chains or CHAINS, tuner.options.draws or DRAWS
-    require_room_for_paths(tuner.likelihood.plain, chains * draws)
+    chains, draws = chains_and_draws(tuner.options)
     pilot = tuner.sample(1, 2 * PILOT_DRAWS + 20 * tuner.prior.dimension)
     variance_of_one = pilot.log_likelihood_variance * tuner.likelihood.particles
     tuner.improve(pilot.log_likelihood_variance, choice.CHAINS)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 from functools import partial
 
@@ -15,7 +14,7 @@ from driftline.inference.core.snapshots import Saver, Snapshot
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.parameters.adaptation import AdaptiveSampler
 from driftline.inference.parameters.tuning import Tuner, fit_with
-from driftline.inference.states.smoothing import add_paths, require_room_for_paths
+from driftline.inference.states.smoothing import add_paths
 
 ISLANDS, DRAWS = 4, 500
 
@@ -30,9 +29,7 @@ def sample_parameters(method: str, tuner: Tuner) -> Run:
     Returns:
         The evidence, `draws` as (island, draw, *shape), and a path for each draw.
     """
-    shape = _population(tuner.options)
-    require_room_for_paths(tuner.likelihood.plain, math.prod(shape))
-    sampler = tuner.sample(*shape)
+    sampler = tuner.sample(*chains_and_draws(tuner.options))
     sampler.bridge_evidence()
     run = result_of(method, sampler)
     add_paths(run, tuner.likelihood, tuner.program, sampler.log_likelihood_variance)
@@ -50,7 +47,7 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
     trace, table = np.zeros((rows, 2)), engine.new_table()
     if saved := saver.latest if saver else None:
         tuner.likelihood = replace(tuner.likelihood, particles=saved["particles"])
-    sampler = tuner.start(*_population(tuner.options))
+    sampler = tuner.start(*chains_and_draws(tuner.options))
     if saved:
         sampler.restore(saved["sampler"])
         trace[: saved["rows"]], table[: saved["rows"]] = saved["trace"], saved["table"]
@@ -78,7 +75,7 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
     return run
 
 
-def _population(options: Options) -> tuple[int, int]:
+def chains_and_draws(options: Options) -> tuple[int, int]:
     return options.chains or max(options.replicates or 0, ISLANDS), options.draws or DRAWS
 
 

@@ -13,7 +13,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys
-from driftline.inference.core.memory import require_memory
+from driftline.inference.core.memory import FEWEST_TO_SMOOTH
 from driftline.inference.core.results import QUANTILES, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
@@ -31,7 +31,7 @@ from driftline.inference.states.filtering import (
     replicate_concerns,
 )
 
-MOST_BYTES, FEWEST_PARTICLES = 2**30, 500  # a long series gets fewer particles, to hold every row's
+MOST_BYTES = 2**30  # a long series gets fewer particles, to hold every row's
 # The effective number of different paths at the worst row, for an error of 3% or 10% of an sd.
 ENOUGH_PATHS, TOO_FEW_PATHS = 1000, 100
 MOST_REPLICATES, MOST_WORK = 48, 4e8  # particle-steps; past these a warning is better than a wait
@@ -74,7 +74,7 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
     particles = (
         1
         if engine.exact
-        else options.particles or max(FEWEST_PARTICLES, min(PARTICLES, affordable))
+        else options.particles or max(FEWEST_TO_SMOOTH, min(PARTICLES, affordable))
     )
     found = smoother.many_paths(theta, rng, particles, "smoothing")
     chosen = FilterLikelihood(engine, particles)
@@ -142,12 +142,6 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
             Concern("paths-merged", message, "Raise --particles or --replicates.", serious=True)
         )
     return run
-
-
-def require_room_for_paths(engine: Engine, draws: int) -> None:
-    """They are drawn last, and sorted in a copy, so a refusal then would waste the whole run."""
-    width = 3 * sum(v.size for v in engine.reported) + engine.series.observations.shape[1]
-    require_memory(8 * draws * len(engine.series) * width, "--draws or --chains")
 
 
 def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance: float) -> None:
