@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import os
 import secrets
+import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from driftline.common.errors import UsageError
 from driftline.common.wording import listed
+
+# Virus scanners and folder synchronisers let go of a file within these pauses, in seconds.
+_PAUSES = (0.01, 0.05, 0.25, 1.0)
 
 
 def checked_target(
@@ -47,9 +51,25 @@ def replacing(target: Path) -> Iterator[Path]:
             os.fsync(file.fileno())
         if target.exists():
             scratch.chmod(target.stat().st_mode)
-        scratch.replace(target)
+        _put_in_place(scratch, target)
     except OSError as error:
         raise UsageError(f"cannot write {target}: {error.strerror or error}") from None
     finally:
         with suppress(OSError):  # it was never made, or its folder is out of reach
             scratch.unlink()
+
+
+def _put_in_place(scratch: Path, target: Path) -> None:
+    """Windows cannot replace a file while any program has it open, and cannot wait for that."""
+    for pause in _PAUSES:
+        with suppress(PermissionError):
+            scratch.replace(target)
+            return
+        time.sleep(pause)
+    try:
+        scratch.replace(target)
+    except PermissionError:
+        raise UsageError(
+            f"cannot write {target}: it is open in another program, or protected",
+            hint="close it there, or choose another name",
+        ) from None

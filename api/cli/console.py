@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import errno
 import os
+import stat
 import sys
 from contextlib import suppress
 from typing import TextIO
@@ -23,6 +25,8 @@ def write(content: str | bytes) -> None:
     except BrokenPipeError:
         raise
     except OSError as error:
+        if error.errno == errno.EINVAL and stat.S_ISFIFO(os.fstat(sys.stdout.fileno()).st_mode):
+            raise BrokenPipeError from None  # as Windows reports it
         abandon(sys.stdout)
         raise UsageError(f"cannot write to standard output: {error.strerror}") from None
 

@@ -35,13 +35,21 @@ def require_memory(needed: int, culprit: str) -> None:
 def memory_limit() -> float:
     """The least of the machine's memory, a container's or batch job's limit, and `ulimit -v`."""
     limits = [group_limit(Path("/proc/self/cgroup"), Path("/sys/fs/cgroup"))]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    limits.append(_machine_memory())
     with suppress(ImportError):
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
     return min(limit for limit in limits if limit > 0)
+
+
+def _machine_memory() -> int:
+    try:
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):  # as on Windows; psutil is slower to import
+        import psutil  # type: ignore[import-untyped]
+
+        return psutil.virtual_memory().total
 
 
 def group_limit(membership: Path, mount: Path) -> float:
