@@ -180,3 +180,17 @@ def test_arviz_takes_the_file_of_a_comparison(folder):
                 *group.attrs
             }
     assert not driftline.open("a.nc").results["mle"].draws
+
+
+@pytest.mark.parametrize(
+    "reading",
+    [
+        "e ~ Normal(x, 1)\n y = exp(e)",
+        "e ~ Normal(x, 1)\n y = tanh(2 * e + 1)",
+        "y ~ Truncated(Normal(x, 1), lower=0)",
+    ],
+)
+def test_derived_distributions_are_pickled(reading):
+    blocks = "init { x ~ Normal(0, 1) }\nstep { x' ~ Normal(x, 1) }"
+    model = driftline.parse(f"state x\nobs y\n{blocks}\nobserve {{ {reading} }}")
+    assert pickle.loads(pickle.dumps(model)).compile() == model.compile()

@@ -106,6 +106,7 @@ def test_a_fit_whose_journal_took_another_course_starts_again(entry, monkeypatch
     saved = Checkpoint("kept")
     saved.snapshots[""]["journal"]["checksums"][entry] += 1
     saved.keep("", saved.snapshots[""])
+    saved.release()
     for name, starts_again in (("kept", True), ("sound", False), ("kept", False)):
         resumed = nile().fit(flows(25), draws=30, checkpoint=name)
         assert numbers(resumed) == numbers(unbroken)
@@ -227,9 +228,9 @@ checkpoints.SECONDS_BETWEEN_WRITES, checkpoints.SHARE_OF_TIME = 0, 1e9
 model, sds = driftline.load(sys.argv[1]), {"level_sd": 40, "noise_sd": 120}
 result = model.filter("flows.csv", set=sds, checkpoint="kept", seed=1)
 result.save("result.json")
-book = checkpoints.Checkpoint("kept")
 for _ in sys.stdin:
     if not (child := os.fork()):
+        book = checkpoints.Checkpoint("kept")
         while True:
             book.keep("", book.snapshots[""])
             result.save("result.json")
