@@ -11,20 +11,12 @@ from driftline.compiler.elementwise import dependents
 from driftline.compiler.graph import Node, apply, broadcast, concat, equal, literal, symbol, where
 from driftline.compiler.ode.switches import JUMPS, MIDDLE, find_switches
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
+from driftline.compiler.ode.tableau import FIFTH_ORDER_ERROR, STAGES, THIRD_ORDER_ERROR
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.runtime import accuracy
 from driftline.compiler.traversal import rebuild, substitute, walk
 
-# The pair of orders 5 and 4 of Dormand and Prince (1980). The last stage is the step's end.
-_STAGES = (
-    (1 / 5, (1 / 5,)),
-    (3 / 10, (3 / 40, 9 / 40)),
-    (4 / 5, (44 / 45, -56 / 15, 32 / 9)),
-    (8 / 9, (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729)),
-    (1.0, (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656)),
-    (1.0, (35 / 384, 0.0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84)),
-)
-_ERROR = (71 / 57600, 0.0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_ESTIMATES = FIFTH_ORDER_ERROR, THIRD_ORDER_ERROR
 
 # The piece being solved runs from BEGIN + FIRST to BEGIN + LAST, and ELAPSED counts within it.
 CLOCK = BEGIN, DURATION, FIRST, LAST = [
@@ -62,7 +54,7 @@ class Stepping:
         jumps = concat(node for node in dependents(self._rates, {y}) if node.op in JUMPS)
         first, sides, noise = self._at([self._rates, jumps, self._rounding()], ELAPSED, y)
         slopes, crosses = [first], literal(False)
-        for share, weights in _STAGES:
+        for share, weights in STAGES:
             end = y + h * _combined(weights, slopes)
             slope, new_sides = self._at([self._rates, jumps], ELAPSED + share * h, end)
             slopes.append(slope)
@@ -70,12 +62,13 @@ class Stepping:
         size = apply("maximum", apply("maximum", _size(y), _size(end)), accuracy.DEPTH * self._peak)
         allowed = self._tolerance * size + h * noise + accuracy.LEAST
         excused = (h <= accuracy.INSTANT * length) & (equal(y, 0) | crosses)
-        errors = h * _combined(_ERROR, slopes) / where(excused, math.inf, allowed)
-        square = arrays.total(errors * errors)
+        scale = h / where(excused, math.inf, allowed)
+        fine, rough = (arrays.total((scale * _combined(w, slopes)) ** 2) for w in _ESTIMATES)
+        # Together the two estimates fall as the eighth power of the step.
+        square = fine * (fine / (fine + 0.01 * rough + accuracy.LEAST))
         going = (ELAPSED < length) & (TRIES < MOST_STEPS)  # noqa: SIM300
         taken = going & (square <= 1)
-        # The error's fourth root serves for its fifth, and is much quicker to find.
-        factor = accuracy.SAFETY / ((square**0.5) ** 0.5) ** 0.5
+        factor = accuracy.SAFETY / (((square**0.5) ** 0.5) ** 0.5) ** 0.5
         factor = apply("minimum", factor, accuracy.MOST_GROWTH)
         factor = where(factor > 1 / accuracy.MOST_GROWTH, factor, 1 / accuracy.MOST_GROWTH)
         elapsed = where(taken, where(h < length - ELAPSED, ELAPSED + h, length), ELAPSED)
