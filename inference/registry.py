@@ -49,10 +49,19 @@ def _whole_param(program: Program) -> ModelError | None:
     return None
 
 
+class _FirstOf(NamedTuple):
+    """Unlike a closure, it can be sent to another process."""
+
+    finders: tuple[Lazy, ...]
+
+    def __call__(self, program: Program) -> DriftlineError | None:
+        return next(filter(None, (find(program) for find in self.finders)), None)
+
+
 def _weighing(name: str, *others: Lazy) -> Callable[[Program], DriftlineError | None]:
     """The obstacles to a method that weighs by the density of the readings."""
     finders = (*others, Lazy("driftline.compiler.structure.noiseless:noiseless_obstacle", (name,)))
-    return lambda program: next(filter(None, (find(program) for find in finders)), None)
+    return _FirstOf(finders)
 
 
 def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:

@@ -1,6 +1,7 @@
 """A method is one record, and an option is one row."""
 
 import inspect
+import pickle
 import re
 from importlib import import_module
 from pathlib import Path
@@ -43,6 +44,7 @@ def test_a_record_names_functions_and_options_that_exist(method):
     for lazy in (value for value in vars(method).values() if isinstance(value, Lazy)):
         module, name = lazy.path.split(":")
         assert callable(getattr(import_module(module), name))
+    assert pickle.loads(pickle.dumps(method)) == method
     assert {*method.options, *method.ignores} <= requests.Estimate.table().keys()
 
 

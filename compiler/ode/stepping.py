@@ -16,8 +16,6 @@ from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.runtime import accuracy
 from driftline.compiler.traversal import rebuild, substitute, walk
 
-_ESTIMATES = FIFTH_ORDER_ERROR, THIRD_ORDER_ERROR
-
 # The piece being solved runs from BEGIN + FIRST to BEGIN + LAST, and ELAPSED counts within it.
 CLOCK = BEGIN, DURATION, FIRST, LAST = [
     symbol("bound", name) for name in ("begin", "duration", "first", "last")
@@ -31,6 +29,19 @@ def _size(node: Node) -> Node:
 
 def _combined(weights: Sequence[float], slopes: Sequence[Node]) -> Node:
     return sum((w * slope for w, slope in zip(weights, slopes, strict=True)), literal(0.0))
+
+
+def _squared_error(scale: Node, slopes: Sequence[Node]) -> Node:
+    """Of a step, where `scale` is its length over each element's allowance."""
+    fifth = (scale * _combined(FIFTH_ORDER_ERROR, slopes)) ** 2
+    third = (scale * _combined(THIRD_ORDER_ERROR, slopes)) ** 2
+    fine, rough = arrays.total(fifth), arrays.total(third)
+    # Together the two estimates fall as the eighth power of the step.
+    usual = fine * (fine / (fine + 0.01 * rough + accuracy.LEAST))
+    # But the finer one passes through 0 near the edge of stability, where the rougher is as large
+    # as the step's whole change.
+    change = (scale * (_size(slopes[0]) + _size(_combined(STAGES[-1][1], slopes[:-1])))) ** 2
+    return usual + arrays.total(third * (third / (third + change / 400 + accuracy.LEAST)) ** 3)
 
 
 class Stepping:
@@ -63,9 +74,7 @@ class Stepping:
         allowed = self._tolerance * size + h * noise + accuracy.LEAST
         excused = (h <= accuracy.INSTANT * length) & (equal(y, 0) | crosses)
         scale = h / where(excused, math.inf, allowed)
-        fine, rough = (arrays.total((scale * _combined(w, slopes)) ** 2) for w in _ESTIMATES)
-        # Together the two estimates fall as the eighth power of the step.
-        square = fine * (fine / (fine + 0.01 * rough + accuracy.LEAST))
+        square = _squared_error(scale, slopes)
         going = (ELAPSED < length) & (TRIES < MOST_STEPS)  # noqa: SIM300
         taken = going & (square <= 1)
         factor = accuracy.SAFETY / (((square**0.5) ** 0.5) ** 0.5) ** 0.5
