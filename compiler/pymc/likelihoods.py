@@ -1,6 +1,6 @@
 """Log densities as expressions, for terms that are not a PyMC variable's own.
 
-PyMC's distributions give every density and mass. The expressions only choose and add them.
+The script's distributions give every density and mass. The expressions only choose and add them.
 """
 
 from __future__ import annotations
@@ -12,12 +12,11 @@ from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import TRUE, is_finite, log_add
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.links import Interval, clamped_ends, is_infinite
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.graph import Node, Shape, broadcast, literal, symbol, truth, where
 from driftline.compiler.pymc.expressions import Code
-from driftline.compiler.pymc.statements import Writer, call, family, shape_code, vectors
+from driftline.compiler.pymc.statements import Writer, call, family, shape_code, tails, vectors
 from driftline.compiler.traversal import rebuild, rewrite
 
 
@@ -86,12 +85,10 @@ def _log_mass(writer: Writer, law: Distribution, ends: Interval, seen: Node) -> 
     points = [*_with_steady_infinities(ends), lower, inside, upper]
     codes = writer.scope.write(points, [seen] * len(points))
     texts = [c.aligned(seen.ndim - n.ndim).argument for c, n in zip(codes, points, strict=True)]
-    tails = f"{law.name.lower()}_tails"
-    if isinstance(law, GramCharlier):
-        tails = f"{family(law)}.tails"
     groups = (f"({', '.join(group)})" for group in (texts[:2], texts[2:]))
     given = writer.keywords(law, seen.shape, seen)
-    text = call("log_mass", tails, *groups, _like(writer, seen.shape), vectors(law), *given)
+    like = _like(writer, seen.shape)
+    text = call("log_mass", tails(law), *groups, like, vectors(law), *given)
     return _named(writer, "log_mass", text, seen.shape)
 
 

@@ -19,7 +19,8 @@ from driftline.compiler.pymc.statements import call
 HELPERS = "driftline.compiler.pymc.standalone"
 PARTS = (
     *("data", "loops", "tensors", "terms", "families", "fractions", "tails", "hermite"),
-    *("angles", "unknowns", "observing", "chains", "stepping", "solving", "starting", "command"),
+    *("truncation", "angles", "unknowns", "observing", "chains", "stepping", "solving"),
+    *("starting", "command"),
 )
 OWN_NAMES = (
     "build_model",

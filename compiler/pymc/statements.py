@@ -10,8 +10,8 @@ import numpy as np
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import TRUE
-from driftline.compiler.distributions.circular import WrappedNormal
 from driftline.compiler.distributions.gram_charlier import GramCharlier
+from driftline.compiler.distributions.real import NormalMixture
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.graph import Node, Shape, positions, symbol, truth
 from driftline.compiler.program import Draw
@@ -22,6 +22,8 @@ from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.step import Density
 from driftline.compiler.traversal import symbols_in
+
+OWN_FAMILIES = ("WrappedNormal", "VonMises", "NormalMixture", "NegativeBinomial")
 
 
 def call(function: str, *arguments: str) -> str:
@@ -35,10 +37,18 @@ def shape_code(length: str, shape: Shape) -> str:
 
 def family(law: Distribution) -> str:
     if isinstance(law, Truncated):
-        return f"Truncated({family(law.dist)})"
+        whole = "whole=True" if law.support().whole else ""
+        return call("Truncated", family(law.dist), tails(law.dist), vectors(law), whole)
     if isinstance(law, GramCharlier):
         return f"GramCharlier({law.coefficients.shape[-1]})"
-    return "WrappedNormal()" if isinstance(law, WrappedNormal) else f"pm.{law.name}"
+    return f"{law.name}()" if law.name in OWN_FAMILIES else f"pm.{law.name}"
+
+
+def tails(law: Distribution) -> str:
+    """The function that gives its log tails, or for a mixture those of its components."""
+    if isinstance(law, GramCharlier):
+        return f"{family(law)}.tails"
+    return tails(law.components) if isinstance(law, NormalMixture) else f"{law.name.lower()}_tails"
 
 
 def _ranks(law: Distribution) -> dict[str, int]:
@@ -74,6 +84,7 @@ class Writer:
         given = law.arguments
         if isinstance(law, Truncated):
             given = law.dist.arguments | self._bounds(law.support(), "at_least", "at_most")
+            given |= self._bounds(law.dist.support(), "least", "greatest")
         ranks = [_ranks(law).get(key, 0) for key in given]
         whole_draws = arrays.some(seen, -1) if law.event_rank and seen.shape else seen
         used = [truth(whole_draws[(..., *[None] * rank)]) for rank in ranks]

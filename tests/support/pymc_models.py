@@ -50,6 +50,10 @@ class Built:
     def logp(self, flat):
         return float(self._logp(flat))
 
+    def terms(self, flat):
+        """Each variable's log density, element by element."""
+        return self._compile(self.model.logp(sum=False))(flat)
+
     def gradient(self, flat):
         return self._compile(self.model.dlogp())(flat)
 

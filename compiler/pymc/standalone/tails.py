@@ -9,8 +9,9 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
+from driftline.compiler.pymc.standalone.families import NegativeBinomial
 from driftline.compiler.pymc.standalone.fractions import log_fraction
-from driftline.compiler.pymc.standalone.terms import log_density, per_draw
+from driftline.compiler.pymc.standalone.terms import finite_gradient, log_density, log_sum, per_draw
 
 
 def both_tails(is_lower: Any, tail: Any) -> Any:
@@ -86,12 +87,28 @@ def studentt_tails(x: Any, nu: Any, mu: Any, sigma: Any) -> Any:
     return both_tails(pt.lt(x, mu), beta_tails(nu / (2 * root * (root + z)), nu / 2, nu / 2)[0])
 
 
-def normalmixture_tails(x: Any, w: Any, mu: Any, sigma: Any) -> Any:
-    parts = [pt.log(w) + tail for tail in normal_tails(x[..., None], mu, sigma)]
-    return [
-        part.max(axis=-1) + pt.logsumexp(part - part.max(axis=-1, keepdims=True), axis=-1)
-        for part in parts
-    ]
+def bernoulli_tails(x: Any, p: Any) -> Any:
+    return pt.log1p(-p), pt.log(p)
+
+
+def categorical_tails(x: Any, p: Any) -> Any:
+    below = pt.le(pt.arange(p.shape[-1]), x[..., None])
+    return pt.log((p * below).sum(axis=-1)), pt.log((p * ~below).sum(axis=-1))
+
+
+def binomial_tails(x: Any, n: Any, p: Any) -> Any:
+    return beta_tails(p, x + 1, n - x)[::-1]
+
+
+def poisson_tails(x: Any, mu: Any) -> Any:
+    return gamma_tails(mu, x + 1, pt.ones_like(mu))[::-1]
+
+
+def negativebinomial_tails(x: Any, mu: Any, alpha: Any) -> Any:
+    limit = pt.gt(alpha, NegativeBinomial.poisson_limit)
+    a = pt.switch(limit, 1.0, alpha)
+    pairs = zip(poisson_tails(x, mu), beta_tails(mu / (mu + a), x + 1, a)[::-1], strict=True)
+    return [pt.switch(limit, *pair) for pair in pairs]
 
 
 def log_between(start: Any, end: Any) -> Any:
@@ -106,14 +123,18 @@ def log_mass(
     tails: Any, ends: Any, support: Any, like: Any, vectors: tuple[str, ...] = (), **given: Any
 ) -> Any:
     """log P(ends[0] < X ≤ ends[1]), in the shape of `like`. `support` is X's least value, one
-    inside its range, and its greatest."""
-    given, (lower, inside, upper) = per_draw(like, vectors, given), support
+    inside its range, and its greatest. With weights `w`, X is a mixture of such components."""
+    if "w" in given:  # between two components, neither tail of the whole would keep its digits
+        weights = finite_gradient(given.pop("w"))
+        ends, support = ([pt.as_tensor(x)[..., None] for x in group] for group in (ends, support))
+        masses = log_mass(tails, ends, support, like[..., None] + pt.zeros_like(weights), **given)
+        return log_sum(pt.log(weights) + masses)
+    lower, inside, upper = support
 
     def anywhere(x: Any) -> Any:
         under, over = pt.le(x, lower), pt.ge(x, upper)
-        below, beyond = tails(
-            **per_draw(like, (), {"x": pt.switch(under | over, inside, x)}), **given
-        )
+        point = pt.switch(under | over, inside, x)
+        below, beyond = tails(**per_draw(like, vectors, {"x": point, **given}))
         return (
             pt.switch(under, -np.inf, pt.switch(over, 0.0, below)),
             pt.switch(under, 0.0, pt.switch(over, -np.inf, beyond)),

@@ -5,6 +5,7 @@ from typing import Any
 import numba
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.graph.replace import graph_replace
@@ -62,6 +63,13 @@ def log_densities(
 ) -> Any:
     """Of independent elements, in the shape of `like`."""
     return log_density(family, **per_draw(like, vectors, {"value": value, **given}))
+
+
+def log_sum(terms: Any) -> Any:
+    """log Σ exp over the last axis. PyTensor's own underflows unless the graph is optimised."""
+    top = pytensor.gradient.disconnected_grad(terms.max(axis=-1))
+    top = pt.switch(pt.isinf(top), 0.0, top)
+    return top + pt.log(pt.exp(terms - top[..., None]).sum(axis=-1))
 
 
 def finite_or_impossible(logs: Any) -> Any:
