@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # An editable install leaves our own source without bytecode, which slows every start.
 BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
-.PHONY: demo setup test lint types test-pymc studies calibration error-bars benchmarks interpreter
+.PHONY: demo setup test lint types test-pymc studies calibration error-bars benchmarks fuzz interpreter
 .PHONY: test-lowest test-windows test-arm
 
 demo: $(VENV)/.installed
@@ -65,6 +65,9 @@ build/win-64:
 
 build/linux-aarch64:
 	$(CONDA_PYTHON) libstdcxx sysroot_linux-aarch64=2.28
+
+fuzz: $(VENV)/.installed-dev
+	PYTHONPATH=tests $(BIN)/python -m fuzz
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

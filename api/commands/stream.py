@@ -23,7 +23,7 @@ from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.data.streams.resuming import ResumableReader
 from driftline.data.streams.rows import Row
 from driftline.inference import registry
-from driftline.inference.core.snapshots import SHARE_OF_TIME, refusal
+from driftline.inference.core.snapshots import SHARE_OF_TIME, refusal, restoring
 from driftline.inference.diagnostics.support_screen import SupportScreen
 from driftline.inference.states.streaming import RunningFilter
 from driftline.render.updates import Layout, Update
@@ -77,9 +77,10 @@ class OnlineFilter:
         runner.introduce(choice)
         runner.note_ignored_options([choice])
         if checkpoint and saved:
-            self._filter.restore(saved["filter"])
-            self.rows, last = saved["reader"]["rows"], self._filter.bank.row - 1
-            place = self._filter.window.place(last)
+            with restoring():
+                self._filter.restore(saved["filter"])
+                self.rows, last = saved["reader"]["rows"], self._filter.bank.row - 1
+                place = self._filter.window.place(last)
             self._messages.note(f"resuming from {checkpoint.name}, after {place}")
         self._rows_saved = self.rows
         if checkpoint:

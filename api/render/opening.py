@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -68,9 +69,20 @@ def open(path: str | os.PathLike[str]) -> Result:
         result = result_of(kinds.from_dict(content))
         result.record.share(constants=arrays_of(groups.pop("constants", None)))
         result.restore(groups)
-    except (OSError, ValueError, LookupError, TypeError, AttributeError, RuntimeError):
+        _try_out(result)
+    except DataError:
+        raise
+    except Exception:  # a value of the wrong kind can fail in any way
         raise DataError(f"{file} is damaged, or is not a Driftline result", hint=_REMEDY) from None
     return result
+
+
+def _try_out(result: Result) -> None:
+    """Use each value once, so that a damaged file is refused here and not when it is shown."""
+    str(result)
+    result.record.to_dict()
+    with suppress(UsageError):  # not every result has a table
+        result.to_pandas()
 
 
 def _require_known_version(file: Path, version: int) -> None:

@@ -26,7 +26,7 @@ from driftline.compiler.structure.state_ranges import out_of_reach
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats, Integers, Series
-from driftline.inference.core.snapshots import Snapshot, restore_arrays
+from driftline.inference.core.snapshots import Snapshot, is_count, refusal, restore_arrays
 
 SECONDS_IN_A_CALL = 0.2  # compiled code cannot be interrupted, so it gets the rows in portions
 LOSS_THAT_MATTERS = 0.01
@@ -247,6 +247,8 @@ class Bank(ABC):
         return {"row": self.row, **{name: v.copy() for name, v in self.named_arrays().items()}}
 
     def restore(self, snapshot: Snapshot) -> None:
+        if not is_count(snapshot["row"]):
+            raise refusal("it is damaged")
         self.row = snapshot["row"]
         restore_arrays(self.named_arrays(), snapshot)
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import hashlib
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +30,36 @@ def refusal(problem: str) -> UsageError:
         f"cannot resume from the checkpoint: {problem}",
         hint="it is left as it was; to start afresh, delete it or name another file",
     )
+
+
+@contextmanager
+def restoring() -> Iterator[None]:
+    """Around code that takes a snapshot apart. A right checksum does not show who wrote a file."""
+    try:
+        yield
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        raise refusal("it is damaged") from error
+
+
+def require_like(saved: Any, fresh: Any) -> None:
+    """Whatever the two snapshots both name must be of one kind."""
+    if fresh is not None and _kind(saved) != _kind(fresh):
+        raise refusal("it is damaged")
+    if isinstance(fresh, dict):
+        for name in fresh.keys() & saved.keys():
+            require_like(saved[name], fresh[name])
+
+
+def _kind(value: Any) -> Any:
+    if isinstance(value, np.ndarray):
+        return value.ndim, np.issubdtype(value.dtype, np.inexact)
+    if isinstance(value, int | float | np.number):
+        return float
+    return list if isinstance(value, tuple) else type(value)
+
+
+def is_count(value: Any) -> bool:
+    return isinstance(value, int | np.integer) and not isinstance(value, bool) and bool(value >= 0)
 
 
 class Saver:
@@ -66,6 +97,7 @@ def digest(series: Series, rows: int) -> str:
     return found.hexdigest()
 
 
+@restoring()
 def require_same_rows(snapshot: Snapshot | None, series: Series, may_grow: bool) -> None:
     if snapshot is None:
         return
@@ -93,6 +125,7 @@ def run_snapshot(run: Run) -> Snapshot:
     return saved
 
 
+@restoring()
 def restored_run(saved: Snapshot) -> Run:
     parts = dict(saved)
     for part, record in _RECORDS.items():

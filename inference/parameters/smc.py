@@ -10,7 +10,7 @@ import numpy as np
 from driftline.common.options import Options
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
-from driftline.inference.core.snapshots import Saver, Snapshot
+from driftline.inference.core.snapshots import Saver, Snapshot, restoring
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.parameters.adaptation import AdaptiveSampler
 from driftline.inference.parameters.tuning import Tuner, fit_with
@@ -46,11 +46,13 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
     rows = len(engine.series)
     trace, table = np.zeros((rows, 2)), engine.new_table()
     if saved := saver.latest if saver else None:
-        tuner.likelihood = replace(tuner.likelihood, particles=saved["particles"])
+        with restoring():
+            tuner.likelihood = replace(tuner.likelihood, particles=saved["particles"])
     sampler = tuner.start(*chains_and_draws(tuner.options))
     if saved:
-        sampler.restore(saved["sampler"])
-        trace[: saved["rows"]], table[: saved["rows"]] = saved["trace"], saved["table"]
+        with restoring():
+            sampler.restore(saved["sampler"])
+            trace[: saved["rows"]], table[: saved["rows"]] = saved["trace"], saved["table"]
 
     def snapshot() -> Snapshot:
         return {

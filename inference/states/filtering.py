@@ -14,7 +14,7 @@ from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.engine import Bank, Engine, random_keys
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.core.snapshots import Saver, Snapshot
+from driftline.inference.core.snapshots import Saver, Snapshot, refusal, restore_arrays, restoring
 from driftline.inference.core.weights import replicate_error
 
 PARTICLES = 10_000
@@ -44,8 +44,11 @@ def _take_all_rows(bank: Bank, saver: Saver | None) -> tuple[Floats, Floats]:
     series = bank.engine.series
     trace, table = np.zeros((len(series), 2)), bank.engine.new_table()
     if saver and (saved := saver.latest):
-        bank.restore(saved["bank"])
-        trace[: bank.row], table[: bank.row] = saved["trace"], saved["table"]
+        with restoring():
+            bank.restore(saved["bank"])
+            if bank.row != saved["rows"]:
+                raise refusal("it is damaged")
+            restore_arrays({"trace": trace[: bank.row], "table": table[: bank.row]}, saved)
 
     def snapshot() -> Snapshot:
         return {"bank": bank.snapshot(), "trace": trace[: bank.row], "table": table[: bank.row]}

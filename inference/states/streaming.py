@@ -17,7 +17,7 @@ from driftline.common.options import Options
 from driftline.compiler.program import Program
 from driftline.inference.core.job import Method
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.core.snapshots import Snapshot, restore_arrays
+from driftline.inference.core.snapshots import Snapshot, require_like, restore_arrays
 from driftline.inference.core.weights import replicate_error
 from driftline.inference.states import filtering
 from driftline.inference.states.row_checks import row_concerns
@@ -196,6 +196,7 @@ class RunningFilter:
         }
 
     def restore(self, saved: Snapshot) -> None:
+        require_like(saved, self.snapshot())
         window, rows = self.window, self.engine.rows
         self.bank.restore(saved["bank"])
         restore_arrays(window.arrays(), saved["window"])

@@ -9,6 +9,8 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
+import click
+
 import driftline
 from driftline.cli import flags
 from driftline.commands.checkpoints import file as checkpoint_file
@@ -81,7 +83,7 @@ def models(rng):
 def settings(rng):
     given = mutations.of_text(rng, rng.choice(SETTINGS))
     kept(given)
-    driftline.parse(SETTABLE, set=flags._settings(None, None, (given,)))
+    driftline.parse(SETTABLE, set=flags._settings(None, click.Option(["--set"]), (given,)))
 
 
 def _read_both_ways(content, program, **keywords):
@@ -184,6 +186,13 @@ def checkpoints(rng):
 TARGETS = {
     target.__name__: target
     for target in (
-        models, settings, tables, dates, workbooks, json_results, netcdf_results, checkpoints
+        models,
+        settings,
+        tables,
+        dates,
+        workbooks,
+        json_results,
+        netcdf_results,
+        checkpoints,
     )
 }

@@ -2,9 +2,6 @@
 
 import random
 import warnings
-from contextlib import suppress
-
-import click
 
 from driftline.common.errors import DriftlineError
 
@@ -13,7 +10,7 @@ from fuzz.targets import TARGETS
 
 def attempt(target, seed):
     """An answer or a refusal in the user's terms is right. Anything that escapes is a fault."""
-    with warnings.catch_warnings(action="ignore"), suppress(click.UsageError):
+    with warnings.catch_warnings(action="ignore"):
         try:
             TARGETS[target](random.Random(f"{target} {seed}"))
         except DriftlineError as error:

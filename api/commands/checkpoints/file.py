@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.files import replacing
-from driftline.inference.core.snapshots import refusal
+from driftline.inference.core.snapshots import is_count, refusal
 
 VERSION = 2
 """Raised when a name in the file changes, or what it means. `migration` reads the earlier ones."""
@@ -66,7 +66,22 @@ def read_checkpoint(path: Path) -> Any:
 
     try:
         if expected == checksum.hexdigest().encode() + b"\n":
-            return json.loads(header, object_hook=restored) | {"format": version}
-    except (ValueError, TypeError):
+            content = json.loads(header, object_hook=restored)
+            if _is_checkpoint(content):
+                return content | {"format": version}
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError, RecursionError):
         pass
     raise refusal(f"{path.name} is damaged")
+
+
+def _is_checkpoint(content: Any) -> bool:
+    """Whether it has what is read before a method looks at its own snapshot."""
+    run = content["run"]
+    return (
+        "command" in run
+        and (run.get("seed") is None or is_count(run["seed"]))
+        and all(
+            isinstance(label, str) and is_count(snapshot.get("reader", snapshot)["rows"])
+            for label, snapshot in content["series"]
+        )
+    )

@@ -18,7 +18,7 @@ from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.data.time.steps import decimals_of
 from driftline.inference import registry
-from driftline.inference.core.snapshots import Snapshot
+from driftline.inference.core.snapshots import Snapshot, restoring
 
 _TILE = 256  # particles, followed by padding
 _SCORES = 3  # numbers between a Gaussian filter's factor and its steady update
@@ -40,6 +40,7 @@ _OPENINGS = {
 }
 
 
+@restoring()
 def identity(run: dict[str, Any]) -> dict[str, Any]:
     """Format 1 has a stream's reading options as they were typed, such as "comma" for ","."""
     typed = {name: value for name, value in run.items() if name in Reading.fields()}
@@ -47,6 +48,7 @@ def identity(run: dict[str, Any]) -> dict[str, Any]:
     return others | json.loads(json.dumps(Reading(**typed).given()))
 
 
+@restoring()
 def snapshots(
     saved: Mapping[str, Snapshot], run: Mapping[str, Any], program: Program
 ) -> dict[str, Snapshot]:

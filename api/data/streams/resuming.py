@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 import struct
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import asdict, fields, replace
 
 from driftline.common.concerns import Concern
@@ -12,7 +13,7 @@ from driftline.common.options import Reading
 from driftline.compiler.program import Program
 from driftline.data.streams.rows import Past, Row, RowReader
 from driftline.data.time.row_timer import RowTimer
-from driftline.inference.core.snapshots import Snapshot, refusal
+from driftline.inference.core.snapshots import Snapshot, refusal, require_like, restoring
 
 
 class ResumableReader(RowReader):
@@ -26,10 +27,16 @@ class ResumableReader(RowReader):
         self._saved, self._unsettled, self.owed = saved, saved is not None, 0
         self._first: list[str] = []
         self._accepted, self._count, self._digest = self._past, 0, b""
+        if saved is not None:
+            require_like(saved, self.snapshot())
 
     def _row(self, cells: Sequence[str], line: int | None) -> Row:
         if self._accepted.rows:
             return super()._row(cells, line)
+        with restoring() if self._saved else nullcontext():
+            return self._first_row(cells, line)
+
+    def _first_row(self, cells: Sequence[str], line: int | None) -> Row:
         if self._saved and self._choice.guessed and not self._saved["time_headers"]:
             self._times = []  # the saved rows were numbered, so these are too
         opening = [cells[at].strip() for at in self._times or range(len(cells))]
@@ -39,6 +46,7 @@ class ResumableReader(RowReader):
         kept = {field.name: saved[field.name] for field in fields(Past)}
         kept["timer"] = RowTimer.restored(saved["timer"])
         past = Past(**kept)
+        digest, count = bytes.fromhex(saved["digest"]), saved["count"]
         if bool(self._times) != bool(past.time_headers) or len(self._times) > len(saved["first"]):
             raise refusal("its stream had other time columns")
         self._unsettled, self._first = False, saved["first"]
@@ -46,7 +54,7 @@ class ResumableReader(RowReader):
             self.owed = past.rows
             return super()._row(cells, line)
         self._past = self._accepted = past
-        self._count, self._digest = saved["count"], bytes.fromhex(saved["digest"])
+        self._count, self._digest = count, digest
         self._given += self._count
         row = super()._row(cells, line)
         if opening != self._first:
