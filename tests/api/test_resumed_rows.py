@@ -68,7 +68,7 @@ def test_the_names_in_a_snapshot_are_those_of_format_2():
         ".timer": "instant instant_gap times leapt in_leap working_day",
         ".timer.dates": "parts form orders zoned period weeks guessed_weeks",
         ".timer.stopwatches": "unit local instant aligned earliest_day latest_day lost",
-        ".timer.stepper": "first last reached decimals off_grid",
+        ".timer.stepper": "first last reached decimals off_grid start",
         ".timer.evenness": "unit usual shortest longest largest decimals even",
     }
     _, saved = feed(case, case["lines"][1:3])

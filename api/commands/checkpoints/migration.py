@@ -188,7 +188,7 @@ def reader_from_format_1(saved: Snapshot) -> Snapshot:
         "instant": dates["last"] if dates else None,
         "instant_gap": dates["gap"] if dates else 0,
         "stopwatches": [_without(watch, "origin") for watch in stopwatches],
-        "stepper": _without(stepper, "clock", "start") | {"reached": past["time"]},
+        "stepper": _without(stepper, "clock") | {"reached": past["time"]},
         "evenness": [_evenness(evenness, k, unit) for k, unit in enumerate(units) if watching],
         "times": evenness["last"] if watching else [stepper["last"]],
         "leapt": 0,
