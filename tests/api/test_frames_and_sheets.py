@@ -1,5 +1,7 @@
 """Labelled arrays, columns of lists and spreadsheets give what a plain table gives."""
 
+import io
+import zipfile
 from datetime import datetime
 
 import numpy as np
@@ -14,7 +16,7 @@ from driftline.common.options import Reading
 from driftline.data.dataset import read_dataset
 from driftline.data.named import read_table
 
-from support.spreadsheets import ods, ods_number, ods_row, ods_text, xls, xlsx
+from support.spreadsheets import ods, ods_number, ods_row, ods_text, xls, xlsx, zipped
 from support.tables import saved, walk
 
 NAN = np.nan
@@ -154,3 +156,14 @@ def test_a_vast_sheet_is_refused(tmp_path):
     rows = [NAMES, ods_row(ods_number(1, repeats=10_000), repeats=1_000_000)]
     with pytest.raises(driftline.DataError, match="limit of 50,000,000 cells"):
         read_table(saved(tmp_path, ods(rows)))
+
+
+def test_a_row_past_the_last_is_refused(tmp_path):
+    archive = zipfile.ZipFile(io.BytesIO(xlsx([1, 2])))
+    parts = {name: archive.read(name) for name in archive.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    parts[sheet] = parts[sheet].replace(b'<row r="3"', b'<row r="1000000000"')
+    far = ods([NAMES, ods_row(repeats=2_000_000), ods_row(ods_number(1))])
+    for content in (zipped(parts), far):
+        with pytest.raises(driftline.DataError, match="1,048,576 rows"):
+            read_table(saved(tmp_path, content))

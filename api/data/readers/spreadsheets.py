@@ -13,6 +13,7 @@ from driftline.common.errors import DataError
 
 ZIP, XLS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
 
+MAX_ROWS = 1_048_576  # Excel's own limit
 MAX_CELLS = 50_000_000  # a few bytes of a file can stand for a billion cells
 _FIRST_DATE = 10_000  # in 1927. Shown as a time alone, a smaller serial number is no date
 _LITERAL = re.compile(r'"[^"]*"|[\\_*].|\[(?![hms]+\])[^\]]*\]|am/pm|a/p')
@@ -33,10 +34,10 @@ def read_book(content: bytes) -> Book:
         return _ods(content) if "content.xml" in archive.namelist() else _xlsx(content)
 
 
-def require_room(cells: int) -> None:
-    if cells > MAX_CELLS:
+def require_room(rows: int, cells: int) -> None:
+    if rows > MAX_ROWS or cells > MAX_CELLS:
         raise DataError(
-            f"a sheet spans more than the limit of {MAX_CELLS:,} cells",
+            f"a sheet spans more than the limit of {MAX_CELLS:,} cells or {MAX_ROWS:,} rows",
             hint="delete any stray cell far from the table, or save it as CSV",
         )
 
@@ -85,10 +86,11 @@ def _xlsx(content: bytes) -> Book:
 
 
 def _limited(rows: Iterable[Any]) -> list[Any]:
-    kept, cells = [], 0
+    kept: list[Any] = []
+    cells = 0
     for row in rows:
-        cells += len(row) + 1
-        require_room(cells)
+        cells += len(row)
+        require_room(len(kept) + 1, cells)
         kept.append(row)
     return kept
 
@@ -133,11 +135,11 @@ def _ods_rows(sheet: Any) -> list[list[Any]]:
         for cell in row.get_elements("table:table-cell|table:covered-table-cell"):
             start, width = width, width + (cell.repeated or 1)
             if (value := _ods_value(cell)) != "":
-                require_room(width)
+                require_room(1, width)
                 values += [""] * (start - len(values)) + [value] * (width - start)
         start, height = height, height + (row.repeated or 1)
         if values:
-            require_room(height * len(values))
+            require_room(height, height * len(values))
             rows += [[]] * (start - len(rows)) + [values] * (height - start)
     return rows
 

@@ -79,7 +79,7 @@ def _records(rows: list[list[Any]]) -> list[Record]:
     while texts and not any(texts[-1]):
         texts.pop()
     width = max((at + 1 for row in texts for at, cell in enumerate(row) if cell), default=0)
-    require_room(width * len(texts))
+    require_room(len(texts), width * len(texts))
     padded = ((row + [""] * width)[:width] for row in texts)
     return [
         (number, Comment(row[:1]) if row[0].startswith("# ") else row)
