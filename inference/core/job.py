@@ -17,6 +17,7 @@ from driftline.inference.core.snapshots import Saver
 
 if TYPE_CHECKING:
     from driftline.inference.core.engine import Engine
+    from driftline.inference.core.likelihood import DifferentiableLikelihood
 
 Answer = TypeVar("Answer")
 
@@ -51,6 +52,8 @@ class Method:
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
+        likelihood: its `DifferentiableLikelihood` for (program, series, options), if it has one.
+        find_gradient_obstacle: the line that leaves that likelihood with no exact gradient.
         promote: for a filter, the program in which the params that it can learn analytically for
             a task are states.
         population: its chains, and the draws in each, when it draws a path for each of them.
@@ -70,6 +73,8 @@ class Method:
     target: str = "numba"
     source: Callable[[Program], str] | None = None
     engine: Callable[[Program, Series, Options, bool], Engine] | None = None
+    likelihood: Callable[[Program, Series, Options], DifferentiableLikelihood] | None = None
+    find_gradient_obstacle: Callable[[Program], DriftlineError | None] | None = None
     promote: Callable[[str, Program], Program] | None = None
     population: Callable[[Options], tuple[int, int]] | None = None
 
@@ -80,6 +85,11 @@ class Method:
 
     def obstacle(self, program: Program) -> DriftlineError | None:
         return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
+
+    def has_gradient(self, program: Program) -> bool:
+        if self.likelihood is None or self.obstacle(program):
+            return False
+        return not (self.find_gradient_obstacle and _obstacle(self.find_gradient_obstacle, program))
 
     def promoted(self, task: str, program: Program) -> Program:
         return self.promote(task, program) if self.promote else program
@@ -122,6 +132,11 @@ class Job:
             return True
         is_filter = self.method.engine is not None
         return is_filter and bool(self.method.promoted(self.task, self.program).free_params)
+
+    def differentiable_likelihood(self) -> DifferentiableLikelihood:
+        """For a job whose filter `has_gradient`."""
+        assert self.filter and self.filter.likelihood
+        return self.filter.likelihood(self.program, self.series, self.options)
 
     def inner_engine(self) -> Engine:
         assert self.filter, f"{self.method.name} has no filter inside"

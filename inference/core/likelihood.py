@@ -1,9 +1,8 @@
 """All that a method for params knows of a model's data: their likelihood.
 
 Nothing here names a series, a state or an engine. So a likelihood need not come from a filter, and
-a sum over many series is one too. A method asks for the narrowest protocol that serves it, and one
-that needs more, such as a gradient, extends `Likelihood` and `Evaluation` as the sequential form
-does.
+a sum over many series is one too. A method asks for the narrowest protocol that serves it, and the
+wider ones extend `Likelihood`.
 
 `theta` is (batch, column), laid out by `flat_parameters`. `inside` is (batch,), and false where
 the prior has no density: those rows may hold anything, and their log-likelihood is -inf.
@@ -11,12 +10,14 @@ the prior has no density: those rows may hold anything, and their log-likelihood
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.compiler.program import Variable
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import variance_of_pairs
@@ -59,6 +60,34 @@ class Likelihood(Protocol):
             return 0.0
         twice = self.evaluate(np.tile(theta, (2, 1)), np.tile(inside, 2), rng)
         return variance_of_pairs(*np.split(twice.log_likelihood, 2))
+
+
+class DifferentiableLikelihood(Likelihood, Protocol):
+    """A smooth function of the params with no Monte Carlo error, and the states behind it."""
+
+    @property
+    def approximate(self) -> bool:
+        """Whether it differs from the model's likelihood by what `draw_paths` can measure."""
+
+    @property
+    def reported(self) -> Sequence[Variable]:
+        """The states and outputs, whose elements lie end to end in a path."""
+
+    def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
+        """The log-likelihoods as (batch,), and their exact derivatives in the shape of `theta`.
+
+        Only the free params' columns mean anything, and only where the log-likelihood is finite.
+        """
+
+    def smooth(self, theta: Floats) -> Floats:
+        """The states given all the rows, as (batch, row, element, field of `Summary`)."""
+
+    def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        """A path for each member as (batch, row, element), and its log importance weight.
+
+        A weight's mean is the model's likelihood over this one, and weighted paths are exact draws.
+        Unless it is `approximate`, the log weights are 0.
+        """
 
 
 class Batch(Evaluation, Protocol):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
-from driftline.inference.core.engine import Bank, Engine, random_keys
+from driftline.compiler.program import Variable
+from driftline.inference.core.engine import Bank, Engine, ExactEngine, random_keys
 from driftline.inference.core.job import Workers
 from driftline.inference.core.likelihood import SequentialLikelihood
 from driftline.inference.core.series import Flags, Floats, Integers
@@ -57,6 +59,36 @@ class FilterLikelihood(SequentialLikelihood):
         if self.journal:
             self.journal.enrol(bank)
         return FilterBatch(self, bank)
+
+
+Gradient = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientLikelihood(FilterLikelihood):
+    """A filter with no Monte Carlo error, and its `adjoint`, as a `DifferentiableLikelihood`."""
+
+    adjoint: Gradient
+    approximate: bool = False
+
+    @property
+    def reported(self) -> Sequence[Variable]:
+        return self.plain.reported
+
+    def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
+        values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
+        values[inside], slopes[inside] = self.adjoint(theta[inside])
+        return values, slopes
+
+    def smooth(self, theta: Floats) -> Floats:
+        if isinstance(self.plain, ExactEngine):
+            return np.array([self.plain.smooth(one[None]) for one in theta])
+        # An exact particle filter has nothing random, so its one path is certain.
+        paths, _ = self.draw_paths(theta, np.random.default_rng(0))
+        return np.stack([paths, np.zeros(paths.shape), paths, paths, paths], axis=-1)
+
+    def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        return self.plain.draw_paths(theta, random_keys(rng, len(theta)), 1), np.zeros(len(theta))
 
 
 class FilterBatch:
