@@ -25,6 +25,8 @@ class Truncated:
         given = {key: value[None] for key, value in given.items()}
         entries = [value[..., 0] if key in self.vectors else value for key, value in given.items()]
         like = pt.zeros_like(sum(entries) + at_least + at_most, dtype="float64")
+        if None not in like.type.shape:  # PyTensor is slow to infer shapes through the tails
+            like = np.zeros(like.type.shape)
         if self.whole:
             ends, support = (at_least - 1, at_most), (least - 1, least, greatest)
         else:
