@@ -8,6 +8,9 @@ from __future__ import annotations
 
 import io
 import json
+import os
+import subprocess
+import sys
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -18,6 +21,16 @@ from driftline.render.formats import json_text
 from driftline.results.record import plain
 
 _ARRAY, _LONG = "<array>", 100
+_READ_ALL = """
+import sys, h5py
+def read(_, item):
+    list(item.attrs.values())
+    if isinstance(item, h5py.Dataset) and item.dtype.kind == "O":
+        item[()]
+with h5py.File(sys.argv[1]) as file:
+    read("/", file)
+    file.visititems(read)
+"""
 
 
 def write(
@@ -47,6 +60,7 @@ def read(path: Path) -> tuple[Any, dict[str, Any]]:
     """The JSON, and the groups."""
     import xarray
 
+    _require_readable(path)
     with xarray.open_datatree(path, engine="h5netcdf") as tree:
         groups = {name: child.to_dataset().load() for name, child in tree.children.items()}
         written = tree.attrs["record"]
@@ -58,6 +72,23 @@ def read(path: Path) -> tuple[Any, dict[str, Any]]:
         return groups[group][variable].values[tuple(index)]
 
     return json.loads(written, object_hook=restored), groups
+
+
+def _require_readable(path: Path) -> None:
+    """HDF5 can loop for ever on a damaged file, or crash, so another process reads it first."""
+    import psutil
+
+    allowed = 3 + path.stat().st_size / 1e6  # processor seconds: many times what a sound one takes
+    command = [sys.executable, "-P", "-c", _READ_ALL, os.fspath(path)]
+    reader = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while True:
+        try:
+            if reader.wait(timeout=0.1):
+                raise ValueError("HDF5 cannot read it")
+            return
+        except psutil.TimeoutExpired:
+            if sum(reader.cpu_times()[:2]) > allowed:
+                reader.kill()
 
 
 def _arrays(groups: Mapping[str, Any]) -> Iterator[tuple[list[Any], np.ndarray]]:

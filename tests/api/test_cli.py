@@ -262,7 +262,7 @@ def test_a_run_that_stops_leaves_no_file(cli, folder, monkeypatch, stop, status)
         raise stop
 
     monkeypatch.setattr("driftline.inference.jobs.solve", stopped)
-    ran = cli(f"{FILTER} -o a.csv")
+    ran = cli(f"{FILTER} --method bootstrap -o a.csv")
     assert (ran.status, ran.out, (folder / "a.csv").exists()) == (status, "", False)
     assert "--seed" in ran.err
 

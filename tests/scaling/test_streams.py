@@ -176,7 +176,7 @@ def test_a_late_warning_names_a_row_that_has_left_the_window():
     online = DRIVEN.online(**options)
     for row in rows_of(table):
         online.update(row)
-    batch = DRIVEN.filter(table, **options).warnings
+    batch = DRIVEN.filter(table, self_check=False, **options).warnings  # a stream has none
     assert "row 6 " in batch[0]
     assert [str(concern) for concern in online._filter.bank.concerns()] == batch
     assert any("row 6 " in warning for warning in online.warnings)
