@@ -11,12 +11,13 @@ from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
 from driftline.compiler import arrays
-from driftline.compiler.distributions import Noise, Support
+from driftline.compiler.distributions import Distribution, Noise, Support
 from driftline.compiler.distributions.base import is_finite, log_sum
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.functions import clip, exp, floor, log, wrap_angle
 from driftline.compiler.graph import (
     Node,
+    Shape,
     apply,
     broadcast,
     concat,
@@ -87,6 +88,13 @@ def _chart(x: Node, support: Support, noise: Noise) -> _Chart:
     )
 
 
+def _sample(law: Distribution, noise: Noise, shape: Shape) -> Node:
+    if law.proper:
+        return broadcast(law.sample(noise, shape), shape)
+    coordinate = noise("normal", shape)
+    return exp(coordinate) if is_literal(law.support().lower, 0) else coordinate
+
+
 class Prior:
     """Every method takes and gives batches, along the first axis."""
 
@@ -103,7 +111,7 @@ class Prior:
         samples, self._valid = {}, []
         for draw, chart in zip(self._draws, self._charts, strict=True):
             law = draw.distribution
-            samples[draw.value] = broadcast(law.sample(noise, draw.value.shape), draw.value.shape)
+            samples[draw.value] = _sample(law, noise, draw.value.shape)
             self._valid.append(arrays.every(law.valid()))
             term = arrays.total(law.log_density(draw.value)) + arrays.total(chart.log_jacobian)
             density += where(self._valid[-1], term, -math.inf)
@@ -126,7 +134,10 @@ class Prior:
         self._charted = [charted[node] for node in (density, *values)]
 
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
-        """Coordinates. A draw whose arguments were out of range is NaN, and has no density."""
+        """Coordinates. A draw whose arguments were out of range is NaN, and has no density.
+
+        Those of `Program.flat_priors` are standard normal, which serves only to start a search.
+        """
         z, *valid = evaluate_batch(self._sampled, self._known, count, rng)
         for draw, fine in zip(self._draws, valid, strict=True):
             if not fine.any():

@@ -204,6 +204,17 @@ class Program:
         return tuple(param for param in self.params if param.name not in self.fixed)
 
     @property
+    def flat_priors(self) -> tuple[Draw, ...]:
+        """The free params' priors that are `Flat()` or `HalfFlat()`. With none, it is proper."""
+        free = (prior for prior in self.priors if prior.label not in self.fixed)
+        return tuple(prior for prior in free if not prior.distribution.proper)
+
+    @property
+    def flat_starts(self) -> tuple[Draw, ...]:
+        """The draws of `init` that are `Flat()` or `HalfFlat()`."""
+        return tuple(draw for draw in self.init.draws if not draw.distribution.proper)
+
+    @property
     def reported(self) -> tuple[Variable, ...]:
         """The states and then the outputs: what a filter reports at each row."""
         return self.states + tuple(output.variable for output in self.outputs)

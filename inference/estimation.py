@@ -10,6 +10,8 @@ from driftline.inference.states.filtering import run_filter
 def estimate(job: Job, services: Services) -> Run:
     """Free params are integrated out: as states where the filter can, and otherwise by SMC."""
     name, program = job.method.name, job.method.promoted(job.task, job.program)
+    if error := job.method.prior_obstacle(program):
+        raise error
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     if program.free_params:
         from driftline.inference.parameters import smc, tuning

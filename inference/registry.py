@@ -154,6 +154,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.smc:fit"),
         options=("filter", *_OF_SAMPLERS),
         auto="it applies to every model, and gives the evidence",
+        flat_starts=True,
         population=_ISLANDS,
     ),
     Method(
@@ -162,6 +163,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.pmmh:fit"),
         options=("filter", "draws", "chains"),
         ignores=("replicates",),
+        flat_starts=True,
         population=Lazy("driftline.inference.parameters.pmmh:chains_and_draws"),
     ),
     Method(
@@ -170,6 +172,8 @@ METHODS = (
         Lazy("driftline.inference.parameters.nuts.fitting:run_nuts"),
         _weighing("nuts", Lazy("driftline.compiler.pymc.support:pymc_obstacle")),
         options=("draws", "chains"),
+        flat_priors=True,
+        flat_starts=True,
         resumes=False,
         target="pymc",
         source=Lazy("driftline.compiler.pymc.script:pymc_script"),
@@ -181,6 +185,8 @@ METHODS = (
         _whole_param,
         options=("filter",),
         faithful=False,
+        flat_priors=True,
+        flat_starts=True,
     ),
 )
 

@@ -53,7 +53,9 @@ def _loads(item: syntax.Syntax) -> bool:
 
 
 def prior_draws(program: Program, seed: int | None) -> Arrays:
-    """Each free and derived param, as (draw, *shape)."""
+    """Each free and derived param, as (draw, *shape). A flat prior leaves none to draw."""
+    if program.flat_priors:
+        return {}
     prior = Prior(program)
     z = prior.sample(_PRIOR_DRAWS, np.random.default_rng(seed))
     z = z[np.isfinite(z).all(axis=1)]

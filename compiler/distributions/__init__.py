@@ -3,6 +3,7 @@
 from driftline.compiler.distributions import (
     circular,
     discrete,
+    flat,
     gram_charlier,
     positive,
     real,
@@ -18,6 +19,7 @@ __all__ = [
     "Support",
     "circular",
     "discrete",
+    "flat",
     "gram_charlier",
     "positive",
     "real",

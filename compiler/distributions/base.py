@@ -80,6 +80,7 @@ class Distribution:
     ranks: ClassVar[dict[str, int]] = {}
     event_rank: ClassVar[int] = 0
     rule: ClassVar[str]
+    proper: ClassVar[bool] = True  # if not, its density has no finite integral, and `sample` is NaN
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         if not abstract:

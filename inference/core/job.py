@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
 from driftline.compiler.program import Program
+from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Saver
@@ -49,6 +50,8 @@ class Method:
         faithful: it aims at the whole posterior, with no approximation but Monte Carlo error.
         exact_if_linear: it is the Kalman filter on any model which that can take.
         deterministic: it needs no seed, unless there are params to sample.
+        flat_priors: it takes `Flat()` and `HalfFlat()` priors, as it need not draw from them.
+        flat_starts: it takes them in `init`, or leaves that to `find_obstacle` or to its filter.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -69,6 +72,8 @@ class Method:
     faithful: bool = True
     exact_if_linear: bool = False
     deterministic: bool = False
+    flat_priors: bool = False
+    flat_starts: bool = False
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None
@@ -84,7 +89,15 @@ class Method:
         return "resample" in self.options
 
     def obstacle(self, program: Program) -> DriftlineError | None:
+        if program.flat_starts and not self.flat_starts:
+            return flat_start_obstacle(self.name, program, "use --method kalman, ekf or nuts")
+        if program.flat_priors and not self.flat_priors and "fit" in self.tasks:
+            return self.prior_obstacle(program)
         return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
+
+    def prior_obstacle(self, program: Program) -> DriftlineError | None:
+        remedy = "fix it with --set, give it a proper prior, or use --method marginal, nuts or mle"
+        return flat_prior_obstacle(self.name, remedy, program)
 
     def has_gradient(self, program: Program) -> bool:
         if self.likelihood is None or self.obstacle(program):

@@ -16,6 +16,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import element_periods
+from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats, Series
@@ -52,6 +53,7 @@ class PriorPredictive(NamedTuple):
 
 
 def prior_predictive(program: Program, series: Series, seed: int) -> PriorPredictive:
+    require_proper("a check of the priors", program)
     labels = [label for obs in program.observations for label in obs.labels]
     most = min(MOST_ROWS, MOST_NUMBERS // (DATA_SETS * max(len(labels), 1)))
     series = foresight.first_rows(series, most)

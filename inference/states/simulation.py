@@ -12,6 +12,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
+from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.results import Simulation
 from driftline.inference.core.series import Series
@@ -22,6 +23,7 @@ PRIOR_TRIES = 100
 
 def simulate(program: Program, series: Series, seed: int) -> Simulation:
     """One particle, with no data to weigh it, is a draw from the model."""
+    require_proper("simulate", program)
     rng, prior = np.random.default_rng(seed), Prior(program)
     z = prior.sample(PRIOR_TRIES, rng)
     values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]

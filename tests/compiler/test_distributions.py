@@ -186,7 +186,8 @@ def assert_moments(draws, peer):
 
 
 def test_every_distribution_has_a_case():
-    assert {text.split("(")[0] for text in ALL} == set(DISTRIBUTIONS)
+    proper = {name for name, law in DISTRIBUTIONS.items() if law.proper}
+    assert {text.split("(")[0] for text in ALL} == proper
 
 
 def test_the_kernels_draw_as_scipy_does():
