@@ -58,7 +58,8 @@ class Truncated:
         kept = self.log_kept(*limits, **given).eval(mode="FAST_COMPILE")
         wanted = kept + np.log(rng.uniform(size=kept.shape if size is None else size))
         point = pt.tensor(dtype="float64", shape=np.shape(wanted))
-        below = self.log_kept(*limits[:3], pt.floor(point) if self.whole else point, **given)
+        shortened = [*limits[:3], pt.floor(point) if self.whole else point]
+        below = self.log_kept(*shortened, **given)
         log_below = pytensor.function([point], below, mode="FAST_COMPILE")
         low, high = (np.arcsinh(np.clip(end.data, -1e150, 1e150)) for end in limits[2:])
         for _ in range(100):
