@@ -22,7 +22,7 @@ from support.shared_data import CHECKOUT
 
 @pytest.fixture(autouse=True)
 def folder(tmp_path, monkeypatch):
-    shutil.copytree(CHECKOUT / "examples" / "nile", tmp_path, dirs_exist_ok=True)
+    shutil.copy(CHECKOUT / "examples" / "nile" / "nile.csv", tmp_path)
     monkeypatch.chdir(tmp_path)
 
 
