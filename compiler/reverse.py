@@ -41,13 +41,13 @@ class Share(NamedTuple):
         used: where the result depends on it at all. Elsewhere `weight` is 0, and stays 0 through
             an infinite slope, as on the untaken side of an `if`. A weight that merely happens to be
             0 does not, since the product is then unknown.
-        index: the node's flat elements that these are for. By default it is broadcast to them.
+        elements: the node's flat elements that these are for. By default it is broadcast to them.
     """
 
     node: Node
     weight: Node
     used: Node
-    index: Index | None = None
+    elements: Index | None = None
 
 
 def gradient(value: Node, variables: Sequence[Node]) -> list[Node]:
@@ -90,10 +90,10 @@ def _collect(node: Node, shares: Sequence[Share]) -> tuple[Node, Node]:
     weight, used, scattered = arrays.zeros(node.shape), literal(False), []
     for share in shares:
         shape = share.weight.shape
-        if share.index is None and shape == node.shape:
+        if share.elements is None and shape == node.shape:
             weight, used = weight + share.weight, used | share.used
         else:
-            index = positions(node.shape) if share.index is None else share.index
+            index = positions(node.shape) if share.elements is None else share.elements
             scattered.append(
                 (np.broadcast_to(index, shape), share.weight, broadcast(share.used, shape))
             )

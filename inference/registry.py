@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from driftline.common.concerns import Concern
@@ -49,7 +50,8 @@ def _whole_param(program: Program) -> ModelError | None:
     return None
 
 
-class _FirstOf(NamedTuple):
+@dataclass(frozen=True)
+class _FirstOf:
     """Unlike a closure, it can be sent to another process."""
 
     finders: tuple[Lazy, ...]

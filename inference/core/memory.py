@@ -47,7 +47,7 @@ def _machine_memory() -> int:
     try:
         return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError, OSError):  # as on Windows; psutil is slower to import
-        import psutil  # type: ignore[import-untyped]
+        import psutil
 
         return psutil.virtual_memory().total
 

@@ -81,7 +81,7 @@ def _follow(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it, even if it died while this one started."""
     import signal
 
-    import psutil  # type: ignore[import-untyped]
+    import psutil
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
