@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -133,6 +134,12 @@ class Prior:
         charted = resolve([density, *values], values)
         self._charted = [charted[node] for node in (density, *values)]
 
+    def formulas(self) -> tuple[list[Node], Node, dict[Node, Node]]:
+        """Each free param's coordinates; and in those, the log density and each free param."""
+        density, *values = self._charted
+        params = dict(zip((draw.value for draw in self._draws), values, strict=True))
+        return [chart.coordinates for chart in self._charts], density, params
+
     def sample(self, count: int, rng: np.random.Generator) -> Floats:
         """Coordinates. A draw whose arguments were out of range is NaN, and has no density.
 
@@ -195,3 +202,8 @@ class Prior:
         names = [formula.variable.name for formula in formulas]
         both = {**values, **dict(zip(names, derived, strict=True))}
         return {name: np.array(value, float) for name, value in both.items()}
+
+
+@functools.lru_cache(maxsize=16)
+def prior_of(program: Program) -> Prior:
+    return Prior(program)
