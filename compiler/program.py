@@ -80,7 +80,8 @@ class Draw:
     `value` is the symbol that stands for its result, in the target's shape; the distribution's
     arguments broadcast to that. `label` is the target as written (`dw`, `x'[0]`), and `span`
     covers the statement. Where the target is an obs, `observed` gives that obs and the flat index
-    of each element drawn, in the shape of `value`.
+    of each element drawn, in the shape of `value`. An `exact` reading, `y = expr` with no noise of
+    its own, is a `Normal` whose sd is 0.
     """
 
     label: str
@@ -88,6 +89,7 @@ class Draw:
     distribution: Distribution
     span: Span
     observed: tuple[Variable, NDArray[np.int64]] | None = None
+    exact: bool = False
 
 
 @dataclass(frozen=True, eq=False)

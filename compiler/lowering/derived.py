@@ -1,4 +1,7 @@
-"""`y = expr` in `observe`: find the local draw that is its noise, and put y in its place."""
+"""`y = expr` in `observe`: find the local draw that is its noise, and put y in its place.
+
+With no such draw, the reading is exact.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +13,8 @@ import numpy as np
 from driftline.common.errors import ModelError, Span
 from driftline.compiler.derivatives import degrees
 from driftline.compiler.distributions import Distribution
+from driftline.compiler.distributions.base import ZERO
+from driftline.compiler.distributions.real import Normal
 from driftline.compiler.elementwise import elementwise_parts
 from driftline.compiler.graph import Node, broadcast, concat, positions, symbol, take
 from driftline.compiler.inversion import distribution_of, source
@@ -71,9 +76,13 @@ def with_readings(
     spent = set()
     for reading in found:
         others = [(span, nodes) for user, span, nodes in users if user is not reading]
-        noise, law = _derive(context, reading, draws, others)
-        spent.add(noise.value)
-        draw = Draw(reading.label, reading.value, law, reading.span, reading.observed)
+        read = set(symbols_in([reading.expression]))
+        local = [draw for draw in draws if draw.observed is None and draw.value in read]
+        law: Distribution = Normal(reading.expression, ZERO)
+        if local:
+            noise, law = _derive(context, reading, local, others)
+            spent.add(noise.value)
+        draw = Draw(reading.label, reading.value, law, reading.span, reading.observed, not local)
         placed.append((reading.place - 0.5, draw))
     ordered = [draw for _, draw in sorted(placed, key=lambda pair: pair[0])]
     if spent:
@@ -85,16 +94,10 @@ def with_readings(
 def _derive(
     context: Context,
     reading: Reading,
-    draws: Sequence[Draw],
+    local: Sequence[Draw],
     others: Sequence[tuple[Span, list[Node]]],
 ) -> tuple[Draw, Distribution]:
     """By the last draw that serves. Any other local draws are sampled, as for any obs."""
-    read = set(symbols_in([reading.expression]))
-    local = [draw for draw in draws if draw.observed is None and draw.value in read]
-    if not local:
-        message = f"'{reading.label}' has no noise of its own, so it has no likelihood"
-        hint = f"draw some in observe and use it: v ~ Normal(0, 1), then {reading.label} = … + v"
-        raise ModelError(message, reading.span, hint)
     refusals = []
     for draw in sorted(local, key=lambda draw: not draw.distribution.support().whole)[::-1]:
         try:

@@ -17,11 +17,11 @@ def noiseless_obstacle(
 ) -> ModelError | None:
     for draw in program.observe.draws:
         if draw not in spared and _is_noiseless(program, draw):
-            return ModelError(
-                f"{method} needs noise on every reading, and '{draw.label}' has an sd of 0",
-                draw.span,
-                "give it an sd above 0, or use --method smc",
-            )
+            fault, remedy = "has an sd of 0", "give it an sd above 0"
+            if draw.exact:
+                fault, remedy = "is exact", f"give it some, as in {draw.label} ~ Normal(…, sd)"
+            message = f"{method} needs noise on every reading, and '{draw.label}' {fault}"
+            return ModelError(message, draw.span, f"{remedy}, or use --method smc")
     return None
 
 
