@@ -96,6 +96,8 @@ HMM = Method(
     auto="the states take finitely many values, so this is exact",
     source=Lazy("driftline.compiler.kernels.hmm:listing"),
     engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
+    likelihood=Lazy("driftline.inference.filters.hmm.gradient:new_likelihood"),
+    find_gradient_obstacle=Lazy("driftline.inference.filters.hmm.gradient:gradient_obstacle"),
     population=_ISLANDS,
 )
 BOOTSTRAP = Method(

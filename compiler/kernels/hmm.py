@@ -98,23 +98,37 @@ def _tiled(columns: Sequence[Floats], count: int) -> Floats:
     return tiles
 
 
-@functools.lru_cache(maxsize=4)
-def hmm_module(program: Program, accumulating: bool, predictive: bool = False) -> HmmModule:
-    """If `predictive`, the arguments of every obs are checked, as a forecast needs them."""
-    space, builder = state_space(program, accumulating), ModuleBuilder(program, [])
+class StageRecipe(NamedTuple):
+    """The `carried` symbols lie in a tile, and `values` gives each in every branch."""
+
+    recipe: Recipe
+    carried: list[Node]
+    values: list[Floats]
+
+
+def stage_recipes(program: Program, space: StateSpace, predictive: bool) -> dict[str, StageRecipe]:
     recipes = {
         "init": _advance(program, program.init, space.init),
         "step": _advance(program, program.step, space.step),
         "observe": _observe(program, space.observe, predictive),
     }
-    tiles, reads, now = {}, {}, now_symbols(program)
+    stages = {}
     for name, recipe in recipes.items():
-        moves: Moves = getattr(space, name)
-        values = branch_values(moves)
+        values = branch_values(getattr(space, name))
         carried = [_listed(node) if node in recipe.definitions else node for node in values]
+        stages[name] = StageRecipe(recipe, carried, list(values.values()))
+    return stages
+
+
+@functools.lru_cache(maxsize=4)
+def hmm_module(program: Program, accumulating: bool, predictive: bool = False) -> HmmModule:
+    """If `predictive`, the arguments of every obs are checked, as a forecast needs them."""
+    space, builder = state_space(program, accumulating), ModuleBuilder(program, [])
+    tiles, reads, now = {}, {}, now_symbols(program)
+    for name, (recipe, carried, values) in stage_recipes(program, space, predictive).items():
         builder.places.update(lay_out("x", carried, True))
         builder.add(name, f"Weigh the branches of `{name}`.", recipe)
-        tiles[name] = _tiled(list(values.values()), len(moves.target))
+        tiles[name] = _tiled(values, len(getattr(space, name).target))
         used = set(symbols_in([*recipe.outputs, *(failed for failed, _ in recipe.faults)]))
         reads[name] = np.flatnonzero([node in used for node in now for _ in range(node.size)])
     return HmmModule(builder.finish(PREAMBLE), space, tiles, reads)

@@ -54,8 +54,8 @@ class HmmEngine(ExactEngine):
         self, program: Program, series: Series, options: Options, predictive: bool = False
     ) -> None:
         counting = any(state.counter for state in program.states)
-        accumulating = program.clock.step is not None or (counting and _accumulates(series))
-        self.module, self.space, tiles, reads = hmm_module(program, accumulating, predictive)
+        self.accumulating = program.clock.step is not None or (counting and _accumulates(series))
+        self.module, self.space, tiles, reads = hmm_module(program, self.accumulating, predictive)
         reported = reported_variables(program, predictive)
         super().__init__(program, series, options, reported, self.module.faults)
         self.states = n = len(self.space.values)
@@ -70,14 +70,14 @@ class HmmEngine(ExactEngine):
         reset = self.space.reset if counting else np.full(n, -1)
         self._stages.append(new_stage(0, tiles["init"], reads["init"], np.arange(n), reset, n))
         self.work_in_a_row = 50 + 10 * n + self._stages[1].edges * int(series.steps.mean() + 0.99)
-        self.chain = functools.cache(self._new_chain)
+        self.chain = functools.cache(lambda _worker: self.new_chain())
         self._reporter = Reporter(program, self.space, series)
         self.predictor = None
         if predictive:
             self.predictor = Predictor(program, self.space, series, self._reporter, options.seed)
         self.compile_loop()
 
-    def _new_chain(self, _worker: int) -> Chain:
+    def new_chain(self) -> Chain:
         init, step, observe, reset = map(with_room, self._stages)
         return Chain(
             *(init, step, observe, reset, self.module.constants),
@@ -86,6 +86,7 @@ class HmmEngine(ExactEngine):
             out=np.zeros(3 * STRIDE),
             vectors=np.zeros(4 * self.states + 8),
             shares=np.zeros(len(self.faults) + 9),
+            tape=np.empty(0),
         )
 
     def bytes_for(self, particles: int) -> int:

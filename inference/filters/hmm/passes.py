@@ -54,10 +54,11 @@ class Chain(NamedTuple):
     out: Floats
     vectors: Floats  # four, as long as there are states
     shares: Floats  # the probability that each fault took at this row
+    tape: Floats  # if it has room, the forward pass leaves here what a gradient needs
 
 
 @inlined
-def _machine(chain: Chain, theta: Floats) -> Machine:
+def machine_of(chain: Chain, theta: Floats) -> Machine:
     shared = pointer(chain.constants), pointer(chain.now), pointer(chain.work), pointer(chain.out)
     return Machine(pointer(theta), *shared)
 
@@ -95,6 +96,15 @@ def _take(stage: Stage, log_p: Pointer, shares: Pointer, worst: int) -> int:
     return worst
 
 
+@inlined
+def _keep(first: Pointer, second: Pointer, tape: Pointer, n: int) -> Pointer:
+    for i in range(n):
+        tape[i] = first[i]
+    for i in range(n):
+        tape[n + i] = second[i]
+    return offset(tape, 2 * n)
+
+
 @entry
 def forward(
     chain: Chain,
@@ -109,6 +119,9 @@ def forward(
     """Take the filters from `low` to `high` through these rows.
 
     If `history` has room, it gets each row's log probabilities and then the log-likelihood.
+    The tape gets two vectors for each step: the log probabilities before it, and the probabilities.
+    It gets two for each row too: the log probabilities before it and the log densities of its data,
+    both less the logarithm of its likelihood.
     """
     init, step = opened(chain.init), opened(chain.step)
     observe, reset = opened(chain.observe), opened(chain.reset)
@@ -119,7 +132,7 @@ def forward(
         total = filters.log_likelihood[m]
         if total == -math.inf:
             continue
-        machine = _machine(chain, filters.theta[m])
+        machine, tape = machine_of(chain, filters.theta[m]), pointer(chain.tape)
         init.status[FRESH] = step.status[FRESH] = 0
         for i in range(n):
             log_p[i], p[i] = filters.log_probabilities[m, i], filters.probabilities[m, i]
@@ -137,15 +150,23 @@ def forward(
                     at_step(rows, row, k, now)
                 refresh(step, machine)
                 worst = _take(step, log_p, shares, worst)
+                if chain.tape.size:
+                    tape = _keep(log_p, p, tape, n)
                 _push(step, log_p, p, spare, n)
             at_row(rows, row, now)
             weigh(observe, machine)
             worst = _take(observe, log_p, shares, worst)
             if worst:
                 _record(shares, row, filters.losses[m])
+            if chain.tape.size:
+                tape = _keep(log_p, observe.log_weight, tape, n)
             for i in range(n):
                 log_p[i] += observe.log_weight[i]
-            total += normalise(log_p, p, n)
+            increment = normalise(log_p, p, n)
+            total += increment
+            if chain.tape.size:
+                for i in range(2 * n):
+                    offset(tape, -2 * n)[i] -= increment
             if total == -math.inf:
                 filters.death[m, 0], filters.death[m, 1] = row, worst
                 break
@@ -159,7 +180,7 @@ def forward(
 
 
 @routine
-def _pull(
+def pull(
     stage: Stage, log_weight: Pointer, weight: Pointer, log_p: Pointer, spare: Pointer, n: int
 ) -> None:
     starts, origins = stage.back_starts, stage.back_origins
@@ -198,7 +219,7 @@ def backward(
     `turned` is room for two numbers for each edge of a step.
     """
     step, observe, reset = opened(chain.step), opened(chain.observe), opened(chain.reset)
-    n, machine, log_p = later.size, _machine(chain, theta), pointer(chain.vectors)
+    n, machine, log_p = later.size, machine_of(chain, theta), pointer(chain.vectors)
     p, spare, now = offset(log_p, n), offset(log_p, 2 * n), pointer(chain.now)
     step.status[FRESH] = 0
     for row in range(end - 1, begin - 1, -1):
@@ -223,8 +244,8 @@ def backward(
                 for e in range(step.edges):
                     turned[0, e] = step.log_weight[step.back_edge[e]]
                     turned[1, e] = step.weight[step.back_edge[e]]
-            _pull(step, pointer(turned[0]), pointer(turned[1]), log_p, spare, n)
+            pull(step, pointer(turned[0]), pointer(turned[1]), log_p, spare, n)
         if reset.edges and rows.resets[row - 1]:
-            _pull(reset, reset.log_weight, reset.weight, log_p, spare, n)
+            pull(reset, reset.log_weight, reset.weight, log_p, spare, n)
         for i in range(n):
             later[i] = log_p[i]

@@ -167,14 +167,20 @@ def _reweigh(stage: Stage, machine: Machine) -> None:
 
 
 @inlined
-def refresh(stage: Stage, machine: Machine) -> bool:
-    """Compute the weights, unless nothing that they depend on has changed. True if it had."""
+def is_stale(stage: Stage, now: Pointer) -> bool:
     stale = stage.status[FRESH] == 0
     for k in range(stage.read_count):
-        value = machine.now[stage.reads[k]]
-        stale |= value != stage.held[k]
-        stage.held[k] = value
+        stale |= now[stage.reads[k]] != stage.held[k]
+    return stale
+
+
+@inlined
+def refresh(stage: Stage, machine: Machine) -> bool:
+    """Compute the weights, unless nothing that they depend on has changed. True if it had."""
+    stale = is_stale(stage, machine.now)
     if stale:
+        for k in range(stage.read_count):
+            stage.held[k] = machine.now[stage.reads[k]]
         _reweigh(stage, machine)
         stage.status[FRESH] = 1
     return stale
