@@ -29,6 +29,8 @@ _OF_PARTICLES = ("particles", "replicates", "resample", "ess_threshold", "moves"
 _OF_SAMPLERS = ("draws", "chains", "replicates")
 _ESTIMATE = Lazy("driftline.inference.estimation:estimate")
 _ISLANDS = Lazy("driftline.inference.parameters.smc:chains_and_draws")
+_ADJOINT = "driftline.inference.filters.adjoint.likelihood"
+_NO_GRADIENT = "driftline.compiler.kernels.adjoint.obstacles"
 
 
 @functools.lru_cache(maxsize=32)
@@ -79,6 +81,8 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
         deterministic=True,
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
         engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),
+        likelihood=Lazy(f"{_ADJOINT}:gaussian_likelihood", (name, faithful)),
+        find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:gradient_obstacle", (name,)),
         promote=_linear_params,
         population=_ISLANDS,
     )
@@ -108,6 +112,8 @@ BOOTSTRAP = Method(
     options=_OF_PARTICLES,
     source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (False,)),
+    likelihood=Lazy(f"{_ADJOINT}:deterministic_likelihood"),
+    find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:deterministic_obstacle"),
     population=_ISLANDS,
 )
 # Users know two methods as `smc`: this particle filter, and SMC² over the params.
@@ -120,6 +126,8 @@ ADAPTED = Method(
     auto="no exact method applies",
     source=Lazy("driftline.compiler.kernels.particle:listing", (True,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (True,)),
+    likelihood=Lazy(f"{_ADJOINT}:deterministic_likelihood"),
+    find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:deterministic_obstacle"),
     promote=_conditionally_linear_params,
     population=_ISLANDS,
 )

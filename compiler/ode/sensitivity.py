@@ -25,7 +25,7 @@ def solution_tangent(node: Node, tangents: Mapping[Node, Node], width: int, jvp:
     start, begin, duration, *held = node.args
     moved = {a: tangents[a] for a in node.args if a in tangents and not is_literal(tangents[a], 0)}
     moving = {name: moved[arg] for name, arg in zip(system.held, held, strict=True) if arg in moved}
-    if switches := _moving_switches(system, set(moving), jvp):
+    if switches := moving_switches(system, set(moving), jvp):
         return jvp(_in_pieces(node, switches), tangents, width)
     d_start, d_begin, d_duration = (
         moved.get(arg, arrays.zeros((*arg.shape, width))) for arg in (start, begin, duration)
@@ -62,7 +62,7 @@ def _sensitivities(node: Node, d_start: Node, moving: Mapping[Node, Node], jvp: 
     return arrays.transpose(concat(columns, (len(columns), size)))
 
 
-def _moving_switches(system: System, moving: set[Node], jvp: Jvp) -> dict[Node, Node]:
+def moving_switches(system: System, moving: set[Node], jvp: Jvp) -> dict[Node, Node]:
     """Each comparison that is linear in t and reads a moving argument, with when it switches."""
     found = {}
     for node in of_time_alone(system):

@@ -11,7 +11,7 @@ the prior has no density: those rows may hold anything, and their log-likelihood
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -62,6 +62,22 @@ class Likelihood(Protocol):
         return variance_of_pairs(*np.split(twice.log_likelihood, 2))
 
 
+class GradientKernel(NamedTuple):
+    """A log-likelihood and its gradient, for compiled code. With pointers to float64, call
+
+        call_kernel(address, work, out, work, work, theta, constants, work, 1, 0, 0)
+
+    `theta` is one row. `out[0]` gets the log-likelihood, which may be -inf, and `out[1:]` its
+    derivatives by that row. `work` has `work_size` numbers, best from `memory.aligned`, and keeps
+    nothing between calls. Threads may share all but `work` and `out`. The series is in `constants`,
+    so the address is the same for every series.
+    """
+
+    address: int
+    constants: Floats
+    work_size: int
+
+
 class DifferentiableLikelihood(Likelihood, Protocol):
     """A smooth function of the params with no Monte Carlo error, and the states behind it."""
 
@@ -72,6 +88,11 @@ class DifferentiableLikelihood(Likelihood, Protocol):
     @property
     def reported(self) -> Sequence[Variable]:
         """The states and outputs, whose elements lie end to end in a path."""
+
+    @property
+    def kernel(self) -> GradientKernel | None:
+        """`gradient` with no Python in it, if there is such a form."""
+        return None
 
     def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
         """The log-likelihoods as (batch,), and their exact derivatives in the shape of `theta`.

@@ -13,7 +13,7 @@ from driftline.common.errors import InferenceError
 from driftline.compiler.program import Variable
 from driftline.inference.core.engine import Bank, Engine, ExactEngine, random_keys
 from driftline.inference.core.job import Workers
-from driftline.inference.core.likelihood import SequentialLikelihood
+from driftline.inference.core.likelihood import GradientKernel, SequentialLikelihood
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.execution.journal import Journal
@@ -70,12 +70,15 @@ class GradientLikelihood(FilterLikelihood):
 
     adjoint: Gradient
     approximate: bool = False
+    kernel: GradientKernel | None = None
 
     @property
     def reported(self) -> Sequence[Variable]:
         return self.plain.reported
 
     def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
+        if inside.all():
+            return self.adjoint(theta)
         values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
         values[inside], slopes[inside] = self.adjoint(theta[inside])
         return values, slopes

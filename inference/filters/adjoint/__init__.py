@@ -1,0 +1,1 @@
+"""Exact gradients for the Gaussian filters and for deterministic models."""

@@ -1,0 +1,280 @@
+"""The Kalman filter's steps on [P B], each with its reverse (Giles, 2008).
+
+`compiler.kernels.adjoint.stages` defines that matrix. Its rows are `width` apart, and P takes the
+first `pad` numbers of each. Once B is folded into P, `width` is `pad`. A name that ends in `bar` is
+a cotangent, whose rows are always `full` apart.
+
+Readings are taken one at a time (Koopman and Durbin, 2000). One that sees a flat column is solved
+for that column's element, which leaves the integral over it.
+"""
+
+from __future__ import annotations
+
+from driftline.compiler.runtime import LANES, simd
+from driftline.compiler.runtime.intrinsics import Pointer, offset
+from driftline.compiler.runtime.jit import inlined, routine
+
+# A reading's record has these numbers, then its gain K, and then z [P B] for its loadings z.
+LOG_SCALE, PRECISION, SPREAD, PIVOT, GAIN = 0, 1, 2, 3, LANES
+CANCELLED = 1e-10  # a sum below this share of its terms' sizes is only round-off
+ROUND_OFF = 1e-14
+FOLDED = 100.0  # B joins P when it adds no more than this many times any variance
+
+
+@inlined
+def clear(row: Pointer, count: int) -> None:
+    for k in range(count):
+        row[k] = 0.0
+
+
+@inlined
+def copy(row: Pointer, source: Pointer, count: int) -> None:
+    for k in range(count):
+        row[k] = source[k]
+
+
+@inlined
+def add(row: Pointer, source: Pointer, factor: float, count: int) -> None:
+    """Here and in `dot`, the count is of whole vectors."""
+    k = 0
+    while k < count:
+        simd.subtract_scaled(offset(row, k), offset(source, k), -factor)
+        k += LANES
+
+
+@inlined
+def dot(left: Pointer, right: Pointer, count: int) -> float:
+    total, k = 0.0, 0
+    while k < count:
+        total += simd.dot(offset(left, k), offset(right, k), 8)
+        k += LANES
+    return total
+
+
+@routine
+def product(
+    out: Pointer,
+    apart: int,
+    a: Pointer,
+    down: int,
+    across: int,
+    b: Pointer,
+    stride: int,
+    rows: int,
+    n: int,
+    width: int,
+) -> None:
+    """Add A B to `out`, whose rows are `apart`. A is (rows, n), and its zeros cost little."""
+    for i in range(rows):
+        for k in range(n):
+            factor = a[i * down + k * across]
+            if factor != 0:
+                add(offset(out, i * apart), offset(b, k * stride), factor, width)
+
+
+@routine
+def _transpose(out: Pointer, pad: int, matrix: Pointer, stride: int, n: int) -> None:
+    """Move the square at the left of the matrix into `out`, turned over, and leave zeros."""
+    for i in range(n):
+        for k in range(n):
+            out[k * pad + i] = matrix[i * stride + k]
+            matrix[i * stride + k] = 0.0
+
+
+@routine
+def symmetrise(matrix: Pointer, stride: int, n: int) -> None:
+    for i in range(n):
+        for k in range(i):
+            mean = 0.5 * (matrix[i * stride + k] + matrix[k * stride + i])
+            matrix[i * stride + k] = matrix[k * stride + i] = mean
+
+
+@routine
+def move(
+    new: Pointer,
+    old: Pointer,
+    slopes: Pointer,
+    noise: Pointer,
+    n: int,
+    pad: int,
+    width: int,
+    room: Pointer,
+) -> None:
+    """[T P Tᵀ + Q, T B]."""
+    clear(new, n * width)
+    clear(room, n * pad)
+    product(new, width, slopes, pad, 1, old, width, n, n, width)
+    _transpose(room, pad, new, width, n)
+    product(new, width, slopes, pad, 1, room, pad, n, n, pad)
+    for i in range(n):
+        add(offset(new, i * width), offset(noise, i * pad), 1.0, pad)
+    symmetrise(new, width, n)
+
+
+@routine
+def move_back(
+    bar: Pointer,
+    full: int,
+    old: Pointer,
+    slopes: Pointer,
+    slopes_bar: Pointer,
+    live: bool,
+    n: int,
+    pad: int,
+    width: int,
+    room: Pointer,
+) -> None:
+    """Turn the symmetric cotangent of `move`'s result into that of `old`. If `live`, add T's."""
+    half, turned = room, offset(room, n * full)
+    clear(room, n * (full + pad))
+    product(half, full, slopes, 1, pad, bar, full, n, n, width)
+    _transpose(turned, pad, half, full, n)
+    if live:
+        for i in range(n):
+            for k in range(n):
+                wide = dot(offset(bar, i * full + pad), offset(old, k * width + pad), width - pad)
+                slopes_bar[i * pad + k] += wide
+                add(
+                    offset(slopes_bar, i * pad),
+                    offset(old, k * width),
+                    2 * turned[i * pad + k],
+                    pad,
+                )
+    product(half, full, slopes, 1, pad, turned, pad, n, n, pad)
+    copy(bar, half, n * full)
+
+
+@routine
+def fold(new: Pointer, old: Pointer, n: int, pad: int, width: int) -> bool:
+    """P + B Bᵀ, unless that would cost digits."""
+    for i in range(n):
+        row = offset(old, i * width + pad)
+        if dot(row, row, width - pad) > FOLDED * old[i * width + i]:
+            return False
+    for i in range(n):
+        copy(offset(new, i * pad), offset(old, i * width), pad)
+        for k in range(n):
+            row, other = offset(old, i * width + pad), offset(old, k * width + pad)
+            new[i * pad + k] += dot(row, other, width - pad)
+    return True
+
+
+@routine
+def fold_back(bar: Pointer, old: Pointer, n: int, pad: int, full: int) -> None:
+    symmetrise(bar, full, n)
+    for _ in range(2):
+        product(offset(bar, pad), full, bar, full, 1, offset(old, pad), full, n, n, full - pad)
+
+
+@routine
+def _pivot(spread: Pointer, z: Pointer, seen: Pointer, n: int, width: int, flat: int) -> int:
+    """The flat column that a reading sees most, or -1. `spread` and `seen` start at B's part."""
+    pivot, largest = -1, 0.0
+    for c in range(flat):
+        terms = 0.0
+        for i in range(n):
+            terms += abs(z[i] * spread[i * width + c])
+        if abs(seen[c]) <= CANCELLED * terms:
+            seen[c] = 0.0
+        if abs(seen[c]) > largest:
+            pivot, largest = c, abs(seen[c])
+    return pivot
+
+
+@routine
+def read(
+    spread: Pointer,
+    z: Pointer,
+    variance: float,
+    record: Pointer,
+    n: int,
+    pad: int,
+    width: int,
+    flat: int,
+) -> None:
+    """Condition [P B] on one reading, in Joseph's form, and fill its record but for the log.
+
+    The precision is 1 over the reading's variance, or over the slope that it has in its pivot.
+    """
+    gain, seen = offset(record, GAIN), offset(record, GAIN + pad)
+    clear(gain, pad + width)
+    product(seen, 0, z, 0, 1, spread, width, 1, n, width)
+    wide, near = offset(seen, pad), dot(z, seen, pad) + variance
+    pivot = _pivot(offset(spread, pad), z, wide, n, width, flat) if flat else -1
+    precision = 1 / (wide[pivot] if pivot >= 0 else near + dot(wide, wide, width - pad))
+    for i in range(n):
+        row = offset(spread, i * width + pad)
+        gain[i] = precision * (row[pivot] if pivot >= 0 else seen[i] + dot(row, wide, width - pad))
+    for i in range(n):
+        row = offset(spread, i * width)
+        add(row, seen, -gain[i], width)
+        add(row, gain, near * gain[i] - seen[i], pad)
+        for c in range(pad, pad + flat):  # what is left of a solved column must be exactly 0
+            if abs(row[c]) <= CANCELLED * abs(gain[i] * seen[c]):
+                row[c] = 0.0
+    record[PRECISION], record[SPREAD], record[PIVOT] = precision, near, pivot
+
+
+@routine
+def read_back(
+    spread: Pointer,
+    bar: Pointer,
+    z: Pointer,
+    z_bar: Pointer,
+    live: bool,
+    record: Pointer,
+    record_bar: Pointer,
+    n: int,
+    pad: int,
+    width: int,
+    full: int,
+    room: Pointer,
+) -> float:
+    """Undo `read`, and return the cotangent of its variance.
+
+    `record_bar` has the cotangents of the gain, and of 1 over the precision. It is used up.
+    """
+    gain, seen, gain_bar = (
+        offset(record, GAIN),
+        offset(record, GAIN + pad),
+        offset(record_bar, GAIN),
+    )
+    precision, near, pivot = record[PRECISION], record[SPREAD], int(record[PIVOT])
+    wide, seen_bar, rest = offset(seen, pad), room, offset(room, full)
+    clear(room, full + pad)
+    product(seen_bar, 0, gain, 0, 1, bar, full, 1, n, width)
+    near_bar = dot(gain, seen_bar, pad)
+    if width > pad:  # or else the gain is the best one, so that P does not change with it
+        add(rest, gain, 2 * near, pad)
+        add(rest, seen, -2.0, pad)
+        for i in range(n):
+            row = offset(bar, i * full)
+            gain_bar[i] += dot(row, rest, pad) - dot(offset(row, pad), wide, width - pad)
+    total_bar = record_bar[PRECISION] - precision * dot(gain_bar, gain, pad)
+    for k in range(width):
+        seen_bar[k] *= -2.0 if k < pad else -1.0
+    if pivot >= 0:
+        seen_bar[pad + pivot] += total_bar
+    else:
+        near_bar += total_bar
+        add(seen_bar, gain_bar, precision, pad)
+        add(offset(seen_bar, pad), wide, 2 * total_bar, width - pad)
+    add(seen_bar, z, near_bar, pad)
+    for i in range(n if live or width > pad else 0):
+        row, share = offset(spread, i * width), precision * gain_bar[i]
+        add(row, seen, gain[i], width)
+        add(row, gain, seen[i] - near * gain[i], pad)
+        if pivot >= 0:
+            bar[i * full + pad + pivot] += share
+        else:
+            add(offset(seen_bar, pad), offset(row, pad), share, width - pad)
+            add(offset(bar, i * full + pad), wide, share, width - pad)
+    for i in range(n):
+        row = offset(bar, i * full)
+        add(row, seen_bar, 0.5 * z[i], pad)
+        add(row, z, 0.5 * seen_bar[i], pad)
+        add(offset(row, pad), offset(seen_bar, pad), z[i], width - pad)
+        if live:
+            z_bar[i] += near_bar * seen[i] + dot(offset(spread, i * width), seen_bar, width)
+    clear(record_bar, GAIN + pad)
+    return near_bar

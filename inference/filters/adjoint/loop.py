@@ -1,0 +1,317 @@
+"""Run a plan's turns onto a tape, and then run the tape back for the gradient.
+
+Once the gains have stopped changing and the filter has forgotten the covariance that it had, rows
+that repeat move the mean alone. Their gains' cotangents add up in those of the last full row.
+"""
+
+from __future__ import annotations
+
+import math
+
+from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.runtime import LANES
+from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset
+from driftline.compiler.runtime.jit import inlined, routine
+from driftline.inference.filters.adjoint import algebra
+from driftline.inference.filters.adjoint import plan as p
+from driftline.inference.filters.adjoint.algebra import (
+    GAIN,
+    PIVOT,
+    PRECISION,
+    ROUND_OFF,
+    add,
+    clear,
+    copy,
+    dot,
+)
+
+FORGOTTEN = 1e-18  # of the probe's squared length, which falls as a change in P would
+
+
+@inlined
+def _room(plan: Pointer, work: Pointer, name: int) -> Pointer:
+    return offset(work, int(plan[name]))
+
+
+@inlined
+def _call(
+    plan: Pointer,
+    work: Pointer,
+    kernel: float,
+    x: Pointer,
+    out: Pointer,
+    bar: Pointer,
+    now: Pointer,
+) -> int:
+    theta, constants = _room(plan, work, p.THETA), _room(plan, plan, p.CONSTANTS)
+    return call_kernel(int(kernel), x, out, bar, work, theta, constants, now, 1, 0, 0)
+
+
+@inlined
+def _part(stage: Pointer, which: int, theta: Pointer, out: Pointer) -> Pointer:
+    return offset(theta if stage[which + p.FIXED] else out, int(stage[which + p.START]))
+
+
+@inlined
+def _sizes(plan: Pointer) -> tuple[int, int, int, int]:
+    return int(plan[p.MEAN_SIZE]), int(plan[p.ORDER]), int(plan[p.PAD]), int(plan[p.FULL])
+
+
+@inlined
+def _whole(count: int) -> int:
+    return (count + LANES - 1) & -LANES
+
+
+@routine
+def _gains(
+    plan: Pointer, work: Pointer, stage: Pointer, out: Pointer, frame: Pointer, earlier: int
+) -> tuple[int, bool]:
+    """Condition [P B] on a row. Returns the flat columns that it solved for, or -1 if a reading has
+    no variance; and whether the precisions are those of the records at `earlier`."""
+    (_, n, pad, _), width, theta = _sizes(plan), int(frame[p.WIDTH]), _room(plan, work, p.THETA)
+    loadings, variances = _part(stage, p.SLOPES, theta, out), _part(stage, p.NOISE, theta, out)
+    before, spread = _room(frame, work, p.BEFORE), _room(frame, work, p.AFTER)
+    copy(spread, before, n * width)
+    flat = int(plan[p.FLAT]) if width > pad else 0
+    probe, solved, same = _room(plan, work, p.PROBE), 0, earlier > 0
+    for j in range(int(plan[p.READINGS])):
+        if math.isnan(out[1 + j]):
+            continue
+        place, z, least = j * (GAIN + pad + width), offset(loadings, j * pad), 0.0
+        record = offset(work, int(frame[p.RECORDS]) + place)
+        algebra.read(spread, z, variances[j], record, n, pad, width, flat)
+        for i in range(n if variances[j] == 0 else 0):
+            least += ROUND_OFF * z[i] * z[i] * before[i * width + i]
+        if record[PIVOT] >= 0:
+            solved += 1
+        elif not (record[PRECISION] > 0 and record[PRECISION] * least < 1):
+            return -1, False
+        if same:
+            change = record[PRECISION] - work[earlier + place + PRECISION]
+            same = abs(change) <= ROUND_OFF * record[PRECISION]
+        add(probe, offset(record, GAIN), -dot(z, probe, pad), pad)
+        record[algebra.LOG_SCALE] = math.log(abs(record[PRECISION]))
+    return solved, same and dot(probe, probe, pad) < FORGOTTEN
+
+
+@inlined
+def _update(
+    plan: Pointer,
+    work: Pointer,
+    stage: Pointer,
+    out: Pointer,
+    records: Pointer,
+    width: int,
+    kept: Pointer,
+) -> float:
+    """Condition the mean on a row, keep the innovations, and return their log density."""
+    _, n, pad, _ = _sizes(plan)
+    loadings, shift = (
+        _part(stage, p.SLOPES, _room(plan, work, p.THETA), out),
+        _room(plan, work, p.SHIFT),
+    )
+    total, mean = out[0], _room(plan, work, p.MEAN)
+    clear(shift, pad)
+    for j in range(int(plan[p.READINGS])):
+        if not math.isnan(out[1 + j]):
+            record = offset(records, j * (GAIN + pad + width))
+            kept[j] = innovation = out[1 + j] - dot(offset(loadings, j * pad), shift, pad)
+            add(shift, offset(record, GAIN), innovation, pad)
+            if record[PIVOT] >= 0:
+                total += record[algebra.LOG_SCALE]
+            else:
+                square = innovation * innovation * record[PRECISION]
+                total += 0.5 * (record[algebra.LOG_SCALE] - square) - LOG_ROOT_2PI
+    for i in range(n):
+        mean[i] += shift[i]
+    return total
+
+
+@routine
+def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
+    """The log-likelihood, and the place of the last frame."""
+    (size, n, pad, width), readings = _sizes(plan), int(plan[p.READINGS])
+    theta, mean = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
+    probe, room = _room(plan, work, p.PROBE), _room(plan, work, p.ROOM)
+    turn, top, unsolved = _room(plan, plan, p.FIRST_TURN), int(plan[p.TAPE]), int(plan[p.FLAT])
+    total, last, spread, records, records_width, steady = 0.0, 0, 0, 0, 0, False
+    for _ in range(int(plan[p.TURNS])):
+        stage, frame = _room(turn, plan, p.STAGE), offset(work, top)
+        frame[p.EARLIER], frame[p.UNFOLDED], last = last, 0.0, top
+        x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
+        out = offset(x, given)
+        top += p.FRAME + _whole(given + int(stage[p.SIZE]))
+        copy(x, mean, size)
+        for i in range(n if stage[p.READS] else 0):
+            copy(offset(x, size + i * pad), offset(work, spread + i * width), pad)
+        if _call(plan, work, stage[p.FORWARD], x, out, work, offset(turn, p.NOW)):
+            return -math.inf, 0
+        if width > pad or not turn[p.REPEATS]:
+            steady = False
+            for i in range(pad):
+                probe[i] = 1 / (i + math.pi) if i < n else 0.0
+        if stage[p.KIND] == p.OBSERVE:
+            kept, top = offset(work, top), top + _whole(readings)
+            frame[p.WIDTH], frame[p.RECORDS] = 0.0, records
+            if readings and not steady:
+                frame[p.BEFORE], frame[p.AFTER], frame[p.WIDTH] = spread, top, width
+                frame[p.RECORDS] = top + n * width
+                earlier = records if turn[p.REPEATS] and records_width == pad else 0
+                solved, steady = _gains(plan, work, stage, out, frame, earlier)
+                if solved < 0:
+                    return -math.inf, 0
+                spread, records, records_width = top, top + n * width, width
+                top, unsolved = records + readings * (GAIN + pad + width), unsolved - solved
+            total += _update(plan, work, stage, out, offset(work, records), width, kept)
+        else:
+            copy(mean, out, size)
+            noise, frame[p.WIDTH] = _part(stage, p.NOISE, theta, out), 0.0
+            if stage[p.KIND] == p.INIT:
+                copy(offset(work, top), noise, n * width)
+                spread, top = top, top + n * width
+            elif n and not steady:
+                slopes, new = _part(stage, p.SLOPES, theta, out), offset(work, top)
+                algebra.move(new, offset(work, spread), slopes, noise, n, pad, width, room)
+                frame[p.BEFORE], frame[p.WIDTH] = spread, width
+                spread, top = top, top + n * width
+                if width > pad and not unsolved:
+                    if algebra.fold(offset(work, top), new, n, pad, width):
+                        frame[p.UNFOLDED], spread, top, width = spread, top, top + n * pad, pad
+                elif turn[p.REPEATS]:
+                    for i in range(n):
+                        room[i] = dot(offset(slopes, i * pad), probe, pad)
+                    copy(probe, room, n)
+        turn = offset(turn, int(plan[p.TURN_SIZE]))
+    return total if total < math.inf and not unsolved else -math.inf, last
+
+
+@inlined
+def _observe_back(
+    plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out: Pointer, kept: Pointer
+) -> None:
+    """The cotangents of the residuals and the system, and that of [P B] before the row."""
+    (_, n, pad, full), width, readings = _sizes(plan), int(frame[p.WIDTH]), int(plan[p.READINGS])
+    out_bar, theta_bar = _room(plan, work, p.OUT_BAR), _room(plan, work, p.THETA_BAR)
+    out_bar[0] = 1.0
+    loadings = _part(stage, p.SLOPES, _room(plan, work, p.THETA), out)
+    loadings_bar, live = _part(stage, p.SLOPES, theta_bar, out_bar), stage[p.SLOPES + p.LIVE] != 0
+    records, apart = _room(frame, work, p.RECORDS), GAIN + pad + max(width, pad)
+    shift, spread = _room(plan, work, p.SHIFT), _room(plan, work, p.SPREAD)
+    shift_bar = offset(shift, pad)
+    clear(shift, 2 * pad)
+    copy(shift_bar, _room(plan, work, p.MEAN_BAR), n)
+    if width:
+        copy(spread, _room(frame, work, p.AFTER), n * width)
+    for j in range(readings if live else 0):
+        if not math.isnan(out[1 + j]):
+            add(shift, offset(records, j * apart + GAIN), kept[j], pad)
+    for j in range(readings - 1, -1, -1):
+        if math.isnan(out[1 + j]):
+            continue
+        record, z, z_bar = (
+            offset(records, j * apart),
+            offset(loadings, j * pad),
+            offset(loadings_bar, j * pad),
+        )
+        record_bar = offset(_room(plan, work, p.RECORDS_BAR), j * (GAIN + pad))
+        innovation_bar, scaled = (
+            dot(offset(record, GAIN), shift_bar, pad),
+            kept[j] * record[PRECISION],
+        )
+        if record[PIVOT] >= 0:
+            record_bar[PRECISION] -= record[PRECISION]
+        else:
+            record_bar[PRECISION] += 0.5 * (scaled * scaled - record[PRECISION])
+            innovation_bar -= scaled
+        out_bar[1 + j] = innovation_bar
+        add(offset(record_bar, GAIN), shift_bar, kept[j], pad)
+        add(shift_bar, z, -innovation_bar, pad)
+        if live:
+            add(shift, offset(record, GAIN), -kept[j], pad)
+            add(z_bar, shift, -innovation_bar, pad)
+        if width:
+            bar, room = _room(plan, work, p.SPREAD_BAR), _room(plan, work, p.ROOM)
+            _part(stage, p.NOISE, theta_bar, out_bar)[j] += algebra.read_back(
+                spread, bar, z, z_bar, live, record, record_bar, n, pad, width, full, room
+            )
+
+
+@routine
+def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out: Pointer) -> None:
+    (_, n, pad, full), bar = _sizes(plan), _room(plan, work, p.SPREAD_BAR)
+    out_bar, theta_bar = _room(plan, work, p.OUT_BAR), _room(plan, work, p.THETA_BAR)
+    noise_bar = _part(stage, p.NOISE, theta_bar, out_bar)
+    algebra.symmetrise(bar, full, n)
+    if stage[p.KIND] == p.INIT:
+        add(noise_bar, bar, 1.0, n * full)
+        return
+    if frame[p.UNFOLDED]:
+        algebra.fold_back(bar, _room(frame, work, p.UNFOLDED), n, pad, full)
+    for i in range(n):
+        add(offset(noise_bar, i * pad), offset(bar, i * full), 1.0, pad)
+    slopes = _part(stage, p.SLOPES, _room(plan, work, p.THETA), out)
+    slopes_bar, live = _part(stage, p.SLOPES, theta_bar, out_bar), stage[p.SLOPES + p.LIVE] != 0
+    old, width, room = _room(frame, work, p.BEFORE), int(frame[p.WIDTH]), _room(plan, work, p.ROOM)
+    algebra.move_back(bar, full, old, slopes, slopes_bar, live, n, pad, width, room)
+
+
+@routine
+def _backward(plan: Pointer, work: Pointer, last: int) -> None:
+    """Add up the cotangents of `theta`."""
+    (size, n, pad, full), turn_size = _sizes(plan), int(plan[p.TURN_SIZE])
+    theta_bar, mean_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
+    out_bar, back = _room(plan, work, p.OUT_BAR), _room(plan, work, p.BACK)
+    bar = _room(plan, work, p.SPREAD_BAR)
+    for count in range(int(plan[p.TURNS]) - 1, -1, -1):
+        turn = offset(_room(plan, plan, p.FIRST_TURN), count * turn_size)
+        stage, frame = _room(turn, plan, p.STAGE), offset(work, last)
+        x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
+        out, observes = offset(x, given), stage[p.KIND] == p.OBSERVE
+        clear(out_bar, int(stage[p.SIZE]))
+        if observes:
+            kept = offset(x, _whole(given + int(stage[p.SIZE])))
+            _observe_back(plan, work, stage, frame, out, kept)
+        else:
+            copy(out_bar, mean_bar, size)
+            if frame[p.WIDTH] or stage[p.KIND] == p.INIT:
+                _move_back(plan, work, stage, frame, out)
+        _call(plan, work, stage[p.REVERSE], x, back, out_bar, offset(turn, p.NOW))
+        for i in range(size):
+            mean_bar[i] = back[i] + mean_bar[i] if observes else back[i]
+        if stage[p.READS]:
+            for i in range(n):
+                add(offset(bar, i * full), offset(back, size + i * pad), 1.0, pad)
+            algebra.symmetrise(bar, full, n)
+        targets = _room(stage, plan, p.TARGETS)
+        for k in range(int(stage[p.TARGET_COUNT])):
+            theta_bar[int(targets[k])] += back[given + k]
+        last = int(frame[p.EARLIER])
+
+
+def value_and_gradient(
+    x: Pointer,
+    out: Pointer,
+    log_weight: Pointer,
+    work: Pointer,
+    theta: Pointer,
+    plan: Pointer,
+    now: Pointer,
+    n: int,
+    key: int,
+    first: int,
+) -> int:
+    """The kernel of a `CompiledGradient`, with the plan as its constants."""
+    given, longer = int(plan[p.GIVEN]), _room(plan, work, p.THETA)
+    clear(longer, int(plan[p.TAPE] - plan[p.THETA]))
+    copy(longer, theta, given)
+    _call(plan, work, plan[p.PREPARE], work, offset(longer, given), work, work)
+    total, last = _forward(plan, work)
+    clear(out, 1 + given)
+    out[0] = total
+    if total > -math.inf:
+        _backward(plan, work, last)
+        bar = _room(plan, work, p.THETA_BAR)
+        _call(plan, work, plan[p.PREPARE_BACK], work, offset(out, 1), offset(bar, given), work)
+        for k in range(given):
+            out[1 + k] += bar[k]
+    return 0

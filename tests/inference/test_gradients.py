@@ -1,0 +1,170 @@
+"""Gradients against extrapolated differences of the filters, which work in another form."""
+
+import numpy as np
+import pytest
+
+from driftline.common.options import Options
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.inference import registry
+
+from support.models import program_of, series_of
+
+FILTERS = registry.methods_for("filter")
+
+
+def likelihood_of(method, text, series):
+    program = program_of(text)
+    assert FILTERS[method].has_gradient(program)
+    return program, FILTERS[method].likelihood(program, series, Options(1))
+
+
+def differences(function, theta, step=2e-3):
+    """Richardson's extrapolation of central differences, to the sixth order."""
+    slopes = []
+    for unit in np.eye(theta.size)[:-1]:
+        values = function(theta + step * np.array([1, -1, 2, -2, 3, -3])[:, None] * unit)
+        slopes.append(values @ [45, -45, -9, 9, 1, -1] / (60 * step))
+    return slopes
+
+
+def check(method, text, series, tolerance=1e-7, **values):
+    program, likelihood = likelihood_of(method, text, series)
+    theta = flat_parameters(program, values, 1)
+
+    def filtered(batch):
+        inside = np.ones(len(batch), bool)
+        return likelihood.evaluate(batch, inside, np.random.default_rng(0)).log_likelihood
+
+    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
+    assert np.isfinite(value).all()
+    np.testing.assert_allclose(value, filtered(theta), rtol=tolerance / 100)
+    expected = differences(filtered, theta[0])
+    np.testing.assert_allclose(slopes[0, :-1], expected, atol=tolerance * np.abs(expected).max())
+
+
+def readings(rows, columns, missing=0.0, seed=0):
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random((rows, columns)) < missing, np.nan, rng.normal(size=(rows, columns)))
+
+
+LEVEL = """
+param q ~ HalfNormal(1); param h ~ HalfNormal(1); param s ~ HalfNormal(1); param m ~ Normal(0, 1)
+state x; obs y
+init { x ~ Normal(m, s) }
+step { x' ~ Normal(x, q) }
+observe { y ~ Normal(x, h) }
+"""
+
+
+@pytest.mark.parametrize("missing", [0, 0.01, 0.3])
+def test_a_level_in_and_out_of_the_steady_state(missing):
+    check("kalman", LEVEL, series_of(readings(400, 1, missing)), q=0.7, h=1.2, s=2.0, m=0.3)
+
+
+def test_a_start_that_happens_to_be_steady():
+    check("kalman", LEVEL, series_of(readings(100, 1)), q=1.0, h=2**0.5, s=2**0.5, m=0.3)
+
+
+def test_a_very_wide_start_costs_no_digits():
+    check("kalman", LEVEL, series_of(readings(50, 1)), q=0.3, h=0.2, s=1e8, m=0.3)
+
+
+FACTORS = """
+param A[2, 2] ~ Normal(0, 1); param Z[3, 2] ~ Normal(0, 1); param sd[3] ~ HalfNormal(1)
+param b ~ Normal(0, 1)
+state x[2]; obs y[3]
+init { x ~ Normal(b, 3) }
+step { e ~ Normal(0, 1); x' = A @ x + [1, b] * e }
+observe { y ~ Normal(Z @ x + b, sd) }
+"""
+
+
+@pytest.mark.parametrize("missing", [0, 0.005, 0.3])
+def test_every_matrix_with_singular_step_noise(missing):
+    given = {"A": [[0.5, 0.2], [-0.3, 0.4]], "Z": readings(3, 2), "sd": [1, 0.7, 1.3], "b": 0.4}
+    check("kalman", FACTORS, series_of(readings(300, 3, missing)), **given)
+
+
+CHANGING = """
+time step=0.6
+param rate ~ HalfNormal(1); param q ~ HalfNormal(1); param c ~ Normal(0, 1); param h ~ HalfNormal(1)
+state x, v, push; counter total; input u; obs y[2]
+init { x ~ Normal(0, 1); v ~ Normal(c, q); push = c }
+step {
+  x' = x + dt * v + push * u
+  v' ~ Normal(exp(-rate * dt) * v, q * sqrt(dt))
+  push' = rate * push
+  total' = total + x * dt
+}
+observe { y ~ MvNormal([x + c * u * v, total + push], [[h, c * h], [c * h, 1 + u * u]]) }
+"""
+
+
+def test_irregular_times_inputs_counters_and_correlated_noise():
+    time = np.cumsum(np.random.default_rng(1).exponential(size=40))
+    series = series_of(
+        readings(40, 2, 0.2),
+        time,
+        readings(40, 1, seed=2),
+        np.ceil(np.diff(time, prepend=0) / 0.6),
+        0,
+    )
+    check("kalman", CHANGING, series, rate=0.6, q=0.8, c=0.3, h=0.9)
+
+
+CURVED = """
+param a ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1)
+state x, v; obs y, z
+init { x ~ Normal(a, q); v = 0.2 }
+step { x' = 0.5 * x + a * sin(v); v' ~ Normal(0.5 * tanh(x), q * exp(0.1 * x)) }
+observe { y ~ Normal(x + a * v * v, h); z ~ Normal(exp(0.2 * x), 1) }
+"""
+
+
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+def test_approximate_filters(method):
+    check(method, CURVED, series_of(readings(30, 2, 0.2)), a=0.4, q=0.6, h=0.9)
+
+
+DECAY = """
+time tolerance=1e-11
+param k ~ HalfNormal(1); param first ~ HalfNormal(1); param s ~ HalfNormal(1)
+state x; obs n, y
+init { x = first }
+step { d/dt x = k * x * (1 - x / 6) }
+observe { n ~ Poisson(x); y ~ Laplace(x, s) }
+"""
+
+
+def test_a_deterministic_model():
+    data = np.column_stack([np.arange(12) // 2, 20 + readings(12, 1, 0.2)])
+    check("smc", DECAY, series_of(data), k=0.4, first=0.8, s=1.5)
+
+
+def test_params_out_of_range_have_no_likelihood():
+    program, likelihood = likelihood_of("kalman", LEVEL, series_of(readings(9, 1)))
+    theta = flat_parameters(program, {"q": [1, -1, 1], "h": 1, "s": 1, "m": 0}, 3)
+    values, _ = likelihood.gradient(theta, np.array([True, True, False]))
+    assert np.isfinite(values).tolist() == [True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("method", "step", "smooth"),
+    [
+        ("kalman", "x' ~ Normal(x + (t > a), 1)", False),
+        ("kalman", "x' ~ Normal(x + floor(a), 1)", False),
+        ("kalman", "x' ~ Normal(x + a * (t > 3) + max(a, 1), 1)", True),
+        ("ekf", "x' ~ Normal((a if x > 0 else x), 1)", False),
+        ("smc", "x' = (0 if x > 2 else x + a)", False),
+        ("smc", "d/dt x = (0 if x > 2 else a)", False),
+        ("smc", "d/dt x = (0 if t * t > a else 1)", False),
+        ("smc", "d/dt x = (0 if t > a else 1)", True),
+        ("smc", "x' ~ Normal(x, a)", False),
+    ],
+)
+def test_a_jump_that_moves_with_the_params_is_an_obstacle(method, step, smooth):
+    text = f"""param a ~ HalfNormal(1); state x; obs y
+    init {{ x = 1 }}
+    step {{ {step} }}
+    observe {{ y ~ Normal(x, 1) }}"""
+    assert FILTERS[method].has_gradient(program_of(text)) == smooth
