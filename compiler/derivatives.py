@@ -7,8 +7,18 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, apply, as_node, broadcast, concat, literal, take, where
+from driftline.compiler import arrays, linalg
+from driftline.compiler.graph import (
+    Node,
+    apply,
+    as_node,
+    broadcast,
+    concat,
+    is_literal,
+    literal,
+    take,
+    where,
+)
 from driftline.compiler.ode.sensitivity import solution_tangent
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.traversal import walk
@@ -61,6 +71,8 @@ def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
             return concat(d, (*node.shape, width))
         case "solve":
             return solution_tangent(node, tangents, width, jvp)
+        case "stein":
+            return _stein_tangent(node, d, width)
         case "pick":
             return arrays.pick(d[0], node.args[1])
         case "reduce" if node.attr == "add":
@@ -87,6 +99,16 @@ def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
                 raise NoDerivative(node)
             result = result + as_node(partial)[..., None] * tangent
     return result
+
+
+def _stein_tangent(node: Node, tangents: list[Node], width: int) -> Node:
+    (left, right, _), columns = node.args, []
+    for k in range(width):
+        by_left, by_right, change = (tangent[..., k] for tangent in tangents)
+        change += arrays.matmul(by_left, arrays.matmul(node, right))
+        change += arrays.matmul(arrays.matmul(left, node), by_right)
+        columns.append(change if is_literal(change, 0) else linalg.stein(left, right, change))
+    return arrays.move_axis(concat(columns, (width, *node.shape)), 0, 2)
 
 
 def degrees(
@@ -174,6 +196,6 @@ def _degree(node: Node, args: list[Degrees], live: list[NDArray[np.bool_]]) -> A
             varies = meet(left > 0, live[1]) | meet(live[0], right > 0)
             bends = meet(left > 1, live[1]) | meet(live[0], right > 1) | meet(left > 0, right > 0)
             return varies.astype(np.int8) + bends
-        case "cholesky" | "solve_lower" | "triangularise":
+        case "stein" | "cholesky" | "solve_lower" | "triangularise":
             return NONLINEAR
     return NONLINEAR * np.max(np.broadcast_arrays(*args), axis=0)

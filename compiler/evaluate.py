@@ -62,6 +62,10 @@ def _compute(node: Node, args: list[Array]) -> Array:
             from driftline.compiler.ode.reference import solve_values  # SciPy is slow to load
 
             return solve_values(node.attr, args, evaluate_batch)
+        case "stein":
+            return linalg.stein_values(*args)
+        case "cholesky" if node.attr == linalg.PIVOTED:
+            return linalg.pivoted_cholesky_values(args[0])
         case "cholesky":
             return linalg.cholesky_values(args[0])
         case "triangularise":

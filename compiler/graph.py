@@ -9,6 +9,7 @@ A node has a static shape and is real or boolean. Its `op` is one of
 - `matmul` of two matrices, and `reduce` of the last axis by the operation named in `attr`;
 - `pick`: a slice of the first argument's first axis, chosen at run time by the second;
 - `solve`: the solution of differential equations, as `ode.system` defines it;
+- `stein`: the solution of the matrix equation that `linalg.stein` states;
 - `cholesky`, `triangularise`, `solve_lower` and `random`, which only our own engines use.
 
 Equal expressions are the same object, so `is` compares them and subexpressions are shared.

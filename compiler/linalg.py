@@ -14,6 +14,11 @@ WRITTEN_OUT = 6  # the largest order that is expanded into scalar operations
 # A pivot within this share of its diagonal entry is round-off, so that the test has no units.
 PIVOT_TOLERANCE = 1e-13
 RANK_TOLERANCE = 1e-14  # the same for a row's length, when the factor is found without squaring
+LEFT_OVER = 1e-15  # and for a variance, when the largest pivot is taken first
+# `stein` sums 2^48 terms at most, and stops at powers that are nothing in any units. Powers whose
+# entries cancel by more than this, as they do close to a repeated unit root, have no digits left.
+MOST_DOUBLINGS, VANISHED, MOST_CANCELLING = 48, 1e-80, 1e9
+PIVOTED = "pivoted"  # marks the `cholesky` of a matrix that is semi-definite but for round-off
 
 
 def cholesky(matrix: Node) -> Node:
@@ -24,6 +29,8 @@ def cholesky(matrix: Node) -> Node:
     order = matrix.shape[0]
     if matrix.op == "literal":
         return literal(cholesky_values(matrix.attr))
+    if matrix.op == "stein":
+        return make("cholesky", (matrix,), matrix.shape, PIVOTED)
     if order > WRITTEN_OUT:
         return make("cholesky", (matrix,), matrix.shape)
     lower = [[literal(0.0)] * order for _ in range(order)]
@@ -38,6 +45,14 @@ def cholesky(matrix: Node) -> Node:
             stray = rest[i] * rest[i] > PIVOT_TOLERANCE * matrix[i, i] * matrix[j, j]
             lower[i][j] = where(flat, where(stray, np.nan, 0.0), rest[i] / lower[j][j])
     return concat([entry for row in lower for entry in row], matrix.shape)
+
+
+def stein(left: Node, right: Node, constant: Node) -> Node:
+    """The X with X = A X B + C, for square matrices: the sum of Aᵏ C Bᵏ, by doubling (Smith, 1968).
+
+    It is NaN if the powers do not die away. With B = Aᵀ this is Lyapunov's equation.
+    """
+    return make("stein", (left, right, constant), constant.shape)
 
 
 def solve_lower(lower: Node, vector: Node) -> Node:
@@ -115,6 +130,33 @@ def cholesky_values(matrix: NDArray[Any]) -> NDArray[Any]:
             flat = np.abs(rest[..., :1]) <= limit
             lower[..., j:, j] = np.where(flat, stray, rest / np.sqrt(rest[..., :1]))
     return lower
+
+
+def pivoted_cholesky_values(matrix: NDArray[Any]) -> NDArray[Any]:
+    finite = np.isfinite(matrix).all(axis=(-2, -1), keepdims=True)
+    matrix = np.where(finite, matrix, 0.0)
+    sds = np.sqrt(np.diagonal(matrix, axis1=-2, axis2=-1).clip(0))[..., None]
+    units = np.where(sds > 0, sds, 1.0)
+    sizes, axes = np.linalg.eigh(matrix / units / np.swapaxes(units, -2, -1))
+    root = sds * axes * np.sqrt(np.where(sizes > LEFT_OVER, sizes, 0.0))[..., None, :]
+    return np.where(finite, triangularise_values(root), np.nan)
+
+
+def stein_values(left: NDArray[Any], right: NDArray[Any], total: NDArray[Any]) -> NDArray[Any]:
+    def summed(matrix: NDArray[Any]) -> NDArray[Any]:
+        return np.abs(matrix).sum(axis=(-2, -1), keepdims=True)
+
+    def squared(matrix: NDArray[Any]) -> NDArray[Any]:
+        sound = summed(matrix * np.swapaxes(matrix, -2, -1)) < MOST_CANCELLING
+        return np.where(sound, matrix @ matrix, np.nan)
+
+    for _ in range(MOST_DOUBLINGS):
+        total = total + left @ total @ right
+        left, right = squared(left), squared(right)
+        rest = summed(left) * summed(right)
+        if not (rest >= VANISHED).any():
+            break
+    return np.where(rest < VANISHED, total, np.nan)
 
 
 def solve_lower_values(lower: NDArray[Any], vector: NDArray[Any]) -> NDArray[Any]:

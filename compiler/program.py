@@ -81,7 +81,7 @@ class Draw:
     arguments broadcast to that. `label` is the target as written (`dw`, `x'[0]`), and `span`
     covers the statement. Where the target is an obs, `observed` gives that obs and the flat index
     of each element drawn, in the shape of `value`. An `exact` reading, `y = expr` with no noise of
-    its own, is a `Normal` whose sd is 0.
+    its own, is a `Normal` whose sd is 0. A `stationary` draw was written as `Stationary()`.
     """
 
     label: str
@@ -90,6 +90,7 @@ class Draw:
     span: Span
     observed: tuple[Variable, NDArray[np.int64]] | None = None
     exact: bool = False
+    stationary: bool = False
 
 
 @dataclass(frozen=True, eq=False)

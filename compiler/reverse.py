@@ -144,7 +144,7 @@ def _hand_back(node: Node, weight: Node, used: Node, varying: set[Node]) -> Iter
                 yield _chosen(first, extreme, weight / arrays.total(extreme, -1)[..., None], used)
         case "matmul":
             yield from _of_product(node, weight, broadcast(used, node.shape))
-        case "solve" | "solve_lower" | "cholesky" | "triangularise":
+        case "solve" | "stein" | "solve_lower" | "cholesky" | "triangularise":
             at_all = arrays.some(used)
             for arg, slope in _of_routine(node, weight, varying):
                 yield _chosen(arg, at_all, slope, at_all)
@@ -188,6 +188,12 @@ def _of_routine(node: Node, weight: Node, varying: set[Node]) -> Iterator[tuple[
     first = node.args[0]
     if node.op == "solve":
         yield from _of_solution(node, weight, varying)
+    elif node.op == "stein":
+        left, right = map(arrays.transpose, node.args[:2])
+        by_constant, across = linalg.stein(left, right, weight), arrays.transpose(node)
+        yield first, arrays.matmul(by_constant, arrays.matmul(right, across))
+        yield node.args[1], arrays.matmul(arrays.matmul(across, left), by_constant)
+        yield node.args[2], by_constant
     elif node.op == "solve_lower":
         by_vector = linalg.solve_transposed(first, weight)
         yield first, where(np.tri(node.size), -by_vector[:, None] * node, 0.0)

@@ -17,8 +17,10 @@ from driftline.compiler.codegen.loops import (
     call,
     each_particle,
     indented,
+    is_settled,
     loop,
     over,
+    settled,
     spare_shape,
 )
 from driftline.compiler.codegen.memory import Place, Pool, place
@@ -46,7 +48,7 @@ RESERVED = (
         "offset",
         "assume_distinct",
     ],
-    *["fast", "trig", "noise", "samplers", "special", "simd", "dense", "ode"],
+    *["fast", "trig", "noise", "samplers", "special", "simd", "dense", "ode", "settling"],
     *["Problem", "address_of", "callback"],
     *(f"k{axis}" for axis in range(32)),
     *TERM_NAMES,
@@ -218,6 +220,9 @@ class KernelWriter:
             lines = self._fill(target, node, computed=True)
         elif node.op == "solve":
             lines = self._solve(node, target)
+        elif is_settled(node):
+            places = [*map(self._place, node.args), self._room((5, node.size), False)]
+            lines = settled(self._pool, node, target, *places)
         else:
             places = [self._place(arg) for arg in node.args]
             if shape := spare_shape(node):
@@ -307,6 +312,7 @@ _IMPORTS = {
     "from driftline.compiler.runtime.jit import address_of, callback\n"
     "from driftline.compiler.runtime.ode_problem import Problem",
     r"\bsamplers\.": "from driftline.compiler.runtime import samplers",
+    r"\bsettling\.": "from driftline.compiler.runtime import settling",
     r"\bsimd\.": "from driftline.compiler.runtime import simd",
     r"\bspecial\.": "from driftline.compiler.runtime import special",
     r"\btrig\.": "from driftline.compiler.runtime import trigonometry as trig",

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 
 from driftline.compiler.codegen.memory import Place, Pool
 from driftline.compiler.graph import Node, Shape
-from driftline.compiler.linalg import PIVOT_TOLERANCE, RANK_TOLERANCE
+from driftline.compiler.linalg import PIVOT_TOLERANCE, PIVOTED, RANK_TOLERANCE
 from driftline.compiler.operations import OPERATIONS
 
 Lines = list[str]
@@ -195,6 +195,30 @@ def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Pl
         *loop("c", order, [*do(f"{size} = 0.0"), *loop("j", width, do(*copy))]),
         *loop("c", order, column),
     ]
+
+
+def settled(pool: Pool, node: Node, result: Place, *places: Place) -> Lines:
+    """A routine of `runtime.settling`, on copies of one particle's arguments, the last first."""
+    *arguments, spare = places
+    order, start = node.shape[0], int(spare.offsets.flat[0])
+
+    def entry(matrix: int, at: list[str]) -> str:
+        return f"work[{start + matrix * node.size} + {order} * {at[0]} + {at[1]}]"
+
+    def copies(at: list[str]) -> Lines:
+        given = enumerate([arguments[-1], *arguments[:-1]])
+        return [f"{entry(k, at)} = {pool.element(argument, at)}" for k, argument in given]
+
+    return each_particle(
+        result,
+        *over(node.shape, copies),
+        f"settling.{node.op}(offset(work, {start}), {order})",
+        *over(node.shape, lambda at: [f"{pool.element(result, at)} = {entry(0, at)}"]),
+    )
+
+
+def is_settled(node: Node) -> bool:
+    return node.op == "stein" or (node.op == "cholesky" and node.attr == PIVOTED)
 
 
 def spare_shape(node: Node) -> Shape | None:

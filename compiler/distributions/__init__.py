@@ -7,6 +7,7 @@ from driftline.compiler.distributions import (
     gram_charlier,
     positive,
     real,
+    stationary,
     truncated,
     vector,
 )
@@ -23,6 +24,7 @@ __all__ = [
     "gram_charlier",
     "positive",
     "real",
+    "stationary",
     "truncated",
     "vector",
 ]

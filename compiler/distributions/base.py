@@ -81,6 +81,7 @@ class Distribution:
     event_rank: ClassVar[int] = 0
     rule: ClassVar[str]
     proper: ClassVar[bool] = True  # if not, its density has no finite integral, and `sample` is NaN
+    serves: ClassVar[str] = "a prior, or a start in init"  # where one that is not proper may stand
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         if not abstract:

@@ -21,6 +21,10 @@ from driftline.compiler.traversal import symbols_in, walk
 
 
 def invalid_arguments(draw: Draw) -> Fault:
+    if draw.stationary:
+        problem = f"the step has no stationary distribution for '{draw.label}'"
+        hint = "keep the params to values at which the step forgets its start, or use Flat()"
+        return Fault("invalid", problem, draw.span, hint)
     problem = f"the arguments of {draw.distribution.name} for '{draw.label}' are out of range"
     return Fault("invalid", problem, draw.span, draw.distribution.rule)
 

@@ -118,7 +118,7 @@ class _BlockLowering:
         span = statement.value.span
         distribution = draws.lower_distribution(lowering, statement.value)
         if not distribution.proper and self.block.kind != "init":
-            message = f"{distribution.name}() can only be a prior, or a start in init"
+            message = f"{distribution.name}() can only be {distribution.serves}"
             raise ModelError(message, span, "write a distribution such as Normal(0, 1)")
         shape = draws.drawn_shape(distribution, label, shape, span)
         if 0 in shape:

@@ -17,6 +17,7 @@ from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
 from driftline.compiler.lowering.events import whole_step, with_periods
 from driftline.compiler.lowering.indexing import NEW_AXIS
+from driftline.compiler.lowering.stationary import with_stationary_starts
 from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.angles import check_periods
 from driftline.dsl import syntax
@@ -57,6 +58,7 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
         origins=declared.context.origins,
         shortcut=declared.context.shortcut,
     )
+    program = with_stationary_starts(program, blocks["step"])
     check_periods(program)
     return program
 

@@ -138,6 +138,8 @@ def _code(node: Node, args: list[Code]) -> Code:
             text = _concat(node, args, timed)
         case "matmul":
             text = f"product({args[0].text}, {args[1].text})"
+        case "stein":
+            text = f"stein({', '.join(arg.text for arg in args)})"
         case "reduce":
             text = f"{args[0].atom}.{REDUCTIONS[node.attr]}(axis=-1)"
         case "pick":

@@ -31,6 +31,18 @@ def product(a: Any, b: Any) -> Any:
     return (a[:, :, :, None] * b[:, None, :, :]).sum(axis=2)
 
 
+def stein(left: Any, right: Any, constant: Any) -> Any:
+    """The X with X = left @ X @ right + constant, or NaN unless the powers of `left` die away."""
+    size = constant.size
+    both = (left[:, None, :, None] * right.T[None, :, None, :]).reshape((size, size))
+    power = left
+    for _ in range(40):
+        power = power @ power
+    stable = abs(power).sum() < 1e-40
+    solution = pt.linalg.solve(pt.eye(size) - pt.switch(stable, both, 0.0), constant.ravel())
+    return pt.switch(stable, solution.reshape(constant.shape), np.nan)
+
+
 def pick(table: Any, index: Any, timed_table: bool = False) -> Any:
     """`table[index]`, or NaN where the index is out of range."""
     size = table.shape[int(timed_table)]

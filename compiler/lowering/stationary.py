@@ -1,0 +1,211 @@
+"""`x ~ Stationary()`: put the stationary distribution of the step in its place."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from driftline.common.errors import ModelError, Span
+from driftline.common.wording import quoted
+from driftline.compiler import arrays, linalg
+from driftline.compiler.derivatives import AFFINE, degrees, jacobian
+from driftline.compiler.distributions import Distribution
+from driftline.compiler.distributions.real import Normal
+from driftline.compiler.distributions.stationary import Stationary
+from driftline.compiler.distributions.vector import MvNormal
+from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.functions import absolute, sqrt
+from driftline.compiler.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.structure import masks
+from driftline.compiler.structure.gaussian.moment_form import MomentForm
+from driftline.compiler.structure.noise import depends, state_symbols
+from driftline.compiler.traversal import substitute, symbols_in
+
+Index = NDArray[np.int64]
+_OTHERWISE = "give it a start such as Normal(0, 1), or Flat()"
+
+
+class Start(NamedTuple):
+    """The joint distribution of some of the stationary elements, by their places among those."""
+
+    members: Index
+    distribution: Distribution
+
+
+def with_stationary_starts(program: Program, step: Block) -> Program:
+    """`step` is the block as written, with no events in it."""
+    for prior in program.priors:
+        if isinstance(prior.distribution, Stationary):
+            message = "Stationary() can only be the start of a state in init"
+            raise ModelError(message, prior.span, "write a prior such as Normal(0, 1)")
+    asked = [d for d in program.init.draws if isinstance(d.distribution, Stationary)]
+    if not asked:
+        return program
+    elements = np.concatenate([_elements(program, draw) for draw in asked])
+    return _replaced(program, asked, _linear_starts(program, step, elements, asked[0].span))
+
+
+def _elements(program: Program, draw: Draw) -> Index:
+    """The state elements that a statement sets, in the order of its own."""
+    sites = [site for state in program.states for site in program.init.sites[state.name]]
+    own = np.flatnonzero([site == draw.span for site in sites])
+    if own.size != draw.value.size:
+        message = f"Stationary() can only start a state, and '{draw.label}' is a local"
+        raise ModelError(message, draw.span, "declare it as a state, and give it a step")
+    values = concat(program.init.values[state.name] for state in program.states)
+    given = {node: np.zeros(node.shape) for node in symbols_in([take(values, own)])}
+    given[draw.value] = positions(draw.value.shape).astype(float)
+    return own[evaluate_batch([take(values, own)], given, 1)[0][0].argsort()]
+
+
+def _replaced(program: Program, asked: list[Draw], starts: list[Start]) -> Program:
+    owners = [draw for draw in asked for _ in range(draw.value.size)]
+    draws = []
+    for members, law in starts:
+        covered = list(dict.fromkeys(owners[k] for k in members))
+        first, shape = covered[0], law.shape()
+        if len(covered) == 1 and first.value.shape == shape:
+            draws.append(replace(first, distribution=law, stationary=True))
+        else:
+            label = ", ".join(draw.label for draw in covered)
+            value = symbol("draw", f"init {label} ({len(draws)})", shape)
+            draws.append(Draw(label, value, law, first.span, stationary=True))
+    order = np.concatenate([start.members for start in starts]).argsort()
+    joined, new, begin = concat(draw.value for draw in draws), {}, 0
+    for draw in asked:
+        new[draw.value] = take(joined, order[begin + positions(draw.value.shape)])
+        begin += draw.value.size
+
+    def renamed(node: Node) -> Node:
+        return substitute([node], new)[0]
+
+    init = program.init
+    others = [d for d in init.draws if d not in asked]
+    block = Block(
+        (*draws, *(replace(d, distribution=d.distribution.mapped(renamed)) for d in others)),
+        {name: renamed(value) for name, value in init.values.items()},
+        init.sites,
+        tuple(replace(c, holds=renamed(c.holds), subject=renamed(c.subject)) for c in init.checks),
+    )
+    return replace(program, init=block)
+
+
+def _everything(node: Node) -> dict[Node, masks.Flags]:
+    return {node: np.ones(node.shape, bool)}
+
+
+def _own_step(program: Program, step: Block, elements: Index, span: Span) -> MomentForm:
+    """The step with only the draws that reach these elements, which must be normal."""
+    reached = [take(concat(step.values[state.name] for state in program.states), elements)]
+    draws: list[Draw] = []
+    for draw in reversed(step.draws):
+        if depends(program, concat(reached), _everything(draw.value)).any():
+            if not isinstance(draw.distribution, Normal | MvNormal):
+                message = (
+                    "Stationary() needs a step that is linear and Gaussian, or a finite Markov "
+                    f"chain, and '{draw.label}' is drawn from {draw.distribution.name}"
+                )
+                raise ModelError(message, span, _OTHERWISE)
+            draws.insert(0, draw)
+            reached += draw.distribution.nodes
+    return MomentForm(program, replace(step, draws=tuple(draws)))
+
+
+def _linear_starts(program: Program, step: Block, elements: Index, span: Span) -> list[Start]:
+    form = _own_step(program, step, elements, span)
+    value, own = take(form.value, elements), symbol("draw", "<stationary>", elements.shape)
+    states, labels = state_symbols(program), [x for s in program.states for x in s.labels]
+    chosen = np.isin(np.arange(len(labels)), elements)
+    whole = take(form.unfrozen, elements)
+    for other in np.flatnonzero(~chosen):
+        if depends(program, whole, masks.split(states, np.arange(chosen.size) == other)).any():
+            message = (
+                "Stationary() needs states whose step reads only each other, and this reads "
+                f"{quoted(labels[other])}"
+            )
+            hint = f"start {quoted(labels[other])} with Stationary() too, or add it in observe"
+            raise ModelError(message, span, hint)
+    spelt = masks.scatter(masks.split(states, chosen), own[elements.argsort()])
+    value, whole = substitute([value, whole], spelt)
+    varying = dict.fromkeys([own, *form.noises], True)
+    bends = degrees([value], varying, program.constants)[value] > AFFINE
+    noises = list(form.noises)
+    spread = jacobian(value, noises) if noises else arrays.zeros((own.size, 0))
+    parts = substitute(form.centred([value, jacobian(value, [own]), spread]), spelt)
+    if bends.any() or depends(program, parts[2], _everything(own)).any():
+        message = "Stationary() needs a step that is linear in the states, with noise of fixed size"
+        raise ModelError(message, span, _OTHERWISE)
+    unread = {own: arrays.zeros(own.shape)}
+    for node in symbols_in([whole]):
+        if node not in varying and node.attr.role not in ("const", "param", "dt"):
+            clock = node.attr.role in ("time", "next_time")
+            matters = program.clock.reads_time or not clock  # d/dt lines hold t, read or not
+            if matters and depends(program, whole, _everything(node)).any():
+                name = "t" if clock else node.attr.name
+                message = f"Stationary() needs a step that never changes, and this reads '{name}'"
+                raise ModelError(message, span, f"move '{name}' to observe, or {_OTHERWISE}")
+            unread[node] = arrays.zeros(node.shape)
+    reads = np.array(
+        [
+            depends(program, value, {node: positions(node.shape) == k})
+            for node in (own, *noises)
+            for k in range(node.size)
+        ]
+    ).T
+
+    def starts(dt: float) -> list[Start]:
+        shift, slopes, spread = substitute(parts, unread | {symbol("dt"): literal(dt)})
+        return _solved(shift, slopes, spread, reads)
+
+    found = starts(program.clock.step or 1.0)
+    if program.clock.reads_dt and not program.clock.step and _differ(program, found, starts(0.5)):
+        message = "the stationary distribution of this step depends on dt"
+        hint = "say how long a step is, with `time step=`, or write the exact step, with exp()"
+        raise ModelError(message, span, hint)
+    return found
+
+
+def _solved(shift: Node, slopes: Node, spread: Node, reads: masks.Flags) -> list[Start]:
+    """For x' = shift + slopes @ x + spread @ noise. `reads` flags what each x' takes of x and of
+    the noise. Elements that share nothing are independent, and a lone one has a closed form."""
+    count = shift.size
+    touches = reads | np.eye(*reads.shape, dtype=bool)
+    linked = touches @ touches.T
+    for _ in range(count.bit_length()):
+        linked = linked @ linked
+    found, lone = [], np.flatnonzero(linked.sum(axis=1) == 1)
+    if lone.size:
+        at = lone if lone.size > 1 else lone[0]
+        rate, rows = slopes[at, at], spread[at]
+        single = (reads[lone, count:].sum(axis=1) <= 1).all()  # then the sd is smooth at 0
+        sd = absolute(arrays.total(rows, -1)) if single else sqrt(arrays.total(rows * rows, -1))
+        rate = where(absolute(rate) < 1, rate, math.nan)
+        law = Normal(shift[at] / (1 - rate), sd / sqrt((1 - rate) * (1 + rate)))
+        found.append(Start(lone, law))
+    for first in np.setdiff1d(linked.argmax(axis=1), lone):
+        members = np.flatnonzero(linked[first])
+        matrix, rows = slopes[np.ix_(members, members)], spread[members]
+        noise, unit = arrays.matmul(rows, arrays.transpose(rows)), literal(np.eye(members.size))
+        mean = arrays.matmul(linalg.stein(matrix, unit, unit), shift[members])
+        covariance = linalg.stein(matrix, arrays.transpose(matrix), noise)
+        found.append(Start(members, MvNormal(mean, covariance)))
+    return found
+
+
+def _differ(program: Program, one: list[Start], other: list[Start]) -> bool:
+    """Whether the two differ, at any of many values of the params for which either exists."""
+    rng, count = np.random.default_rng(0), 64
+    sizes = np.geomspace(0.01, 4, count) * rng.choice([1, 1, -1], count)
+    trials = {
+        param.symbol("param"): (sizes * rng.uniform(0.1, 1, (*param.shape[::-1], count))).T
+        for param in program.params
+    }
+    both = [concat(n for start in each for n in start.distribution.nodes) for each in (one, other)]
+    first, second = evaluate_batch(both, {**program.constants, **trials}, count)
+    with np.errstate(invalid="ignore"):
+        return bool((abs(first - second).max(axis=1) > 1e-4 * abs(first).max(axis=1)).any())
