@@ -36,6 +36,7 @@ Code = Literal[
     "paths-merged",
     "twist-unsettled",
     "several-path-modes",
+    "no-path-mode",
     "track-lost",
     "approximation-off",
     "forecast-sampled",

@@ -76,6 +76,19 @@ class Series:
             stamps=stamps,
         ), old
 
+    def with_start(self, program: Program) -> Series:
+        """With an empty row at the start time."""
+        return Series(
+            time=np.insert(self.time, 0, self.start),
+            start=self.start,
+            steps=np.insert(self.steps, 0, 0),
+            observations=np.insert(self.observations, 0, np.nan, axis=0),
+            inputs=np.insert(self.inputs, 0, np.where(program.events, 0, self.inputs[0]), axis=0),
+            row_numbers=np.insert(self.row_numbers, 0, 0),
+            resets=np.insert(self.resets, 0, False),
+            stamps=None if self.stamps is None else ["the start", *self.stamps],
+        )
+
     def _arrivals(self, clock: Clock, target: Integers, left: Integers) -> Floats:
         """The time at which each step ends, from the row that it leads to and the steps `left`."""
         origins = np.append(self.start, self.time[:-1])

@@ -40,7 +40,7 @@ class TwistedEngine(ParticleEngine):
         self.logged, self.positions = logged, Twist.positions(len(logged), len(self._free))
         series, given = plain.series.with_all_steps(program)
         if series.steps[0]:
-            series, given = _with_start(program, series), given + 1
+            series, given = series.with_start(program), given + 1
         room = np.zeros((len(series), self.positions.width + 2))
         super().__init__(
             twisted_module(program, logged),
@@ -80,17 +80,3 @@ def _with_twist_in_inputs(
 ) -> ParticleEngine:
     """Enough of a twisted engine to carry on its filters in another process."""
     return ParticleEngine(twisted_module(program, logged), series, options)
-
-
-def _with_start(program: Program, series: Series) -> Series:
-    """With an empty row at the start time, so that `init` has a twist of its own."""
-    return Series(
-        time=np.insert(series.time, 0, series.start),
-        start=series.start,
-        steps=np.insert(series.steps, 0, 0),
-        observations=np.insert(series.observations, 0, np.nan, axis=0),
-        inputs=np.insert(series.inputs, 0, np.where(program.events, 0, series.inputs[0]), axis=0),
-        row_numbers=np.insert(series.row_numbers, 0, 0),
-        resets=np.insert(series.resets, 0, False),
-        stamps=None if series.stamps is None else ["the start", *series.stamps],
-    )

@@ -1,0 +1,162 @@
+"""The exact gradient of the approximation (Kristensen and others, 2016).
+
+Half the log-determinant changes with the terms of each stage by weights that come from the path's
+covariance. The mode moves with the params too, which one more solve with the Hessian allows for.
+That solve also gives the leading term of the gap from the mode to the mean.
+"""
+
+from __future__ import annotations
+
+from driftline.compiler.runtime import STRIDE, TILE
+from driftline.compiler.runtime.intrinsics import offset, pointer
+from driftline.compiler.runtime.jit import routine
+from driftline.inference.filters.laplace.layout import (
+    INIT,
+    PULL,
+    STEP,
+    Plan,
+    Room,
+    call,
+    clear,
+    load_stages,
+    row,
+    stages_of,
+    sweep,
+    terms_at,
+)
+from driftline.inference.filters.laplace.newton import back_substitute, eliminate
+
+
+@routine
+def _pull(plan: Plan, room: Room, kind: int, first: int, lanes: int, d: int) -> None:
+    """With the weights in the tile: add to `by_theta`, and set these stages' `adjoint`."""
+    out = pointer(room.out)
+    load_stages(plan, room, first, lanes, d)
+    call(plan, room, PULL, kind, first, out, lanes)
+    for i in range(d):
+        for lane in range(lanes):
+            row(room.adjoint, first + lane)[i] = out[i * STRIDE + lane]
+    for p in range(plan.free.size):
+        total = 0.0
+        for lane in range(lanes):
+            total += out[(d + p) * STRIDE + lane]
+        pointer(room.by_theta)[pointer(plan.free)[p]] -= total
+
+
+@sweep
+def _of_determinant(
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+) -> float:
+    """Fill `covariance`, and `drift` with what a step's curvature adds to its mean."""
+    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    costs, slopes, count = ends[1], ends[2], ends[3]
+    cross = row(room.spare, 0)  # the covariance of the point with the next states
+    begin, end = stages_of(plan, kind)
+    for k in range(begin, end):
+        lane = (k - begin) % TILE
+        weights = offset(pointer(room.tile), (d + plan.read.size) * STRIDE + lane)
+        terms, factor, drift = terms_at(room.terms, k), row(room.factor, k), row(room.drift, k)
+        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        costate = offset(row(room.slope, k + 1), m1)
+        own, following = row(room.covariance, k), offset(row(room.covariance, k + 1), m1 * d1 + m1)
+        for i in range(m - 1, -1, -1):
+            for j in range(d - 1, i - 1, -1):
+                total = factor[i * d + i] if i == j else 0.0
+                for other in range(i + 1, d):
+                    total -= factor[i * d + other] * own[j * d + other]
+                own[i * d + j] = own[j * d + i] = total
+        clear(cross, n * d)
+        clear(drift, n)
+        for c in range(n):
+            clear(offset(following, c * d1), n)
+        for e in range(costs):
+            weights[e * STRIDE] = 0.0
+        for e in range(costs, slopes):
+            c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
+            for j in range(d):
+                cross[j * n + c] += term * own[i * d + j]
+        for e in range(costs, slopes):
+            c, i, term, total = index[3 * e], index[3 * e + 1], terms[e * STRIDE], 0.0
+            for j in range(n):
+                following[c * d1 + j] += term * cross[i * n + j]
+                total += ahead[c * d1 + j] * cross[i * n + j]
+            weights[e * STRIDE] = total
+        for e in range(slopes, count):
+            c, i, j = index[3 * e], index[3 * e + 1], index[3 * e + 2]
+            share = own[i * d + j] * (0.5 if i == j else 1.0)
+            if c < n:
+                drift[c] += share * terms[e * STRIDE]
+                share *= costate[c]
+            weights[e * STRIDE] = share
+        if lane == TILE - 1 or k == end - 1:
+            _pull(plan, room, kind, k - lane, lane + 1, d)
+    return 0.0
+
+
+@sweep
+def _eliminate_adjoint(
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+) -> float:
+    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    begin, end = stages_of(plan, kind)
+    costate = row(room.spare, 0)
+    for k in range(end - 1, begin - 1, -1):
+        terms, adjoint, drift = terms_at(room.terms, k), row(room.adjoint, k), row(room.drift, k)
+        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        for c in range(n):
+            total = row(room.adjoint, k + 1)[m1 + c]
+            for j in range(n):
+                total += ahead[c * d1 + j] * drift[j]
+            costate[c] = total
+        for e in range(ends[1], ends[2]):
+            adjoint[index[3 * e + 1]] += terms[e * STRIDE] * costate[index[3 * e]]
+        eliminate(row(room.factor, k), adjoint, m, d)
+    return 0.0
+
+
+@sweep
+def _of_mode(
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+) -> float:
+    """Fill `trial` with the solve's answer, and add the rest of the gradient."""
+    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    values, costs, slopes, count = ends[0], ends[1], ends[2], ends[3]
+    begin, end = stages_of(plan, kind)
+    for k in range(begin, end):
+        lane = (k - begin) % TILE
+        weights = offset(pointer(room.tile), (d + plan.read.size) * STRIDE + lane)
+        terms, shift = terms_at(room.terms, k), row(room.trial, k)
+        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        costate, following = offset(row(room.slope, k + 1), m1), offset(row(room.trial, k + 1), m1)
+        back_substitute(row(room.factor, k), row(room.adjoint, k), 1.0, shift, m, d)
+        for c in range(n):
+            following[c] = row(room.drift, k)[c]
+        for e in range(values, costs):
+            weights[e * STRIDE] = shift[index[3 * e + 1]]
+        for e in range(costs, slopes):
+            c, i = index[3 * e], index[3 * e + 1]
+            following[c] += terms[e * STRIDE] * shift[i]
+            weights[e * STRIDE] = costate[c] * shift[i]
+        for c in range(n):
+            total = costate[c] + row(room.adjoint, k + 1)[m1 + c]
+            for j in range(n):
+                total += ahead[c * d1 + j] * following[j]
+            weights[c * STRIDE] = total
+        weights[n * STRIDE] = 1.0
+        for e in range(slopes, count):
+            weights[e * STRIDE] = 0.0
+        if lane == TILE - 1 or k == end - 1:
+            _pull(plan, room, kind, k - lane, lane + 1, d)
+    return 0.0
+
+
+@routine
+def differentiate(plan: Plan, room: Room) -> None:
+    """At the mode: fill `by_theta`, `covariance`, and `trial` with the shift to the mean."""
+    clear(pointer(room.by_theta), room.by_theta.size)
+    _of_determinant(plan, room, INIT, 0.0)
+    _of_determinant(plan, room, STEP, 0.0)
+    _eliminate_adjoint(plan, room, STEP, 0.0)
+    _eliminate_adjoint(plan, room, INIT, 0.0)
+    _of_mode(plan, room, INIT, 0.0)
+    _of_mode(plan, room, STEP, 0.0)

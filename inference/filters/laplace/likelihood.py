@@ -1,0 +1,344 @@
+"""The Laplace approximation as a `DifferentiableLikelihood`."""
+
+from __future__ import annotations
+
+import functools
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError, UsageError
+from driftline.common.options import Options
+from driftline.compiler import linalg
+from driftline.compiler.cache import load_kernels
+from driftline.compiler.columns import by_symbol
+from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.graph import symbol
+from driftline.compiler.kernels import laplace
+from driftline.compiler.kernels.module import Module
+from driftline.compiler.program import START, Program
+from driftline.compiler.runtime import STRIDE, TILE
+from driftline.compiler.structure.angles import element_periods
+from driftline.inference.core import circles
+from driftline.inference.core.engine import random_keys
+from driftline.inference.core.likelihood import DifferentiableLikelihood
+from driftline.inference.core.memory import NUMBER, aligned, require_memory
+from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.series import Flags, Floats, Integers, Series
+from driftline.inference.filters.laplace import loop
+from driftline.inference.filters.laplace.layout import EXPAND, PULL, TAKE, Plan, Room, stage_table
+from driftline.inference.filters.laplace.newton import FOUND, NO_PEAK, NO_START
+from driftline.inference.filters.laplace.sampling import GROUP, Swarm
+from driftline.inference.filters.threads import share_filters
+
+FEWEST_PARTICLES = 4 * GROUP  # fewer take no less time
+OUTPUT_POINTS = 100  # at each row, to carry the states' Gaussian through the outputs
+STAGES_IN_A_CALL = 2**18  # for each thread, since compiled code cannot be interrupted
+STAGES_FOR_A_THREAD = 2**13  # fewer do not repay starting it
+
+
+@dataclass
+class Modes:
+    """An `Evaluation`. `outcome` is as in `loop.Members`."""
+
+    likelihood: LaplaceLikelihood
+    log_likelihood: Floats
+    outcome: Integers
+
+    def adopt(self, other: Modes, chosen: Flags) -> None:
+        self.log_likelihood[chosen] = other.log_likelihood[chosen]
+        self.outcome[chosen] = other.outcome[chosen]
+
+    def concerns(self) -> list[Concern]:
+        if not (lost := int((self.outcome[:, 0] > NO_START).sum())):
+            return []
+        message = (
+            f"At {lost:,} of {len(self.outcome):,} values of the params the search for the most "
+            "probable path failed, and they were taken to be impossible."
+        )
+        return [Concern("no-path-mode", message, "Use --filter smc.", serious=True)]
+
+    def failure(self) -> InferenceError:
+        return self.likelihood.explain(self.outcome[self.outcome[:, 0].argmax()])
+
+
+class LaplaceLikelihood(DifferentiableLikelihood):
+    """Every search of a batch starts from the same path: the last mode of the batch before.
+
+    Attributes:
+        particles: in the filter behind each path of `draw_paths`.
+        searches: how many have been made, of which `failed_searches` started and found no mode.
+    """
+
+    exact = True
+    approximate = True
+
+    def __init__(self, program: Program, series: Series, options: Options) -> None:
+        self.program, self.series, self.options = program, series, options
+        self.periods = element_periods(program, program.reported)
+        self.compile_seconds, self.searches, self.failed_searches = 0.0, 0, 0
+        if (options.particles or 0) > TILE:
+            raise UsageError(
+                f"laplace takes at most {TILE} particles for each path",
+                hint="leave out --particles, or use --filter smc",
+            )
+        self.particles = -(-(options.particles or 1) // FEWEST_PARTICLES) * FEWEST_PARTICLES
+        self._rows, now, given = stage_table(program, series)
+        first, later = laplace.stages(program)
+        expansions = laplace.expansions(program)
+        index = np.zeros((2, max(each.index.size for each in expansions)), np.int64)
+        for kind, each in enumerate(expansions):
+            index[kind, : each.index.size] = each.index.ravel()
+        self._module = laplace.search_module(program)
+        free = [p.name not in program.fixed for p in program.params for _ in range(p.size)]
+        self.plan = Plan(
+            kernels=np.zeros((3, 2), np.int64),
+            constants=self._module.constants,
+            pull_constants=np.zeros(1),
+            now=now,
+            read=laplace.columns_read(program),
+            index=index,
+            ends=np.array([each.ends for each in expansions], np.int64),
+            given=given,
+            free=np.flatnonzero(free),
+            states=len(later.given),
+            first=len(first.unknowns),
+            later=len(later.unknowns),
+        )
+        self._theta_size, self._work_size = len(free) + 1, 0
+        self._rooms: dict[int, Room] = {}
+        self._compiled: set[object] = set()
+        self._load(self._module, {TAKE: "take", EXPAND: "expand"})
+        self._start = np.zeros_like(self._room(0).path), np.zeros_like(self._room(0).factor)
+
+    @property
+    def reported(self) -> tuple[Any, ...]:
+        return self.program.reported
+
+    @property
+    def details(self) -> dict[str, Any]:
+        return {}
+
+    def evaluate(self, theta: Floats, inside: Flags, rng: object = None) -> Modes:
+        found = self._run(loop.values, theta[inside])
+        modes = Modes(self, np.full(len(theta), -np.inf), np.full((len(theta), 4), -1))
+        modes.log_likelihood[inside], modes.outcome[inside] = found.log_likelihood, found.outcome
+        return modes
+
+    def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
+        self._load_gradient()
+        chosen = theta[inside]
+        values, slopes, own = (
+            np.full(len(theta), -np.inf),
+            np.zeros(theta.shape),
+            np.zeros(chosen.shape),
+        )
+        values[inside] = self._run(loop.gradients, chosen, lambda _: (own,)).log_likelihood
+        slopes[inside] = own
+        return values, slopes
+
+    def smooth(self, theta: Floats) -> Floats:
+        """Gaussians, whose means are the mode plus the leading term of the posterior's skew."""
+        return np.array([self._smooth(one[None]) for one in theta])
+
+    def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
+        paths, log_weights = self.many_paths(theta, rng, 1)
+        return paths[:, 0], log_weights[:, 0]
+
+    def many_paths(
+        self, theta: Floats, rng: np.random.Generator, count: int
+    ) -> tuple[Floats, Floats]:
+        """As `draw_paths`, with a second axis of independent paths. One of no weight is NaN."""
+        stages, rows, n = len(self.plan.now), len(self.series), self.plan.states
+        require_memory(NUMBER * len(theta) * count * rows * 3 * len(self.periods), "--draws")
+        require_memory(NUMBER * stages * (n + 1) * self.particles, "--particles")
+        keys = random_keys(rng, len(theta) * count).reshape(len(theta), count)
+        states, log_weights = np.full((keys.size, rows * n), np.nan), np.full(keys.size, -np.inf)
+
+        @functools.cache
+        def arguments(_worker: int) -> tuple[Any, ...]:
+            history = aligned((stages, n * self.particles))
+            parents = np.empty((stages, self.particles), np.int64)
+            return Swarm(history, parents, aligned((3, STRIDE))), keys, states, log_weights
+
+        self._run(loop.paths, theta, arguments, count * self.particles // GROUP)
+        paths = self._with_outputs(theta, states.reshape(len(theta), count, rows, n))
+        return paths, log_weights.reshape(keys.shape)
+
+    def restart(self, rng: np.random.Generator | None = None) -> None:
+        """Begin the next search from the model's central path, or from one with random noise."""
+        path, factor = self._start
+        path[:], factor[:] = 0.0, 0.0
+        if rng is not None:
+            first, later = laplace.stages(self.program)
+            for stage, part in ((first, path[:1]), (later, path[1:-1])):
+                noise = rng.standard_normal((len(part), len(stage.plain)))
+                # A step's unknowns of unknown scale could take the path anywhere.
+                part[:, : len(stage.plain)] = noise * (stage.plain if stage is later else 1.0)
+
+    def explain(self, outcome: Integers) -> InferenceError:
+        """Why a search failed."""
+        ending, stage, code, _ = outcome
+        place, other = self._rows.place(max(stage - 1, 0)), "use --filter smc"
+        if ending < FOUND:
+            return InferenceError("the params lie outside their priors")
+        if ending == NO_START:
+            opening = f"laplace starts from the path with no noise, and there at {place}"
+            if not code:
+                return InferenceError(f"{opening} the data has no density", hint=other)
+            fault = self._module.faults[code - 1]
+            hint = f"{fault.hint}, or {other}" if fault.hint else other
+            return InferenceError(f"{opening} {fault.problem}", fault.span, hint)
+        if ending == NO_PEAK and stage == 0 and self.program.flat_starts:
+            return InferenceError(
+                "the data do not determine the flat start, so the path's density has no peak",
+                self.program.flat_starts[0].span,
+                "give it a distribution such as Normal, or a value",
+            )
+        if ending == NO_PEAK:
+            message = f"laplace found no peak of the path's density: it curves upwards at {place}"
+            return InferenceError(message, hint=other)
+        message = "the search for the most probable path did not converge, as happens at a kink"
+        return InferenceError(message, hint=other)
+
+    def _load(self, module: Module, kernels: dict[int, str]) -> None:
+        began = time.perf_counter()
+        addresses = load_kernels(module.source, module.kernels)
+        for kernel, name in kernels.items():
+            self.plan.kernels[kernel] = [addresses[f"{name}_{kind}"] for kind in laplace.KINDS]
+        if module.work_size > self._work_size:
+            self._work_size, self._rooms = module.work_size, {}
+        self.compile_seconds += time.perf_counter() - began
+
+    def _load_gradient(self) -> None:
+        if not self.plan.kernels[PULL, 0]:
+            module = laplace.gradient_module(self.program)
+            self.plan = self.plan._replace(pull_constants=module.constants)
+            self._load(module, {PULL: "pull"})
+
+    def _room(self, worker: int) -> Room:
+        if worker not in self._rooms:
+            plan = self.plan
+            size, terms = max(plan.first, plan.later + plan.states), int(plan.ends.max())
+            rows, tiles = len(plan.now) + 1, 2 + len(plan.now) // TILE
+            numbers = rows * (3 * size**2 + 6 * size + 2 * terms)
+            require_memory(NUMBER * numbers * (worker + 1), "the number of rows")
+            self._rooms[worker] = Room(
+                **{
+                    n: np.zeros((rows, size))
+                    for n in ("path", "trial", "slope", "adjoint", "drift")
+                },
+                factor=np.zeros((rows, size**2)),
+                covariance=np.zeros((rows, size**2)),
+                terms=aligned((tiles, terms * STRIDE)),
+                theta=np.zeros(self._theta_size),
+                by_theta=np.zeros(self._theta_size),
+                tile=aligned(((size + plan.read.size + terms) * STRIDE,)),
+                out=aligned(((size + self._theta_size) * STRIDE,)),
+                log_weight=aligned((STRIDE,)),
+                work=aligned((self._work_size,)),
+                spare=np.zeros((1, size**2)),
+                report=np.zeros(3, np.int64),
+            )
+        return self._rooms[worker]
+
+    def _run(
+        self,
+        function: Callable[..., None],
+        theta: Floats,
+        arguments: Callable[[int], tuple[Any, ...]] = lambda _: (),
+        effort: int = 1,
+    ) -> loop.Members:
+        """Call a function of `loop` for every member. `effort` is its cost, in searches."""
+        count, stages = len(theta), len(self.plan.now) * effort
+        members = loop.Members(
+            np.ascontiguousarray(theta, float),
+            *self._start,
+            np.empty(count),
+            np.zeros((count, 4), np.int64),
+        )
+        if function not in self._compiled:
+            began = time.perf_counter()
+            function(self.plan, self._room(0), members, 0, 0, *arguments(0))
+            self._compiled.add(function)
+            self.compile_seconds += time.perf_counter() - began
+        threads = max(min(self.options.workers, count * stages // STAGES_FOR_A_THREAD), 1)
+        portion, last = threads * (1 + STAGES_IN_A_CALL // stages), []
+
+        def work(first: int, worker: int, low: int, high: int) -> None:
+            room = self._room(worker)
+            function(self.plan, room, members, first + low, first + high, *arguments(worker))
+            if first + high == count:
+                last.append(room)
+
+        for first in range(0, count, portion):
+            share_filters(functools.partial(work, first), min(portion, count - first), threads)
+        self.searches += count
+        self.failed_searches += np.count_nonzero(members.outcome[:, 0] > NO_START)
+        if count and members.outcome[-1, 0] == FOUND:
+            members.path[:], members.factor[:] = last[0].path, last[0].factor
+        return members
+
+    def _smooth(self, theta: Floats) -> Floats:
+        self._load_gradient()
+        members = self._run(loop.gradients, theta, lambda _: (np.zeros(theta.shape),))
+        if members.outcome[0, 0] != FOUND:
+            raise self.explain(members.outcome[0])
+        plan, room = self.plan, self._room(0)
+        m, d = plan.later, plan.later + plan.states
+        mean = (room.path + room.trial)[plan.given, m:d]
+        covariance = room.covariance[plan.given, : d * d].reshape(-1, d, d)[:, m:, m:]
+        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
+        points = (mean + NormalDist().inv_cdf(q) * sd for q in QUANTILES)
+        table = np.stack([mean, sd, *points], axis=-1)
+        if not self.program.outputs:
+            return table
+        sizes, axes = np.linalg.eigh(covariance)
+        roots = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
+        cloud = mean + np.moveaxis(roots @ _normal_points(plan.states), -1, 0)
+        outputs = np.moveaxis(self._with_outputs(theta, cloud[None])[0, ..., plan.states :], 0, -1)
+        summaries = circles.summarised(_summarise, outputs, self.periods[plan.states :])
+        return np.concatenate([table, summaries], axis=1)
+
+    def _with_outputs(self, theta: Floats, states: Floats) -> Floats:
+        """`states` is (member, path, row, element)."""
+        program, series = self.program, self.series
+        if not program.outputs:
+            return states
+        paths = np.empty((*states.shape[:-1], len(self.periods)))
+        paths[..., : self.plan.states] = states
+        flat, rows = paths.reshape(-1, *paths.shape[2:]), len(series)
+        portion = 1 + STAGES_IN_A_CALL // rows
+        for first in range(0, len(flat), portion):
+            part = flat[first : first + portion]
+            own = theta[(first + np.arange(len(part))) // states.shape[1], :-1]
+            cells = part.reshape(len(part) * rows, -1)
+            values = {
+                **program.constants,
+                **by_symbol(program.params, "param", np.repeat(own, rows, axis=0)),
+                **by_symbol(program.states, "state", cells[:, : self.plan.states]),
+                **by_symbol(program.inputs, "input", np.tile(series.inputs, (len(part), 1))),
+                symbol("time"): np.tile(series.time, len(part)),
+                START: series.start,
+            }
+            outputs = evaluate_batch([each.value for each in program.outputs], values, len(cells))
+            cells[:, self.plan.states :] = np.hstack([o.reshape(len(cells), -1) for o in outputs])
+        return paths
+
+
+@functools.cache
+def _normal_points(size: int) -> Floats:
+    """A Latin hypercube as (element, point), with the mean and covariance of a standard normal."""
+    line = [NormalDist().inv_cdf((k + 0.5) / OUTPUT_POINTS) for k in range(OUTPUT_POINTS)]
+    points = np.random.default_rng(0).permuted(np.tile(line, (size, 1)), axis=1)
+    return np.linalg.solve(linalg.cholesky_values(points @ points.T / OUTPUT_POINTS), points)
+
+
+def _summarise(values: Floats) -> Floats:
+    points = np.quantile(values, QUANTILES, axis=-1, method="hazen")
+    return np.stack([values.mean(axis=-1), values.std(axis=-1), *points], axis=-1)
