@@ -131,6 +131,19 @@ ADAPTED = Method(
     promote=_conditionally_linear_params,
     population=_ISLANDS,
 )
+LAPLACE = Method(
+    "laplace",
+    ("smooth",),
+    Lazy("driftline.inference.states.laplace:run_laplace"),
+    _weighing("laplace", Lazy("driftline.compiler.kernels.laplace:laplace_obstacle")),
+    options=("particles", "draws", "chains"),
+    flat_priors=True,
+    flat_starts=True,
+    resumes=False,
+    source=Lazy("driftline.compiler.kernels.laplace:listing"),
+    likelihood=Lazy("driftline.inference.filters.laplace.likelihood:LaplaceLikelihood"),
+    find_gradient_obstacle=Lazy("driftline.compiler.kernels.laplace:gradient_obstacle"),
+)
 METHODS = (
     KALMAN,
     _gaussian("ekf"),
@@ -138,6 +151,7 @@ METHODS = (
     HMM,
     BOOTSTRAP,
     ADAPTED,
+    LAPLACE,
     Method(
         "wide-sense",
         ("filter", "forecast"),

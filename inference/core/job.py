@@ -52,6 +52,7 @@ class Method:
         deterministic: it needs no seed, unless there are params to sample.
         flat_priors: it takes `Flat()` and `HalfFlat()` priors, as it need not draw from them.
         flat_starts: it takes them in `init`, or leaves that to `find_obstacle` or to its filter.
+        needs_gradient: the filter inside must be one that `has_gradient`.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -74,6 +75,7 @@ class Method:
     deterministic: bool = False
     flat_priors: bool = False
     flat_starts: bool = False
+    needs_gradient: bool = False
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None
@@ -124,11 +126,17 @@ def _obstacle(
     return find(program)
 
 
+class Unsuited(Exception):
+    """Why a method hands its job over to the `fallback`."""
+
+
 @dataclass(frozen=True)
 class Job:
     """Everything that decides an answer, and nothing of the place where it is worked out.
 
     `filter` is the one inside a method for params. A forecast's series ends in empty rows.
+    The `fallback` is done instead if the method proves `Unsuited` to the data. The `sampler` is the
+    fit that gives a filter its params, where SMC cannot.
     """
 
     task: str
@@ -137,11 +145,13 @@ class Job:
     program: Program
     series: Series
     options: Options
+    fallback: Job | None = None
+    sampler: Job | None = None
 
     @property
     def samples_params(self) -> bool:
         """Whether it runs a filter at many values of the params."""
-        if self.filter:
+        if self.filter or self.sampler:
             return True
         is_filter = self.method.engine is not None
         return is_filter and bool(self.method.promoted(self.task, self.program).free_params)

@@ -100,6 +100,13 @@ class DifferentiableLikelihood(Likelihood, Protocol):
         Only the free params' columns mean anything, and only where the log-likelihood is finite.
         """
 
+    def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
+        """Why an approximation may not serve, that the weights of `draw_paths` would not show.
+
+        The first member is the estimate, and any others lie around it.
+        """
+        return []
+
     def smooth(self, theta: Floats) -> Floats:
         """The states given all the rows, as (batch, row, element, field of `Summary`)."""
 

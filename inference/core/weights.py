@@ -61,3 +61,10 @@ def systematic(log_weights: Floats, count: int, rng: np.random.Generator) -> Int
     weights = shares(log_weights)
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(count) + rng.random()) / count, "right")
     return np.minimum(chosen, np.flatnonzero(weights)[-1])
+
+
+def tail_index(log_weights: Floats) -> float:
+    """Hill's (1975) estimate, from the largest weights. Above 1/2 they have no variance."""
+    count = min(int(3 * math.sqrt(len(log_weights))), len(log_weights) // 5) + 1
+    edge, *largest = np.sort(log_weights)[-count - 1 :]
+    return float(np.mean(largest) - edge) if edge > -np.inf else math.inf

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -10,11 +11,11 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
+from driftline.compiler.program import Program, Variable
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys
 from driftline.inference.core.memory import FEWEST_TO_SMOOTH
-from driftline.inference.core.results import QUANTILES, Run
+from driftline.inference.core.results import QUANTILES, Run, Summary
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.choice import SMOOTHING, choose_filter
@@ -162,10 +163,15 @@ def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance
 
 
 def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:
+    store_paths(run, engine.reported, engine.periods, paths)
+
+
+def store_paths(run: Run, reported: Sequence[Variable], periods: Floats, paths: Floats) -> None:
     """Store paths given as (chain, draw, row, element), and summarise them."""
-    pooled = np.ascontiguousarray(np.moveaxis(np.concatenate(paths), 0, -1))
-    run.states = engine.summaries(circles.summarised(_summarise, pooled, engine.periods))
-    run.paths |= by_name(engine.reported, paths)
+    pooled = np.moveaxis(paths.reshape(math.prod(paths.shape[:2]), *paths.shape[2:]), 0, -1).copy()
+    fields = np.moveaxis(circles.summarised(_summarise, pooled, periods), 2, 0)
+    run.states = {name: Summary(*part) for name, part in by_name(reported, fields).items()}
+    run.paths |= by_name(reported, paths)
 
 
 def _summarise(pooled: Floats) -> Floats:

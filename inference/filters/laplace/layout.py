@@ -56,7 +56,8 @@ class Room(NamedTuple):
         terms: the expansions, in tiles.
         tile: a kernel's `x`, beside its `out`, `log_weight` and `work`.
         spare: three square matrices.
-        report: the stage at which the search last failed, the fault's code, and its iterations.
+        report: the stage at which the search last failed, the fault's code, and how many of its
+            iterations met a Hessian that was not positive definite.
     """
 
     path: Floats

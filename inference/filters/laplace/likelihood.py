@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -40,6 +40,15 @@ FEWEST_PARTICLES = 4 * GROUP  # fewer take no less time
 OUTPUT_POINTS = 100  # at each row, to carry the states' Gaussian through the outputs
 STAGES_IN_A_CALL = 2**18  # for each thread, since compiled code cannot be interrupted
 STAGES_FOR_A_THREAD = 2**13  # fewer do not repay starting it
+FEWEST_STARTS, MOST_STARTS = 5, 20  # of a survey; it takes more once the density is not log-concave
+SAME_MODE = 0.01  # sds
+
+
+class Survey(NamedTuple):
+    """It is `concave` if the log density curved downwards wherever the searches went."""
+
+    concerns: list[Concern]
+    concave: bool
 
 
 @dataclass
@@ -72,7 +81,6 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
     Attributes:
         particles: in the filter behind each path of `draw_paths`.
-        searches: how many have been made, of which `failed_searches` started and found no mode.
     """
 
     exact = True
@@ -81,7 +89,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
     def __init__(self, program: Program, series: Series, options: Options) -> None:
         self.program, self.series, self.options = program, series, options
         self.periods = element_periods(program, program.reported)
-        self.compile_seconds, self.searches, self.failed_searches = 0.0, 0, 0
+        self.compile_seconds = 0.0
         if (options.particles or 0) > TILE:
             raise UsageError(
                 f"laplace takes at most {TILE} particles for each path",
@@ -155,7 +163,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
     ) -> tuple[Floats, Floats]:
         """As `draw_paths`, with a second axis of independent paths. One of no weight is NaN."""
         stages, rows, n = len(self.plan.now), len(self.series), self.plan.states
-        require_memory(NUMBER * len(theta) * count * rows * 3 * len(self.periods), "--draws")
+        self.require_room(len(theta) * count)
         require_memory(NUMBER * stages * (n + 1) * self.particles, "--particles")
         keys = random_keys(rng, len(theta) * count).reshape(len(theta), count)
         states, log_weights = np.full((keys.size, rows * n), np.nan), np.full(keys.size, -np.inf)
@@ -170,16 +178,64 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         paths = self._with_outputs(theta, states.reshape(len(theta), count, rows, n))
         return paths, log_weights.reshape(keys.shape)
 
-    def restart(self, rng: np.random.Generator | None = None) -> None:
-        """Begin the next search from the model's central path, or from one with random noise."""
+    def require_room(self, paths: int) -> None:
+        """For this many, and the copies that summarise them."""
+        require_memory(3 * NUMBER * paths * len(self.series) * len(self.periods), "--draws")
+
+    def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
+        around = self.evaluate(theta[::-1], np.ones(len(theta), bool))
+        return around.concerns() + self.survey(theta[:1], rng).concerns
+
+    def survey(self, theta: Floats, rng: np.random.Generator) -> Survey:
+        """Look for other modes at one `theta`, since weights drawn about a mode see no other.
+
+        Later searches start from the highest.
+        """
+        found, concave, (path, factor) = [], True, self._start
+        for attempt in range(MOST_STARTS):
+            if attempt >= FEWEST_STARTS and concave:
+                break
+            if attempt:
+                self._scatter_start(rng, (attempt - 1) % 3)
+            members = self._run(loop.values, theta)
+            ending, *_, damped = members.outcome[0]
+            concave &= ending == NO_START or (ending == FOUND and not damped)
+            if ending == FOUND:
+                found.append((members.log_likelihood[0], path.copy(), factor.copy()))
+        if not found:
+            self._scatter_start(rng, 0)
+            return Survey([], concave)
+        _, path[:], factor[:] = max(found, key=lambda mode: mode[0])
+        gaps = np.max([np.abs(self._in_sds(other - path)) for _, other, _ in found], axis=0)
+        if gaps.max() < SAME_MODE:
+            return Survey([], concave)
+        place = self._rows.place(min(int(gaps.argmax()), len(self._rows) - 1))
+        message = (
+            f"The path has several modes, which differ most at {place}. The approximation and its "
+            "weights cover only one."
+        )
+        return Survey([Concern("several-path-modes", message, "Use --filter smc.", True)], concave)
+
+    def _in_sds(self, gap: Floats) -> Floats:
+        """Each stage's largest change of an unknown, over its sd given those drawn before it."""
+        plan, factor, sizes = self.plan, self._start[1], np.zeros(len(gap) - 1)
+        for part, m, d in (
+            (slice(0, 1), plan.first, plan.first),
+            (slice(1, -1), plan.later, plan.later + plan.states),
+        ):
+            own = np.abs(gap[part, :m]) / np.sqrt(factor[part, : m * (d + 1) : d + 1])
+            sizes[part.start : part.start + len(own)] = own.max(axis=1, initial=0.0)
+        return sizes
+
+    def _scatter_start(self, rng: np.random.Generator, spread: float) -> None:
+        """Begin the next search from the model's own path, with this many times its noise."""
         path, factor = self._start
         path[:], factor[:] = 0.0, 0.0
-        if rng is not None:
-            first, later = laplace.stages(self.program)
-            for stage, part in ((first, path[:1]), (later, path[1:-1])):
-                noise = rng.standard_normal((len(part), len(stage.plain)))
-                # A step's unknowns of unknown scale could take the path anywhere.
-                part[:, : len(stage.plain)] = noise * (stage.plain if stage is later else 1.0)
+        first, later = laplace.stages(self.program)
+        for stage, part in ((first, path[:1]), (later, path[1:-1])):
+            # At every step, noise of an unknown scale could take the path anywhere.
+            scales = np.where(stage.plain, 1.0, 1.0 if stage is first else 0.02) * spread
+            part[:, : len(scales)] = rng.standard_normal((len(part), len(scales))) * scales
 
     def explain(self, outcome: Integers) -> InferenceError:
         """Why a search failed."""
@@ -278,8 +334,6 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
         for first in range(0, count, portion):
             share_filters(functools.partial(work, first), min(portion, count - first), threads)
-        self.searches += count
-        self.failed_searches += np.count_nonzero(members.outcome[:, 0] > NO_START)
         if count and members.outcome[-1, 0] == FOUND:
             members.path[:], members.factor[:] = last[0].path, last[0].factor
         return members

@@ -174,14 +174,15 @@ def find_mode(plan: Plan, room: Room) -> tuple[int, float]:
     cost, before, damping = _try_step(plan, room, 0.0), math.inf, LEAST_DAMPING
     if cost == math.inf:
         return NO_START, cost
-    for iteration in range(MOST_ITERATIONS):
-        pointer(room.report)[2] = iteration
+    pointer(room.report)[2] = 0
+    for _ in range(MOST_ITERATIONS):
         _accept(plan, room)
         decrement = _decrement(plan, room, 0.0)
         if decrement < CONVERGED or before / 4 < decrement < ROUNDED:
             return FOUND, cost
         before, damping = decrement, max(damping / 16, LEAST_DAMPING)
         damped = not decrement < math.inf
+        pointer(room.report)[2] += damped
         while not decrement < math.inf and damping < MOST_DAMPING:
             decrement = _decrement(plan, room, damping)
             damping *= 4
