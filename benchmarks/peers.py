@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import venv
@@ -31,6 +32,7 @@ SHARED = {
     "pypomp": "jax",
     "scipy": "diffrax",
 }
+R_PACKAGES = ["r-tmb", "r-stochvol", "r-jsonlite"]  # of conda-forge
 PATIENCE = 300  # seconds for one answer
 
 
@@ -46,21 +48,34 @@ def interpreter(name: str, requirements: list[str]) -> Path:
     return python
 
 
+def rscript() -> Path:
+    folder = ROOT / "build" / "peers" / "r"
+    if not all(any(folder.glob(f"conda-meta/{name}-[0-9]*")) for name in R_PACKAGES):
+        if not (micromamba := shutil.which("micromamba")):
+            raise RuntimeError("the peers in R need micromamba")
+        print(f"installing {', '.join(R_PACKAGES)}", file=sys.stderr)
+        verb = "install" if folder.exists() else "create"
+        install = [micromamba, verb, "-y", "-q", "-p", folder, "-c", "conda-forge", *R_PACKAGES]
+        subprocess.run(install, check=True, stdout=sys.stderr)
+    return folder.resolve() / "bin" / "Rscript"
+
+
 def _keep_to_one_core() -> None:
     """XLA sizes its thread pools by the cores that it may use, whatever its flags say."""
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
 
 
-def ask(python: Path, script: str, question: dict[str, Any]) -> Any:
+def ask(program: Path, script: str, question: dict[str, Any]) -> Any:
     """Give a script in `peer_scripts` some JSON on standard input, and read its answer."""
+    path = os.pathsep.join([str(program.parent), os.environ["PATH"]])  # R's compiler is beside it
     done = subprocess.run(
-        [python, HERE / "peer_scripts" / script],
+        [program, HERE / "peer_scripts" / script],
         input=json.dumps(question, default=lambda array: array.tolist()),
         stdout=subprocess.PIPE,
         text=True,
         check=True,
         timeout=PATIENCE,
-        env={**os.environ, **ONE_THREAD, **JAX_SETTINGS, "PYTHONPATH": str(HERE)},
+        env={**os.environ, **ONE_THREAD, **JAX_SETTINGS, "PYTHONPATH": str(HERE), "PATH": path},
         preexec_fn=_keep_to_one_core if hasattr(os, "sched_setaffinity") else None,
     )
     return json.loads(done.stdout)
@@ -70,3 +85,7 @@ def consult(script: str, question: dict[str, Any]) -> Any:
     library = script.split("_")[0]
     name = SHARED.get(library, library)
     return ask(interpreter(name, REQUIREMENTS[name]), f"{script}.py", question)
+
+
+def consult_r(script: str, question: dict[str, Any]) -> Any:
+    return ask(rscript(), f"{script}.R", question)
