@@ -62,6 +62,8 @@ Code = Literal[
     "no-clear-peak",
     "several-peaks",
     "search-unfinished",
+    "improper-posterior",
+    "poor-correction",
     # Choosing between models
     "models-not-separated",
     "approximate-evidence",

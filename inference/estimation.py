@@ -2,18 +2,28 @@
 
 from __future__ import annotations
 
+import math
+
+import numpy as np
+
+from driftline.common.progress import progress
+from driftline.compiler.kernels.module import flat_parameters
+from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
-from driftline.inference.states.filtering import run_filter
+from driftline.inference.states.filtering import LEAST_ESS, collapse_concerns, run_filter
+
+MOST_FILTERS, PARTICLES_IN_EACH = 2000, 128
 
 
 def estimate(job: Job, services: Services) -> Run:
-    """Free params are integrated out: as states where the filter can, and otherwise by SMC."""
+    """Free params are integrated out: as states where the filter can, and otherwise by SMC,
+    or under flat priors by the job's `sampler`."""
     name, program = job.method.name, job.method.promoted(job.task, job.program)
-    if error := job.method.prior_obstacle(program):
-        raise error
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
-    if program.free_params:
+    if job.sampler:
+        run = _with_sampler(job, job.sampler, engine, Services(cluster=services.cluster))
+    elif program.free_params:
         from driftline.inference.parameters import smc, tuning
 
         tuner = tuning.Tuner.of(engine, program, services.cluster)
@@ -36,4 +46,37 @@ def estimate(job: Job, services: Services) -> Run:
             del run.states[variable.name]
         elif variable.name in run.states:
             run.learnt[variable.name] = run.states.pop(variable.name)
+    return run
+
+
+def _with_sampler(job: Job, sampler: Job, engine: Engine, services: Services) -> Run:
+    """The params are drawn given all the rows, and a filter is then run for each draw."""
+    run = sampler.method.solve(sampler, services)
+    run.method, run.details["params_by"] = job.method.name, sampler.method.name
+    run.compile_seconds += engine.compile_seconds
+    if job.task == "smooth":
+        return run
+    run.paths, rows, program = {}, len(job.series), sampler.program
+    values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
+    count = len(next(iter(values.values())))
+    theta = flat_parameters(program, values, count)[:: math.ceil(count / MOST_FILTERS)].copy()
+    keys = random_keys(np.random.default_rng([job.options.seed, 1]), len(theta))
+    particles = 1 if engine.exact else job.options.particles or PARTICLES_IN_EACH
+    bank, table, ess = engine.start(theta, keys, particles), engine.new_table(), np.empty(rows)
+    for row in range(rows):
+        bank.advance(row + 1)
+        if not (alive := bank.log_likelihood > -np.inf).any():
+            raise bank.failure()
+        ess[row] = bank.summarise(np.where(alive, 0.0, -np.inf), table[row])
+        progress("filtering", row + 1, rows)
+    run.states = engine.summaries(table)
+    run.concerns = list(dict.fromkeys([*run.concerns, *bank.concerns()]))
+    if not engine.exact:
+        run.row_ess = ess
+        run.concerns += collapse_concerns(job.series, ess, particles, LEAST_ESS)
+    if job.task == "filter":
+        run.notices.append(
+            "under flat priors the params are drawn given all the rows; each row's states use "
+            "those draws, and the readings up to that row"
+        )
     return run

@@ -12,7 +12,7 @@ from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DriftlineError, ModelError
 from driftline.compiler.structure.angles import find_periods
 from driftline.inference import registry
-from driftline.inference.core.job import Job, Services
+from driftline.inference.core.job import Job, Services, Unsuited
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import (
     Saver,
@@ -40,6 +40,9 @@ def run(job: Job, services: Services = ALONE) -> Run:
         answer = solve(job, services)
     except DriftlineError as error:
         raise error.with_hint(choice.advised(error.hint)) from None
+    if job.fallback and answer.method == job.fallback.method.name:
+        job = job.fallback
+        choice = choice._replace(method=job.method, filter=job.filter)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
     if job.options.self_check and registry.approximates(job.filter or job.method, job.program):
         from driftline.inference.diagnostics import approximation
@@ -66,7 +69,17 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         if saver.latest and "run" in saver.latest:
             return restored_run(saver.latest["run"])
     require_room(job)
-    answer = job.method.solve(job, services)
+    try:
+        answer = job.method.solve(job, services)
+    except Unsuited as reason:
+        assert job.fallback
+        job = job.fallback
+        require_room(job)
+        if saver and saver.latest and "journal" not in saver.latest:
+            saver.latest = None
+        answer = job.method.solve(job, services)
+        answer.notices.insert(0, f"method {job.method.name} instead: {reason}")
+        answer.details["reason"] = str(reason)
     if job.filter:
         answer.details["filter"] = job.filter.name
     if fitting and answer.draws:

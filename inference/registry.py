@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -175,6 +176,18 @@ METHODS = (
         source=Lazy("driftline.compiler.kernels.odsa:listing"),
     ),
     Method(
+        "marginal",
+        ("fit",),
+        Lazy("driftline.inference.parameters.marginal.fitting:fit"),
+        Lazy("driftline.compiler.kernels.prior:prior_gradient_obstacle"),
+        options=("filter", "draws", "chains"),
+        auto="the likelihood has a gradient, so the params can be sampled alone",
+        flat_priors=True,
+        flat_starts=True,
+        needs_gradient=True,
+        population=Lazy("driftline.inference.parameters.marginal.fitting:chains_and_draws"),
+    ),
+    Method(
         "smc",
         ("fit",),
         Lazy("driftline.inference.parameters.smc:fit"),
@@ -189,6 +202,8 @@ METHODS = (
         Lazy("driftline.inference.parameters.pmmh:fit"),
         options=("filter", "draws", "chains"),
         ignores=("replicates",),
+        auto="a prior is flat, and there is no gradient",
+        flat_priors=True,
         flat_starts=True,
         population=Lazy("driftline.inference.parameters.pmmh:chains_and_draws"),
     ),
@@ -222,16 +237,22 @@ def methods_for(task: str) -> dict[str, Method]:
 
 
 class Choice(NamedTuple):
-    """A method for a task, the `filter` inside it if any, and the `reason` if `auto` took it."""
+    """A method for a task, the `filter` inside it if any, and the `reason` if `auto` took it.
+
+    `Job` explains the `fallback` and the `sampler`.
+    """
 
     task: str
     method: Method
     filter: Method | None
     program: Program
     reason: str
+    fallback: Choice | None = None
+    sampler: Choice | None = None
 
     def job(self, series: Series, options: Options) -> Job:
-        return Job(self.task, self.method, self.filter, self.program, series, options)
+        others = (other and other.job(series, options) for other in (self.fallback, self.sampler))
+        return Job(self.task, self.method, self.filter, self.program, series, options, *others)
 
     @property
     def needs_seed(self) -> bool:
@@ -262,6 +283,8 @@ class Choice(NamedTuple):
             read |= set(_OF_SAMPLERS)
         elif method.resamples and self.task == "smooth":
             read.add("chains")
+        if self.filter and self.filter.engine is None:  # the paths that correct an approximation
+            read.add("particles")
         return read
 
     def advice(self) -> list[str]:
@@ -284,40 +307,79 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     Raises:
         DriftlineError: if there is no such method, or it cannot take the model.
     """
-    method, reason = _named(task, name, program, "--method"), ""
+    method, reason = _named(task, name, program, "--method", inner), ""
     if name == "auto":
         reason = method.auto.format(given=", given its params" if program.free_params else "")
-    inside = _named("filter", inner, program, "--filter") if "filter" in method.options else None
-    return Choice(task, method, inside, program, reason)
+    choice = Choice(task, method, _inside(method, inner, program), program, reason)
+    if name == "auto" and method.needs_gradient:
+        with suppress(DriftlineError):
+            choice = choice._replace(fallback=choose(task, "smc", program, inner))
+    if method.engine and (promoted := method.promoted(task, program)).flat_priors:
+        inner = "auto" if name == "auto" else name
+        choice = choice._replace(sampler=choose("fit", "auto", promoted, inner))
+    return choice
 
 
-def _named(task: str, name: str, program: Program, flag: str) -> Method:
+def _inside(method: Method, name: str, program: Program) -> Method | None:
+    if "filter" not in method.options:
+        return None
+    if not method.needs_gradient:
+        return _named("filter", name, program, "--filter")
+    if found := _differentiable(program, name):
+        return found
+    named = _named("filter", name, program, "--filter")
+    raise _no_gradient(method, named, program).with_hint("leave out --filter or --method")
+
+
+def _differentiable(program: Program, name: str = "auto") -> Method | None:
+    """The filter with a gradient that has this name, or that `auto` stands for."""
+    if name == "auto":
+        sound = (m for m in METHODS if m.faithful or not m.exact_if_linear)
+        methods = [automatic("filter", program), *sound]
+    else:
+        methods = [method for method in METHODS if method.name == name]
+    return next((method for method in methods if method and method.has_gradient(program)), None)
+
+
+def _no_gradient(method: Method, inside: Method, program: Program) -> DriftlineError:
+    message = f"{method.name} needs the likelihood's gradient, and that of {inside.name} has none"
+    cause = inside.find_gradient_obstacle and inside.find_gradient_obstacle(program)
+    if cause:
+        return ModelError(f"{message}: {cause.message}", cause.span, "use --method smc")
+    return ModelError(message, hint="use --method smc")
+
+
+def _named(task: str, name: str, program: Program, flag: str, inner: str = "auto") -> Method:
     methods = methods_for(task)
     if name == "auto":  # if nothing applies, the most general method says why
-        method = automatic(task, program) or methods["smc"]
+        method = automatic(task, program, inner) or methods["smc"]
     elif isinstance(name, str) and name in methods:
         method = methods[name]
     else:
         raise UsageError(f"{task} has no method {quoted(str(name))}", hint=choices(name, methods))
-    if error := obstacle(task, method, program, flag):
+    if error := obstacle(task, method, program, flag, inner):
         raise error
     return method
 
 
-def automatic(task: str, program: Program) -> Method | None:
+def automatic(task: str, program: Program, inner: str = "auto") -> Method | None:
     """The method that `auto` takes, if any applies."""
     methods = sorted(methods_for(task).values(), key=lambda method: not method.faithful)
-    return next((method for method in methods if method.auto and _applies(method, program)), None)
+    return next((m for m in methods if m.auto and _applies(m, program, inner)), None)
 
 
 def obstacle(
-    task: str, method: Method, program: Program, flag: str = "--method"
+    task: str, method: Method, program: Program, flag: str = "--method", inner: str = "auto"
 ) -> DriftlineError | None:
     """Why a method cannot take the model, with an offer of only those that can."""
     if (error := method.obstacle(program)) is None:
-        if "filter" in method.options and automatic("filter", program) is None:
+        if _has_filter(method, program, inner):
+            return None
+        if (usual := automatic("filter", program)) is None:
             return obstacle("filter", ADAPTED, program)
-        return None
+        if inner != "auto":  # the filter that was named will say why
+            return None
+        error = _no_gradient(method, usual, program)
     hint = offers.restated(error.hint, lambda _, names: _offer(flag, names, task, program, method))
     return error.with_hint(hint)
 
@@ -329,16 +391,23 @@ def approximates(method: Method, program: Program) -> bool:
     return not (method.exact_if_linear and KALMAN.obstacle(program) is None)
 
 
-def _applies(method: Method, program: Program) -> bool:
-    has_filter = "filter" not in method.options or automatic("filter", program) is not None
-    return has_filter and method.obstacle(program) is None
+def _applies(method: Method, program: Program, inner: str = "auto") -> bool:
+    return _has_filter(method, program, inner) and method.obstacle(program) is None
+
+
+def _has_filter(method: Method, program: Program, inner: str) -> bool:
+    if method.needs_gradient:
+        return _differentiable(program, inner) is not None
+    return "filter" not in method.options or automatic("filter", program) is not None
 
 
 def _offer(flag: str, names: list[str], task: str, program: Program, tried: Method) -> str:
     """The flag with those of the names that would work in place of the method `tried`, or ""."""
     methods, usable = methods_for(task), []
     for name in names:
-        method = automatic(task, program) if name == "smc" else methods.get(name)
+        method = methods.get(name)
+        if name == "smc" and not (task == "fit" and _applies(methods[name], program)):
+            method = automatic(task, program)
         if method is None or method is tried or method in usable or not _applies(method, program):
             continue
         if method.deterministic and method.faithful:  # exact, so nothing else is worth naming

@@ -116,21 +116,29 @@ def _choose(name: str, program: Program, inner: str) -> registry.Choice:
 
 
 def _default_pair(program: Program) -> Sequence[str]:
-    for name in DEFAULT_PAIR:
-        if error := registry.methods_for("fit")[name].obstacle(program):
+    pair, methods = DEFAULT_PAIR, registry.methods_for("fit")
+    # SMC cannot start from flat priors, nor take a flat start that only Laplace's method can.
+    if registry.obstacle("fit", methods[pair[0]], program) and program.free_params:
+        pair = (registry.automatic("fit", program) or methods[pair[0]]).name, pair[1]
+    for name in pair:
+        if error := methods[name].obstacle(program):
             raise type(error)(
-                f"compare cannot use its default, {','.join(DEFAULT_PAIR)}: {error.message}",
+                f"compare cannot use its default, {','.join(pair)}: {error.message}",
                 error.span,
                 _try_pairs(program),
             )
-    return DEFAULT_PAIR
+    return pair
 
 
 def _try_pairs(program: Program) -> str:
     """Of methods that apply, and that make no approximation."""
     tasks = {name: task for name in _COMPARABLE if (task := _task(name, program))}
     methods = (registry.methods_for(task)[name] for name, task in tasks.items())
-    usable = [method.name for method in methods if method.faithful and not method.obstacle(program)]
+    usable = [
+        method.name
+        for method in methods
+        if method.faithful and not registry.obstacle(tasks[method.name], method, program)
+    ]
     if not (pairs := list(itertools.islice(itertools.combinations(usable, 2), 3))):
         return "run check to see which methods apply"
     return "try " + listed((f"--methods {a},{b}" for a, b in pairs), "or")

@@ -31,6 +31,8 @@ def _estimate(
 ) -> Estimate:
     program = model.program_with(request.set)
     choice = registry.choose(task, request.method, program, request.filter)
+    if checkpoint and choice.fallback and checkpoint.method == choice.fallback.method.name:
+        choice = choice.fallback._replace(reason="the checkpoint was made by it")
     tables = Tables(model, program, request, request.data)
 
     def answer(given: Dataset, runner: Runner) -> Estimate:
@@ -59,6 +61,12 @@ def _resume(
         raise UsageError(
             f"{name} cannot resume part of a run, so it takes --checkpoint only with --by",
             hint=choice.advised("leave out --checkpoint, or use --method smc"),
+        )
+    if choice.sampler and by is None:
+        raise UsageError(
+            "under flat priors every row's answer changes with the later rows, so there is "
+            "nothing to resume",
+            hint="leave out --checkpoint, or use fit",
         )
     flags = {"method": name, "by": by, "all_steps": request.all_steps}
     checkpoint.claim(choice.task, choice.program, runner.options, flags)

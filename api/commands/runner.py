@@ -83,6 +83,8 @@ class Runner:
         opening = f"{subject}: " if subject else ""
         if choice.reason:
             self.messages.note(f"{opening}method {choice.method.name}: {choice.reason}")
+        if sampler := choice.sampler:
+            self.messages.note(f"{opening}params by {sampler.method.name}: {sampler.reason}")
         self.messages.note(*(opening + advice for advice in choice.advice()))
 
     def execute(self, choice: Choice, series: Series) -> Run:
@@ -98,7 +100,7 @@ class Runner:
             run = jobs.run_in(self.pool, choice.job(series, one_thread), saver)
         self.messages.note(*run.notices)
         if choice.reason:
-            run.details["reason"] = choice.reason
+            run.details.setdefault("reason", choice.reason)
         return run
 
     def note_seed(self) -> None:

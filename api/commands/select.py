@@ -14,9 +14,10 @@ from driftline.commands.finishing import finished
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import plain_data, read_series
-from driftline.common.errors import DataError, UsageError, about
+from driftline.common.errors import DataError, ModelError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
+from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset, names_expected
 from driftline.data.readers.sources import as_table
 from driftline.inference import registry
@@ -64,8 +65,15 @@ def _filters(
     for name, model in models.items():
         program = model.program_with({k: v for k, v in settings.items() if k in model.settable})
         with about(name), offering_auto():
+            _require_evidence(program)
             filters[name] = registry.choose("filter", request.method, program)
     return filters
+
+
+def _require_evidence(program: Program) -> None:
+    for prior in program.flat_priors:
+        message = f"there is no evidence, as the prior of '{prior.label}' is flat"
+        raise ModelError(message, prior.span, "give it a proper prior, or fix it with --set")
 
 
 def _read(

@@ -113,7 +113,7 @@ class Estimate(Result):
         if not (names := list(self.predicted if kind == "ppc" else self.draws)):
             raise UsageError(
                 f"the {kind} plot needs draws that this result lacks",
-                hint="use fit with smc, pmmh or nuts, and save it as a .nc file",
+                hint="use fit with marginal, smc, pmmh or nuts, and save it as a .nc file",
             )
         data = self.to_arviz()
         for name in self.draws.keys() & self.periods.keys():

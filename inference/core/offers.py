@@ -2,7 +2,8 @@
 
 An offer ends its sentence or clause, and reads "use --method a, b or c", perhaps with a purpose.
 A filter writes `--filter`, as it may be inside another method. `smc` stands for whatever `auto`
-takes. `Choice.advised` keeps only what applies to the model, under the right flag.
+takes, unless it can fit the model itself. `Choice.advised` keeps only what applies to the model,
+under the right flag.
 """
 
 from __future__ import annotations

@@ -113,9 +113,8 @@ class AdaptiveSampler(Sampler):
         if np.isinf(self.log_evidences).any():
             message = "A chain lost all its draws on the way."
             found.append(Concern("chain-lost", message, "Raise --draws.", serious=True))
-        elif (error := self.evidence_error) > ROUGH_EVIDENCE:
-            message = f"The log evidence has an error of {error:.1f}, and may be further off."
-            found.append(Concern("rough-evidence", message, "Raise --draws."))
+        else:
+            found += evidence_concerns(self.evidence_error)
         return found
 
     def snapshot(self) -> Snapshot:
@@ -155,3 +154,10 @@ def _correlation(before: Floats, after: Floats) -> float:
     scale = np.sqrt((before**2).sum(axis=0) * (after**2).sum(axis=0))
     found = np.divide((before * after).sum(axis=0), scale, out=np.ones_like(scale), where=scale > 0)
     return float(found.max()) - 2 / math.sqrt(len(before))  # less what chance alone would give
+
+
+def evidence_concerns(error: float) -> list[Concern]:
+    if error <= ROUGH_EVIDENCE:
+        return []
+    message = f"The log evidence has an error of {error:.1f}, and may be further off."
+    return [Concern("rough-evidence", message, "Raise --draws.")]

@@ -28,6 +28,7 @@ from driftline.inference.filters.twist.learning import LearntTwist, learn_twist,
 from driftline.inference.parameters.adaptation import PROBES, AdaptiveSampler, Stop
 from driftline.inference.parameters.posterior import Posterior, TemperedPosterior
 from driftline.inference.parameters.proposal import StudentTProposal
+from driftline.inference.parameters.starts import find_candidates
 from driftline.inference.parameters.tails import noisiest_tail
 
 LONG = 250  # steps; with more, pilot runs cost little beside a full run that has to start again
@@ -93,6 +94,8 @@ class Tuner:
     def sample(self, islands: int, draws: int) -> AdaptiveSampler:
         """A sampler that has taken all the rows, and made its last move."""
         self._may_learn = True
+        if self.program.flat_priors:
+            self._near = self._near_the_peak()
         if self.likelihood.plain.series.steps.sum() > LONG:
             self._improve_for_sampling(math.inf, choice.UNMEASURED)
         sampler = self.finish(self.start(islands, draws))
@@ -136,6 +139,11 @@ class Tuner:
         variance = self.posterior().log_likelihood_variance(z[:PROBES])
         return variance > VARIANCE_THAT_BLINDS and may_twist(self.likelihood.plain)
 
+    def _near_the_peak(self) -> Floats:
+        """Flat priors cannot be drawn from, so a sampler starts from around the likeliest point."""
+        ranked, spread = find_candidates(self.posterior())
+        return ranked[0] + spread * self.rng.standard_normal((PILOT_DRAWS, len(spread)))
+
     def _is_replaced(self, sampler: AdaptiveSampler) -> bool:
         policy = _for_population(SAMPLING, sampler)
         variance, rows = sampler.log_likelihood_variance, sampler.target.end
@@ -158,7 +166,7 @@ class Tuner:
         """A twist suits only the params that it was learnt for, so small runs find those."""
         self._may_learn = False
         first = choice.first_particles(self.likelihood.plain)
-        near, _ = self._pilot(replace(self.likelihood, particles=first), None)
+        near, _ = self._pilot(replace(self.likelihood, particles=first), self._near)
         for _ in range(PILOT_ROUNDS):
             twist, taught = self._learn_at(near), StudentTProposal(near, self.prior.periods)
             twisted = choice.with_twist(self.likelihood, twist, SAMPLING)

@@ -18,5 +18,5 @@ def test_a_drawn_start_with_no_noise_after_it(start, noise, advised):
     text = DECAY.format(start=start, noise=noise)
     if noise:
         text = text.replace("step {", "step { w ~ Normal(0, 1);")
-    result = driftline.parse(text).fit({"y": [2.9, 2.1, 1.8]}, seed=1)
+    result = driftline.parse(text).fit({"y": [2.9, 2.1, 1.8]}, method="smc", seed=1)
     assert any("starting value as a param" in notice for notice in result.notices) == advised

@@ -171,7 +171,7 @@ def test_threads_do_not_change_the_numbers():
     "seed", [1, *(pytest.param(seed, marks=pytest.mark.study) for seed in range(2, 11))]
 )
 def test_the_full_mite_series(seed):
-    result = run("fit", mites.MODEL, mites.field_series(), seed=seed)
+    result = run("fit", mites.MODEL, mites.field_series(), "smc", seed=seed)
     assert result.draws["q0"].mean() == pytest.approx(1.94, abs=0.025)
     assert result.draws["q0"].std() == pytest.approx(0.118, abs=0.015)
     assert not result.concerns
@@ -179,7 +179,7 @@ def test_the_full_mite_series(seed):
 
 @pytest.mark.study
 def test_pound_dollar_volatility_matches_kim_shephard_and_chib():
-    result = run("fit", volatility.MODEL, volatility.pound_returns())
+    result = run("fit", volatility.MODEL, volatility.pound_returns(), "smc")
     assert result.draws["phi"].mean() == pytest.approx(0.978, abs=0.005)
     assert result.draws["sigma"].mean() == pytest.approx(0.158, abs=0.015)
     assert not result.concerns

@@ -7,7 +7,8 @@ from scipy import stats
 from driftline.common.errors import DataError
 from driftline.common.progress import reporting_to
 from driftline.inference.core.job import Services
-from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc, trajectory_concerns
+from driftline.inference.parameters.divergences import trajectory_concerns
+from driftline.inference.parameters.nuts.fitting import run_nuts, to_pymc
 
 from support.gaussian import AUTOREGRESSION, autoregression
 from support.models import job_of, program_of, series_of

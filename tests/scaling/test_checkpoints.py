@@ -71,7 +71,7 @@ class Fuse:
     ("task", "options"),
     [
         ("filter", {"draws": 30}),
-        ("fit", {"draws": 30}),
+        ("fit", {"method": "smc", "draws": 30}),
         ("fit", {"draws": 20, "chains": 2, "filter": "bootstrap"}),
         ("fit", {"method": "pmmh", "draws": 20}),
         ("fit", {"method": "mle"}),
@@ -98,10 +98,10 @@ def test_a_run_that_is_interrupted_twice_ends_as_an_unbroken_one(task, options, 
 @pytest.mark.parametrize("entry", [0, -1])
 def test_a_fit_whose_journal_took_another_course_starts_again(entry, monkeypatch):
     fuse = Fuse(monkeypatch)
-    unbroken = nile().fit(flows(25), seed=3, draws=30)
+    unbroken = nile().fit(flows(25), seed=3, method="smc", draws=30)
     fuse.calls, fuse.blows_at = 0, fuse.calls // 2
     with pytest.raises(KeyboardInterrupt):
-        nile().fit(flows(25), seed=3, draws=30, checkpoint="kept")
+        nile().fit(flows(25), seed=3, method="smc", draws=30, checkpoint="kept")
     shutil.copy("kept", "sound")
     saved = Checkpoint("kept")
     saved.snapshots[""]["journal"]["checksums"][entry] += 1

@@ -102,7 +102,7 @@ def test_a_filter_that_looks_ahead_is_spread_too(cluster):
     results = []
 
     def ask(**keywords):
-        results.append(model.fit(flows(300), seed=1, draws=20, **keywords))
+        results.append(model.fit(flows(300), method="smc", seed=1, draws=20, **keywords))
         return results[-1]
 
     assert_same_on(cluster, ask)

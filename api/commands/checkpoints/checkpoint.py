@@ -78,6 +78,11 @@ class Checkpoint:
         """That of the saved run, if there is one."""
         return self._run.get("seed")
 
+    @property
+    def method(self) -> str | None:
+        """Likewise."""
+        return self._run.get("method")
+
     def claim(
         self, command: str, program: Program, options: Options, flags: Mapping[str, Any]
     ) -> None:

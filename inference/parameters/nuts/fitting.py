@@ -6,14 +6,13 @@ import logging
 import math
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, InferenceError, UsageError
 from driftline.common.options import Options
 from driftline.common.progress import progress
@@ -26,6 +25,7 @@ from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import QUANTILES, Run, Summary
 from driftline.inference.core.series import Series
+from driftline.inference.parameters.divergences import STRAY_SHARE, trajectory_concerns
 from driftline.inference.parameters.nuts.checks import as_data, check_data
 
 if TYPE_CHECKING:
@@ -36,7 +36,6 @@ CAUTIOUS_ACCEPT = 0.99
 LONG_TRAJECTORY = 500  # mean leapfrog steps, past which the other form deserves a trial
 SLOW_TRAJECTORY = 30  # and past which a mass matrix with correlations does
 MOST_CORRELATED = 500  # unknowns, past which tuning is too short to learn their correlations
-STRAY_SHARE = 0.002  # of draws that may diverge before the result is in doubt
 MIXED_SHARE = 0.03  # of draws that must be effective, or the other form gets a trial
 ENOUGH_ESS, MOST_LENGTHENING = 500, 4  # unless --draws is given, chains are lengthened to reach it
 MOST_STORED = 500_000_000
@@ -184,30 +183,6 @@ def _mixing(trace: Trace, params: Periods) -> float:
     columns = [column for values in draws for column in np.moveaxis(values, -1, 0)]
     shares = [float(arviz.ess(column)) / column.size for column in columns if np.ptp(column)]
     return min(shares, default=1.0) / (1 + (_divergences(trace) / (5 * STRAY_SHARE)) ** 2)
-
-
-def trajectory_concerns(stats: Mapping[str, Any]) -> list[Concern]:
-    concerns, total = [], stats["diverging"].size
-    if count := int(stats["diverging"].sum()):
-        serious = count > max(2, STRAY_SHARE * total)
-        concerns.append(
-            Concern(
-                "divergences",
-                f"{count} of {total} NUTS draws diverged"
-                + (", so part of the posterior may be missing." if serious else "."),
-                "Keep scales away from 0 with tighter priors, or use --method smc.",
-                serious,
-            )
-        )
-    if (share := stats["reached_max_treedepth"].mean()) > 0.05:
-        concerns.append(
-            Concern(
-                "tree-depth",
-                f"{share:.0%} of NUTS draws reached the greatest tree depth, which slows mixing.",
-                "Raise --draws if the effective sample size is low, or use --method smc.",
-            )
-        )
-    return concerns
 
 
 def _no_start(program: Program, model: Any) -> InferenceError:
