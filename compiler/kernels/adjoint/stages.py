@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ import numpy as np
 from driftline.compiler import arrays, linalg
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.real import Normal
+from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.functions import wrap_angle
 from driftline.compiler.graph import Node, concat, equal, literal, positions, symbol, take, where
 from driftline.compiler.kernels import blocks
@@ -26,7 +28,7 @@ from driftline.compiler.kernels.gaussian import checks
 from driftline.compiler.kernels.gaussian.readings import log_widths, uncensored, unrepeated
 from driftline.compiler.kernels.gaussian.transforms import Image, linearised, unscented
 from driftline.compiler.kernels.module import Recipe
-from driftline.compiler.program import Block, Program
+from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.runtime import LANES
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
@@ -70,8 +72,12 @@ def _within(matrix: Node, rows: int, columns: int, corner: int = 0) -> Node:
     return take(concat([0.0, matrix]), index)
 
 
-def _square(factor: Node) -> Node:
-    return arrays.matmul(factor, arrays.transpose(factor))
+def _outer(left: Node, right: Node) -> Node:
+    return arrays.matmul(left, arrays.transpose(right))
+
+
+def _is_one_vector(draw: Draw) -> bool:
+    return isinstance(draw.distribution, MvNormal) and draw.value.ndim == 1
 
 
 def deterministic_stages(program: Program) -> Stages:
@@ -105,9 +111,9 @@ class GaussianStages:
         self._count = count = int(self._random.sum())
         self._spread = symbol("state", "<spread>", (count, count))
         self._reading = form = MomentForm(program, program.observe)
-        self._seen, curved = self._image(form)
+        self._seen, self._curved = self._image(form)
         readings = form.value.size
-        self._correlated = readings > 1 and (curved or self._shares_noise(form))
+        self._correlated = readings > 1 and (self._curved or self._shares_noise(form))
         self._order = max(count + self._correlated * readings, 1)
 
     def _shares_noise(self, form: MomentForm) -> bool:
@@ -135,34 +141,69 @@ class GaussianStages:
     def _matrix(self, matrix: Node, corner: int = 0) -> Node:
         return _within(matrix, self._order, padded(self._order), corner)
 
-    def _advanced(self, block: Block) -> tuple[MomentForm, Image, Node, checks.Faults]:
-        form = MomentForm(self._program, block)
-        image, _ = self._image(form)
-        faults = checks.of_advance(form, self._states, _mean_alone(image))
-        return form, image, self._laid_out(image.mean), faults
+    def _unscaled(self, block: Block, chosen: Collection[Draw]) -> tuple[Node, Node, masks.Flags]:
+        """Two matrices whose product, the second transposed, is the covariance that a block adds,
+        and which of their columns are for the chosen draws.
+
+        Those get no factor of their own, as that of a singular covariance has no derivative.
+        """
+        covariances, draws = {}, []
+        for draw in block.draws:
+            draws.append(draw)
+            if draw in chosen and isinstance(law := draw.distribution, MvNormal):
+                unit = MvNormal(law.mu, literal(np.eye(draw.value.size)))
+                draws[-1] = dataclasses.replace(draw, distribution=unit)
+                covariances[draws[-1]] = law.cov
+        form = MomentForm(self._program, dataclasses.replace(block, draws=tuple(draws)))
+        fresh, start = self._image(form)[0].fresh, 0
+        scaled, flags = [arrays.zeros((fresh.shape[0], 0))], np.zeros(fresh.shape[1], bool)
+        for noise, draw in form.noises.items():
+            part = fresh[:, start : start + noise.size]
+            flags[start : start + noise.size] = draw in covariances
+            if draw in covariances:
+                part = arrays.matmul(part, form.centred([covariances[draw]])[0])
+            scaled.append(part)
+            start += noise.size
+        return arrays.join([*scaled, fresh[:, start:]], 1), fresh, flags
+
+    def _noise(self, form: MomentForm, image: Image, curved: bool) -> tuple[Node, Node]:
+        """The two matrices of `_unscaled`. Sigma points need the factors themselves."""
+        chosen = [draw for draw in form.block.draws if _is_one_vector(draw)]
+        if curved or not chosen:
+            return image.fresh, image.fresh
+        return self._unscaled(form.block, chosen)[:2]
 
     def _init(self, apart: bool) -> tuple[Stage, int]:
         """The start's factor is B if it may be kept `apart`. Also, how many columns are flat."""
-        program, unit = self._program, Normal(literal(0.0), literal(1.0))
-        flat = {draw.value for draw in program.flat_starts}
-        draws = tuple(
-            dataclasses.replace(draw, distribution=unit) if draw.value in flat else draw
-            for draw in program.init.draws
-        )
-        form, image, mean, faults = self._advanced(dataclasses.replace(program.init, draws=draws))
-        factor, unbounded = image.fresh[self._random], np.zeros(image.fresh.shape[1], bool)
+        program, random, nothing = self._program, self._random, arrays.zeros((0, 0))
+        unit = Normal(literal(0.0), literal(1.0))
+        flat = {draw: dataclasses.replace(draw, distribution=unit) for draw in program.flat_starts}
+        draws = tuple(flat.get(draw, draw) for draw in program.init.draws)
+        form = MomentForm(program, dataclasses.replace(program.init, draws=draws))
+        image, curved = self._image(form)
+        scaled, fresh, in_p = image.fresh, image.fresh, np.zeros(image.fresh.shape[1], bool)
+        if (chosen := [d for d in draws if d.stationary and _is_one_vector(d)]) and not curved:
+            scaled, fresh, in_p = self._unscaled(form.block, chosen)
+        unbounded = np.zeros(in_p.size, bool)
         if flat:
-            unbounded[:] = [d.value in flat for n, d in form.noises.items() for _ in range(n.size)]
-        rest = factor[:, ~unbounded]
-        wide = arrays.join([factor[:, unbounded], rest], 1) if apart else factor[:, unbounded]
-        near = self._matrix(arrays.zeros((0, 0)) if apart else _square(rest))
+            unbounded[:] = [
+                d in flat.values() for n, d in form.noises.items() for _ in range(n.size)
+            ]
+        in_p |= ~unbounded & (not apart)
+        scaled, fresh = scaled[random], fresh[random]
+        wide = arrays.join([fresh[:, unbounded], fresh[:, ~unbounded & ~in_p]], 1)
+        near = self._matrix(_outer(scaled[:, in_p], fresh[:, in_p]))
         both = arrays.join([near, _within(wide, self._order, padded(wide.shape[1]))], 1)
-        return Stage(mean, arrays.zeros((0, 0)), both, faults), int(unbounded.sum())
+        faults = checks.of_advance(form, self._states, _mean_alone(image))
+        return Stage(self._laid_out(image.mean), nothing, both, faults), int(unbounded.sum())
 
     def _step(self) -> Stage:
-        _, image, mean, faults = self._advanced(self._program.step)
-        slopes, noise = image.carried[self._random], _square(image.fresh[self._random])
-        return Stage(mean, self._matrix(slopes), self._matrix(noise), faults)
+        form, random = MomentForm(self._program, self._program.step), self._random
+        image, curved = self._image(form)
+        noise = _outer(*(part[random] for part in self._noise(form, image, curved)))
+        faults = checks.of_advance(form, self._states, _mean_alone(image))
+        slopes = self._matrix(image.carried[random])
+        return Stage(self._laid_out(image.mean), slopes, self._matrix(noise), faults)
 
     def _keeping(self, kept: masks.Flags, noise: Node) -> Stage:
         """Return the other state elements to 0, and draw the readings' noises afresh."""
@@ -174,18 +215,20 @@ class GaussianStages:
         program, form, image = self._program, self._reading, self._seen
         data = unrepeated(program, self._states)
         present, gap = equal(data, data), data - image.mean
-        residual, fresh, term = where(form.circular, wrap_angle(gap), gap), image.fresh, 0.0
+        residual, term = where(form.circular, wrap_angle(gap), gap), literal(0.0)
+        scaled, fresh = self._noise(form, image, self._curved)
         laws = [draw.distribution for draw in form.block.draws]
         if any(isinstance(law, Derived) and law.censoring for law in laws):
             carried = arrays.matmul(image.carried, linalg.cholesky(self._spread))
             residual, fresh, term = uncensored(form, image._replace(carried=carried), residual)
+            scaled = fresh
         unchecked = literal(np.full(data.size, math.inf))
         faults = checks.of_observe(program, form, self._states, _mean_alone(image), data, unchecked)
         value = concat([term + log_widths(form), where(present, residual, math.nan)])
-        loadings, fresh = (_if_present(present, part) for part in (image.carried, fresh))
-        found, variances = {}, arrays.total(fresh * fresh, -1)
+        loadings, scaled, fresh = (_if_present(present, m) for m in (image.carried, scaled, fresh))
+        found, variances = {}, arrays.total(scaled * fresh, -1)
         if self._correlated:
-            found["noise"] = self._keeping(np.ones(self._random.size, bool), _square(fresh))
+            found["noise"] = self._keeping(np.ones(self._random.size, bool), _outer(scaled, fresh))
             loadings = arrays.join([loadings, literal(np.eye(data.size))], 1)
             variances = arrays.zeros((data.size,))
         loadings = _within(loadings, data.size, padded(self._order))
