@@ -152,6 +152,18 @@ def add_block(_: Any, out: Any, a: Any, b: Any, stride: Any, count: Any, sign: A
 
 
 @intrinsic
+def clear(_: Any, row: Any) -> Any:
+    """Set one vector to 0."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        (place,) = _pieces(builder, args[0], LANES)
+        builder.store(ir.Constant(place.type.pointee, None), place, align=8)
+        return context.get_dummy_value()
+
+    return types.none(row), build
+
+
+@intrinsic
 def scale(_: Any, row: Any, factor: Any) -> Any:
     """Multiply one vector."""
 

@@ -1,6 +1,7 @@
 """Gradients against extrapolated differences of the filters, which work in another form."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from driftline.common.options import Options
@@ -27,7 +28,7 @@ def differences(function, theta, step=2e-3):
     return slopes
 
 
-def check(method, text, series, tolerance=1e-7, **values):
+def check(method, text, series, tolerance=1e-7, step=2e-3, **values):
     program, likelihood = likelihood_of(method, text, series)
     theta = flat_parameters(program, values, 1)
 
@@ -38,7 +39,7 @@ def check(method, text, series, tolerance=1e-7, **values):
     value, slopes = likelihood.gradient(theta, np.ones(1, bool))
     assert np.isfinite(value).all()
     np.testing.assert_allclose(value, filtered(theta), rtol=tolerance / 100)
-    expected = differences(filtered, theta[0])
+    expected = differences(filtered, theta[0], step)
     np.testing.assert_allclose(slopes[0, :-1], expected, atol=tolerance * np.abs(expected).max())
 
 
@@ -110,6 +111,76 @@ def test_irregular_times_inputs_counters_and_correlated_noise():
         0,
     )
     check("kalman", CHANGING, series, rate=0.6, q=0.8, c=0.3, h=0.9)
+
+
+AIRLINE = """
+param a ~ Uniform(-1, 1); param b ~ Uniform(-1, 1); param s ~ HalfNormal(1)
+state e[14]; obs y
+init { e ~ Stationary() }
+step { new ~ Normal(0, s); e' = concat([new], e[:13]) }
+observe { y = e[0] + a * e[1] + b * e[12] + a * b * e[13] }
+"""
+
+
+def test_the_airline_model_peaks_where_box_and_jenkins_found():
+    y = np.diff(pd.read_csv(shared("series/airline.csv")).log_passengers)
+    series = series_of(y[12:] - y[:-12])
+    check("kalman", AIRLINE, series, step=1e-4, a=-0.2, b=0.0, s=0.05)
+    program, likelihood = likelihood_of("kalman", AIRLINE, series)
+    theta = flat_parameters(program, {"a": -0.40182, "b": -0.55694, "s": 0.0013481**0.5}, 1)
+    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
+    assert value[0] == pytest.approx(244.69649, abs=1e-5)
+    assert np.abs(slopes[0, :3] * [0.09, 0.07, 0.002]).max() < 1e-3  # in standard errors
+
+
+ARMA = """
+param phi[2] ~ Normal(0, 1); param c ~ Normal(0, 1); param s ~ HalfNormal(1)
+state x[2]; obs y
+init { x ~ Stationary() }
+step { e ~ Normal(0, s); x' = phi * x[0] + [x[1] + c, 0] + [1, c] * e }
+observe { y = x[0] }
+"""
+
+
+@pytest.mark.parametrize(("phi", "c"), [([0.5, 0.2], 0.4), ([0.5, 0.0], 0.0)])
+def test_a_stationary_start_even_where_it_is_singular(phi, c):
+    check("kalman", ARMA, series_of(readings(200, 1, 0.02)), phi=phi, c=c, s=0.8)
+
+
+FLAT = """
+param rho ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1); param c ~ Normal(0, 1)
+state x, slope, effect, w; input u; obs y
+init { x ~ Flat(); slope ~ Flat(); effect ~ Flat(); w ~ Normal(c, 2 * q) }
+step { x' ~ Normal(x + c * slope, q); slope' = rho * slope; effect' = effect; w' = -w }
+observe { y ~ Normal(x + w + (1 + c) * u * effect, h) }
+"""
+
+
+def integral_over_the_start(y, u, rho, q, h, c):
+    """By generalised least squares, on the dense covariance of the readings."""
+    seen, row = ~np.isnan(y), np.arange(len(y))
+    sign = (-1.0) ** row
+    covariance = q**2 * (np.minimum.outer(row, row) + 4 * np.outer(sign, sign)) + h**2 * np.eye(len(y))
+    design = np.column_stack([row**0, c * (1 - rho**row) / (1 - rho), (1 + c) * u])[seen]
+    lower = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
+    upper = np.linalg.qr(np.linalg.solve(lower, np.column_stack([design, (y - c * sign)[seen]])), "r")
+    logs = np.log(np.diag(lower)).sum() + np.log(np.abs(np.diag(upper)[:3])).sum()
+    return -logs - upper[3, 3] ** 2 / 2 - (seen.sum() - 3) * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e9, 1e-9])
+def test_flat_starts_one_of_which_is_seen_late(unit):
+    y, u = readings(40, 1, 0.2)[:, 0], unit * (np.arange(40) > 25)
+    program = program_of(FLAT)
+    likelihood = FILTERS["kalman"].likelihood(program, series_of(y, inputs=u), Options(1))
+    theta = flat_parameters(program, {"rho": 0.8, "q": 0.5, "h": 1.1, "c": 0.7}, 1)
+
+    def dense(batch):
+        return np.array([integral_over_the_start(y, u, *one[:4]) for one in batch])
+
+    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
+    np.testing.assert_allclose(value, dense(theta), rtol=1e-11)
+    np.testing.assert_allclose(slopes[0, :4], differences(dense, theta[0]), rtol=1e-7)
 
 
 CURVED = """

@@ -23,19 +23,23 @@ FOLDED = 100.0  # B joins P when it adds no more than this many times any varian
 
 @inlined
 def clear(row: Pointer, count: int) -> None:
-    for k in range(count):
-        row[k] = 0.0
+    """Here and below, a count is rounded up to whole vectors."""
+    k = 0
+    while k < count:
+        simd.clear(offset(row, k))
+        k += LANES
 
 
 @inlined
 def copy(row: Pointer, source: Pointer, count: int) -> None:
-    for k in range(count):
-        row[k] = source[k]
+    k = 0
+    while k < count:
+        simd.copy(offset(row, k), offset(source, k), LANES)
+        k += LANES
 
 
 @inlined
 def add(row: Pointer, source: Pointer, factor: float, count: int) -> None:
-    """Here and in `dot`, the count is of whole vectors."""
     k = 0
     while k < count:
         simd.subtract_scaled(offset(row, k), offset(source, k), -factor)
@@ -46,7 +50,7 @@ def add(row: Pointer, source: Pointer, factor: float, count: int) -> None:
 def dot(left: Pointer, right: Pointer, count: int) -> float:
     total, k = 0.0, 0
     while k < count:
-        total += simd.dot(offset(left, k), offset(right, k), 8)
+        total += simd.dot(offset(left, k), offset(right, k), LANES)
         k += LANES
     return total
 

@@ -10,7 +10,7 @@ import math
 
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES
-from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset
+from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, call_kernel, offset
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.filters.adjoint import algebra
 from driftline.inference.filters.adjoint import plan as p
@@ -105,7 +105,7 @@ def _update(
     kept: Pointer,
 ) -> float:
     """Condition the mean on a row, keep the innovations, and return their log density."""
-    _, n, pad, _ = _sizes(plan)
+    pad = int(plan[p.PAD])
     loadings, shift = (
         _part(stage, p.SLOPES, _room(plan, work, p.THETA), out),
         _room(plan, work, p.SHIFT),
@@ -122,14 +122,14 @@ def _update(
             else:
                 square = innovation * innovation * record[PRECISION]
                 total += 0.5 * (record[algebra.LOG_SCALE] - square) - LOG_ROOT_2PI
-    for i in range(n):
-        mean[i] += shift[i]
+    add(mean, shift, 1.0, pad)
     return total
 
 
 @routine
 def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
     """The log-likelihood, and the place of the last frame."""
+    assume_distinct()
     (size, n, pad, width), readings = _sizes(plan), int(plan[p.READINGS])
     theta, mean = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
     probe, room = _room(plan, work, p.PROBE), _room(plan, work, p.ROOM)
@@ -199,7 +199,9 @@ def _observe_back(
     shift, spread = _room(plan, work, p.SHIFT), _room(plan, work, p.SPREAD)
     shift_bar = offset(shift, pad)
     clear(shift, 2 * pad)
-    copy(shift_bar, _room(plan, work, p.MEAN_BAR), n)
+    copy(shift_bar, _room(plan, work, p.MEAN_BAR), pad)
+    for i in range(n, min(pad, int(plan[p.MEAN_SIZE]))):
+        shift_bar[i] = 0.0
     if width:
         copy(spread, _room(frame, work, p.AFTER), n * width)
     for j in range(readings if live else 0):
@@ -258,6 +260,7 @@ def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out
 @routine
 def _backward(plan: Pointer, work: Pointer, last: int) -> None:
     """Add up the cotangents of `theta`."""
+    assume_distinct()
     (size, n, pad, full), turn_size = _sizes(plan), int(plan[p.TURN_SIZE])
     theta_bar, mean_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
     out_bar, back = _room(plan, work, p.OUT_BAR), _room(plan, work, p.BACK)
@@ -276,8 +279,10 @@ def _backward(plan: Pointer, work: Pointer, last: int) -> None:
             if frame[p.WIDTH] or stage[p.KIND] == p.INIT:
                 _move_back(plan, work, stage, frame, out)
         _call(plan, work, stage[p.REVERSE], x, back, out_bar, offset(turn, p.NOW))
-        for i in range(size):
+        i = 0
+        while i < size:
             mean_bar[i] = back[i] + mean_bar[i] if observes else back[i]
+            i += 1
         if stage[p.READS]:
             for i in range(n):
                 add(offset(bar, i * full), offset(back, size + i * pad), 1.0, pad)
@@ -303,10 +308,10 @@ def value_and_gradient(
     """The kernel of a `CompiledGradient`, with the plan as its constants."""
     given, longer = int(plan[p.GIVEN]), _room(plan, work, p.THETA)
     clear(longer, int(plan[p.TAPE] - plan[p.THETA]))
-    copy(longer, theta, given)
+    for k in range(given):
+        longer[k], out[1 + k] = theta[k], 0.0
     _call(plan, work, plan[p.PREPARE], work, offset(longer, given), work, work)
     total, last = _forward(plan, work)
-    clear(out, 1 + given)
     out[0] = total
     if total > -math.inf:
         _backward(plan, work, last)
