@@ -9,6 +9,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.inference import registry
 
 from support.models import program_of, series_of
+from support.shared_data import shared_data
 
 FILTERS = registry.methods_for("filter")
 
@@ -123,7 +124,7 @@ observe { y = e[0] + a * e[1] + b * e[12] + a * b * e[13] }
 
 
 def test_the_airline_model_peaks_where_box_and_jenkins_found():
-    y = np.diff(pd.read_csv(shared("series/airline.csv")).log_passengers)
+    y = np.diff(pd.read_csv(shared_data("series/airline.csv")).log_passengers)
     series = series_of(y[12:] - y[:-12])
     check("kalman", AIRLINE, series, step=1e-4, a=-0.2, b=0.0, s=0.05)
     program, likelihood = likelihood_of("kalman", AIRLINE, series)
@@ -160,10 +161,14 @@ def integral_over_the_start(y, u, rho, q, h, c):
     """By generalised least squares, on the dense covariance of the readings."""
     seen, row = ~np.isnan(y), np.arange(len(y))
     sign = (-1.0) ** row
-    covariance = q**2 * (np.minimum.outer(row, row) + 4 * np.outer(sign, sign)) + h**2 * np.eye(len(y))
+    covariance = q**2 * (np.minimum.outer(row, row) + 4 * np.outer(sign, sign)) + h**2 * np.eye(
+        len(y)
+    )
     design = np.column_stack([row**0, c * (1 - rho**row) / (1 - rho), (1 + c) * u])[seen]
     lower = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
-    upper = np.linalg.qr(np.linalg.solve(lower, np.column_stack([design, (y - c * sign)[seen]])), "r")
+    upper = np.linalg.qr(
+        np.linalg.solve(lower, np.column_stack([design, (y - c * sign)[seen]])), "r"
+    )
     logs = np.log(np.diag(lower)).sum() + np.log(np.abs(np.diag(upper)[:3])).sum()
     return -logs - upper[3, 3] ** 2 / 2 - (seen.sum() - 3) * np.log(2 * np.pi) / 2
 
