@@ -154,8 +154,11 @@ class GaussianStages:
                 unit = MvNormal(law.mu, literal(np.eye(draw.value.size)))
                 draws[-1] = dataclasses.replace(draw, distribution=unit)
                 covariances[draws[-1]] = law.cov
-        form = MomentForm(self._program, dataclasses.replace(block, draws=tuple(draws)))
-        fresh, start = self._image(form)[0].fresh, 0
+        program, plain = self._program, dataclasses.replace(block, draws=tuple(draws))
+        if block is program.observe:
+            program = dataclasses.replace(program, observe=plain)
+        form = MomentForm(program, plain)
+        fresh, start = linearised(form, {}, arrays.zeros((0, 0))).fresh, 0
         scaled, flags = [arrays.zeros((fresh.shape[0], 0))], np.zeros(fresh.shape[1], bool)
         for noise, draw in form.noises.items():
             part = fresh[:, start : start + noise.size]
@@ -164,7 +167,7 @@ class GaussianStages:
                 part = arrays.matmul(part, form.centred([covariances[draw]])[0])
             scaled.append(part)
             start += noise.size
-        return arrays.join([*scaled, fresh[:, start:]], 1), fresh, flags
+        return arrays.join(scaled, 1), fresh, flags
 
     def _noise(self, form: MomentForm, image: Image, curved: bool) -> tuple[Node, Node]:
         """The two matrices of `_unscaled`. Sigma points need the factors themselves."""
