@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import arrays, linalg, matrices
 from driftline.compiler.graph import (
     Node,
     apply,
@@ -87,6 +87,17 @@ def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
             by_width = arrays.reshape(arrays.move_axis(d[0], 2, 1), (rows * width, -1))
             left = arrays.reshape(arrays.matmul(by_width, b), (rows, width, columns))
             return arrays.reshape(right, (rows, columns, width)) + arrays.move_axis(left, 1, 2)
+        case "inverse":
+            return -_between(node, d[0], node)
+        case "cholesky":  # L Φ(L⁻¹ dA L⁻ᵀ), where Φ keeps the lower triangle and half the diagonal
+            order, inverse = node.shape[0], matrices.inv(node)
+            lower = np.tri(order, dtype=bool)[..., None]
+            symmetric = where(lower, d[0], arrays.move_axis(d[0], 0, 1))
+            inner = _between(inverse, symmetric, arrays.transpose(inverse))
+            halved = inner * (np.tri(order) - np.eye(order) / 2)[..., None]
+            return _between(node, halved, literal(np.eye(order)))
+        case "expm":
+            return _exponential_tangent(node.args[0], d[0])
     operation, result = OPERATIONS.get(node.op), literal(0.0)
     if operation is not None and operation.stepwise:
         return result
@@ -109,6 +120,20 @@ def _stein_tangent(node: Node, tangents: list[Node], width: int) -> Node:
         change += arrays.matmul(arrays.matmul(left, node), by_right)
         columns.append(change if is_literal(change, 0) else linalg.stein(left, right, change))
     return arrays.move_axis(concat(columns, (width, *node.shape)), 0, 2)
+
+
+def _between(left: Node, tangent: Node, right: Node) -> Node:
+    """`left @ tangent[..., k] @ right` for every k, in two products."""
+    order, _, width = tangent.shape
+    half = arrays.matmul(left, arrays.reshape(tangent, (order, order * width)))
+    rows = arrays.move_axis(arrays.reshape(half, tangent.shape), 2, 1)
+    whole = arrays.matmul(arrays.reshape(rows, (order * width, order)), right)
+    return arrays.move_axis(arrays.reshape(whole, (order, width, order)), 1, 2)
+
+
+def _exponential_tangent(matrix: Node, tangent: Node) -> Node:
+    slopes = [matrices.exponential_slope(matrix, tangent[..., k]) for k in range(tangent.shape[-1])]
+    return arrays.move_axis(concat(slopes, (len(slopes), *matrix.shape)), 0, 2)
 
 
 def degrees(
@@ -196,6 +221,6 @@ def _degree(node: Node, args: list[Degrees], live: list[NDArray[np.bool_]]) -> A
             varies = meet(left > 0, live[1]) | meet(live[0], right > 0)
             bends = meet(left > 1, live[1]) | meet(live[0], right > 1) | meet(left > 0, right > 0)
             return varies.astype(np.int8) + bends
-        case "stein" | "cholesky" | "solve_lower" | "triangularise":
+        case "stein" | "cholesky" | "solve_lower" | "triangularise" | "inverse" | "expm":
             return NONLINEAR
     return NONLINEAR * np.max(np.broadcast_arrays(*args), axis=0)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftline.compiler import linalg
+from driftline.compiler import linalg, matrices
 from driftline.compiler.graph import Node
 from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.traversal import walk
@@ -68,6 +68,10 @@ def _compute(node: Node, args: list[Array]) -> Array:
             return linalg.pivoted_cholesky_values(args[0])
         case "cholesky":
             return linalg.cholesky_values(args[0])
+        case "inverse":
+            return matrices.inverse_values(args[0])
+        case "expm":
+            return matrices.exponential_values(args[0])
         case "triangularise":
             return linalg.triangularise_values(args[0])
         case "solve_lower":

@@ -2,7 +2,7 @@
 
 Each function's Python signature is its signature in the language. An argument annotated `int`
 must be a whole number known at compile time; the rest are nodes. Bad shapes raise `ShapeError`.
-`load` and `range` are not here, since they belong to lowering.
+`load`, `range` and `cdf` are not here, since they belong to lowering.
 """
 
 from __future__ import annotations
@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.compiler import arrays
+from driftline.compiler import arrays, matrices
 from driftline.compiler.graph import Node, ShapeError, Value, apply, literal, number
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
@@ -81,6 +81,36 @@ def _sum(x: Node, axis: int | None = None) -> Node:
     return arrays.total(x, axis)
 
 
+def _last(x: Node, axis: int | None) -> Node:
+    """With that axis moved to the end; or flattened, as NumPy does with no axis."""
+    if axis is not None and not -x.ndim <= axis < x.ndim:
+        raise ShapeError(f"shape {list(x.shape)} has no axis {axis}")
+    return arrays.reshape(x, (x.size,)) if axis is None else arrays.move_axis(x, axis, -1)
+
+
+def _cumsum(x: Node, axis: int | None = None) -> Node:
+    """Each pass doubles the number of terms in each sum, so a long vector needs few."""
+    sums, reach = _last(x, axis), 1
+    while reach < sums.shape[-1]:
+        sums = arrays.join([sums[..., :reach], sums[..., reach:] + sums[..., :-reach]], -1)
+        reach *= 2
+    return sums if axis is None else arrays.move_axis(sums, -1, axis)
+
+
+def _prod(x: Node, axis: int | None = None) -> Node:
+    factors = _last(x, axis)
+    while (half := factors.shape[-1] // 2) > 0:
+        pairs = factors[..., :half] * factors[..., half : 2 * half]
+        factors = arrays.join([pairs, factors[..., 2 * half :]], -1)
+    return factors[..., 0] if factors.shape[-1] else literal(np.ones(factors.shape[:-1]))
+
+
+def _softmax(x: Node, axis: int = -1) -> Node:
+    scores = _last(x, axis)
+    weights = exp(scores - arrays.reduce("maximum", scores, -1)[..., None])
+    return arrays.move_axis(weights / arrays.total(weights, -1)[..., None], -1, axis)
+
+
 def _mean(x: Node, axis: int | None = None) -> Node:
     return arrays.total(x, axis) / (x.size if axis is None else x.shape[axis])
 
@@ -119,7 +149,7 @@ def _transpose(x: Node) -> Node:
 
 _ELEMENTWISE = (
     "exp log log10 log1p expm1 sqrt abs sign floor ceil "
-    "sin cos tan asin acos atan tanh sigmoid softplus"
+    "sin cos tan asin acos atan tanh sigmoid softplus lgamma"
 )
 
 FUNCTIONS: dict[str, Callable[..., Node]] = {
@@ -134,6 +164,9 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "db": _db,
     "undb": _undb,
     "sum": _sum,
+    "cumsum": _cumsum,
+    "prod": _prod,
+    "softmax": _softmax,
     "mean": _mean,
     "norm": _norm,
     "concat": _concat,
@@ -142,4 +175,11 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "eye": _eye,
     "diag": _diag,
     "transpose": _transpose,
+    "outer": matrices.outer,
+    "kron": matrices.kron,
+    "block_diag": matrices.block_diag,
+    "solve": matrices.solve,
+    "inv": matrices.inv,
+    "cholesky": matrices.cholesky,
+    "expm": matrices.expm,
 }

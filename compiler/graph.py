@@ -10,7 +10,8 @@ A node has a static shape and is real or boolean. Its `op` is one of
 - `pick`: a slice of the first argument's first axis, chosen at run time by the second;
 - `solve`: the solution of differential equations, as `ode.system` defines it;
 - `stein`: the solution of the matrix equation that `linalg.stein` states;
-- `cholesky`, `triangularise`, `solve_lower` and `random`, which only our own engines use.
+- `inverse`, `expm` and `cholesky` of a square matrix;
+- `triangularise`, `solve_lower` and `random`, which only our own engines use.
 
 Equal expressions are the same object, so `is` compares them and subexpressions are shared.
 Only elementwise operations take booleans.

@@ -57,8 +57,8 @@ def _smooth(numpy: Callable[..., Any], numba: str, pytensor: str, slope: Any) ->
     return Operation(numpy, numba, pytensor, lambda f, y, x: (slope(f, y, x),))
 
 
-def _scipy(name: str, partials: Partials | None = None) -> Operation:
-    return Operation(_special(name), f"special.{name}", "", partials, vectorises=False)
+def _scipy(name: str, partials: Partials | None = None, pytensor: str = "") -> Operation:
+    return Operation(_special(name), f"special.{name}", pytensor, partials, vectorises=False)
 
 
 def _search(name: str, family: str) -> Operation:
@@ -69,6 +69,24 @@ def _search(name: str, family: str) -> Operation:
 
 def _power_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
     return b * a ** (b - 1), f("where", f("equal", y, 0), 0, y * f("log", a))
+
+
+def _gamma_density(f: Any, a: Any, x: Any) -> Any:
+    return f("exp", _times_log(f, a - 1, x) - x - f("lgamma", a))
+
+
+def _beta_partials(f: Any, y: Any, a: Any, b: Any, x: Any) -> tuple[Any, ...]:
+    log_beta = f("lgamma", a) + f("lgamma", b) - f("lgamma", a + b)
+    return None, None, f("exp", _times_log(f, a - 1, x) + _times_log(f, b - 1, 1 - x) - log_beta)
+
+
+def _student_partials(f: Any, y: Any, nu: Any, t: Any) -> tuple[Any, ...]:
+    height = f("lgamma", (nu + 1) / 2) - f("lgamma", nu / 2) - f("log", nu * np.pi) / 2
+    return None, f("exp", height - (nu + 1) / 2 * f("log1p", t * t / nu))
+
+
+def _times_log(f: Any, power: Any, x: Any) -> Any:
+    return f("where", f("equal", power, 0), 0, power * f("log", x))
 
 
 OPERATIONS: dict[str, Operation] = {
@@ -134,21 +152,29 @@ OPERATIONS: dict[str, Operation] = {
     "asin": _smooth(np.arcsin, "trig.asin", "pt.arcsin", lambda f, y, x: (1 - x * x) ** -0.5),
     "acos": _smooth(np.arccos, "trig.acos", "pt.arccos", lambda f, y, x: -((1 - x * x) ** -0.5)),
     "atan": _smooth(np.arctan, "trig.atan", "pt.arctan", lambda f, y, x: 1 / (1 + x * x)),
-    "lgamma": Operation(_special("gammaln"), "fast.lgamma", "pt.gammaln"),
+    "lgamma": _smooth(
+        _special("gammaln"), "fast.lgamma", "pt.gammaln", lambda f, y, x: f("digamma", x)
+    ),
+    "digamma": _scipy("digamma", lambda f, y, x: (f("polygamma", 1, x),)),
+    "polygamma": _scipy("polygamma", lambda f, y, n, x: (None, f("polygamma", n + 1, x))),
     "log_ndtr": _smooth(
         _special("log_ndtr"),
         "fast.log_ndtr",
-        "",
+        "pm.logcdf(pm.Normal.dist(), {0})",
         lambda f, y, x: f("exp", -0.5 * x * x - LOG_ROOT_2PI - y),
     ),
     "ndtri_exp": _scipy("ndtri_exp"),
-    "gammainc": _scipy("gammainc"),
-    "gammaincc": _scipy("gammaincc"),
+    "gammainc": _scipy(
+        "gammainc", lambda f, y, a, x: (None, _gamma_density(f, a, x)), "pt.gammainc"
+    ),
+    "gammaincc": _scipy(
+        "gammaincc", lambda f, y, a, x: (None, -_gamma_density(f, a, x)), "pt.gammaincc"
+    ),
     "gammaincinv": _scipy("gammaincinv"),
     "gammainccinv": _scipy("gammainccinv"),
-    "betainc": _scipy("betainc"),
+    "betainc": _scipy("betainc", _beta_partials, "pt.betainc"),
     "betaincinv": _scipy("betaincinv"),
-    "stdtr": _scipy("stdtr"),
+    "stdtr": _scipy("stdtr", _student_partials, "pt.exp(pm.logcdf(pm.StudentT.dist({0}), {1}))"),
     "stdtrit": _scipy("stdtrit"),
     "i0e": _scipy("i0e"),
     "i1e": _scipy("i1e"),

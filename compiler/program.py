@@ -40,6 +40,14 @@ START = symbol("time", "start")  # the time at which `init` applies
 LEAVES_ROW = symbol("time", "leaves row")  # 1 in the first step after a row, and otherwise 0
 
 
+class Past(NamedTuple):
+    """What an input or state that `compiler.past` adds is for: some `part` `of` a variable."""
+
+    of: str
+    part: str
+    lag: int = 0
+
+
 @dataclass(frozen=True, eq=False)
 class Variable:
     """A declared name, with the span of that name in its declaration.
@@ -57,6 +65,7 @@ class Variable:
     period: float = 0.0  # as declared; `structure.angles` finds the other angles
     every: float = 0.0
     event: bool = False
+    past: Past | None = None
 
     @property
     def size(self) -> int:
@@ -197,6 +206,7 @@ class Program:
     names: Mapping[Node, str]
     origins: Mapping[Node, Span]
     shortcut: Shortcut | None = None
+    if_fully_read: Program | None = None  # see `compiler.past`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its loaded constants go with it, so another process needs no file."""
@@ -221,6 +231,11 @@ class Program:
     def reported(self) -> tuple[Variable, ...]:
         """The states and then the outputs: what a filter reports at each row."""
         return self.states + tuple(output.variable for output in self.outputs)
+
+    @property
+    def declared_inputs(self) -> tuple[Variable, ...]:
+        """Those that a table gives. The rest follow them, and hold past readings."""
+        return tuple(given for given in self.inputs if not given.past)
 
     @property
     def counters(self) -> NDArray[np.bool_]:

@@ -13,7 +13,7 @@ from driftline.compiler.structure.noise import reads
 from driftline.compiler.traversal import rebuild, rewrite
 
 
-class _Renaming:
+class Renaming:
     """Replaces symbols, and remembers what each expression became."""
 
     def __init__(self, replacements: Mapping[Node, Node]) -> None:
@@ -58,11 +58,11 @@ def promote(program: Program, params: Sequence[Variable]) -> Program:
         pair for pair in zip(program.params, program.priors, strict=True) if pair[0] not in params
     ]
     drawn = {p.symbol("param"): symbol("draw", f"prior {p.name}", p.shape) for p, _ in moved}
-    at_start = _Renaming(drawn)
-    later = _Renaming({p.symbol("param"): p.symbol("state") for p, _ in moved})
+    at_start = Renaming(drawn)
+    later = Renaming({p.symbol("param"): p.symbol("state") for p, _ in moved})
     sites = {p.name: (prior.span,) * p.size for p, prior in moved}
 
-    def with_params(block: Block, renaming: _Renaming, priors: Sequence[Draw]) -> Block:
+    def with_params(block: Block, renaming: Renaming, priors: Sequence[Draw]) -> Block:
         values = {p.name: p.symbol("param") for p, _ in moved} | dict(block.values)
         return renaming.block(
             Block((*priors, *block.draws), values, sites | dict(block.sites), block.checks)
@@ -79,6 +79,7 @@ def promote(program: Program, params: Sequence[Variable]) -> Program:
         init=with_params(program.init, at_start, [prior for _, prior in moved]),
         step=with_params(program.step, later, []),
         observe=later.block(program.observe),
+        if_fully_read=None,
     )
     pairs = [*at_start.done.items(), *later.done.items()]
     return dataclasses.replace(

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import arrays, linalg, matrices
 from driftline.compiler.derivatives import NoDerivative, jacobian
 from driftline.compiler.graph import (
     Node,
@@ -32,6 +32,7 @@ from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.traversal import substitute, walk
 
 Index = NDArray[np.int64]
+_ROUTINES = ("solve", "stein", "solve_lower", "cholesky", "triangularise", "inverse", "expm")
 
 
 class Share(NamedTuple):
@@ -144,7 +145,7 @@ def _hand_back(node: Node, weight: Node, used: Node, varying: set[Node]) -> Iter
                 yield _chosen(first, extreme, weight / arrays.total(extreme, -1)[..., None], used)
         case "matmul":
             yield from _of_product(node, weight, broadcast(used, node.shape))
-        case "solve" | "stein" | "solve_lower" | "cholesky" | "triangularise":
+        case op if op in _ROUTINES:
             at_all = arrays.some(used)
             for arg, slope in _of_routine(node, weight, varying):
                 yield _chosen(arg, at_all, slope, at_all)
@@ -198,6 +199,11 @@ def _of_routine(node: Node, weight: Node, varying: set[Node]) -> Iterator[tuple[
         by_vector = linalg.solve_transposed(first, weight)
         yield first, where(np.tri(node.size), -by_vector[:, None] * node, 0.0)
         yield node.args[1], by_vector
+    elif node.op == "inverse":
+        turned = arrays.transpose(node)
+        yield first, -arrays.matmul(arrays.matmul(turned, weight), turned)
+    elif node.op == "expm":
+        yield first, matrices.exponential_slope(arrays.transpose(first), weight)
     elif node.op == "cholesky":  # which reads only the lower triangle
         yield first, _half_lower(_by_square(node, weight))
     else:
@@ -212,7 +218,10 @@ def _half_lower(matrix: Node) -> Node:
 def _by_square(lower: Node, weight: Node) -> Node:
     """Twice the symmetric cotangent of L Lᵀ, from that of L (Murray, 2016). L must be regular."""
     order = lower.shape[0]
-    inverse = arrays.stack([linalg.solve_lower(lower, literal(unit)) for unit in np.eye(order)])
+    if order > linalg.WRITTEN_OUT:  # one routine compiles faster than a loop for each column
+        inverse = arrays.transpose(matrices.inv(where(np.tri(order), lower, 0.0)))
+    else:
+        inverse = arrays.stack([linalg.solve_lower(lower, literal(row)) for row in np.eye(order)])
     inner = _half_lower(arrays.matmul(arrays.transpose(lower), where(np.tri(order), weight, 0.0)))
     half = arrays.matmul(arrays.matmul(inverse, inner), arrays.transpose(inverse))
     return half + arrays.transpose(half)

@@ -21,7 +21,7 @@ _READABLE = {
     "a fn": _FIXED,
     "an output": (*_MOVING, "output"),
     "init": _MOVING,
-    "step": (*_MOVING, "output", "dt"),
+    "step": (*_MOVING, "output", "dt", "obs"),
     "on": (*_MOVING, "output", "event"),
     "observe": (*_MOVING, "output", "obs"),
 }
@@ -179,7 +179,7 @@ class Scope:
         elif kind == "event":
             hint = f"it acts once, in a block of its own: on {name.name} {{ x' = x + {name.name} }}"
         elif kind == "obs":
-            hint = "only observe can; to use a column elsewhere, declare an input"
+            hint = "only step and observe can; to use a column elsewhere, declare an input"
         elif kind == "output":
             hint = "step, observe and later outputs can"
         elif self.place == "a const" and kind == "param":

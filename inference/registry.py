@@ -211,7 +211,7 @@ METHODS = (
         "nuts",
         ("smooth", "fit"),
         Lazy("driftline.inference.parameters.nuts.fitting:run_nuts"),
-        _weighing("nuts", Lazy("driftline.compiler.pymc.support:pymc_obstacle")),
+        Lazy("driftline.compiler.pymc.support:pymc_obstacle"),
         options=("draws", "chains"),
         flat_priors=True,
         flat_starts=True,

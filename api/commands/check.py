@@ -14,6 +14,7 @@ from driftline.common.errors import DataError
 from driftline.common.messages import Messages
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
+from driftline.compiler.past import fully_read
 from driftline.render.outline import Outline
 
 if TYPE_CHECKING:
@@ -22,11 +23,17 @@ if TYPE_CHECKING:
 
 def check(model: CheckedModel, request: requests.Check) -> Outline:
     program, dataset, messages = model.program_with(request.set), None, Messages()
-    if request.data is not None:
-        from driftline.commands.tables import read_series
+    if request.data is None:
+        if program.if_fully_read:
+            messages.note(
+                "step reads an obs, and empty cells may call for other methods than these"
+            )
+        program = fully_read(program)
+    else:
+        from driftline.commands.tables import read_series, suited
 
         series = read_series(program, request.data, request.part(Reading), request.by)
-        dataset = _first_of(series, request.by)
+        dataset, program = _first_of(series, request.by), suited(program, series.values())
         messages.note(*dataset.notices)
         messages.warn(dataset.concerns)
     return finished(recording.outline(program, model.files, dataset, messages), model, request)

@@ -39,10 +39,10 @@ _COMPARABLE = list(registry.methods_for("fit") | registry.methods_for("smooth"))
 
 
 def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
-    program = model.program_with(request.set)
+    tables = Tables(model, model.program_with(request.set), request, request.data)
+    program = tables.suited_program()
     names = _default_pair(program) if request.methods is None else _names(request.methods)
     chosen = {name: _choose(name, program, request.filter) for name in names}
-    tables = Tables(model, program, request, request.data)
 
     def answer(given: Dataset, runner: Runner) -> Comparison:
         reported = with_all_steps(program, given)[0] if request.all_steps else given

@@ -6,12 +6,13 @@ from driftline import requests
 from driftline.commands.checked_model import CheckedModel
 from driftline.common.errors import UsageError
 from driftline.common.wording import choices, listed, quoted
+from driftline.compiler.past import fully_read
 from driftline.inference import registry
 from driftline.inference.core.job import Method
 
 
 def compile(model: CheckedModel, request: requests.Compile) -> str:
-    program, method = model.program_with(request.set), _method(request)
+    program, method = fully_read(model.program_with(request.set)), _method(request)
     name, task = (method.name, method.tasks[0]) if method else ("auto", "filter")
     choice = registry.choose(task, name, program)
     # A method for params runs its filter at one value of every param.

@@ -30,10 +30,12 @@ def _estimate(
     task: str, model: CheckedModel, request: requests.Smooth, checkpoint: Checkpoint | None
 ) -> Estimate:
     program = model.program_with(request.set)
+    tables = Tables(model, program, request, request.data)
+    if task == "fit" or not checkpoint:  # a filter may resume on later rows, with empty cells
+        program = tables.suited_program()
     choice = registry.choose(task, request.method, program, request.filter)
     if checkpoint and choice.fallback and checkpoint.method == choice.fallback.method.name:
         choice = choice.fallback._replace(reason="the checkpoint was made by it")
-    tables = Tables(model, program, request, request.data)
 
     def answer(given: Dataset, runner: Runner) -> Estimate:
         reported = with_all_steps(program, given)[0] if request.all_steps else given

@@ -155,4 +155,4 @@ def _only(candidate: Candidate, column: str | None) -> Series:
     if column is None:
         return series
     kept = np.where(np.array(candidate.observed) == column, series.observations, np.nan)
-    return dataclasses.replace(series, observations=kept)
+    return dataclasses.replace(series, observations=kept).with_past_readings(candidate.program)

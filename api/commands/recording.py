@@ -80,7 +80,7 @@ def outline(
         "states": program.states,
         "outputs": [formula.variable for formula in program.outputs],
         "observations": program.observations,
-        "inputs": program.inputs,
+        "inputs": program.declared_inputs,
     }
     methods, auto = {}, {}
     for task in registry.TASKS:
@@ -203,7 +203,7 @@ def simulated(context: Context, simulation: Simulation, seconds: float) -> Simul
 
     program, dataset, values = context.program, context.dataset, simulation.values
     headers = state_headers(program, dataset)
-    for variable in program.inputs + program.observations:
+    for variable in program.declared_inputs + program.observations:
         headers |= dict(zip(variable.labels, variable.columns, strict=True))
     record = kinds.SimulatedRecord(
         **_shared("simulate", context),
@@ -211,7 +211,7 @@ def simulated(context: Context, simulation: Simulation, seconds: float) -> Simul
         parameters=simulation.parameters,
         states={v.name: values[v.name] for v in program.reported},
         observations={v.name: values[v.name] for v in program.observations},
-        inputs=by_name(program.inputs, dataset.series.inputs),
+        inputs=by_name(program.declared_inputs, dataset.series.inputs),
         time_header=time_header(program, dataset),
         headers=headers,
     )
@@ -286,7 +286,7 @@ def _readings(program: Program, dataset: Dataset, rows: slice = slice(None)) -> 
     series, time = dataset.series, dataset.timeline.coordinate[rows]
     return {
         "observed_data": Rows(time, by_name(program.observations, series.observations[rows])),
-        "constant_data": Rows(time, by_name(program.inputs, series.inputs[rows])),
+        "constant_data": Rows(time, by_name(program.declared_inputs, series.inputs[rows])),
     }
 
 

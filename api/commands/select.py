@@ -13,7 +13,7 @@ from driftline.commands.evidence import Evidence, offering_auto
 from driftline.commands.finishing import finished
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner, running
-from driftline.commands.tables import plain_data, read_series
+from driftline.commands.tables import plain_data, read_series, suited
 from driftline.common.errors import DataError, ModelError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
@@ -27,8 +27,7 @@ from driftline.render.selection import Selection
 
 def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Selection:
     priors = prior_probabilities(request.prior, list(models))
-    filters = _filters(models, request)
-    series = _read(filters, request)
+    filters, series = _read(_programs(models, request), request)
 
     def answer(candidates: Sequence[Candidate], runner: Runner) -> Selection:
         require_comparable(candidates)
@@ -55,19 +54,14 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
     return finished(result, models, request)
 
 
-def _filters(
-    models: Mapping[str, CheckedModel], request: requests.Select
-) -> dict[str, registry.Choice]:
+def _programs(models: Mapping[str, CheckedModel], request: requests.Select) -> dict[str, Program]:
     """Each model takes the settings that it has a name for."""
     settings = request.set or {}
     _require_known(settings, [n for m in models.values() for n in m.settable], "const or param")
-    filters = {}
-    for name, model in models.items():
-        program = model.program_with({k: v for k, v in settings.items() if k in model.settable})
-        with about(name), offering_auto():
-            _require_evidence(program)
-            filters[name] = registry.choose("filter", request.method, program)
-    return filters
+    return {
+        name: model.program_with({k: v for k, v in settings.items() if k in model.settable})
+        for name, model in models.items()
+    }
 
 
 def _require_evidence(program: Program) -> None:
@@ -77,29 +71,35 @@ def _require_evidence(program: Program) -> None:
 
 
 def _read(
-    filters: Mapping[str, registry.Choice], request: requests.Select
-) -> Mapping[str, list[Candidate] | DataError]:
-    """Each series as every model reads it. The table is read once, since it may be a pipe."""
+    programs: Mapping[str, Program], request: requests.Select
+) -> tuple[dict[str, registry.Choice], Mapping[str, list[Candidate] | DataError]]:
+    """Each model's filter, and each series as it reads it. A pipe can be read only once."""
     columns, readings, known, expected = request.column or {}, {}, [], []
-    for name, choice in filters.items():
-        variables = choice.program.observations + choice.program.inputs
+    for name, program in programs.items():
+        variables = program.observations + program.declared_inputs
         own = [label for v in variables for label in (v.name, *v.labels)]
         readings[name] = request.part(Reading, column={k: columns[k] for k in columns if k in own})
         known += own
-        expected += names_expected(choice.program, readings[name])
+        expected += names_expected(program, readings[name])
     _require_known(columns, known, "obs or input")
     table = as_table(plain_data(request.data), request.part(Reading), expected)
     series: dict[str, list[Candidate] | DataError] = {}
-    for name, choice in filters.items():
+    filters = {}
+    for name, program in programs.items():
         with about(name):
-            found = read_series(choice.program, table, readings[name], request.by)
+            found = read_series(program, table, readings[name], request.by)
+        # `each` empties columns, whose past readings must then be drawn.
+        simplest = program if request.each else suited(program, found.values())
+        with about(name), offering_auto():
+            _require_evidence(program)
+            choice = filters[name] = registry.choose("filter", request.method, simplest)
         for label, read in found.items():
             if isinstance(candidates := series.setdefault(label, []), list):
                 if isinstance(read, DataError):
                     series[label] = read.about(name)
                 else:
                     candidates.append(Candidate(name, choice, read))
-    return series
+    return filters, series
 
 
 def _require_known(given: Iterable[str], known: Sequence[str], kind: str) -> None:

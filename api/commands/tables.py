@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
 from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
 from driftline.compiler.lowering.loading import doubtful_commas
+from driftline.compiler.past import leaves_nothing_to_draw
 from driftline.compiler.program import Program
 from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
@@ -39,6 +40,15 @@ def read_series(
     if by is None:
         return {ONLY: read_one(program, data, reading, observed)}
     return read_groups(program, plain_data(data), by, reading, observed)
+
+
+def suited(program: Program, read: Iterable[Dataset | DataError]) -> Program:
+    """The simplest program that is right for all these series."""
+    sound = (given.series for given in read if isinstance(given, Dataset))
+    simple = program.if_fully_read
+    if simple and all(leaves_nothing_to_draw(program, s.observations, s.steps) for s in sound):
+        return simple
+    return program
 
 
 class Companion:
@@ -80,6 +90,11 @@ class Tables:
             data, truth = table, table if _is_same(truth, data) else truth
         self.series = read_series(program, data, self.reading, self.by, observed)
         self._truth = Companion(truth, self.by, Reading(missing=self.reading.missing))
+
+    def suited_program(self) -> Program:
+        """For a command that adds no rows to these. From now on, answers are about that program."""
+        self._program = suited(self._program, self.series.values())
+        return self._program
 
     def companion(self, source: Data) -> Companion:
         """For a table that is written as the data are, but is a file of its own."""

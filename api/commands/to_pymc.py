@@ -6,7 +6,7 @@ from typing import Any
 
 from driftline import requests
 from driftline.commands.checked_model import CheckedModel
-from driftline.commands.tables import read_one
+from driftline.commands.tables import read_one, suited
 from driftline.common.messages import Messages
 from driftline.common.options import Reading
 from driftline.inference.parameters.nuts import fitting
@@ -17,4 +17,4 @@ def to_pymc(model: CheckedModel, request: requests.ToPymc) -> Any:
     given = read_one(program, request.data, request.part(Reading))
     messages.note(*given.notices)
     messages.warn(given.concerns)
-    return fitting.to_pymc(program, given.series)
+    return fitting.to_pymc(suited(program, [given]), given.series)

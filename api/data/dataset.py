@@ -71,7 +71,7 @@ class Match(NamedTuple):
 
 
 def names_expected(program: Program, reading: Reading) -> list[str]:
-    wanted = wanted_columns(program.observations + program.inputs, reading.column or {})
+    wanted = wanted_columns(program.observations + program.declared_inputs, reading.column or {})
     return expected_names(wanted.values(), reading.time or program.clock.column)
 
 
@@ -82,8 +82,8 @@ def match_columns(
     observed: bool = True,
     spoken_for: Collection[int] = (),
 ) -> Match:
-    wanted = wanted_columns(program.observations + program.inputs, reading.column or {})
-    needed = program.observations * observed + program.inputs
+    wanted = wanted_columns(program.observations + program.declared_inputs, reading.column or {})
+    needed = program.observations * observed + program.declared_inputs
     if not table.named and len(table.headers) == len(wanted) == 1 and not reading.column:
         wanted = dict.fromkeys(wanted, table.headers[0])
     found = {label: locate(table, v, label, wanted[label]) for v in needed for label in v.labels}
@@ -95,14 +95,14 @@ def match_columns(
 def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -> Dataset:
     """The series in a table, or in a part of one, whose columns have been matched."""
     (time, found), clock = match, program.clock
-    read = len(found) - sum(v.size for v in program.inputs)
+    read = len(found) - sum(v.size for v in program.declared_inputs)
     table = without_empty_rows(table, bool(time.columns), all_observed=read == len(table.headers))
     times, timing = chosen_timing(table, time, clock, reading)
     timeline, order = timing.timeline, timing.order
-    inputs = _values(table, program.inputs, found)
-    inputs[np.isnan(inputs) & program.events] = 0.0
+    inputs = _values(table, program.declared_inputs, found)
+    inputs[np.isnan(inputs) & program.events[: inputs.shape[1]]] = 0.0
     for row, at in np.argwhere(np.isnan(inputs))[:1]:
-        labels = [label for v in program.inputs for label in v.labels]
+        labels = [label for v in program.declared_inputs for label in v.labels]
         raise empty_input(table.place(row, found[labels[at]]))
     observations = _values(table, program.observations, found)
     series = _series(timeline, program, observations.take(order, 0), inputs.take(order, 0))
@@ -154,10 +154,10 @@ def checked_steps(steps: Any, most: int = MAX_ADDED_ROWS, reason: str = "") -> i
 def regular_dataset(program: Program, rows: Any) -> Dataset:
     """Empty rows one step apart, from the model's start."""
     rows = checked_steps(rows)
-    if program.inputs:
+    if program.declared_inputs:
         raise UsageError(
-            f"--steps gives no values for the input {quoted(program.inputs[0].name)}",
-            program.inputs[0].span,
+            f"--steps gives no values for the input {quoted(program.declared_inputs[0].name)}",
+            program.declared_inputs[0].span,
             "give a table of times and inputs with --like DATA",
         )
     clock, index = program.clock, np.arange(rows)
@@ -175,16 +175,20 @@ def _series(timeline: Timeline, program: Program, observations: Floats, inputs: 
     t = undrifted(timeline.t, clock)
     stepper = Stepper.before(float(t[0]), clock, bool(timeline.unit), partial(place, 0))
     start, time, steps = stepper.advance_all(t, clock, place)
-    return Series(
-        time=time,
-        start=start,
-        steps=steps,
-        observations=observations,
-        inputs=inputs,
-        row_numbers=timeline.rows + 1,
-        resets=np.ones(len(steps), bool),
-        stamps=timeline.stamps,
-    ).with_shared_times(program)
+    return (
+        Series(
+            time=time,
+            start=start,
+            steps=steps,
+            observations=observations,
+            inputs=inputs,
+            row_numbers=timeline.rows + 1,
+            resets=np.ones(len(steps), bool),
+            stamps=timeline.stamps,
+        )
+        .with_past_readings(program)
+        .with_shared_times(program)
+    )
 
 
 def _values(table: Table, variables: Sequence[Variable], found: Mapping[str, int]) -> Floats:

@@ -100,16 +100,20 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
         )
     no_events = np.zeros((count, past.inputs.shape[1]))
     inputs = no_events if future is None else future.series.inputs[:count]
-    series = Series(
-        time=np.append(past.time, ahead.time[-count:] + (past.time[last] - ahead.time[last])),
-        start=past.start,
-        steps=np.append(past.steps, ahead.steps[-count:]),
-        observations=np.pad(past.observations, [(0, count), (0, 0)], constant_values=np.nan),
-        inputs=np.vstack([past.inputs, inputs]),
-        row_numbers=np.pad(past.row_numbers, (0, count)),
-        resets=np.pad(past.resets, (0, count), constant_values=True),
-        stamps=ahead.stamps,
-    ).with_shared_times(program)
+    series = (
+        Series(
+            time=np.append(past.time, ahead.time[-count:] + (past.time[last] - ahead.time[last])),
+            start=past.start,
+            steps=np.append(past.steps, ahead.steps[-count:]),
+            observations=np.pad(past.observations, [(0, count), (0, 0)], constant_values=np.nan),
+            inputs=np.vstack([past.inputs, inputs]),
+            row_numbers=np.pad(past.row_numbers, (0, count)),
+            resets=np.pad(past.resets, (0, count), constant_values=True),
+            stamps=ahead.stamps,
+        )
+        .with_past_readings(program)
+        .with_shared_times(program)
+    )
     timeline = dataclasses.replace(
         joined.timeline, rows=series.row_numbers - 1, weeks=dataset.timeline.weeks
     )
@@ -121,7 +125,7 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
 
 
 def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
-    held = [given for given in program.inputs if not given.event]
+    held = [given for given in program.declared_inputs if not given.event]
     if future is None and held:
         raise UsageError(
             f"a forecast needs future values of the input {quoted(held[0].name)}",

@@ -180,7 +180,9 @@ def state_headers(program: Program, dataset: Dataset) -> dict[str, str]:
 
 
 def _measured(program: Program) -> set[str]:
-    return {folded(name) for v in program.inputs + program.observations for name in v.columns}
+    return {
+        folded(name) for v in program.declared_inputs + program.observations for name in v.columns
+    }
 
 
 def time_header(program: Program, dataset: Dataset) -> str:

@@ -118,7 +118,7 @@ def _shapes(program: Program) -> dict[str, Shape]:
         *derived,
         *program.reported,
         *program.observations,
-        *program.inputs,
+        *program.declared_inputs,
     )
     consts = {program.names[node]: node.shape for node in program.constants}
     return consts | {variable.name: variable.shape for variable in variables}

@@ -48,7 +48,18 @@ RESERVED = (
         "offset",
         "assume_distinct",
     ],
-    *["fast", "trig", "noise", "samplers", "special", "simd", "dense", "ode", "settling"],
+    *[
+        "fast",
+        "trig",
+        "noise",
+        "samplers",
+        "special",
+        "simd",
+        "dense",
+        "ode",
+        "settling",
+        "matrices",
+    ],
     *["Problem", "address_of", "callback"],
     *(f"k{axis}" for axis in range(32)),
     *TERM_NAMES,
@@ -225,11 +236,11 @@ class KernelWriter:
             lines = settled(self._pool, node, target, *places)
         else:
             places = [self._place(arg) for arg in node.args]
+            by_rows = not self._body.tiled and node.op in ROW_LOOPS
             if shape := spare_shape(node):
-                shape = shape if self._body.tiled else spare_rows(node)
+                shape = spare_rows(node) if by_rows else shape
                 places.append(self._room(shape, target.varying))
             given = (self._pool, node, target, *places)
-            by_rows = not self._body.tiled and node.op in ROW_LOOPS
             lines = (by_rows and ROW_LOOPS[node.op](*given)) or ARRAY_LOOPS[node.op](*given)
         self._ahead[phase] += lines
 
@@ -307,6 +318,7 @@ _IMPORTS = {
     r"\b(inf|nan)\b": "from math import inf, nan",
     r"\bdense\.": "from driftline.compiler.runtime import dense",
     r"\bfast\.": "from driftline.compiler.runtime import elementary as fast",
+    r"\bmatrices\.": "from driftline.compiler.runtime import matrices",
     r"\bnoise\.": "from driftline.compiler.runtime import noise",
     r"\bode\.": "from driftline.compiler.runtime import ode\n"
     "from driftline.compiler.runtime.jit import address_of, callback\n"

@@ -13,6 +13,11 @@ Lines = list[str]
 TERMS_AT_ONCE = 6  # a product adds this many terms for each load and store of its result
 TERM_NAMES = tuple(f"term{k}" for k in range(TERMS_AT_ONCE))
 ROWS_AT_ONCE = 4
+_ROUTINES = {
+    "stein": "settling.stein",
+    "inverse": "matrices.invert",
+    "expm": "matrices.exponentiate",
+}
 
 
 def indented(lines: Lines) -> Lines:
@@ -198,7 +203,7 @@ def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Pl
 
 
 def settled(pool: Pool, node: Node, result: Place, *places: Place) -> Lines:
-    """A routine of `runtime.settling`, on copies of one particle's arguments, the last first."""
+    """A routine of the runtime, on copies of one particle's arguments, the last first."""
     *arguments, spare = places
     order, start = node.shape[0], int(spare.offsets.flat[0])
 
@@ -212,13 +217,13 @@ def settled(pool: Pool, node: Node, result: Place, *places: Place) -> Lines:
     return each_particle(
         result,
         *over(node.shape, copies),
-        f"settling.{node.op}(offset(work, {start}), {order})",
+        f"{_ROUTINES.get(node.op, 'settling.cholesky')}(offset(work, {start}), {order})",
         *over(node.shape, lambda at: [f"{pool.element(result, at)} = {entry(0, at)}"]),
     )
 
 
 def is_settled(node: Node) -> bool:
-    return node.op == "stein" or (node.op == "cholesky" and node.attr == PIVOTED)
+    return node.op in _ROUTINES or (node.op == "cholesky" and node.attr == PIVOTED)
 
 
 def spare_shape(node: Node) -> Shape | None:

@@ -26,7 +26,14 @@ def invalid_arguments(draw: Draw) -> Fault:
         hint = "keep the params to values at which the step forgets its start, or use Flat()"
         return Fault("invalid", problem, draw.span, hint)
     problem = f"the arguments of {draw.distribution.name} for '{draw.label}' are out of range"
-    return Fault("invalid", problem, draw.span, draw.distribution.rule)
+    hint = draw.distribution.rule + _of_matrices(draw.distribution.nodes)
+    return Fault("invalid", problem, draw.span, hint)
+
+
+def _of_matrices(roots: list[Node]) -> str:
+    """The end of a hint, if a matrix with no inverse may be the cause."""
+    inverts = any(node.op == "inverse" for node in walk(roots))
+    return "; or the matrix in solve or inv is singular" * inverts
 
 
 def failed_checks(checks: Iterable[Check]) -> list[tuple[Node, Fault]]:
@@ -53,6 +60,7 @@ def not_finite(state: Variable, value: Node, block: Block) -> list[tuple[Node, F
     sites, flat = block.sites[state.name], arrays.reshape(value, (state.size,))
     parts = {site: [k for k, at in enumerate(sites) if at == site] for site in dict.fromkeys(sites)}
     hint = "look for an overflow, a division by 0, or a root or logarithm of a negative number"
+    hint += _of_matrices([value])
     return [
         (
             ~arrays.every(is_finite(take(flat, index if len(index) > 1 else index[0]))),

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
+from driftline.compiler import past
 from driftline.compiler.graph import Node, Shape, broadcast, literal, number, symbol
 from driftline.compiler.lowering import derived, draws, indexing, ode
 from driftline.compiler.lowering.cells import Cells
@@ -43,6 +44,7 @@ class _BlockLowering:
         if block.kind == "step":
             self.names.update({"t'": symbol("next_time"), "dt": symbol("dt")})
             self.names.update({f"{u.name}'": u.symbol("next_input") for u in declared.inputs})
+            self.names.update({obs.name: past.left(obs) for obs in declared.observations})
         if block.kind == "init":
             for counter in (state for state in owned if state.counter or state.every):
                 del self.cells[counter.name]

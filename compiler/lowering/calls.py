@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler.functions import FUNCTIONS
-from driftline.compiler.graph import Node, literal
+from driftline.compiler.functions import FUNCTIONS, exp
+from driftline.compiler.graph import Node, literal, number, where
+from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.context import placed
 from driftline.compiler.lowering.loading import load
 from driftline.compiler.lowering.names import Closure, Lowering
@@ -20,9 +21,13 @@ from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
 from driftline.dsl.limits import MAX_RANGE
 
-FUNCTION_NAMES = (*FUNCTIONS, "load", "range")
+FUNCTION_NAMES = (*FUNCTIONS, "load", "range", "cdf")
 _TAKE_LENGTHS = ("zeros", "ones", "eye")
 _TAKE_A_LIST = ("zeros", "ones", "concat")
+_FAILS_IF = {
+    **dict.fromkeys(("inv", "solve"), "singular"),
+    "cholesky": "not symmetric and positive semi-definite",
+}
 
 
 def lower_call(lowering: Lowering, call: syntax.Call) -> Node:
@@ -36,6 +41,8 @@ def lower_call(lowering: Lowering, call: syntax.Call) -> Node:
         return literal(array)
     if name == "range":
         return _range(lowering, call)
+    if name == "cdf":
+        return _cdf(lowering, call)
     if name not in FUNCTIONS:
         hint = f"draw it on a line of its own, z ~ {name}(...), and use z here"
         raise ModelError(f"{name} is a distribution, not a value", call.function.span, hint)
@@ -82,6 +89,20 @@ def _range(lowering: Lowering, call: syntax.Call) -> Node:
     return literal(np.array(values, float))
 
 
+def _cdf(lowering: Lowering, call: syntax.Call) -> Node:
+    if call.keywords or len(call.arguments) != 2:
+        hint = "as in: cdf(Normal(0, 1), x)"
+        raise ModelError("cdf takes a distribution and a value", call.span, hint)
+    given = call.arguments[0]
+    law, x = draws.lower_distribution(lowering, given), number(lowering.lower(call.arguments[1]))
+    shapes.elementwise("cdf", [law.shape(), x.shape], call.span)
+    if law.event_rank or law.log_tails(x) is None:
+        hint = "use a distribution of one number on a line, such as Normal or Poisson"
+        raise ModelError(f"{law.name} has no cdf", given.span, hint)
+    draws.check_literals(law, given.span)
+    return where(law.valid(), exp(law.log_tails_anywhere(x)[0]), np.nan)
+
+
 @cache
 def _signature(name: str) -> Signature:
     return signature(FUNCTIONS[name])
@@ -107,7 +128,12 @@ def _builtin(lowering: Lowering, call: syntax.Call) -> Node:
         bound.arguments[key] = tuple(values) if isinstance(given, tuple) else values[0]
     _check_size(lowering, call, [*bound.args, *bound.kwargs.values()])
     with placed(call.span, usage(name, [_signature(name)])):
-        return FUNCTIONS[name](*bound.args, **bound.kwargs)
+        result = FUNCTIONS[name](*bound.args, **bound.kwargs)
+    known = lowering.context.static(result, call.span) if name in _FAILS_IF else None
+    if known is not None and np.isnan(known).any():
+        message = f"{name} has no answer, as this matrix is {_FAILS_IF[name]}"
+        raise ModelError(message, call.span, "check its elements")
+    return result
 
 
 def _spread(call: syntax.Call, only: syntax.Expression) -> syntax.Call:
@@ -147,6 +173,13 @@ def _check_size(lowering: Lowering, call: syntax.Call, values: list[Any]) -> Non
         shapes.limited((sum(node.size for node in nodes),), span)
     elif name == "diag" and nodes[0].ndim == 1:
         shapes.limited(nodes[0].shape * 2, span)
+    elif name in ("outer", "kron"):
+        shapes.limited((nodes[0].size * nodes[1].size,), span)
+    elif name == "block_diag":
+        sides = [(1, 1, *node.shape)[-2:] for node in nodes]
+        shapes.limited(tuple(map(sum, zip(*sides, strict=True))), span)
+    elif name in (*_FAILS_IF, "expm"):
+        lowering.context.spend(span, elements=round(nodes[0].size ** 1.5))
     elif name == "mean" and nodes[0].size == 0:
         raise ModelError("an empty array has no mean", span, "check the slice or the range")
     else:

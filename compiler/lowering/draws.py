@@ -14,15 +14,15 @@ from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.functions import floor
 from driftline.compiler.graph import Node, Shape, number
 from driftline.compiler.lowering.context import Context, placed
-from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import Hazard
+from driftline.compiler.lowering.names import Lowering
 from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
 
 DISTRIBUTION_NAMES = tuple(DISTRIBUTIONS)
 
 
-def lower_distribution(lowering: Expressions, expression: syntax.Expression) -> Distribution:
+def lower_distribution(lowering: Lowering, expression: syntax.Expression) -> Distribution:
     call = _distribution_call(lowering, expression)
     name = call.function.name
     form, bound = bind(call, _signatures(name))
@@ -93,7 +93,7 @@ def _signatures(name: str) -> list[Signature]:
     return [signature(form) for form in DISTRIBUTIONS[name].forms()]
 
 
-def _distribution_call(lowering: Expressions, expression: syntax.Expression) -> syntax.Call:
+def _distribution_call(lowering: Lowering, expression: syntax.Expression) -> syntax.Call:
     if isinstance(expression, syntax.Call):
         name = expression.function.name
         if name in DISTRIBUTION_NAMES and name not in lowering.names:

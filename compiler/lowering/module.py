@@ -18,6 +18,7 @@ from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
 from driftline.compiler.lowering.events import whole_step, with_periods
 from driftline.compiler.lowering.indexing import NEW_AXIS
 from driftline.compiler.lowering.stationary import with_stationary_starts
+from driftline.compiler.past import with_past_readings
 from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.angles import check_periods
 from driftline.dsl import syntax
@@ -60,7 +61,7 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
     )
     program = with_stationary_starts(program, blocks["step"])
     check_periods(program)
-    return program
+    return with_past_readings(program)
 
 
 def _completed(init: Block, declared: Declarations) -> Block:

@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+from driftline.compiler.columns import split_columns
 from driftline.compiler.distributions import Distribution, Support
-from driftline.compiler.graph import Node, is_literal, symbol
+from driftline.compiler.graph import Node, concat, is_literal, positions, symbol, take
 from driftline.compiler.program import LEAVES_ROW, START, Program, Variable
 from driftline.compiler.pymc.branching import Terms, branches
 from driftline.compiler.pymc.expressions import Code, Scope, constant
-from driftline.compiler.pymc.facts import Facts
+from driftline.compiler.pymc.facts import Facts, is_hidden
 from driftline.compiler.pymc.guides import find_direct_obs
+from driftline.compiler.pymc.linear import has_valid_scale, split_linear
 from driftline.compiler.pymc.names import ModelNames, Names
 from driftline.compiler.pymc.plan import Plan, plan_paths
 from driftline.compiler.pymc.solutions import Solvers, Trajectory, solves_in
@@ -18,7 +20,7 @@ from driftline.compiler.pymc.statements import Writer, call, shape_code, unmet_r
 from driftline.compiler.pymc.step import KEEPS_COUNT, Free, Piece, assembled, whole_densities
 from driftline.compiler.pymc.summing import continuous_draws, split_whole
 from driftline.compiler.structure.angles import find_periods
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.traversal import substitute, symbols_in
 
 
 def indented(lines: list[str]) -> list[str]:
@@ -37,7 +39,9 @@ class Builder:
     def __init__(self, program: Program, names: Names) -> None:
         self.names, self.model = names, ModelNames(program)
         self.untimed = {*program.params, *(formula.variable for formula in program.derived)}
-        self.program, self.chain = program, chain = split_whole(program)
+        program, chain = split_whole(program)
+        program, self.linear = (program, None) if chain else split_linear(program)
+        self.program, self.chain = program, chain
         self.facts, self.scope = Facts(program, chain), Scope(names, dict(program.names))
         self.pieces, self.forms, self.guides = plan_paths(
             program, chain, self.facts, self.scope.labels
@@ -46,6 +50,7 @@ class Builder:
         self.weights = {
             block: names.identifier(f"{block} branches") for block in ("init", "step", "observe")
         }
+        self.moments = {block: names.identifier(f"{block} moments") for block in self.weights}
         for node, value in program.known.items():
             self.scope.ready[node] = self.scope.assign(node.attr.name, Code(constant(value)))
         self.constants, self.scope.lines = self.scope.lines, []
@@ -108,24 +113,63 @@ class Builder:
     def _first_state(self) -> dict[Piece, str]:
         given = {symbol("time"): ("start", "data.start"), **self._inputs("[0]")}
         writer = self._writer(self.lines, "", given)
-        if self.pieces or self.chain:
+        if self.pieces or self.chain or self.linear:
             self.lines += ["", "# The state at the start time."]
         terms = self._terms(writer, "init")
         terms.hidden(continuous_draws(self.program.init), "init")
         terms.finish(self.scope)
+        self._moments(writer, "init")
         codes = writer.scope.write([piece.first for piece in self.pieces])
         return {
             piece: writer.scope.assign(f"{piece.label} first", _sized(code, piece)).text
             for piece, code in zip(self.pieces, codes, strict=True)
         }
 
+    def _moments(self, writer: Writer, block: str) -> None:
+        if self.linear is None:
+            return
+        *parts, draws = getattr(self.linear, block)
+        if block != "init":
+            kept = [
+                KEEPS_COUNT if s.counter else 1.0 for s in self.linear.states for _ in range(s.size)
+            ]
+            parts[1] *= concat(kept)
+        known = {s.symbol("state"): assembled(s, self.pieces) for s in self.program.states}
+        parts = substitute(parts, known)
+        if block == "step":
+            self.solvers.every_step(writer, parts)
+        codes = ", ".join(code.argument for code in writer.scope.write(parts))
+        writer.line(f"{self.moments[block]} = [{codes}]")
+        for draw in draws:
+            valid = substitute([has_valid_scale(draw, self.facts)], known)[0]
+            if not is_hidden(*(set(symbols_in([valid])) - {piece.old for piece in self.pieces})):
+                writer.require(draw.label, valid)
+
+    def _linear_states(self, writer: Writer) -> None:
+        if self.linear is None:
+            return
+        self._moments(writer, "observe")
+        scope, states = writer.scope, self.linear.states
+        obs = repr([variable.name for variable in self.program.observations])
+        joint = symbol("state", "linear states", (sum(state.size for state in states),))
+        sizes = f"n={joint.size}", f"flats={self.linear.flats}"
+        name = writer.internal("linear", "states")
+        path = call("integrate_out", name, "data", obs, *self.moments.values(), *sizes)
+        scope.ready[joint] = scope.assign("linear states", Code(path, True))
+        for state, index in split_columns(states, positions((1, joint.size))).items():
+            held = take(joint, index[0])
+            code = self._report(writer, state, held * KEEPS_COUNT if state.counter else held)
+            scope.ready[state.symbol("state")] = scope.assign(state.name, code)
+
     def _paths(self) -> None:
-        if not (self.pieces or self.chain):
+        if not (self.pieces or self.chain or self.linear):
             return
         self.lines += ["", "# The state at the start and after each step.", "if data.n_steps == 0:"]
         self.lines += indented([f"{self.paths[p]} = {self.first[p]}[None]" for p in self.pieces])
         if self.chain:
             self.lines += indented([f"{self.weights['step']} = {branches(self.chain.step, '1')}"])
+        if self.linear:
+            self.lines += indented([f"{self.moments['step']} = None"])
         if len(self.forms) > 1:
             self.lines += ["elif centred:", *indented(self._path(self.forms[True]))]
         self.lines += ["else:", *indented(self._path(self.forms[min(self.forms)]))]
@@ -181,6 +225,7 @@ class Builder:
         for label, node in plan.step.conditions:
             terms.require(label, node)
         terms.finish(self.scope)
+        self._moments(writer, "step")
         return scope.lines
 
     def _free_path(self, writer: Writer, piece: Piece, free: Free) -> Code:
@@ -264,6 +309,7 @@ class Builder:
             writer.require(draw.label, ~unmet)
         terms.finish(self.scope)
         self._finite_states(writer)
+        self._linear_states(writer)
         for output in self.program.outputs:
             writer.line(self._report(writer, output.variable, output.value).text)
 

@@ -26,6 +26,7 @@ PRECEDENCE = {
     "power": POWER,
 }
 REDUCTIONS = {"add": "sum", "minimum": "min", "maximum": "max"}
+OF_MATRICES = {"cholesky": "cholesky", "inverse": "inv", "expm": "expm"}
 LONGEST_INLINE = 64
 
 
@@ -145,8 +146,7 @@ def _code(node: Node, args: list[Code]) -> Code:
         case "pick":
             text = f"pick({args[0].text}, {args[1].argument}{', timed_table=True' * args[0].timed})"
         case _:
-            assert node.op == "cholesky"
-            text = f"pt.linalg.cholesky({args[0].text})"
+            text = f"pt.linalg.{OF_MATRICES[node.op]}({args[0].text})"
     return Code(text, timed)
 
 

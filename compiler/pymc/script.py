@@ -20,7 +20,7 @@ HELPERS = "driftline.compiler.pymc.standalone"
 PARTS = (
     *("data", "loops", "tensors", "terms", "families", "fractions", "tails", "hermite"),
     *("truncation", "angles", "unknowns", "observing", "chains", "stepping", "solving"),
-    *("starting", "command"),
+    *("kalman", "starting", "command"),
 )
 OWN_NAMES = (
     "build_model",
@@ -107,10 +107,13 @@ def _read_data(program: Program) -> list[str]:
     arguments = [
         "path",
         f"observations={_columns(program.observations)}",
-        f"inputs={_columns(program.inputs)}",
+        f"inputs={_columns(program.declared_inputs)}",
         *(f"{key}={value!r}" for key, value in given.items() if value is not None),
     ]
     body = ["return read_csv(", *indented([f"{argument}," for argument in arguments]), ")"]
+    if past := {given.name: tuple(given.past) for given in program.inputs if given.past}:
+        body[0] = "data = read_csv("
+        body.append(f"return with_past(data, {past!r}, complete={not program.if_fully_read})")
     return ["def read_data(path):", *indented(body)]
 
 

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 from driftline.common.errors import ModelError
 from driftline.compiler.program import Program
+from driftline.compiler.pymc.linear import split_linear
 from driftline.compiler.pymc.summing import split_whole
+from driftline.compiler.structure.noiseless import noiseless_obstacle
 
 
 def pymc_obstacle(program: Program) -> ModelError | None:
-    """Why NUTS cannot take the model, or None if it can. Only whole numbers can stop it."""
+    """Why NUTS cannot take the model, or None if it can. Only whole numbers, and readings with
+    no noise in a model that is not linear, can stop it."""
+    if split_linear(program)[1] is None and (error := noiseless_obstacle("nuts", program)):
+        return error
     try:
         if split_whole(program)[1] is not None:
             from driftline.compiler.pymc.script import write_script

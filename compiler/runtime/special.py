@@ -19,6 +19,8 @@ from driftline.compiler.runtime.intrinsics import floor, scratch_row, sqrt
 from driftline.compiler.runtime.jit import inlined, routine
 
 _VAST = 2.0**200
+_MOST_TERMS = 1e6
+_BERNOULLI = (1 / 12, -1 / 720, 1 / 30240, -1 / 1209600, 1 / 47900160)  # each over its factorial
 _HERMITE_REACH = 100.0  # as in `compiler.hermite`
 _capsule_name = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)(
     ("PyCapsule_GetName", ctypes.pythonapi)
@@ -49,6 +51,7 @@ _betaincc = _bind("betaincc", 3)
 _betaincinv = _bind("betaincinv", 3)
 _stdtr = _bind("stdtr", 2)
 _stdtrit = _bind("stdtrit", 2)
+_psi = _bind("psi", 1)
 _i0e = _bind("i0e", 1)
 _i1e = _bind("i1e", 1)
 
@@ -114,6 +117,30 @@ def stdtr(df: float, t: float) -> float:
 @inlined
 def stdtrit(df: float, p: float) -> float:
     return _stdtrit(df, p, 0)
+
+
+@inlined
+def digamma(x: float) -> float:
+    return _psi(x, 0)
+
+
+@routine
+def polygamma(order: float, x: float) -> float:
+    """For an order of 1 or more: a recurrence up to 20, and then the Euler–Maclaurin series."""
+    if not x > -_MOST_TERMS:
+        return math.nan
+    power, total = order + 1, 0.0
+    while x < 20:
+        total, x = total + x**-power, x + 1
+    term = x**-power
+    total += term * (x / order + 0.5)
+    term *= power / x
+    for k, weight in enumerate(_BERNOULLI):
+        total += weight * term
+        term *= (power + 2 * k + 1) * (power + 2 * k + 2) / (x * x)
+    for k in range(2, int(order) + 1):
+        total *= -k
+    return total
 
 
 @inlined

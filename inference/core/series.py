@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.compiler.grid import legs, on_ticks
+from driftline.compiler.past import with_past_columns
 from driftline.compiler.program import Clock, Program
 
 Floats = NDArray[np.float64]
@@ -48,6 +49,12 @@ class Series:
         steps[1:][shared & self.inputs[:-1, program.events].any(axis=1)] = 1
         return replace(self, steps=steps, resets=np.append(~shared, True))
 
+    def with_past_readings(self, program: Program) -> Series:
+        """With the inputs that hold past readings made to agree with the observations."""
+        if program.inputs == program.declared_inputs:
+            return self
+        return replace(self, inputs=with_past_columns(program, self.observations, self.inputs))
+
     def with_all_steps(self, program: Program) -> tuple[Series, Integers]:
         """The same series with an empty row after every step, and where the old rows are in it."""
         counts = np.maximum(self.steps, 1)
@@ -58,7 +65,9 @@ class Series:
         left = old[target] - np.arange(len(target))
         given = left == 0
         inputs = self.inputs[np.where(given, target, np.maximum(target - 1, 0))]
-        inputs[np.ix_(~given, np.flatnonzero(program.events))] = 0.0
+        fleeting = [u.event or bool(u.past and u.past.part != "value") for u in program.inputs]
+        zeroed = np.repeat(fleeting, [u.size for u in program.inputs]) if fleeting else []
+        inputs[np.ix_(~given, np.flatnonzero(zeroed))] = 0.0
         stamps = None
         if self.stamps is not None:
             stamps = [

@@ -80,6 +80,7 @@ def _simulate(program: Program, series: Series, seed: int) -> Floats:
     z = z[np.isfinite(z).all(axis=1)]
     theta = flat_parameters(program, prior.at(z)[1], len(z))
     blank = dataclasses.replace(series, observations=np.full_like(series.observations, np.nan))
+    blank = blank.with_past_readings(program)
     engine = BOOTSTRAP.new_engine(program, blank, Options(seed, threads=1))
     bank = engine.start(theta, random_keys(rng, len(z)), 1)
     assert isinstance(bank, ParticleBank)

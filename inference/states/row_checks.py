@@ -31,7 +31,7 @@ def row_concerns(program: Program, series: Series, unit: str | None = None) -> l
         elif state.every:
             found.append(_just_reset(program, series, state))
     first = 0
-    for given in program.inputs:
+    for given in program.declared_inputs:
         if program.states and not given.event:
             values = series.inputs[:, first : first + given.size]
             found.append(_held_dose(program, series, given, values))
@@ -73,7 +73,7 @@ def _odd_spans(
     spans, times = all_spans[rows], series.time[read]
     since_reading = np.diff(times, prepend=series.start)[all_spans[read] > 0]
     # A reading that is missing leaves a row like those that cut, but is not missing every time.
-    cut = (since_reading > _EVEN * spans).all() and (len(rows) > 1 or bool(program.inputs))
+    cut = (since_reading > _EVEN * spans).all() and (len(rows) > 1 or bool(program.declared_inputs))
     if cut:
         message = (
             f"The counter '{name}' returns to 0 after every row, also those with no reading of it: "

@@ -10,6 +10,7 @@ from driftline.common.concerns import Concern
 from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
+from driftline.compiler.past import with_past_columns
 from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.compiler.structure.flat import require_proper
@@ -28,9 +29,16 @@ def simulate(program: Program, series: Series, seed: int) -> Simulation:
     z = prior.sample(PRIOR_TRIES, rng)
     values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]
     blank = dataclasses.replace(series, observations=np.full_like(series.observations, np.nan))
+    blank = blank.with_past_readings(program)
     engine = ParticleEngine(particle_module(program, predictive=True), blank, Options(seed))
     bank = engine.start(flat_parameters(program, values, 1), random_keys(rng, 1), 1)
     trace, table = np.zeros((len(series), 2)), engine.new_table()
+    if program.if_fully_read:  # each step reads what the row before it drew
+        first = sum(variable.size for variable in program.reported)
+        for row in range(len(series)):
+            bank.advance(row + 1, (trace, table))
+            given = engine.rows.inputs[row : row + 1]
+            given[:] = with_past_columns(program, table[None, row, first:, 0], given)
     bank.advance(len(series), (trace, table))
     if trace[-1, 0] == -np.inf:
         raise bank.failure()

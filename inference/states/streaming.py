@@ -14,6 +14,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.options import Options
+from driftline.compiler.past import with_past_columns
 from driftline.compiler.program import Program
 from driftline.inference.core.job import Method
 from driftline.inference.core.series import Floats, Series
@@ -122,6 +123,8 @@ class RunningFilter:
         if at and not steps:  # this and the resets are as in `Series.with_shared_times`
             steps = int(window.inputs[at - 1, self._program.events].any())
         window.time[at], window.steps[at], window.row_numbers[at] = time, steps, number
+        if self._program.if_fully_read:
+            inputs = with_past_columns(self._program, observations[None], inputs[None])[0]
         window.observations[at], window.inputs[at], window.dates[at] = observations, inputs, date
         if self._counts:
             window.resets[:at] = window.time[1 : at + 1] > window.time[:at]

@@ -3,10 +3,11 @@ import pytest
 
 from driftline.compiler.derivatives import AFFINE, CONSTANT, NONLINEAR, degrees, jacobian
 from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import apply, symbol
+from driftline.compiler.graph import symbol
 from driftline.compiler.operations import OPERATIONS
 
 from support.models import program_of
+from support.operations import applied
 
 X = symbol("state", "x", (3,))
 AT = np.array([0.3, 0.55, 0.8])
@@ -30,8 +31,7 @@ def assert_matches_differences(value, constants):
 
 @pytest.mark.parametrize("name", [name for name, op in OPERATIONS.items() if op.partials])
 def test_each_operation(name):
-    count = OPERATIONS[name].partials.__code__.co_argcount - 2
-    assert_matches_differences(apply(name, *[X, X[::-1] * 0.9][:count]), {})
+    assert_matches_differences(applied(name, X, X[::-1] * 0.9), {})
 
 
 @pytest.mark.parametrize(

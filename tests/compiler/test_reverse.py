@@ -10,6 +10,7 @@ from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.reverse import gradient, vjp
 
 from support.models import program_of
+from support.operations import applied
 
 X = symbol("state", "x", (3,))
 AT = np.array([0.3, 0.55, 0.8])
@@ -29,8 +30,7 @@ def assert_matches_jacobian(value, constants=None):
 
 @pytest.mark.parametrize("name", [name for name, op in OPERATIONS.items() if op.partials])
 def test_each_operation(name):
-    count = OPERATIONS[name].partials.__code__.co_argcount - 2
-    assert_matches_jacobian(apply(name, *[X, X[::-1, None] * 0.9][:count]))
+    assert_matches_jacobian(applied(name, X, X[::-1, None] * 0.9))
 
 
 @pytest.mark.parametrize(

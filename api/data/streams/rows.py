@@ -117,7 +117,7 @@ class RowReader:
         self.program, self.name, self.reading = program, name, reading
         if self.reading.sort:
             raise UsageError("a stream cannot be sorted", hint="give a file, or leave out --sort")
-        variables = program.observations + program.inputs
+        variables = program.observations + program.declared_inputs
         self._wanted = wanted_columns(variables, self.reading.column or {})
         self._elements = [(v, label) for v in variables for label in v.labels]
         self._observed = sum(v.size for v in program.observations)

@@ -169,3 +169,26 @@ def read_csv(
         values[name] = np.nan_to_num(values[name])
         steps[1:][shared & values[name].reshape(len(time), -1)[:-1].any(axis=1)] = 1
     return Data(time, start, steps, values, np.append(~shared, True), step, periods, ticks)
+
+
+def with_past(data: Data, columns: dict[str, tuple[str, str, int]], complete: bool) -> Data:
+    """Add the values that hold past readings: each a part of an obs, or an input some rows back.
+
+    A model for `complete` data has no draw to stand in for an empty cell.
+    """
+    rows, steps = np.arange(data.n_rows), np.diff(data.point, prepend=0)
+    parts = {part for _, part, _ in columns.values()}
+    sound = steps[0] == 0 and ("row" in parts or (steps <= 1).all())
+    for name, (source, part, lag) in columns.items():
+        if part in ("age", "row"):
+            data.values[name] = rows * 1.0 if part == "age" else np.ones(data.n_rows)
+        elif part == "back":
+            data.values[name] = data.values[source][np.maximum(rows - lag, 0)]
+            sound &= steps[1:].all()
+        else:
+            seen = ~np.isnan(data.values[source])
+            data.values[name] = seen * 1.0 if part == "seen" else np.nan_to_num(data.values[source])
+            sound &= seen[:-1].all()
+    if complete and not sound:
+        raise ValueError("step reads past readings, so this script needs one before every step")
+    return data
