@@ -57,7 +57,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
             exec(text, names)
         elif kind in ("ssm", "ipython"):
             model = driftline.parse(re.sub(r"^%%ssm.*", "", text))
-            like = {"day": [1, 2], "harvest": [0, 0.1]}
+            like = {"day": [1, 2], "harvest": [0, 0.1], "AMT": [1, 0]}
             assert model.simulate(like=like, time="day", seed=1).states
         else:
             assert kind in NOT_OURS, f"say what language this is:\n{text}"

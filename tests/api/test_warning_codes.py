@@ -111,14 +111,15 @@ def test_notices_and_warnings_reach_every_command(monkeypatch, command):
             "log_likelihood_se": 0.1,
             "row_log_likelihood": -np.ones(1),
         }
-        return Run(job.method.name, draws={"rate": apart}, **found)
+        states = {"x": Summary(*np.ones((5, 1)))}
+        return Run(job.method.name, states, draws={"rate": apart}, **found)
 
     monkeypatch.setattr(jobs, "solve", planted)
     model, data = driftline.parse(SLOW), {"y": [2.9]}
     if command == "select":
         result = driftline.select([model, model], data, seed=1, order=2)
     else:
-        result = getattr(model, command)(data, seed=1, order=2)
+        result = getattr(model, command)(data, filter="smc", seed=1, order=2)
     assert "high-r-hat" in result.warning_codes
     assert any("starting value as a param" in notice for notice in result.notices)
     assert any("--order has no effect" in notice for notice in result.notices)

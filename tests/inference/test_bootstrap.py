@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.common.errors import DataError, InferenceError, UsageError
+from driftline.common.errors import DataError, InferenceError, ModelError, UsageError
 from driftline.common.options import RESAMPLING, Options
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.runtime import TILE
@@ -303,8 +303,14 @@ def test_a_covariance_with_no_density_names_the_row_and_line(cov):
 
 
 def test_no_noise_at_all_names_the_row_and_line():
-    with pytest.raises(InferenceError, match=r"(?s)row 1 .*model.ssm:7:"):
+    with pytest.raises(ModelError, match=r"(?s)sd of 0.*model.ssm:7:"):
         bootstrap(AUTOREGRESSION, [0, 0], {"first_sd": 0, "step_sd": 0, "noise_sd": 0})
+    # An sd that comes from the data is not known before the run.
+    model = (
+        "input sd; state x; obs y\ninit { x = 0 }; step { x' = x }\nobserve { y ~ Normal(x, sd) }"
+    )
+    with pytest.raises(InferenceError, match=r"(?s)row 2 .*model.ssm:3:"):
+        bootstrap(model, series_of([0, 0], inputs=[1, 0]))
 
 
 def test_an_index_is_checked_at_run_time_unless_its_side_is_untaken():

@@ -109,7 +109,8 @@ def test_a_nonlinear_model_matches_the_textbook_filter_and_smoother(method):
         wanted = [(mean, np.diag(cov) ** 0.5) for mean, cov in beliefs]
         np.testing.assert_allclose(found, wanted, rtol=1e-9)
         assert result.log_likelihood == pytest.approx(total, abs=1e-9)
-        assert not result.concerns
+        # The textbook filter takes the same single Runge-Kutta step, which is 0.3% off.
+        assert [concern.code for concern in result.concerns] == ["coarse-step"]
 
 
 @pytest.mark.parametrize("method", APPROXIMATE)

@@ -59,6 +59,7 @@ def test_the_script_solves_without_driftline(tmp_path):
     assert [float(row[1]), float(row[2])] == pytest.approx(exact_mean_and_sd(), abs=0.04)
 
 
+@pytest.mark.study
 def test_chains_start_on_the_main_peak_of_a_cycle():
     text = """
     param speed ~ LogNormal(0, 0.5); state x[2]; obs y
