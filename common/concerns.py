@@ -38,6 +38,7 @@ Code = Literal[
     "several-path-modes",
     "no-path-mode",
     "track-lost",
+    "undetermined-start",
     "approximation-off",
     "forecast-sampled",
     "regression-out-of-range",

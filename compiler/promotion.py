@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 
+from driftline.compiler.distributions.flat import Flat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.graph import Node, symbol
@@ -89,15 +90,20 @@ def promote(program: Program, params: Sequence[Variable]) -> Program:
     )
 
 
-def promote_while(program: Program, accepts: Callable[[Program, int], bool]) -> Program:
+def promote_while(
+    program: Program, accepts: Callable[[Program, int], bool], flat: bool = False
+) -> Program:
     """Promote as many free params with normal priors as leave the program acceptable.
 
-    `accepts` also gets the number of state elements, from the first, that were params.
+    `accepts` also gets the number of state elements, from the first, that were params. If `flat`,
+    params that are `Flat()` may become flat starts.
     """
     chosen: list[Variable] = []
     result = program
     for param, own in reversed(list(zip(program.params, program.priors, strict=True))):
-        if param.name in program.fixed or not isinstance(own.distribution, Normal | MvNormal):
+        law = own.distribution
+        suits = isinstance(law, Normal | MvNormal) or (flat and isinstance(law, Flat))
+        if param.name in program.fixed or not suits:
             continue
         others = [
             node

@@ -36,7 +36,7 @@ _NO_GRADIENT = "driftline.compiler.kernels.adjoint.obstacles"
 
 @functools.lru_cache(maxsize=32)
 def _linear_params(_task: str, program: Program) -> Program:
-    return promote_while(program, lambda trial, _: KALMAN.obstacle(trial) is None)
+    return promote_while(program, lambda trial, _: KALMAN.obstacle(trial) is None, flat=True)
 
 
 @functools.lru_cache(maxsize=32)
@@ -79,6 +79,7 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
         auto=auto,
         faithful=faithful,
         exact_if_linear=True,
+        flat_starts=True,
         deterministic=True,
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
         engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),

@@ -144,6 +144,9 @@ class OnlineFilter:
 
     def _newly_undefined(self) -> list[Concern]:
         own = self._filter
+        states = sum(state.size for state in own.engine.program.states)
+        if np.isnan(own.summaries[:states, 0]).any():  # a flat start still leaves them free
+            return []
         new = ~np.isfinite(own.summaries[:, 0]) & ~self._undefined
         self._undefined |= new
         place = own.window.place(own.bank.row - 1)

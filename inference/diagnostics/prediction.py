@@ -16,7 +16,7 @@ from driftline.compiler.graph import Node
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import NamedNoise
 from driftline.inference.core.evaluation import drawn_obs, values_at
-from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 MOST_STEPS = 20_000
 
@@ -53,7 +53,7 @@ def normal_predictions(
 
     The readings are linear, so each independent source adds the square of a unit step's effect.
     """
-    means, factors, random = _beliefs_before(program, series, theta, options)
+    means, factors, random, free = _beliefs_before(program, series, theta, options)
     noise = NamedNoise()
     observer = Observer(program, series, noise)
     quiet = {name: np.zeros(name.shape) for name in noise.sources}
@@ -66,13 +66,16 @@ def normal_predictions(
     for name in noise.sources:
         for unit in np.eye(name.size).reshape(name.size, *name.shape):
             variance += (observer.at_each_row(means, theta, quiet | {name: unit}) - centre) ** 2
-    return centre, np.sqrt(variance)
+    return np.where(free, np.nan, centre), np.where(free, np.nan, np.sqrt(variance))
 
 
 def _beliefs_before(
     program: Program, series: Series, theta: Floats, options: Options
-) -> tuple[Floats, Floats, Integers]:
-    """Each row is preceded by an empty one at the same time, whose belief is the prediction."""
+) -> tuple[Floats, Floats, Integers, Flags]:
+    """Each row is preceded by an empty one at the same time, whose belief is the prediction.
+
+    The flags are for the readings that a flat start leaves with none.
+    """
     from driftline.inference.filters.gaussian.engine import GaussianEngine
     from driftline.inference.filters.gaussian.loop import Tape
 
@@ -92,4 +95,7 @@ def _beliefs_before(
     engine.advance(engine.kernels, bank.state, 0, rows, tape)
     if bank.log_likelihood[0] == -np.inf:
         raise bank.failure()
-    return *engine.kernels.unpacked(tape.rows[::2]), engine.kernels.plan.random
+    kernels, free = engine.kernels, np.zeros(series.observations.shape, bool)
+    if kernels.flat:
+        free = kernels.undetermined(tape.rows[::2])[:, engine.width :]
+    return *kernels.unpacked(tape.rows[::2]), kernels.plan.random, free

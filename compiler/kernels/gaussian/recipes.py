@@ -27,6 +27,7 @@ from driftline.compiler.functions import log, sqrt, wrap_angle
 from driftline.compiler.graph import Node, concat, equal, literal, symbol, where
 from driftline.compiler.kernels import blocks, kalman
 from driftline.compiler.kernels.gaussian import checks
+from driftline.compiler.kernels.gaussian.flat import FlatRecipes, FlatSizes
 from driftline.compiler.kernels.gaussian.hoisting import Hoister
 from driftline.compiler.kernels.gaussian.readings import log_widths, uncensored, unrepeated
 from driftline.compiler.kernels.gaussian.transforms import Image, linearised, unscented
@@ -58,6 +59,7 @@ class GaussianModule(NamedTuple):
     given: int  # numbers in `theta` that the caller gives
     prepared: int  # and those after them, from `prepare`
     steady: int  # numbers that `observe` leaves for `steady_step`
+    flat: FlatSizes | None  # if the start has flat elements
 
 
 class Recipes:
@@ -212,6 +214,12 @@ def gaussian_module(
     }
     if recipes.settles:
         often["steady_step"] = ("A step and a row in the steady state.", recipes.steady_step())
+    sizes = None
+    if program.flat_starts:
+        flat = FlatRecipes(method, program, recipes.random)
+        learning, sizes = flat.recipes()
+        often |= learning
+        builder.places |= lay_out("x", [flat.undetermined, flat.sds], False, recipes.random.size)
     lighter = {name: hoister.hoist(recipe) for name, (_, recipe) in often.items()}
     given = flat_parameters(program, {p.name: 0.0 for p in program.free_params}, 1).size
     builder.places |= lay_out("theta", list(hoister.parts.values()), False, given)
@@ -231,6 +239,7 @@ def gaussian_module(
         given,
         sum(part.size for part in hoister.parts),
         sum(node.size for node in recipes.steady[1:]) if recipes.settles else 0,
+        sizes,
     )
 
 

@@ -40,10 +40,10 @@ def linearised(form: MomentForm, states: Masks, factor: Node) -> Image:
     """Exact for a linear block, and the extended filter's approximation for any other."""
     (mean,) = substitute([form.value], form.quiet)
     carried = jvp(mean, directions(states, factor), factor.shape[1])
-    return Image(*form.centred([mean, carried, _by_noises(form, list(form.noises))]))
+    return Image(*form.centred([mean, carried, by_noises(form, list(form.noises))]))
 
 
-def _by_noises(form: MomentForm, noises: list[Node]) -> Node:
+def by_noises(form: MomentForm, noises: list[Node]) -> Node:
     if not noises:
         return arrays.zeros((form.value.size, 0))
     others = {noise: zero for noise, zero in form.quiet.items() if noise not in noises}
@@ -92,7 +92,7 @@ def unscented(program: Program, form: MomentForm, states: Masks, factor: Node) -
     if order + count <= 3:
         curvatures = curvatures - (1 - math.sqrt(1 - axes / 3)) / axes * shift[:, None]
     carried = arrays.join([slopes[:, :used], arrays.zeros((centre.size, order - used))], 1)
-    fresh = arrays.join([slopes[:, used:], REACH * curvatures, _by_noises(form, straight)], 1)
+    fresh = arrays.join([slopes[:, used:], REACH * curvatures, by_noises(form, straight)], 1)
     return Image(*form.centred([centre + shift, carried, fresh]))
 
 

@@ -23,13 +23,15 @@ class MomentForm:
 
     Each draw is its mean plus a scale times a noise. A scale is a symbol in `value`, because the
     filters take it at the centre, where the states are at their means and every noise is 0. If
-    `given_data`, a line that reads an obs gets the measured value where there is one.
+    `given_data`, a line that reads an obs gets the measured value where there is one. The draws of
+    a `Flat()` start are the symbols in `flat`, which are 0 at the centre too.
     """
 
     def __init__(self, program: Program, block: Block, given_data: bool = True) -> None:
         self.block = block
         self.variables = program.observations if block is program.observe else program.states
         self.noises: dict[Node, Draw] = {}
+        self.flat: list[Node] = []
         self._scales: dict[Node, Node] = {}
         self._read: dict[Node, Node] = {}
         own = {}
@@ -42,9 +44,12 @@ class MomentForm:
         self.written = concat(block.values[variable.name] for variable in self.variables)
         (outermost,) = substitute([self.written], own)
         self.value = resolve([outermost], self._read)[outermost]
-        self.quiet = {noise: arrays.zeros(noise.shape) for noise in self.noises}
+        self.quiet = {noise: arrays.zeros(noise.shape) for noise in (*self.noises, *self.flat)}
 
     def _drawn(self, law: Distribution, draw: Draw) -> Node:
+        if not law.proper:
+            self.flat.append(symbol("draw", f"<flat {len(self.flat)}>", draw.value.shape))
+            return self.flat[-1]
         if isinstance(law, Derived):
             value = law.transform.forward(self._drawn(law.base, draw))
             rounding = law.rounding  # its error is taken as uniform over one step

@@ -10,6 +10,7 @@ from driftline.common.errors import DriftlineError, ModelError, Span
 from driftline.compiler.derivatives import AFFINE, Degrees, degrees
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.discrete import Bernoulli, Categorical
+from driftline.compiler.distributions.flat import Flat, HalfFlat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.graph import Node
@@ -37,6 +38,8 @@ def gaussian_obstacle(method: str, program: Program) -> DriftlineError | None:
             for draw in (draw for block in blocks for draw in block.draws):
                 _check_normal(draw)
         random = random_elements(program)
+        if program.flat_starts:
+            _check_flat(method, program, random)
         if method == "kalman":
             for block in blocks:
                 _check_linear(program, block, random)
@@ -62,12 +65,39 @@ def _check_size(method: str, program: Program) -> None:
 
 
 def _check_normal(draw: Draw) -> None:
-    if not isinstance(draw.distribution, Normal | MvNormal):
+    if not isinstance(draw.distribution, Normal | MvNormal | Flat):
         raise ModelError(
             f"kalman needs every draw to be normal, and '{draw.label}' is not",
             draw.span,
             _TRY_OTHERS,
         )
+
+
+def _check_flat(method: str, program: Program, random: Flags) -> None:
+    first, proper = program.flat_starts[0], "give it a start such as Normal"
+    for draw in program.flat_starts:
+        if isinstance(draw.distribution, HalfFlat):
+            message = f"{method} cannot keep '{draw.label}' above 0, as HalfFlat() asks"
+            raise ModelError(message, draw.span, "write Flat(), or use --method nuts")
+    if not random.any():
+        raise ModelError(f"no state depends on '{first.label}'", first.span, "remove it")
+    if method == "kalman" or gaussian_obstacle("kalman", program) is None:
+        return
+    if method == "ukf":
+        message = f"ukf cannot spread its points over '{first.label}', which is Flat()"
+        raise ModelError(message, first.span, f"{proper}, or use --method ekf")
+    for draw in (*program.step.draws, *program.observe.draws):
+        law = draw.distribution
+        if law.support().circular or (isinstance(law, Derived) and law.censoring):
+            message = f"ekf takes no Flat() start beside '{draw.label}', an angle or censored"
+            raise ModelError(message, first.span, proper)
+    start = MomentForm(program, program.init)
+    flat, value = dict.fromkeys(start.flat, True), start.unfrozen
+    reached = degrees([value], flat, program.constants)[value] > 0
+    degree = degrees([value], flat | dict.fromkeys(start.noises, True), program.constants)[value]
+    for k in np.flatnonzero(reached & (degree > AFFINE)):
+        message = "ekf needs a start that is linear in what is Flat(), and this is not"
+        raise ModelError(message, start.sites[k], proper)
 
 
 def _expressions(block: Block) -> list[tuple[Node, Span]]:
@@ -97,7 +127,7 @@ def _first_bend(program: Program, root: Node, degree: dict[Node, Degrees], site:
 def _check_linear(program: Program, block: Block, random: Flags) -> None:
     degree = _degrees(program, block, random)
     for draw in block.draws:
-        if degree[draw.distribution.nodes[1]].any():
+        if draw.distribution.proper and degree[draw.distribution.nodes[1]].any():
             raise ModelError(
                 f"kalman needs noise of known size, and that of '{draw.label}' depends on a "
                 "random state or draw",

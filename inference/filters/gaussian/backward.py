@@ -8,9 +8,10 @@ from __future__ import annotations
 
 import math
 
+from driftline.compiler.linalg import RANK_TOLERANCE
 from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
-from driftline.compiler.runtime.jit import entry, inlined, reduction
+from driftline.compiler.runtime.jit import entry, inlined, reduction, routine
 from driftline.compiler.runtime.noise import fill_normal
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.series import Floats
@@ -44,17 +45,23 @@ def _multiply(matrix: Pointer, lower: Pointer, n: int, out: Pointer, stride: int
 
 
 @reduction
-def _triangularise(wide: Pointer, n: int, lower: Pointer) -> None:
-    """Modified Gram–Schmidt on n rows of length 2n, which it overwrites."""
-    for c in range(n):
-        pivot = offset(wide, 2 * n * c)
-        square = _dot(pivot, pivot, 2 * n)
-        lower[c * n + c] = length = math.sqrt(square)
-        for r in range(c + 1, n):
-            row = offset(wide, 2 * n * r)
-            share = _dot(row, pivot, 2 * n) / square if square > 0.0 else 0.0
-            lower[r * n + c], lower[c * n + r] = share * length, 0.0
-            for k in range(2 * n):
+def triangularise(
+    wide: Pointer, stride: int, order: int, width: int, lower: Pointer, lower_stride: int
+) -> None:
+    """`linalg.triangularise` of rows that are `stride` apart, which it overwrites."""
+    for c in range(order):
+        pivot = offset(wide, stride * c)
+        lower[c * lower_stride + c] = _dot(pivot, pivot, width)
+    for c in range(order):
+        pivot, diagonal = offset(wide, stride * c), c * lower_stride + c
+        square = _dot(pivot, pivot, width)
+        square = 0.0 if square <= RANK_TOLERANCE**2 * lower[diagonal] else square
+        lower[diagonal] = length = math.sqrt(square)
+        for r in range(c + 1, order):
+            row = offset(wide, stride * r)
+            share = _dot(row, pivot, width) / square if square > 0.0 else 0.0
+            lower[r * lower_stride + c], lower[c * lower_stride + r] = share * length, 0.0
+            for k in range(width if share != 0.0 else 0):
                 row[k] -= share * pivot[k]
 
 
@@ -73,8 +80,12 @@ def _undo_row(plan: Plan, result: Pointer, z: Pointer, states: Pointer, earlier:
 
 @entry
 def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) -> None:
-    """The belief at each row given all the rows. `room` is zeros, as (4, 2n²)."""
-    n, step = plan.random.size, len(tape.steps)
+    """The beliefs given all the rows, at the last rows: as many as the tape has.
+
+    `room` is zeros, as (4, 2n²). Its last two rows are left with the factor and the mean of the z
+    before those rows.
+    """
+    n, step, first = plan.random.size, len(tape.steps), len(beliefs) - len(tape.rows)
     z, earlier, factor, wide = (
         pointer(room[0]),
         pointer(room[1]),
@@ -84,8 +95,8 @@ def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) ->
     means = plan.size - n * n
     for i in range(n):
         factor[i * n + i] = 1.0
-    for row in range(len(tape.rows) - 1, -1, -1):
-        result, belief = pointer(tape.rows[row]), pointer(beliefs[row])
+    for row in range(len(beliefs) - 1, first - 1, -1):
+        result, belief = pointer(tape.rows[row - first]), pointer(beliefs[row])
         _undo_row(plan, result, z, belief, earlier)
         z, earlier = earlier, z
         _multiply(offset(result, means), factor, n, offset(belief, means), n)
@@ -101,7 +112,34 @@ def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) ->
                 for j in range(n):
                     wide[(2 * i + 1) * n + j] = link[(n + i) * n + j]
             z, earlier = earlier, z
-            _triangularise(wide, n, factor)
+            triangularise(wide, 2 * n, n, 2 * n, factor, n)
+    for i in range(n):
+        wide[i] = z[i]
+
+
+@routine
+def fill(noise: Pointer, count: int, key: int, stream: int) -> None:
+    for start in range(0, count, TILE):
+        fill_normal(offset(noise, start), min(TILE, count - start), key, start, stream)
+
+
+@routine
+def draw_back(plan: Plan, rows: Rows, tape: Tape, key: int, noise: Floats, path: Floats) -> Pointer:
+    """Sample the last rows of a path, as many as the tape has. Returns the z before them."""
+    n, step, first = plan.random.size, len(tape.steps), len(path) - len(tape.rows)
+    fill(pointer(noise), n * (step + 1), key, 0)
+    z, earlier = offset(pointer(noise), n * step), offset(pointer(noise), n * (step + 1))
+    for row in range(len(path) - 1, first - 1, -1):
+        _undo_row(plan, pointer(tape.rows[row - first]), z, pointer(path[row]), earlier)
+        z, earlier = earlier, z
+        for _ in range(rows.steps[row] if row else 0):
+            step -= 1
+            link = offset(pointer(tape.steps[step]), plan.size)
+            for i in range(n):
+                earlier[i] = _dot(offset(link, i * n), z, n)
+            _apply(offset(link, n * n), offset(pointer(noise), n * step), n, earlier)
+            z, earlier = earlier, z
+    return z
 
 
 @entry
@@ -120,23 +158,7 @@ def draw_paths(
 
     `noise` has room for n numbers for each step and two more, and for one spare tile.
     """
-    n, count = plan.random.size, len(tape.rows)
     for m in range(low, high):
-        take_rows(plan, rows, filters, m, own, 0, count, tape)
-        if not filters.log_likelihood[m] > -math.inf:
-            continue
-        step = len(tape.steps)
-        for start in range(0, n * (step + 1), TILE):
-            wanted = min(TILE, n * (step + 1) - start)
-            fill_normal(offset(pointer(noise), start), wanted, filters.key[m], start, 0)
-        z, earlier = offset(pointer(noise), n * step), offset(pointer(noise), n * (step + 1))
-        for row in range(count - 1, -1, -1):
-            _undo_row(plan, pointer(tape.rows[row]), z, pointer(paths[m, row]), earlier)
-            z, earlier = earlier, z
-            for _ in range(rows.steps[row] if row else 0):
-                step -= 1
-                link = offset(pointer(tape.steps[step]), plan.size)
-                for i in range(n):
-                    earlier[i] = _dot(offset(link, i * n), z, n)
-                _apply(offset(link, n * n), offset(pointer(noise), n * step), n, earlier)
-                z, earlier = earlier, z
+        take_rows(plan, rows, filters, m, own, 0, len(tape.rows), tape)
+        if filters.log_likelihood[m] > -math.inf:
+            draw_back(plan, rows, tape, filters.key[m], noise, paths[m])

@@ -28,7 +28,9 @@ from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Summary
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.filters.gaussian import backward, loop, mixture
+from driftline.inference.filters.gaussian import backward, diffuse, loop, mixture
+from driftline.inference.filters.gaussian.diffuse import Trail
+from driftline.inference.filters.gaussian.flat_start import NO_TRAIL, FlatStart, split_at
 from driftline.inference.filters.gaussian.kernels import Kernels
 from driftline.inference.filters.gaussian.loop import Filters, Tape
 from driftline.inference.filters.gaussian.outputs import (
@@ -100,7 +102,11 @@ class GaussianEngine(ExactEngine):
     def advance(self, kernels: Kernels, filters: Filters, begin: int, end: int, tape: Tape) -> None:
         def work(worker: int, low: int, high: int) -> None:
             own = kernels.scratch(worker)
-            loop.advance(kernels.plan, self.rows, filters, own, begin, end, tape, low, high)
+            if flat := kernels.flat:
+                model = (kernels.plan, flat.plan, self.rows, filters, own, flat.room(worker))
+                diffuse.advance(*model, begin, end, tape, NO_TRAIL, low, high)
+            else:
+                loop.advance(kernels.plan, self.rows, filters, own, begin, end, tape, low, high)
 
         self._share(len(filters.key), end - begin, work)
 
@@ -123,6 +129,12 @@ class GaussianEngine(ExactEngine):
         for column, output in self.curved.items():
             output.each(beliefs, theta, first, table[:, column])
 
+    def blank_undetermined(self, beliefs: Floats, table: Floats) -> None:
+        """Leave no number for what a flat start still leaves free. One row may stand for all."""
+        if self.kernels.flat:
+            free = self.kernels.undetermined(beliefs)[:, : self.width]
+            table[free if table.ndim > 2 else free.any(axis=0)] = np.nan
+
     @functools.cached_property
     def recorder(self) -> Tape:
         """Room for a portion of one filter's rows."""
@@ -142,14 +154,42 @@ class GaussianEngine(ExactEngine):
         require_memory(8 * slot * (rows + steps), "the number of rows or steps")
         return Tape(np.empty((rows, slot)), np.empty((steps, slot)), np.empty(0))
 
+    def _learn(
+        self, flat: FlatStart, filters: Filters, m: int, tape: Tape, trail: Trail
+    ) -> tuple[Tape, Trail]:
+        """Take one filter through all the rows, from a flat start that they must determine."""
+        kernels = self._linked
+        model = (kernels.plan, flat.plan, self.rows, filters, kernels.scratch(0), flat.room(0))
+        row = diffuse.advance(*model, 0, len(self.series), tape, trail, m, m + 1)
+        if filters.log_likelihood[m] > -np.inf:
+            flat.require_determined(filters.diffuse[m : m + 1])
+        return split_at(row, self.rows.steps, tape, trail)
+
+    def _draw_from_flat(self, flat: FlatStart, filters: Filters, room: int, paths: Floats) -> None:
+        plan, whole = self._linked.plan, (self._new_tape(), flat.new_trail(self.rows))
+        latent = np.empty((2, len(whole[1].last) + 1))
+        noise = np.empty(room + plan.random.size * len(self.series) + latent.size)
+        for m, path in enumerate(paths):
+            tape, trail = self._learn(flat, filters, m, *whole)
+            if filters.log_likelihood[m] > -np.inf:
+                diffuse.draw_path(plan, self.rows, tape, trail, filters.key[m], noise, latent, path)
+            progress("drawing paths", m + 1, len(paths))
+
     def smooth(self, theta: Floats) -> Floats:
         kernels, rows, tape = self._linked, len(self.series), self._new_tape()
         filters = kernels.new_filters(theta, np.zeros(1, np.uint64))
-        self.advance(kernels, filters, 0, rows, tape)
+        if flat := kernels.flat:
+            tape, trail = self._learn(flat, filters, 0, tape, flat.new_trail(self.rows))
+        else:
+            self.advance(kernels, filters, 0, rows, tape)
         GaussianBank(self, filters, 1).raise_if_lost()
         beliefs, table = np.empty((rows, kernels.plan.size)), self.new_table()
-        room = np.zeros((4, 2 * kernels.plan.random.size**2 + 1))
+        n = kernels.plan.random.size
+        room = np.zeros((4, 2 * n**2 + 1))
         backward.smooth(kernels.plan, self.rows, tape, room, beliefs)
+        if flat:
+            z, factor = room[3, :n], room[2, : n * n].reshape(n, n)
+            beliefs[: len(trail.beliefs)] = flat.smooth(self.rows.steps, trail, z, factor)
         self.tabulate(beliefs, filters.theta, 0, table)
         return table
 
@@ -170,10 +210,13 @@ class GaussianEngine(ExactEngine):
 
         # Compiled code cannot be interrupted, so it gets the paths in portions.
         portion = max(self.options.workers, 2**24 // (room + rows * kernels.slot))
-        for start in range(0, count, portion):
-            size = min(portion, count - start)
-            self._share(size, rows, functools.partial(work, start))
-            progress("drawing paths", start + size, count)
+        if kernels.flat:
+            self._draw_from_flat(kernels.flat, filters, room, paths)
+        else:
+            for start in range(0, count, portion):
+                size = min(portion, count - start)
+                self._share(size, rows, functools.partial(work, start))
+                progress("drawing paths", start + size, count)
         paths[..., self._wrapped] = circles.wrapped(paths[..., self._wrapped], math.tau)
         rng = np.random.default_rng(filters.key)
         complete_paths(self.program, self.series, filters.theta, paths, self._predictive, rng)
@@ -198,11 +241,15 @@ class GaussianBank(UnweightedBank):
         lived = end - begin
         totals[:lived] = tape.totals[:lived]
         engine.tabulate(tape.rows[:lived], self.state.theta, begin, table[:lived])
+        engine.blank_undetermined(tape.rows[:lived], table[:lived])
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         means, factors = self.engine.kernels.unpacked(self.state.belief[:1])
         states, noise = means.repeat(count, axis=0), rng.standard_normal((count, len(factors[0])))
         states[:, self.engine.kernels.plan.random] += noise @ factors[0].T
+        if self.engine.kernels.flat:
+            free = self.engine.kernels.undetermined(self.state.belief[:1])
+            states[:, free[0, : states.shape[1]]] = np.nan
         return states
 
     def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
@@ -214,10 +261,12 @@ class GaussianBank(UnweightedBank):
             summaries[column] = pooled_angle(tables[:, column], weights, engine.periods[column])
         for column, output in engine.curved.items():
             summaries[column] = output.pooled(beliefs, theta, row, weights)
+        engine.blank_undetermined(beliefs, summaries)
 
     def named_arrays(self) -> dict[str, NDArray[Any]]:
         filters, kernels = self.state, self.engine.kernels
         means, factors = kernels.unpacked(filters.belief)
+        end = kernels.slot - kernels.plan.watched
         return {
             "theta": filters.theta[:, : kernels.plan.given],
             "key": filters.key,
@@ -225,11 +274,12 @@ class GaussianBank(UnweightedBank):
             "means": means,
             "factors": factors,
             "steady_gap": filters.steady_gap,
-            "steady_update": filters.belief[:, kernels.plan.size + loop.LINK :],
+            "steady_update": filters.belief[:, kernels.plan.size + loop.LINK : end],
             "cusum": filters.cusum,
             "lost_at": filters.lost_at,
             "losses": filters.losses,
             "death": filters.death,
+            **({"diffuse": filters.diffuse} if kernels.flat else {}),
         }
 
     def restore(self, snapshot: Snapshot) -> None:
@@ -244,6 +294,10 @@ class GaussianBank(UnweightedBank):
         return [*super()._recorded_rows(), (self.state.lost_at, self.state.lost_at >= 0)]
 
     def _own_concerns(self) -> list[Concern]:
+        flat, live = self.engine.kernels.flat, self.log_likelihood > -np.inf
+        return [*(flat.concerns(self.state.diffuse[live]) if flat else ()), *self._track_concerns()]
+
+    def _track_concerns(self) -> list[Concern]:
         lost = self.state.lost_at[self.log_likelihood > -np.inf]
         if not self.engine.approximate or 2 * (lost >= 0).sum() <= lost.size:
             return []

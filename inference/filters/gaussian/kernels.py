@@ -13,8 +13,10 @@ from driftline.compiler.kernels.module import now_symbols
 from driftline.compiler.program import Program
 from driftline.inference.core.engine import new_records
 from driftline.inference.core.memory import aligned
-from driftline.inference.core.series import Floats
-from driftline.inference.filters.gaussian.loop import LINK, Filters, Plan, Scratch
+from driftline.inference.core.series import Flags, Floats
+from driftline.inference.filters.gaussian.diffuse import LEARNING
+from driftline.inference.filters.gaussian.flat_start import FlatStart
+from driftline.inference.filters.gaussian.loop import LINK, SEEN, Filters, Plan, Scratch
 
 PADDING = 16  # numbers after a worker's array, so that no two workers write to one cache line
 
@@ -43,8 +45,11 @@ class Kernels:
             size=counters.size + order**2,
             random=np.flatnonzero(found.random),
             counters=np.flatnonzero(np.append(counters, counters[found.random].repeat(order))),
+            watched=found.flat.watched if found.flat else 0,
         )
         self.slot = self.plan.size + LINK + (2 * order**2 if linked else found.steady)
+        self.slot += self.plan.watched
+        self.flat = found.flat and FlatStart(program, self.plan, found.flat, addresses)
         self.theta_size = found.given + found.prepared
         self.scratch = functools.cache(self._new_scratch)
 
@@ -62,6 +67,11 @@ class Kernels:
         means, factors = np.split(beliefs[:, : self.plan.size], [self.plan.size - order**2], axis=1)
         return means, factors.reshape(len(beliefs), order, order)
 
+    def undetermined(self, beliefs: Floats) -> Flags:
+        """For each whole slot, the elements of the states, outputs and obs that are still free."""
+        learning = beliefs[:, self.plan.size + SEEN, None] == LEARNING
+        return np.asarray(learning & (beliefs[:, self.slot - self.plan.watched :] > 0))
+
     def new_filters(self, theta: Floats, keys: NDArray[np.uint64]) -> Filters:
         count, longer = len(theta), np.zeros((len(theta), self.theta_size))
         longer[:, : theta.shape[1]] = theta
@@ -71,5 +81,6 @@ class Kernels:
             steady_gap=np.full(count, np.nan),
             cusum=np.zeros(count),
             lost_at=np.full(count, -1, np.int64),
+            diffuse=np.zeros((count, self.flat.size if self.flat else 0)),
             **new_records(keys, self.module.faults),
         )

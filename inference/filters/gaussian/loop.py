@@ -38,6 +38,7 @@ class Plan(NamedTuple):
     size: int  # of a belief: the means, and then the factor
     random: Integers  # the state element that each row of the factor belongs to
     counters: Integers  # the entries of a belief that return to 0 after a row
+    watched: int  # with a flat start, the flags at the end of a belief's slot; and otherwise 0
 
 
 class Filters(NamedTuple):
@@ -50,6 +51,7 @@ class Filters(NamedTuple):
     steady_gap: Floats  # the time between rows for which the factor has stopped changing, or NaN
     cusum: Floats
     lost_at: Integers  # the row at which the cusum first passed its limit, or -1
+    diffuse: Floats  # what `diffuse` keeps while it learns a flat start
     losses: Integers
     death: Integers
 
@@ -71,15 +73,21 @@ class Tape(NamedTuple):
 
 
 @inlined
-def _call(kernel: int, x: Pointer, out: Pointer, theta: Pointer, plan: Plan, own: Scratch) -> int:
+def call(kernel: int, x: Pointer, out: Pointer, theta: Pointer, plan: Plan, own: Scratch) -> int:
     work, constants, now = pointer(own.work), pointer(plan.constants), pointer(own.now)
     return call_kernel(kernel, x, out, work, work, theta, constants, now, 1, 0, 0)
 
 
 @inlined
-def _copy(source: Pointer, target: Pointer, count: int) -> None:
+def copy(source: Pointer, target: Pointer, count: int) -> None:
     for k in range(count):
         target[k] = source[k]
+
+
+@inlined
+def die(filters: Filters, m: int, row: int, fault: int) -> None:
+    record_loss(filters.losses[m, fault], row, 1)
+    filters.log_likelihood[m], filters.death[m, 0], filters.death[m, 1] = -math.inf, row, fault
 
 
 @inlined
@@ -109,12 +117,12 @@ def take_rows(
         taped = offset(pointer(tape.rows), (row - begin) * slot)
         if row == 0:
             if plan.prepare:
-                _call(plan.prepare, x, offset(theta, plan.given), theta, plan, own)
+                call(plan.prepare, x, offset(theta, plan.given), theta, plan, own)
             at_start(rows, now)
-            fault = _call(plan.init, x, spare, theta, plan, own)
+            fault = call(plan.init, x, spare, theta, plan, own)
             x, spare, later, latest = spare, later, latest, spare
         elif plan.counters.size and rows.resets[row - 1]:
-            _copy(x, spare, plan.size)
+            copy(x, spare, plan.size)
             for k in range(plan.counters.size):
                 spare[plan.counters[k]] = 0.0
             x, spare, later, latest = spare, later, latest, spare
@@ -126,27 +134,22 @@ def take_rows(
             at_step(rows, row, step, now)
             if gap == steady_gap:
                 out = taped if tape.rows.size else spare
-                _call(plan.steady_step, x, out, theta, plan, own)
+                call(plan.steady_step, x, out, theta, plan, own)
                 settled = out[plan.size + DENSITY] > -math.inf
             if not settled:
                 out = offset(pointer(tape.steps), steps_taken * slot) if tape.steps.size else spare
-                fault = _call(plan.step, x, out, theta, plan, own)
+                fault = call(plan.step, x, out, theta, plan, own)
             x, spare, later, latest, steps_taken = out, later, latest, spare, steps_taken + 1
         if not (fault or settled):
             at_row(rows, row, now)
             out = taped if tape.rows.size else spare
-            fault = _call(plan.observe, x, out, theta, plan, own)
+            fault = call(plan.observe, x, out, theta, plan, own)
             x, spare, later, latest = out, later, latest, spare
             full = gap >= 0 and x[plan.size + SEEN] == rows.observations.shape[1]
             steady_gap = gap if full and _unchanged(plan, before, x) else math.nan
         total += x[plan.size + DENSITY]
         if fault or not total > -math.inf:
-            record_loss(filters.losses[m, fault], row, 1)
-            filters.log_likelihood[m], filters.death[m, 0], filters.death[m, 1] = (
-                -math.inf,
-                row,
-                fault,
-            )
+            die(filters, m, row, fault)
             return
         excess = x[plan.size + SQUARED_INNOVATION] - CUSUM_ALLOWED * x[plan.size + SEEN]
         cusum = max(0.0, cusum + excess)
@@ -154,7 +157,7 @@ def take_rows(
             filters.lost_at[m] = row
         if tape.totals.size:
             tape.totals[row - begin] = total
-    _copy(x, kept, slot)
+    copy(x, kept, slot)
     filters.log_likelihood[m], filters.cusum[m], filters.steady_gap[m] = total, cusum, steady_gap
 
 
@@ -181,7 +184,7 @@ def prepare(plan: Plan, filters: Filters, own: Scratch) -> None:
     """Work out again what the first row did from the params alone, which a snapshot leaves out."""
     for m in range(len(filters.theta) if plan.prepare else 0):
         theta = pointer(filters.theta[m])
-        _call(plan.prepare, theta, offset(theta, plan.given), theta, plan, own)
+        call(plan.prepare, theta, offset(theta, plan.given), theta, plan, own)
 
 
 @entry
@@ -205,7 +208,7 @@ def tabulate(
     for k in range(len(table)):
         at_row(rows, first + pace * k, pointer(own.now))
         x = offset(pointer(beliefs), k * beliefs.shape[1])
-        fault = _call(plan.report, x, out, offset(pointer(theta), k * stride), plan, own)
+        fault = call(plan.report, x, out, offset(pointer(theta), k * stride), plan, own)
         if fault:
             return fault, first + pace * k
         for j in range(width):

@@ -1,0 +1,457 @@
+"""The exact diffuse start: the augmented filter of de Jong (1991), in square-root form.
+
+The random states are `mean + factor @ z + loading @ δ`, for a standard normal z and the flat
+elements δ. The filter runs given δ, and each reading leaves an equation in δ, which joins a
+triangular system by the rotations of Gentleman (1973). Those take an equation with no noise as they
+do any other. Once δ is well determined it joins z, and the ordinary loop takes over.
+
+Whether a number is 0 is judged against the terms that it was summed from, so units play no part.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.jit import entry, routine
+from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.inference.core.series import Floats
+from driftline.inference.filters.gaussian.backward import draw_back, fill, triangularise
+from driftline.inference.filters.gaussian.loop import (
+    SEEN,
+    Filters,
+    Plan,
+    Scratch,
+    Tape,
+    call,
+    copy,
+    die,
+    take_rows,
+)
+
+# Shares of the terms of a sum: what is only round-off in the states, and in an equation; and what
+# is too little to count as information.
+DUST, EQUATION_DUST, TOO_LITTLE = 1e-14, 1e-12, 1e-10
+MOST_CANCELLING = 1e4  # in a prediction, for the ordinary loop to keep its digits
+LEARNING = -1.0  # in place of the number of values seen, marks a belief that ends in flags
+
+
+class FlatPlan(NamedTuple):
+    """The kernels of `compiler.kernels.gaussian.flat`, and the widths of their noises."""
+
+    start: int
+    step: int
+    observe: int
+    slopes: int
+    step_noises: int
+    reading_noises: int
+    linear: bool
+
+
+class Room(NamedTuple):
+    """A worker's memory. The fields from `mean` to `finished` are views of `packed`, which is a
+    copy of one filter's row of `Filters.diffuse`.
+
+    Equation j is `equations[j] @ [δ, 1] = sds[j] * noise`. It starts with a 1 in place j, or is
+    empty, with an infinite sd. `terms` has the sum of the squares that each entry was made of.
+    """
+
+    packed: Floats
+    mean: Floats
+    factor: Floats
+    loading: Floats
+    equations: Floats
+    sds: Floats
+    terms: Floats
+    unknown: Floats  # which elements of δ are undetermined
+    finished: Floats
+    estimate: Floats  # δ is this, plus `spread @ noise`, plus `free @ anything`
+    spread: Floats
+    free: Floats
+    given: Floats  # a kernel's input, and its output
+    out: Floats
+    wide: Floats
+    lower: Floats
+    product: Floats
+    sizes: Floats
+    readings: Floats
+    reading_sizes: Floats
+    equation: Floats
+    equation_terms: Floats
+
+
+class Trail(NamedTuple):
+    """What the backward pass needs of these rows. It may be empty, with one empty link.
+
+    After each step and each row there is a link [C | E | O], where the z before it is
+    `C @ z + E @ noise + O @ [δ, 1]`. `last` is [C | E | o], which gives [z, δ] as
+    `C @ z + E @ noise + o` from the z of the ordinary loop.
+    """
+
+    links: Floats
+    beliefs: Floats  # each row's mean, factor and loading
+    last: Floats
+
+
+@routine
+def _times(
+    left: Pointer, right: Floats, rows: int, out: Floats, sizes: Floats, dust: float
+) -> None:
+    """`out = left @ right`, with what cancels to `dust` made 0. `sizes` sums the terms' sizes."""
+    inner, columns = right.shape
+    for i in range(rows):
+        for j in range(columns):
+            out[i, j] = sizes[i, j] = 0.0
+        for k in range(inner):
+            weight = left[i * inner + k]
+            for j in range(columns if weight != 0.0 else 0):
+                term = weight * right[k, j] if right[k, j] != 0.0 else 0.0
+                out[i, j] += term
+                sizes[i, j] += abs(term)
+        for j in range(columns):
+            out[i, j] = 0.0 if abs(out[i, j]) < dust * sizes[i, j] else out[i, j]
+
+
+@routine
+def _reduce(room: Room, rows: int, width: int, tracked: int) -> None:
+    """Triangularise the top of `wide`, above rows of the identity for its first columns."""
+    wide = room.wide
+    for i in range(tracked):
+        for j in range(width):
+            wide[rows + i, j] = 1.0 if i == j else 0.0
+    lower = room.lower
+    triangularise(
+        pointer(wide), wide.shape[1], rows + tracked, width, pointer(lower), lower.shape[1]
+    )
+
+
+@routine
+def _solve(room: Room) -> bool:
+    """Fill in `estimate`, `spread`, `free` and `unknown`. True if all of δ is determined."""
+    q, spread, equations, whole = room.sds.size, room.spread, room.equations, True
+    for i in range(q):
+        room.estimate[i] = room.unknown[i] = 0.0
+    for j in range(q):
+        known = room.sds[j] < math.inf and room.terms[j, j] * TOO_LITTLE**2 < 1
+        whole, dust = whole and known, DUST if known else TOO_LITTLE
+        for i in range(q - 1, -1, -1):
+            total, size = 1.0 if i == j else 0.0, 0.0
+            for k in range(i + 1, j + 1):
+                total -= equations[i, k] * spread[k, j]
+                size += math.sqrt(room.terms[i, k]) * abs(spread[k, j])
+            spread[i, j] = 0.0 if abs(total) < dust * size else total
+        for i in range(q):
+            room.free[i, j] = 0.0 if known else spread[i, j]
+            room.unknown[i] += room.free[i, j] != 0.0
+            room.estimate[i] -= spread[i, j] * equations[j, q] if known else 0.0
+            spread[i, j] = spread[i, j] * room.sds[j] if known else 0.0
+    return whole
+
+
+@routine
+def _centre(plan: Plan, room: Room, estimated: bool) -> None:
+    """Give the kernels the states where δ is 0, or else at its estimate, with which are free."""
+    n, q = room.loading.shape
+    means, given = room.mean.size, room.given
+    for k in range(given.size):
+        given[k] = room.mean[k] if k < means else 0.0 if k < means + n else math.inf
+    if estimated:
+        _solve(room)
+        _times(pointer(room.loading), room.free, n, room.product, room.sizes, TOO_LITTLE)
+        for i in range(n):
+            for j in range(q):
+                given[plan.random[i]] += room.loading[i, j] * room.estimate[j]
+                given[means + i] += room.product[i, j] != 0.0
+
+
+@routine
+def _correct(plan: Plan, room: Room, slopes: Pointer) -> float:
+    """What these slopes make of the way from where the kernel was taken, back to δ = 0."""
+    total = 0.0
+    for j in range(plan.random.size):
+        total += slopes[j] * (room.mean[plan.random[j]] - room.given[plan.random[j]])
+    return total
+
+
+@routine
+def _step(plan: Plan, noises: int, room: Room, link: Floats) -> None:
+    """Take in the output of the kernel for a step."""
+    (n, q), out, wide = room.loading.shape, room.out, room.wide
+    slopes, fresh = offset(pointer(out), room.mean.size), room.mean.size + n * n
+    for i in range(n):
+        out[plan.random[i]] += _correct(plan, room, offset(slopes, i * n))
+    copy(pointer(out), pointer(room.mean), room.mean.size)
+    _times(slopes, room.loading, n, room.product, room.sizes, DUST)
+    _times(slopes, room.factor, n, wide, room.sizes, DUST)
+    for i in range(n):
+        copy(pointer(room.product[i]), pointer(room.loading[i]), q)
+        copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
+    _reduce(room, n, n + noises, len(link))
+    for i in range(n):
+        copy(pointer(room.lower[i]), pointer(room.factor[i]), n)
+    for i in range(len(link)):
+        for j in range(link.shape[1]):
+            link[i, j] = room.lower[n + i, j] if j < 2 * n else 0.0
+
+
+@routine
+def _absorb(room: Room, sd: float) -> tuple[float, float]:
+    """Add `equation`, whose noise has this sd, to the system.
+
+    Returns what it adds to the log of the integral over δ, and the sd of its prediction.
+    """
+    q, new, sizes = room.sds.size, room.equation, room.equation_terms
+    equations, terms = room.equations, room.terms
+    for j in range(q):
+        pivot = new[j]
+        if pivot * pivot <= EQUATION_DUST**2 * sizes[j]:
+            continue
+        if room.sds[j] == math.inf:
+            for k in range(j, q + 1):
+                equations[j, k], terms[j, k] = new[k] / pivot, sizes[k] / pivot**2
+            room.sds[j] = sd / abs(pivot)
+            return -math.log(abs(pivot)), math.inf
+        wider = math.hypot(sd, pivot * room.sds[j])
+        kept = sd / wider if wider > 0 else 1.0
+        gain = pivot * (room.sds[j] / wider) ** 2 if wider > 0 else 0.0
+        for k in range(j, q + 1):
+            old, old_terms = equations[j, k], terms[j, k]
+            equations[j, k] = kept**2 * old + gain * new[k]
+            terms[j, k] = kept**4 * old_terms + gain**2 * sizes[k]
+            new[k] -= pivot * old
+            sizes[k] += pivot**2 * old_terms
+        room.sds[j] *= kept
+        sd = wider
+    return -0.5 * (new[q] / sd) ** 2 - math.log(sd) - LOG_ROOT_2PI, sd
+
+
+@routine
+def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple[float, bool]:
+    """Take in the output of the kernel for m readings, and leave their sds in `given`.
+
+    Returns their log density, and whether they show that δ is well determined.
+    """
+    (n, q), out, wide, lower = room.loading.shape, room.out, room.wide, room.lower
+    slopes, fresh, readings = offset(pointer(out), m), m + m * n, room.readings
+    density, ready, seen = out[fresh + m * noises], room.sds[q - 1] < math.inf and _solve(room), 0
+    _times(slopes, room.loading, m, readings, room.reading_sizes, DUST)
+    _times(slopes, room.factor, m, wide, room.sizes, DUST)
+    for i in range(m):
+        readings[i, q] = _correct(plan, room, offset(slopes, i * n)) - out[i]
+        copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
+        for j in range(0 if out[i] == out[i] else n + noises):
+            wide[i, j] = 0.0
+    _reduce(room, m, n + noises, n)
+    # Each row of `readings` becomes the new z that the reading fixes, as a function of [δ, 1].
+    for i in range(m):
+        present, sd, largest = out[i] == out[i], lower[i, i], 0.0
+        for k in range(q + 1):
+            size = room.reading_sizes[i, k] if k < q else 0.0
+            room.equation[k] = -readings[i, k]
+            for j in range(i):
+                room.equation[k] -= lower[i, j] * readings[j, k]
+                size += abs(lower[i, j] * readings[j, k])
+            room.equation_terms[k] = size * size
+            readings[i, k] = room.equation[k] / sd if present and sd > 0 else 0.0
+            for j in range(q if ready and k < q else 0):
+                largest = max(largest, size * abs(room.spread[k, j]))
+        if present:
+            share, sd = _absorb(room, sd)
+            density, seen = density + share, seen + 1
+            ready = ready and largest <= MOST_CANCELLING * sd
+            room.given[room.mean.size + n + i] = sd
+    shift = wide  # [C | O], which is free again
+    for i in range(n):
+        for k in range(n):
+            shift[i, k] = lower[m + i, m + k]
+        for k in range(q + 1):
+            shift[i, n + k] = 0.0
+            for j in range(m):
+                shift[i, n + k] += lower[m + i, j] * readings[j, k]
+    for i in range(len(link)):
+        for k in range(link.shape[1]):
+            link[i, k] = shift[i, k] if k < n else 0.0 if k < 2 * n else shift[i, k - n]
+    _times(pointer(room.factor), shift[:n], n, room.product, room.sizes, DUST)
+    for i in range(n):
+        copy(pointer(room.product[i]), pointer(room.factor[i]), n)
+        room.mean[plan.random[i]] += room.product[i, n + q]
+        for k in range(q):
+            total = room.loading[i, k] + room.product[i, n + k]
+            room.loading[i, k] = 0.0 if abs(total) < DUST * room.sizes[i, n + k] else total
+    return density, ready and seen > 0
+
+
+@routine
+def _publish(
+    plan: Plan, flat: FlatPlan, room: Room, own: Scratch, theta: Pointer, out: Floats, last: Floats
+) -> None:
+    """Write an ordinary belief, which ends in flags for all that is undetermined."""
+    (n, q), means, watched = room.loading.shape, room.mean.size, plan.watched
+    _centre(plan, room, True)
+    free = room.lower[:n]
+    for i in range(n):
+        for j in range(free.shape[1]):
+            free[i, j] = room.product[i, j] if j < q else 0.0
+    call(flat.slopes, pointer(room.given), pointer(room.out), theta, plan, own)
+    for k in range(watched):
+        _times(offset(pointer(room.out), k * n), free, 1, room.product, room.sizes, TOO_LITTLE)
+        out[out.size - watched + k] = 0.0
+        for j in range(q):
+            out[out.size - watched + k] += room.product[0, j] != 0.0
+    _times(pointer(room.loading), room.spread, n, room.product, room.sizes, DUST)
+    for i in range(n):
+        copy(pointer(room.factor[i]), pointer(room.wide[i]), n)
+        copy(pointer(room.product[i]), offset(pointer(room.wide[i]), n), q)
+    _reduce(room, n, n + q, len(last))
+    copy(pointer(room.given), pointer(out), means)
+    for i in range(n):
+        copy(pointer(room.lower[i]), offset(pointer(out), means + i * n), n)
+    out[plan.size + SEEN] = LEARNING
+    for i in range(len(last)):
+        last[i, 2 * n + q] = 0.0 if i < n else room.estimate[i - n]
+        for k in range(2 * n + q):
+            last[i, k] = room.lower[n + i, k] if i < n else 0.0
+            for j in range(0 if i < n else q):
+                last[i, k] += room.spread[i - n, j] * room.lower[2 * n + j, k]
+
+
+@routine
+def _learn(
+    plan: Plan,
+    flat: FlatPlan,
+    rows: Rows,
+    filters: Filters,
+    m: int,
+    own: Scratch,
+    room: Room,
+    begin: int,
+    end: int,
+    tape: Tape,
+    trail: Trail,
+) -> int:
+    """Take filter `m` towards `end` for as long as δ is kept apart. Returns the next row."""
+    theta, now = pointer(filters.theta[m]), pointer(own.now)
+    given, out, (n, q) = pointer(room.given), pointer(room.out), room.loading.shape
+    means, count, links, row = room.mean.size, rows.observations.shape[1], 0, begin
+    linked = 1 if len(trail.last) else 0
+    copy(pointer(filters.diffuse[m]), pointer(room.packed), room.packed.size)
+    while row < end and not room.finished[0]:
+        fault, density, ready = 0, 0.0, False
+        if row == 0:
+            if plan.prepare:
+                call(plan.prepare, given, offset(theta, plan.given), theta, plan, own)
+            at_start(rows, now)
+            fault = call(plan.init, given, pointer(room.mean), theta, plan, own)
+            call(flat.start, given, pointer(room.loading), theta, plan, own)
+            for j in range(q):
+                room.sds[j] = math.inf
+        elif rows.resets[row - 1]:
+            for k in plan.counters:
+                room.packed[k] = 0.0
+                for j in range(q if k >= means else 0):
+                    room.loading[(k - means) // n, j] = 0.0
+        for step in range(rows.steps[row]):
+            if not fault:
+                at_step(rows, row, step, now)
+                _centre(plan, room, not flat.linear)
+                fault = call(flat.step, given, out, theta, plan, own)
+                _step(plan, flat.step_noises, room, trail.links[links])
+                links += linked
+        if not fault:
+            at_row(rows, row, now)
+            _centre(plan, room, not flat.linear)
+            fault = call(flat.observe, given, out, theta, plan, own)
+        if not fault:
+            density, ready = _observe(plan, flat.reading_noises, room, count, trail.links[links])
+            fault, links = call(flat.observe, given, out, theta, plan, own), links + linked
+        filters.log_likelihood[m] += density
+        if fault or not filters.log_likelihood[m] > -math.inf:
+            die(filters, m, row, fault)
+            return end
+        room.finished[0] = ready
+        if linked:
+            copy(pointer(room.packed), pointer(trail.beliefs[row]), trail.beliefs.shape[1])
+        elif tape.rows.size:
+            _publish(plan, flat, room, own, theta, tape.rows[row - begin], trail.last)
+            tape.totals[row - begin] = filters.log_likelihood[m]
+        row += 1
+    if row > begin:
+        _publish(plan, flat, room, own, theta, filters.belief[m], trail.last)
+        copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
+    return row
+
+
+@entry
+def advance(
+    plan: Plan,
+    flat: FlatPlan,
+    rows: Rows,
+    filters: Filters,
+    own: Scratch,
+    room: Room,
+    begin: int,
+    end: int,
+    tape: Tape,
+    trail: Trail,
+    low: int,
+    high: int,
+) -> int:
+    """As `loop.advance`. Returns the row at which the last filter joined the ordinary loop."""
+    row = end
+    for m in range(low, high):
+        if filters.log_likelihood[m] > -math.inf:
+            row = _learn(plan, flat, rows, filters, m, own, room, begin, end, tape, trail)
+            if row < end:
+                rest = Tape(tape.rows[row - begin :], tape.steps, tape.totals[row - begin :])
+                take_rows(plan, rows, filters, m, own, row, end, rest)
+    return row
+
+
+@routine
+def _undo(link: Floats, latent: Floats, n: int, noise: Pointer, noises: int, spare: Floats) -> None:
+    """Apply a link to `latent`, which is [z, δ, 1]."""
+    width = link.shape[1]
+    for i in range(len(link)):
+        spare[i] = 0.0
+        for k in range(n):
+            spare[i] += link[i, k] * latent[k]
+        for k in range(noises):
+            spare[i] += link[i, n + k] * noise[k]
+        for k in range(n + noises, width):
+            spare[i] += link[i, k] * latent[latent.size - width + k]
+    copy(pointer(spare), pointer(latent), len(link))
+
+
+@entry
+def draw_path(
+    plan: Plan,
+    rows: Rows,
+    tape: Tape,
+    trail: Trail,
+    key: int,
+    noise: Floats,
+    latent: Floats,
+    path: Floats,
+) -> None:
+    """Sample backwards through the ordinary rows of `tape`, and then the rows of the `trail`.
+
+    `latent` has two rows, each with room for [z, δ, 1].
+    """
+    n, u, spare, links = plan.random.size, latent[0], latent[1], len(trail.links)
+    q, means = u.size - n - 1, plan.size - n * n
+    copy(draw_back(plan, rows, tape, key, noise, path), pointer(u), n)
+    fill(pointer(noise), n * (links + 1) + q, key, 1)
+    u[n + q] = 1.0
+    _undo(trail.last, u, n, offset(pointer(noise), n * links), n + q, spare)
+    for row in range(len(trail.beliefs) - 1, -1, -1):
+        belief = trail.beliefs[row]
+        copy(pointer(belief), pointer(path[row]), means)
+        for i in range(n):
+            for k in range(n + q):
+                at = means + i * n + k if k < n else plan.size + i * q + k - n
+                path[row, plan.random[i]] += belief[at] * u[k]
+        for _ in range(rows.steps[row] + 1):
+            links -= 1
+            _undo(trail.links[links], u, n, offset(pointer(noise), n * links), n, spare)
