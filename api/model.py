@@ -21,6 +21,7 @@ from driftline.requests import takes
 if TYPE_CHECKING:
     import pymc
 
+    from driftline.commands.likelihood import LogLikelihood
     from driftline.commands.stream import OnlineFilter
     from driftline.render.comparison import Comparison
     from driftline.render.estimate import Estimate
@@ -180,9 +181,23 @@ class Model(CheckedModel):
 
         return compare(self, request)
 
+    @takes(requests.Likelihood)
+    def likelihood(self, request: requests.Likelihood) -> LogLikelihood:
+        """The log-likelihood of the `data` as a function `f` of the free params.
+
+        Returns:
+            `f(dict)` is a float, `f.gradient(dict)` a dict, and `f(table)` one value for each row.
+        """
+        from driftline.commands.likelihood import LogLikelihood, param_function
+
+        return LogLikelihood(param_function(self, request, differentiable=False))
+
     @takes(requests.ToPymc)
     def to_pymc(self, request: requests.ToPymc) -> pymc.Model:
-        """An ordinary PyMC model of the `data`, to sample or extend."""
+        """An ordinary PyMC model of the `data`, to sample or extend.
+
+        With `states=False` it has the params alone, on the function that `likelihood` gives.
+        """
         from driftline.commands.to_pymc import to_pymc
 
         return to_pymc(self, request)

@@ -53,8 +53,14 @@ class PriorPredictive(Seeding, Reading, Fixing):
     data: Data = field(kw_only=False)
 
 
+class Likelihood(Tuning, Seeding, Reading, Fixing):
+    data: Data = field(kw_only=False)
+
+
 class ToPymc(Reading, Fixing):
     data: Data = field(kw_only=False)
+    states: bool = option("With False, a filter integrates them out.", None, default=True)
+    filter: str = option("That filter.", None, default="auto")
 
 
 class Compile(Choosing, Fixing):

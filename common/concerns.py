@@ -40,6 +40,7 @@ Code = Literal[
     "track-lost",
     "undetermined-start",
     "approximation-off",
+    "approximate-likelihood",
     "forecast-sampled",
     "regression-out-of-range",
     "regression-misfit",
