@@ -103,7 +103,7 @@ HMM = Method(
     source=Lazy("driftline.compiler.kernels.hmm:listing"),
     engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
     likelihood=Lazy("driftline.inference.filters.hmm.gradient:new_likelihood"),
-    find_gradient_obstacle=Lazy("driftline.inference.filters.hmm.gradient:gradient_obstacle"),
+    find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:chain_obstacle"),
     population=_ISLANDS,
 )
 BOOTSTRAP = Method(

@@ -22,8 +22,10 @@ from driftline.compiler.traversal import symbols_in, walk
 
 def invalid_arguments(draw: Draw) -> Fault:
     if draw.stationary:
-        problem = f"the step has no stationary distribution for '{draw.label}'"
-        hint = "keep the params to values at which the step forgets its start, or use Flat()"
+        whole = draw.distribution.support().whole
+        problem = f"the step has no {'single ' * whole}stationary distribution for '{draw.label}'"
+        other = "give it another start" if whole else "use Flat()"
+        hint = f"keep the params to values at which the step forgets its start, or {other}"
         return Fault("invalid", problem, draw.span, hint)
     problem = f"the arguments of {draw.distribution.name} for '{draw.label}' are out of range"
     hint = draw.distribution.rule + _of_matrices(draw.distribution.nodes)

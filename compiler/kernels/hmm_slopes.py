@@ -131,7 +131,7 @@ def _shared(roots: Sequence[Node], params: Sequence[Node], own: Sequence[Node]) 
 
 
 @functools.lru_cache(maxsize=4)
-def slopes_module(program: Program, accumulating: bool) -> tuple[Module, dict[str, SlopeLayout]]:
+def slopes_module(accumulating: bool, program: Program) -> tuple[Module, dict[str, SlopeLayout]]:
     builder, layouts = ModuleBuilder(program, []), {}
     builder.places.update(lay_out("log_weight", [_LOG_SLOPE], True))
     free = [param.symbol("param") for param in program.free_params]

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,6 +22,7 @@ from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.functions import absolute, sqrt
 from driftline.compiler.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.lowering.stationary_chains import Chains
 from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
@@ -27,6 +30,7 @@ from driftline.compiler.structure.noise import depends, state_symbols
 from driftline.compiler.traversal import substitute, symbols_in
 
 Index = NDArray[np.int64]
+Found = TypeVar("Found")
 _OTHERWISE = "give it a start such as Normal(0, 1), or Flat()"
 
 
@@ -46,8 +50,21 @@ def with_stationary_starts(program: Program, step: Block) -> Program:
     asked = [d for d in program.init.draws if isinstance(d.distribution, Stationary)]
     if not asked:
         return program
-    elements = np.concatenate([_elements(program, draw) for draw in asked])
-    return _replaced(program, asked, _linear_starts(program, step, elements, asked[0].span))
+    chains, elements = Chains(program, step), {draw: _elements(program, draw) for draw in asked}
+    finite = [draw for draw in asked if chains.are_finite(elements[draw].tolist())]
+    if linear := [draw for draw in asked if draw not in finite]:
+        own = np.concatenate([elements[draw] for draw in linear])
+        starts = _linear_starts(program, step, own, linear[0].span)
+        program = _replaced(program, linear, *_as_draws(linear, starts))
+    if finite:
+        places, span = [k for draw in finite for k in elements[draw].tolist()], finite[0].span
+        start = _whatever_dt(program, partial(chains.start, places, span), _laws_of_chain, span)
+        program = _replaced(program, finite, *start)
+    return program
+
+
+def _laws_of_chain(start: tuple[list[Draw], Node]) -> list[Distribution]:
+    return [draw.distribution for draw in start[0]]
 
 
 def _elements(program: Program, draw: Draw) -> Index:
@@ -63,7 +80,7 @@ def _elements(program: Program, draw: Draw) -> Index:
     return own[evaluate_batch([take(values, own)], given, 1)[0][0].argsort()]
 
 
-def _replaced(program: Program, asked: list[Draw], starts: list[Start]) -> Program:
+def _as_draws(asked: list[Draw], starts: list[Start]) -> tuple[list[Draw], Node]:
     owners = [draw for draw in asked for _ in range(draw.value.size)]
     draws = []
     for members, law in starts:
@@ -76,16 +93,21 @@ def _replaced(program: Program, asked: list[Draw], starts: list[Start]) -> Progr
             value = symbol("draw", f"init {label} ({len(draws)})", shape)
             draws.append(Draw(label, value, law, first.span, stationary=True))
     order = np.concatenate([start.members for start in starts]).argsort()
-    joined, new, begin = concat(draw.value for draw in draws), {}, 0
+    return draws, take(concat(draw.value for draw in draws), order)
+
+
+def _replaced(program: Program, asked: list[Draw], draws: list[Draw], values: Node) -> Program:
+    """`values` gives those that were `asked` for, end to end, in terms of the `draws`."""
+    new, begin = {}, 0
     for draw in asked:
-        new[draw.value] = take(joined, order[begin + positions(draw.value.shape)])
+        new[draw.value] = take(values, begin + positions(draw.value.shape))
         begin += draw.value.size
 
     def renamed(node: Node) -> Node:
         return substitute([node], new)[0]
 
     init = program.init
-    others = [d for d in init.draws if d not in asked]
+    others = [d for d in init.draws if d.value not in new]
     block = Block(
         (*draws, *(replace(d, distribution=d.distribution.mapped(renamed)) for d in others)),
         {name: renamed(value) for name, value in init.values.items()},
@@ -162,8 +184,21 @@ def _linear_starts(program: Program, step: Block, elements: Index, span: Span) -
         shift, slopes, spread = substitute(parts, unread | {symbol("dt"): literal(dt)})
         return _solved(shift, slopes, spread, reads)
 
-    found = starts(program.clock.step or 1.0)
-    if program.clock.reads_dt and not program.clock.step and _differ(program, found, starts(0.5)):
+    return _whatever_dt(program, starts, lambda found: [law for _, law in found], span)
+
+
+def _whatever_dt(
+    program: Program,
+    start: Callable[[float], Found],
+    laws: Callable[[Found], list[Distribution]],
+    span: Span,
+) -> Found:
+    """The start for steps of the clock's length. If it has none, the length must not matter."""
+    found, uneven = (
+        start(program.clock.step or 1.0),
+        program.clock.reads_dt and not program.clock.step,
+    )
+    if uneven and _differ(program, laws(found), laws(start(0.5))):
         message = "the stationary distribution of this step depends on dt"
         hint = "say how long a step is, with `time step=`, or write the exact step, with exp()"
         raise ModelError(message, span, hint)
@@ -197,7 +232,7 @@ def _solved(shift: Node, slopes: Node, spread: Node, reads: masks.Flags) -> list
     return found
 
 
-def _differ(program: Program, one: list[Start], other: list[Start]) -> bool:
+def _differ(program: Program, one: list[Distribution], other: list[Distribution]) -> bool:
     """Whether the two differ, at any of many values of the params for which either exists."""
     rng, count = np.random.default_rng(0), 64
     sizes = np.geomspace(0.01, 4, count) * rng.choice([1, 1, -1], count)
@@ -205,7 +240,7 @@ def _differ(program: Program, one: list[Start], other: list[Start]) -> bool:
         param.symbol("param"): (sizes * rng.uniform(0.1, 1, (*param.shape[::-1], count))).T
         for param in program.params
     }
-    both = [concat(n for start in each for n in start.distribution.nodes) for each in (one, other)]
+    both = [concat(n for law in each for n in law.nodes) for each in (one, other)]
     first, second = evaluate_batch(both, {**program.constants, **trials}, count)
     with np.errstate(invalid="ignore"):
         return bool((abs(first - second).max(axis=1) > 1e-4 * abs(first).max(axis=1)).any())

@@ -138,5 +138,11 @@ class ParamFunction:
         if error := self.gradient_obstacle():
             raise error
         likelihood = cast(DifferentiableLikelihood, self.likelihood)
-        values, slopes = likelihood.gradient(self._full(points), self._support.contains(points))
-        return values, np.where(values[:, None] > -np.inf, slopes[:, self._columns], np.nan)
+        theta, inside = self._full(points), self._support.contains(points)
+        values, slopes = likelihood.gradient(theta, inside)
+        slopes = slopes.take(self._columns, axis=1)
+        if not (found := values > -np.inf).all():
+            slopes[~found] = np.nan
+            if (lost := inside & ~found).any():  # the filter itself raises any error in the model
+                likelihood.evaluate(theta[lost], inside[lost], np.random.default_rng(0))
+        return values, slopes

@@ -11,7 +11,6 @@ import pytest
 from numpy import nan
 from numpy.testing import assert_allclose
 
-from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.compiler.kernels import hmm_slopes
 from driftline.inference import registry
@@ -144,8 +143,22 @@ def test_a_state_that_recovers_from_any_odds_keeps_its_slope():
     assert_allclose(slopes[0], [np.exp(450), -30], rtol=1e-9)
 
 
-def test_an_index_out_of_range_stops_the_run():
+def test_an_index_out_of_range_in_some_states_leaves_no_likelihood():
     series = series_of([0.0, 1.0], inputs=[1, 2])
     likelihood = registry.HMM.likelihood(program_of(STUCK), series, Options(1))
-    with pytest.raises(InferenceError, match="at row 2"):
-        gradient(likelihood, [0.1, 1.0])
+    assert gradient(likelihood, [0.1, 1.0])[0] == -np.inf
+
+
+def test_the_kernel_needs_nothing_of_its_workspace(queue):
+    expected = gradient(queue, POINTS["ordinary"])[1]
+    queue.adjoint._own.work[:] = nan
+    assert (gradient(queue, POINTS["ordinary"])[1] == expected).all()
+
+
+@pytest.mark.parametrize(
+    ("mean", "smooth"),
+    [("gap if s > 0 else 0", True), ("s * (u > gap)", False), ("[0, 1][floor(gap)]", False)],
+)
+def test_a_param_may_not_be_compared_or_index(mean, smooth):
+    program = program_of(STUCK.replace("[0, gap][s * u]", mean))
+    assert registry.HMM.has_gradient(program) is smooth

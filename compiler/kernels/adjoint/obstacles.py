@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
@@ -9,6 +12,7 @@ from driftline.compiler.derivatives import NoDerivative, degrees, jvp
 from driftline.compiler.graph import Node, concat
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.adjoint.recipes import DETERMINISTIC, adjoint_module
+from driftline.compiler.kernels.hmm_slopes import slopes_module
 from driftline.compiler.ode.sensitivity import moving_switches
 from driftline.compiler.ode.switches import JUMPS
 from driftline.compiler.program import Block, Program
@@ -27,10 +31,19 @@ _HINT = "write it with a smooth function, such as sigmoid, or use --method smc"
 
 def gradient_obstacle(method: str, program: Program) -> ModelError | None:
     """Why the likelihood of "kalman", "ekf" or "ukf" has no exact gradient, if it has none."""
-    if error := jump_obstacle(program):
-        return error
+    return jump_obstacle(program) or _missing_derivative(program, partial(adjoint_module, method))
+
+
+def chain_obstacle(program: Program) -> ModelError | None:
+    """The same for "hmm", whose states and draws take values that no param moves."""
+    params = {p.symbol("param"): np.ones(p.shape, bool) for p in program.free_params}
+    build = partial(slopes_module, program.clock.step is not None)
+    return jump_obstacle(program, params) or _missing_derivative(program, build)
+
+
+def _missing_derivative(program: Program, build: Callable[[Program], object]) -> ModelError | None:
     try:
-        adjoint_module(method, program)
+        build(program)
     except NoDerivative as missing:
         span = program.origins.get(missing.node, _first_site(program.observe))
         message = f"the likelihood has no gradient, as {missing.node.op} has no known derivative"
@@ -66,12 +79,12 @@ def _proper(program: Program) -> Block:
     return Block((), program.init.values, program.init.sites)
 
 
-def jump_obstacle(program: Program) -> ModelError | None:
+def jump_obstacle(program: Program, moving: dict[Node, Flags] | None = None) -> ModelError | None:
     """A comparison, rounding or index that moves with the params. A derivative takes it as fixed.
 
     Those inside the language's own functions are passed over: they join smooth pieces.
     """
-    moving = _moving(program)
+    moving = _moving(program) if moving is None else moving
     for block in (program.init, program.step, program.observe):
         written = [(node, draw.span) for draw in block.draws for node in draw.distribution.nodes]
         written += [(v, block.sites[name][0]) for name, v in block.values.items() if v.size]

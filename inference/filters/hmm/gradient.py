@@ -1,31 +1,79 @@
-"""The hidden Markov filter as a `DifferentiableLikelihood`."""
+"""The hidden Markov filter as a `DifferentiableLikelihood`, with its `GradientKernel`."""
 
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
+from numba import typeof
+from numba.extending import intrinsic
 
-from driftline.common.errors import ModelError
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
-from driftline.compiler.derivatives import NoDerivative
 from driftline.compiler.kernels.hmm_slopes import slopes_module
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.compiler.runtime.intrinsics import pointer
-from driftline.compiler.runtime.jit import entry
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.jit import inlined
+from driftline.compiler.runtime.losses import TOTAL
 from driftline.compiler.runtime.timeline import Rows
+from driftline.inference.core.likelihood import GradientKernel
 from driftline.inference.core.memory import aligned, require_memory
-from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.series import Series
+from driftline.inference.filters.adjoint.likelihood import KernelGradient
 from driftline.inference.filters.hmm.adjoint import Room, Slopes, backward
 from driftline.inference.filters.hmm.engine import HmmEngine
+from driftline.inference.filters.hmm.packing import packed, unpacking
 from driftline.inference.filters.hmm.passes import Chain, Filters, forward
+from driftline.inference.filters.hmm.stages import Stage
 from driftline.inference.filters.likelihood import GradientLikelihood
+
+_LOOP = "from driftline.inference.filters.hmm.gradient import chain_gradient\n"
+
+
+def _kinds() -> Any:
+    """The numba type of what `new_likelihood` packs."""
+    row, table, cube = (np.empty((0,) * rank) for rank in (1, 2, 3))
+    index, flags = row.astype(np.int64), row.astype(bool)
+    stage, slopes = (
+        Stage(*(0,) * 5, cube, *(index,) * 8, *(row,) * 4, index),
+        Slopes(*(0,) * 4, index),
+    )
+    chain, room = Chain(*(stage,) * 4, *(row,) * 7), Room(*(slopes,) * 3, *(row,) * 7, table)
+    rows = Rows(row, 0.0, index, table, table, flags, 0.0, 0.0, row)
+    records = cube.astype(np.int64), table.astype(np.int64)
+    filters = Filters(table, row.astype(np.uint64), row, table, table, *records)
+    return typeof((chain, room, rows, filters, cube, index))
+
+
+@intrinsic
+def _unpacked(_: Any, constants: Any, work: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return unpacking(context, builder, signature.return_type, *args)
+
+    return _kinds()(constants, work), build
+
+
+def new_likelihood(program: Program, series: Series, options: Options) -> GradientLikelihood:
+    engine = HmmEngine(program, series, options)
+    size = 2 * engine.states * (len(series) + int(series.steps.sum()))
+    require_memory(8 * size, "the number of rows or of states")
+    chain = engine.new_chain()._replace(tape=np.empty(size))
+    room, width = _new_room(engine, chain), 1 + sum(param.size for param in program.params)
+    filters = engine.start(np.zeros((1, width)), np.zeros(1, np.uint64), 1).state
+    fatal = np.flatnonzero([fault.kind == "fatal" for fault in engine.faults]) + 1
+    scratch = [stage[Stage._fields.index("log_weight") :] for stage in chain[:3]]
+    scratch += [record[record._fields.index("now") :] for record in (chain, room)]
+    records = chain, room, engine.rows, filters, np.empty((0, 0, 0)), fatal
+    assert typeof(records) == _kinds()
+    (address,) = load_kernels(_LOOP, ["chain_gradient"]).values()
+    kernel = GradientKernel(address, *packed(records, [*scratch, filters]))
+    return GradientLikelihood(engine, 1, adjoint=KernelGradient(kernel), kernel=kernel)
 
 
 def _new_room(engine: HmmEngine, chain: Chain) -> Room:
-    module, layouts = slopes_module(engine.program, engine.accumulating)
+    module, layouts = slopes_module(engine.accumulating, engine.program)
     kernels = load_kernels(module.source, module.kernels)
     init, step, observe = (
         Slopes(kernels.get(name, 0), kernels.get(finish, 0), width, len(columns), columns)
@@ -44,57 +92,48 @@ def _new_room(engine: HmmEngine, chain: Chain) -> Room:
     )
 
 
-@entry
-def _each(
-    chain: Chain,
-    room: Room,
-    rows: Rows,
-    filters: Filters,
-    history: Floats,
-    theta: Floats,
-    values: Floats,
-    slopes: Floats,
-) -> None:
-    for m in range(len(theta)):
-        for k in range(theta.shape[1]):
-            filters.theta[0, k] = theta[m, k]
-        for i in range(filters.probabilities.shape[1]):
-            filters.log_probabilities[0, i], filters.probabilities[0, i] = -math.inf, 0.0
-        filters.log_likelihood[0] = filters.log_probabilities[0, 0] = 0.0
-        filters.probabilities[0, 0] = 1.0
-        forward(chain, rows, filters, 0, len(rows.time), history, 0, 1)
-        values[m] = filters.log_likelihood[0]
-        if values[m] > -math.inf:
-            backward(chain, room, rows, filters.theta[0], pointer(slopes[m]))
+@inlined
+def _restart(filters: Filters, theta: Pointer) -> None:
+    for i in range(filters.theta.shape[1]):
+        filters.theta[0, i] = theta[i]
+    for i in range(filters.probabilities.shape[1]):
+        filters.log_probabilities[0, i], filters.probabilities[0, i] = -math.inf, 0.0
+    filters.log_likelihood[0] = filters.log_probabilities[0, 0] = 0.0
+    filters.probabilities[0, 0] = 1.0
+    for code in range(filters.losses.shape[1]):
+        filters.losses[0, code, TOTAL] = 0
 
 
-class HmmAdjoint:
-    def __init__(self, engine: HmmEngine) -> None:
-        size = 2 * engine.states * (len(engine.series) + int(engine.series.steps.sum()))
-        require_memory(8 * size, "the number of rows or of states")
-        chain = engine.new_chain()._replace(tape=np.zeros(size))
-        width = 1 + sum(param.size for param in engine.program.params)
-        self._bank = engine.start(np.zeros((1, width)), np.zeros(1, np.uint64), 1)
-        room = _new_room(engine, chain)
-        self._model = chain, room, engine.rows, self._bank.state, np.empty((0, 0, 0))
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        values, slopes = np.empty(len(theta)), np.zeros(theta.shape)
-        self._bank.state.losses[:] = 0
-        _each(*self._model, np.ascontiguousarray(theta, float), values, slopes)
-        self._bank.raise_if_fatal()
-        return values, slopes
+@inlined
+def _clear(values: Pointer, count: int) -> None:
+    for i in range(count):
+        values[i] = 0.0
 
 
-def gradient_obstacle(program: Program) -> ModelError | None:
-    try:
-        slopes_module(program, program.clock.step is not None)
-    except NoDerivative as error:
-        span = program.origins.get(error.node)
-        return ModelError("this has no exact derivative", span, "use --method smc")
-    return None
-
-
-def new_likelihood(program: Program, series: Series, options: Options) -> GradientLikelihood:
-    engine = HmmEngine(program, series, options)
-    return GradientLikelihood(engine, 1, adjoint=HmmAdjoint(engine))
+def chain_gradient(
+    x: Pointer,
+    out: Pointer,
+    log_weight: Pointer,
+    work: Pointer,
+    theta: Pointer,
+    constants: Pointer,
+    now: Pointer,
+    n: int,
+    key: int,
+    first: int,
+) -> int:
+    """A fault that would stop the filter leaves no likelihood."""
+    chain, room, rows, filters, no_history, fatal = _unpacked(constants, work)
+    _restart(filters, theta)
+    _clear(pointer(chain.out), chain.out.size)
+    _clear(pointer(chain.shares), chain.shares.size)
+    _clear(pointer(room.by_edge), room.by_edge.size)
+    _clear(out, 1 + filters.theta.shape[1])
+    forward(chain, rows, filters, 0, len(rows.time), no_history, 0, 1)
+    out[0] = filters.log_likelihood[0]
+    for code in fatal:
+        if filters.losses[0, code, TOTAL]:
+            out[0] = -math.inf
+    if out[0] > -math.inf:
+        backward(chain, room, rows, filters.theta[0], offset(out, 1))
+    return 0
