@@ -321,6 +321,12 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     return choice
 
 
+def choose_likelihood(program: Program, name: str = "auto") -> Choice:
+    """A filter to run at given params. "auto" stands for one with a gradient, if there is any."""
+    found = _differentiable(program, name) or _named("filter", name, program, "--filter")
+    return Choice("filter", found, found, program, "")
+
+
 def _inside(method: Method, name: str, program: Program) -> Method | None:
     if "filter" not in method.options:
         return None

@@ -11,7 +11,7 @@ import numpy as np
 from driftline import requests
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.runner import Runner
-from driftline.commands.tables import announce, read_one
+from driftline.commands.tables import announce, read_one, suited
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
@@ -28,12 +28,12 @@ def param_function(
     model: CheckedModel, request: requests.Likelihood | requests.ToPymc, differentiable: bool
 ) -> ParamFunction:
     program = model.program_with(request.set)
-    # The filter is the one that mle would take. Only a sampler takes params that are whole numbers.
-    whole = registry.methods_for("fit")["mle"].obstacle(program)
-    choice = registry.choose("fit", "pmmh" if whole else "mle", program, request.filter)
-    assert choice.filter
     given = read_one(program, request.data, request.part(Reading))
-    runner = Runner.of(request, needs_seed=not (differentiable or choice.filter.deterministic))
+    program = suited(program, [given])
+    choice = registry.choose_likelihood(program, request.filter)
+    assert choice.filter
+    random = not (choice.filter.deterministic or choice.filter.has_gradient(program))
+    runner = Runner.of(request, needs_seed=random and not differentiable)
     announce(runner, model, program, given, given)
     check_support(program, given.series)
     function = ParamFunction(choice.job(given.series, runner.options))

@@ -122,11 +122,12 @@ def test_a_particle_filter_gives_a_seeded_estimate_and_no_gradient(model):
         model.to_pymc({"y": Y}, states=False, filter="bootstrap")
 
 
-def test_an_approximate_likelihood_says_so():
+@pytest.mark.parametrize(("asked", "taken"), [("ekf", "ekf"), ("auto", "laplace")])
+def test_an_approximate_likelihood_says_so(asked, taken):
     text = "param a ~ Normal(0, 1); state x; obs y\ninit { x ~ Normal(0, 1) }\n"
     text += "step { x' ~ Normal(a * sin(x), 1) }\nobserve { y ~ Normal(x, 1) }"
     with pytest.warns(driftline.DriftlineWarning) as caught:
-        driftline.parse(text).likelihood({"y": Y}, filter="ekf")
+        assert driftline.parse(text).likelihood({"y": Y}, filter=asked).filter == taken
     assert [warning.message.code for warning in caught] == ["approximate-likelihood"]
 
 

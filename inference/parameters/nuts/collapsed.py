@@ -70,9 +70,8 @@ def _for_numba(op: LogLikelihood, **_: Any) -> tuple[Any, None]:
 
 def params_model(function: ParamFunction) -> Any:
     program, nothing = function.job.program, Block((), {}, {})
-    priors = replace(
-        program, states=(), outputs=(), observations=(), init=nothing, step=nothing, observe=nothing
-    )
+    priors = replace(program, states=(), outputs=(), observations=(), inputs=(), if_fully_read=None)
+    priors = replace(priors, init=nothing, step=nothing, observe=nothing)
     names = ModelNames(priors)
     model = fitting.to_pymc(priors, function.job.series)
     with model:
