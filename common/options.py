@@ -333,6 +333,16 @@ class Tuning(Rows):
         "Draws of the free params in each chain.", "whole", default=None, rule=whole(10, 10**7)
     )
     chains: int | None = option("Independent chains.", "whole", default=None, rule=whole(1, 1024))
+    guess: Settings | None = option(
+        "For mle: start a search here. Repeatable; NAME may be an element, as phi[0].",
+        "named arrays",
+        "NAME=VALUE",
+        default=None,
+        rule=a_dict('guess={"level_sd": 40}'),
+    )
+    starts: int | None = option(
+        "For mle: the number of searches.", "whole", default=None, rule=whole(1, 10_000)
+    )
     order: int | None = option(
         "For wide-sense: the order of its polynomials.", "whole", default=None, rule=whole(1, 100)
     )

@@ -127,7 +127,8 @@ class Prior:
         # The likelihood also repeats along an angle whose prior lies on the whole line.
         declared = np.repeat([param.period for param in program.free_params], sizes)
         self.likelihood_periods = np.where(self.bounded, self.periods, declared)
-        inverse = concat([chart.inverse for chart in self._charts])
+        self._turning = {d.label for d, turn in zip(self._draws, turns, strict=True) if turn}
+        inverse = self._inverse = concat([chart.inverse for chart in self._charts])
         sampled = resolve([inverse, *self._valid], samples)
         self._sampled = [sampled[node] for node in (inverse, *self._valid)]
         values = {d.value: c.value for d, c in zip(self._draws, self._charts, strict=True)}
@@ -185,14 +186,57 @@ class Prior:
         return decay
 
     def _at(self, z: Floats) -> tuple[Floats, dict[str, Floats]]:
+        density, *values = self._evaluated(self._charted, z)
+        return np.where(density < np.inf, density, -np.inf), self._named(values)
+
+    def values(self, z: Floats) -> dict[str, Floats]:
+        """The params alone. Far enough out, they are exactly their bounds."""
+        return self._named(self._evaluated(self._charted[1:], z))
+
+    def _named(self, values: list[Floats]) -> dict[str, Floats]:
+        return dict(zip((draw.value.attr.name for draw in self._draws), values, strict=True))
+
+    def coordinates(self, values: Mapping[str, Floats], count: int) -> Floats:
+        """The inverse of `values`, for continuous params."""
+        given = {draw.value: values[draw.label] for draw in self._draws}
+        return np.array(evaluate_batch([self._inverse], {**self._known, **given}, count)[0])
+
+    def goes_round(self, name: str) -> bool:
+        return name in self._turning
+
+    @functools.cached_property
+    def edges(self) -> tuple[Floats, list[str]]:
+        """As rows, the directions in which an element goes to an end of its range; and labels."""
+        unit, start, ways, labels = np.eye(self.dimension), 0, [], []
+        for param, chart in zip(self._program.free_params, self._charts, strict=True):
+            own = unit[start : start + chart.coordinates.size]
+            if chart.coordinates.shape != param.shape:  # the last share falls as all others rise
+                rows = own.reshape(-1, param.shape[-1] - 1, self.dimension)
+                ways += list(np.hstack([-rows, rows.sum(axis=1)[:, None]]).reshape(param.size, -1))
+                labels += param.labels
+            elif self.bounded[start] and not self.periods[start]:
+                ways += [*-own, *own]
+                labels += 2 * param.labels
+            start += len(own)
+        return np.array(ways).reshape(-1, self.dimension), labels
+
+    @functools.cached_property
+    def logs(self) -> NDArray[np.bool_]:
+        """Which coordinates are logs of a param that has one bound, as scales are."""
+        values = self.values(np.array([[0.0], [50.0], [51.0]]) * self.bounded)
+        rises = [
+            (np.abs(v[2] - v[0]) > 2 * np.abs(v[1] - v[0])).ravel()[: chart.coordinates.size]
+            for v, chart in zip(values.values(), self._charts, strict=True)
+        ]
+        return np.concatenate(rises) & self.bounded & (self.periods == 0)
+
+    def _evaluated(self, nodes: list[Node], z: Floats) -> list[Floats]:
         given, start = dict(self._known), 0
         for chart in self._charts:
             node = chart.coordinates
             given[node] = z[:, start : start + node.size].reshape(len(z), *node.shape)
             start += node.size
-        density, *values = evaluate_batch(self._charted, given, len(z))
-        names = [draw.value.attr.name for draw in self._draws]
-        return np.where(density < np.inf, density, -np.inf), dict(zip(names, values, strict=True))
+        return evaluate_batch(nodes, given, len(z))
 
     def with_derived(self, values: Mapping[str, Floats], count: int) -> dict[str, Floats]:
         """The free params, followed by the derived ones."""

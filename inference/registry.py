@@ -223,9 +223,9 @@ METHODS = (
     Method(
         "mle",
         ("fit",),
-        Lazy("driftline.inference.parameters.mle:fit"),
+        Lazy("driftline.inference.parameters.mle.fitting:fit"),
         _whole_param,
-        options=("filter",),
+        options=("filter", "guess", "starts", "self_check"),
         faithful=False,
         flat_priors=True,
         flat_starts=True,

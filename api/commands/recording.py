@@ -49,7 +49,7 @@ Fields = dict[str, Any]  # of a record
 _AS_RUN = (
     *("method", "details", "draws", "paths", "predicted", "sample_stats", "row_ess"),
     *("log_likelihood", "log_likelihood_se", "log_evidence", "log_evidence_se"),
-    "row_log_likelihood",
+    *("row_log_likelihood", "aic", "covariance"),
 )
 
 

@@ -129,6 +129,7 @@ class Estimate(Result):
     def _likelihoods(self) -> dict[str, str]:
         found = (
             ("log-likelihood", self.log_likelihood, self.log_likelihood_se),
+            ("AIC", self.aic, None),
             ("log-evidence", self.log_evidence, self.log_evidence_se),
         )
         return {name: text.with_error(x, error) for name, x, error in found if x is not None}

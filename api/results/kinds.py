@@ -64,10 +64,12 @@ class EstimateRecord(Record):
     method: str
     log_likelihood: float | None = None
     log_likelihood_se: float | None = None
+    aic: float | None = None
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     states: Summaries = field(default_factory=dict)
     parameters: Summaries = field(default_factory=dict)
+    covariance: dict[str, dict[str, float]] = field(default_factory=dict)
     learnt: Summaries = field(default_factory=dict)
     truth: Summaries = field(default_factory=dict)
     row_log_likelihood: np.ndarray | None = None

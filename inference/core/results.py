@@ -57,7 +57,8 @@ class Run:
     `learnt` holds the params that were integrated out analytically, and so have no draws, as known
     at each row. `predicted` holds posterior predictive draws of the obs, shaped like `paths`.
     `best_path` is the one most probable path, as (row, *shape), and `estimates` are the params at
-    the likelihood's maximum. `details` are plain values that say how the method set itself up.
+    the likelihood's maximum, with their `covariance` by the labels of two elements. `details` are
+    plain values that say how the method set itself up.
     Whoever runs the job adds the `diagnoses` of the draws, and the `seconds` apart from compiling.
     """
 
@@ -65,6 +66,7 @@ class Run:
     states: dict[str, Summary] = field(default_factory=dict)
     log_likelihood: float | None = None
     log_likelihood_se: float | None = None
+    aic: float | None = None
     log_evidence: float | None = None
     log_evidence_se: float | None = None
     row_log_likelihood: Floats | None = None
@@ -75,6 +77,7 @@ class Run:
     predicted: dict[str, Floats] = field(default_factory=dict)
     best_path: dict[str, Floats] = field(default_factory=dict)
     estimates: dict[str, PointEstimate] = field(default_factory=dict)
+    covariance: dict[str, dict[str, float]] = field(default_factory=dict)
     sample_stats: dict[str, NDArray[Any]] = field(default_factory=dict)
     concerns: list[Concern] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)

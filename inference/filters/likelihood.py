@@ -34,6 +34,7 @@ class FilterLikelihood(SequentialLikelihood):
     twist_concerns: tuple[Concern, ...] = ()
     cluster: Workers | None = None
     journal: Journal | None = None
+    approximate: bool = False
 
     @property
     def engine(self) -> Engine:
@@ -60,28 +61,11 @@ class FilterLikelihood(SequentialLikelihood):
             self.journal.enrol(bank)
         return FilterBatch(self, bank)
 
-
-Gradient = Callable[[Floats], tuple[Floats, Floats]]
-
-
-@dataclass(frozen=True, kw_only=True)
-class GradientLikelihood(FilterLikelihood):
-    """A filter with no Monte Carlo error, and its `adjoint`, as a `DifferentiableLikelihood`."""
-
-    adjoint: Gradient
-    approximate: bool = False
-    kernel: GradientKernel | None = None
+    # The rest is as in `DifferentiableLikelihood`, for a filter that is exact.
 
     @property
     def reported(self) -> Sequence[Variable]:
         return self.plain.reported
-
-    def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
-        if inside.all():
-            return self.adjoint(theta)
-        values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
-        values[inside], slopes[inside] = self.adjoint(theta[inside])
-        return values, slopes
 
     def smooth(self, theta: Floats) -> Floats:
         if isinstance(self.plain, ExactEngine):
@@ -92,6 +76,24 @@ class GradientLikelihood(FilterLikelihood):
 
     def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         return self.plain.draw_paths(theta, random_keys(rng, len(theta)), 1), np.zeros(len(theta))
+
+
+Gradient = Callable[[Floats], tuple[Floats, Floats]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientLikelihood(FilterLikelihood):
+    """A filter with no Monte Carlo error, and its `adjoint`, as a `DifferentiableLikelihood`."""
+
+    adjoint: Gradient
+    kernel: GradientKernel | None = None
+
+    def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
+        if inside.all():
+            return self.adjoint(theta)
+        values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
+        values[inside], slopes[inside] = self.adjoint(theta[inside])
+        return values, slopes
 
 
 class FilterBatch:

@@ -6,7 +6,8 @@ from scipy import optimize
 from statsmodels.datasets import nile
 
 from driftline.common.errors import ModelError
-from driftline.inference.parameters import mle
+from driftline.inference.parameters.mle import fitting, noisy
+from driftline.inference.parameters.mle.surface import Surface
 from driftline.inference.parameters.starts import find_candidates
 
 from support import mites
@@ -75,21 +76,25 @@ def test_units_do_not_matter(unit):
 
 def test_a_variance_at_the_edge_has_no_error_and_a_warning():
     found = run("fit", LEVEL, np.tile([1.0, -1.0], 20), "mle")
-    assert found.estimates["q"].estimate < 1e-6 and np.isnan(found.estimates["q"].se)
+    assert found.estimates["q"].estimate == 0 and np.isnan(found.estimates["q"].se)
     assert found.estimates["r"].se == pytest.approx(40 / 39 * np.sqrt(2 / 39), rel=0.01)
     (vague,) = (concern for concern in found.concerns if concern.code == "no-clear-peak")
-    assert "no clear peak in q" in vague.message.replace("'", "")
+    assert "edge" in vague.message and "q = 0" in vague.message and not vague.serious
+    assert found.details["on_edge"] == ["q"] and not found.details["not_identified"]
+    assert found.estimates["step_sd"].estimate == 0 and np.isnan(found.estimates["step_sd"].se)
 
 
 def maximised(likelihood):
     posterior = posterior_of(likelihood)
-    ranked, spread = candidates = find_candidates(posterior)
     if likelihood.exact:
-        return mle.result_of(mle.maximise_exact(posterior, candidates), 1)
-    maximum = mle.maximise_noisy(
+        return fitting.maximise(Surface(posterior))[0]
+    ranked, spread = find_candidates(posterior)
+    maximum = noisy.maximise(
         lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[:128], spread
     )
-    return mle.result_of(maximum, 32)
+    found = fitting.result_of(posterior, maximum.peak, replicates=32)
+    found.concerns += maximum.concerns
+    return found
 
 
 @pytest.mark.parametrize(("sd", "tolerance"), [(0, 1e-6), (0.3, 0.05)])
@@ -102,7 +107,7 @@ def test_a_likelihood_that_is_not_a_filter(sd, tolerance):
 @pytest.mark.parametrize(
     ("likelihood", "code"),
     [
-        (Written(lambda a: bell(abs(a))), "several-peaks"),
+        (Written(lambda a: bell(abs(a)) + a / 10), "several-peaks"),
         (Written(np.zeros_like), "no-clear-peak"),
         (Written(lambda a: a), "search-unfinished"),
         (Written(lambda a: 50 * a, 0.3), "search-unfinished"),

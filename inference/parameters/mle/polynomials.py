@@ -1,8 +1,4 @@
-"""Climb a log-likelihood by Newton steps on polynomials that are fitted to batches of its values.
-
-One routine serves an exact likelihood, from points very close together, and a noisy one, from many
-points about a standard error apart.
-"""
+"""Climb a noisy log-likelihood by Newton steps on polynomials fitted to batches of its values."""
 
 from __future__ import annotations
 
@@ -19,7 +15,6 @@ LogLikelihood = Callable[[Floats], Floats]
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.01, 0.7  # of the points, in the frame's units
 LEAST_CURVATURE = 1 / 16  # so that a frame grows at most fourfold in a round
 NOISY_REACH = 2.0  # standard errors; a noisy step cannot be checked by a line search
-_LENGTHS = np.concatenate([[0.0], 2.0 ** np.arange(-20, 8)])
 
 
 class NewtonState(NamedTuple):
@@ -32,7 +27,6 @@ class NewtonState(NamedTuple):
     z: Floats
     frame: Floats
     curvatures: Floats
-    log_likelihood: float = -np.inf
     decrement: float = np.inf
     error: float = 0.0
 
@@ -49,15 +43,14 @@ def climb(
     widest: Floats,
     rng: np.random.Generator,
     rounds: int,
-    noisy_points: int = 0,
-    variance: float = 0.0,
+    points: int,
+    variance: float,
 ) -> NewtonState:
-    """`widest` bounds the frame in each coordinate. With no `noisy_points` the values are exact;
-    otherwise they have about this `variance`."""
+    """`widest` bounds the frame in each coordinate. The values have about this `variance`."""
     radius = float(np.clip(0.8 * variance**0.25, SMALLEST_RADIUS, LARGEST_RADIUS))
     for _ in range(rounds):
         frame = _next_frame(state, widest)
-        fit = _fit(likelihood, state.z, frame, radius, noisy_points, rng)
+        fit = _fit(likelihood, state.z, frame, radius, points, rng)
         if fit is None:
             state = state._replace(
                 frame=frame / 4, curvatures=np.ones(len(frame)), decrement=np.inf
@@ -66,18 +59,12 @@ def climb(
         curvatures, axes = np.linalg.eigh(fit.curvature)
         frame, slope = axes.T @ frame, fit.slope @ axes
         step = slope / np.maximum(np.abs(curvatures), LEAST_CURVATURE)
-        decrement, log_likelihood = float(np.sqrt(slope @ step)), state.log_likelihood
-        if noisy_points:
-            z = state.z + step @ frame / max(1.0, float(np.linalg.norm(step)) / NOISY_REACH)
-        else:
-            trials = state.z + _LENGTHS[:, None] * (step @ frame)
-            heights = likelihood(trials)
-            z, log_likelihood = trials[heights.argmax()], float(heights.max())
-        stalled = not noisy_points and log_likelihood - state.log_likelihood < 1e-9
-        resolved = 0.01 + 3 * fit.error * np.sqrt(len(z)) if noisy_points else 0.0
-        state = NewtonState(z, frame, curvatures, log_likelihood, decrement, fit.error)
+        decrement = float(np.sqrt(slope @ step))
+        z = state.z + step @ frame / max(1.0, float(np.linalg.norm(step)) / NOISY_REACH)
+        resolved = 0.01 + 3 * fit.error * np.sqrt(len(z))
+        state = NewtonState(z, frame, curvatures, decrement, fit.error)
         stretch = np.linalg.svd(np.linalg.solve(frame.T, _next_frame(state, widest).T))[1]
-        if np.abs(np.log(stretch)).max() < 0.4 and (stalled or decrement < resolved):
+        if np.abs(np.log(stretch)).max() < 0.4 and decrement < resolved:
             break
     return state
 
@@ -116,4 +103,4 @@ def _fit(
     error = float(np.sqrt(variance.max())) / radius
     if not np.isfinite([*slope, *half.ravel(), error]).all():
         return None
-    return _Fit(slope[:d] / radius, -(half + half.T) / radius**2, error if points else 0.0)
+    return _Fit(slope[:d] / radius, -(half + half.T) / radius**2, error)

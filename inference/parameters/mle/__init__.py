@@ -1,0 +1,1 @@
+"""Maximum likelihood. Priors give only the support and the starting points."""

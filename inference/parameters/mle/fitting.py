@@ -1,0 +1,165 @@
+"""The steps of `fit --method mle`: search, standard errors, states and warnings."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
+from driftline.compiler.columns import by_name
+from driftline.compiler.kernels.prior import prior_gradient_obstacle
+from driftline.compiler.priors import prior_of
+from driftline.compiler.structure.angles import element_periods
+from driftline.inference.core.job import Job, Services
+from driftline.inference.core.likelihood import DifferentiableLikelihood
+from driftline.inference.core.results import Run, Summary
+from driftline.inference.core.snapshots import Saver, restoring
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.parameters.mle import searches
+from driftline.inference.parameters.mle.climbing import Peak
+from driftline.inference.parameters.mle.correction import correction_concerns, find_correction
+from driftline.inference.parameters.mle.errors import SHARE, error_concerns, find_errors
+from driftline.inference.parameters.mle.guesses import Guess, read_guess
+from driftline.inference.parameters.mle.states import states_at
+from driftline.inference.parameters.mle.surface import ExactSurface, Surface
+from driftline.inference.parameters.posterior import Posterior
+
+REPLICATES = 32  # particle filters at the estimate, for the log-likelihood's standard error
+NOISY_SHARE = 0.05  # of a variance, that the noise in a fitted curvature can lend a level step
+LARGEST_RESOLVED = 1e12  # past this log-likelihood, rounding hides a step that matters
+
+_UNFINISHED = Concern(
+    "search-unfinished",
+    "The search had not come to rest, so these values may not be the maximum.",
+    "Start nearer to it with --guess, or use --method smc.",
+    serious=True,
+)
+
+
+def fit(job: Job, services: Services) -> Run:
+    assert job.filter
+    program, guess = job.program, read_guess(job.program, job.options.guess)
+    began, rng = time.perf_counter(), np.random.default_rng(job.options.seed)
+    likelihood: DifferentiableLikelihood | FilterLikelihood
+    if job.filter.has_gradient(program) and not prior_gradient_obstacle(program, with_prior=False):
+        likelihood = differentiable = job.differentiable_likelihood()
+        posterior = Posterior(program, prior_of(program), likelihood, rng)
+        surface: Surface = ExactSurface(posterior, differentiable)
+    else:
+        if job.filter.has_gradient(program):
+            likelihood = job.differentiable_likelihood()
+        elif (engine := job.inner_engine()).exact:
+            likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
+        else:
+            return _fit_noisy(job, services, guess)
+        surface = Surface(Posterior(program, prior_of(program), likelihood, rng))
+    compiling = time.perf_counter() - began
+    run, peak = maximise(surface, guess, job.options.starts, *_resumed(job, services.saver))
+    run.compile_seconds = compiling
+    periods = element_periods(program, likelihood.reported)
+    if len(periods):
+        table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
+        parts = by_name(likelihood.reported, np.moveaxis(table, 2, 0))
+        run.states = {name: Summary(*part) for name, part in parts.items()}
+    if likelihood.approximate and job.options.self_check:
+        found = find_correction(surface, likelihood, peak, job.options.seed)
+        run.details["correction"] = found._asdict()
+        run.concerns += correction_concerns(found)
+    return run
+
+
+def maximise(
+    surface: Surface,
+    guess: Guess | None = None,
+    count: int | None = None,
+    done: Sequence[Peak] = (),
+    keep: searches.Keep | None = None,
+) -> tuple[Run, Peak]:
+    """All but the states, for a likelihood with no Monte Carlo error. See `find_peaks`."""
+    peaks = searches.find_peaks(surface, guess, count, done, keep)
+    best = searches.highest(surface, peaks, first_wins=bool(guess))
+    run = result_of(surface.posterior, best, peaks)
+    run.concerns += searches.peak_concerns(peaks, best)
+    run.details["gradient"] = "exact" if isinstance(surface, ExactSurface) else "differences"
+    if searches.mirror_images(surface, peaks, best):
+        run.notices.append(
+            "other values fit exactly as well, as when labels swap or signs flip; details.starts "
+            "lists them, and --guess chooses among them"
+        )
+    return run, best
+
+
+def _resumed(job: Job, saver: Saver | None) -> tuple[list[Peak], searches.Keep | None]:
+    """The searches that a checkpoint holds, and how to add to them."""
+    if saver is None:
+        return [], None
+    with restoring():
+        saved = (saver.latest or {}).get("peaks", [])
+        done = [Peak(**peak)._replace(edges=tuple(peak["edges"])) for peak in saved]
+
+    def keep(peaks: list[Peak]) -> None:
+        saver.offer(job.series, len(job.series), lambda: {"peaks": [p._asdict() for p in peaks]})
+
+    return done, keep
+
+
+def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
+    from driftline.inference.parameters.mle import noisy
+    from driftline.inference.parameters.tuning import Tuner, fit_with
+
+    def solve(tuner: Tuner) -> Run:
+        posterior, peak, error, concerns = noisy.search(tuner, guess)
+        run = result_of(posterior, peak, replicates=max(job.options.replicates or REPLICATES, 2))
+        run.concerns += concerns
+        run.details["monte_carlo_error_in_se"] = round(error, 3)
+        if job.options.starts:
+            run.notices.append("--starts has no effect with a particle filter inside")
+        try:
+            run.states = noisy.states_at(posterior, tuner.likelihood, peak)
+        except InferenceError as failure:
+            run.notices.append(f"the states could not be smoothed: {failure.message}")
+        return run
+
+    return fit_with(solve, job, services)
+
+
+def result_of(
+    posterior: Posterior, peak: Peak, ended: Sequence[Peak] = (), replicates: int = 1
+) -> Run:
+    """The estimates with their errors, and the log-likelihood from fresh replicates."""
+    program, prior, likelihood = posterior.program, posterior.prior, posterior.likelihood
+    batch = posterior.populate(np.tile(peak.z, (replicates, 1))).batch
+    if batch.log_likelihood.max() == -np.inf:
+        raise batch.failure()
+    height = float(log_mean_exp(batch.log_likelihood))
+    errors = find_errors(posterior, peak, SHARE if likelihood.exact else NOISY_SHARE)
+    unfinished = not peak.at_rest or height > LARGEST_RESOLVED
+    ended = ended or [peak._replace(log_likelihood=height)]
+    ends = prior.values(np.array([search.z for search in ended]))
+    details = {
+        "not_identified": [label for group in errors.inseparable for label in group],
+        "on_edge": list(errors.on_edge),
+        "starts": [
+            {
+                "log_likelihood": search.log_likelihood,
+                "converged": bool(search.at_rest),
+                "parameters": {name: values[k].tolist() for name, values in ends.items()},
+            }
+            for k, search in enumerate(ended)
+        ],
+    }
+    counted = prior.dimension + sum(draw.value.size for draw in program.flat_starts)
+    return Run(
+        "mle",
+        estimates=errors.estimates,
+        covariance=errors.covariance,
+        log_likelihood=height,
+        log_likelihood_se=None if likelihood.exact else jackknife_error(batch.log_likelihood),
+        aic=2 * counted - 2 * height,
+        concerns=[*batch.concerns(), *[_UNFINISHED] * unfinished, *error_concerns(errors)],
+        details=likelihood.details | details,
+    )
