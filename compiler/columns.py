@@ -19,7 +19,7 @@ def split_columns(owners: Sequence[Shaped], table: NDArray[Any]) -> dict[Shaped,
     parts, start = {}, 0
     for owner in owners:
         parts[owner] = table[..., start : start + owner.size].reshape(
-            *table.shape[:-1], *owner.shape
+            (*table.shape[:-1], *owner.shape)
         )
         start += owner.size
     return parts
