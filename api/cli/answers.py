@@ -31,7 +31,7 @@ _TABLES = ("data", "like", "future", "truth")
 def ask(
     question: Callable[..., Answer],
     model: str,
-    set: Mapping[str, Any],
+    set: Mapping[str, Any] | None,
     outputs: Sequence[str],
     **keywords: Any,
 ) -> Answer:

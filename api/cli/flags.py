@@ -44,8 +44,9 @@ def named_values(
 
 def _settings(
     context: click.Context, flag: click.Parameter, given: tuple[str, ...]
-) -> dict[str, Any]:
-    return {name: _numbers(name, text) for name, text in named_values(context, flag, given).items()}
+) -> dict[str, Any] | None:
+    texts = named_values(context, flag, given)
+    return {name: _numbers(name, text) for name, text in texts.items()} or None
 
 
 def _numbers(name: str, text: str) -> Any:

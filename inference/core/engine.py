@@ -122,8 +122,13 @@ class Engine(ABC):
         return InferenceError(f"at {place}, {fault.problem}", fault.span, fault.hint)
 
     def summaries(self, table: Floats) -> dict[str, Summary]:
-        parts = by_name(self.reported, np.moveaxis(table, 2, 0))
-        return {name: Summary(*part) for name, part in parts.items()}
+        return summaries_of(self.reported, table)
+
+
+def summaries_of(reported: Sequence[Variable], table: Floats) -> dict[str, Summary]:
+    """From a table as (row, element, field of `Summary`)."""
+    parts = by_name(reported, np.moveaxis(table, 2, 0))
+    return {name: Summary(*part) for name, part in parts.items()}
 
 
 class ExactEngine(Engine):

@@ -13,9 +13,9 @@ from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program, Variable
 from driftline.inference.core import circles
-from driftline.inference.core.engine import Engine, ExactEngine, random_keys
+from driftline.inference.core.engine import Engine, ExactEngine, random_keys, summaries_of
 from driftline.inference.core.memory import FEWEST_TO_SMOOTH
-from driftline.inference.core.results import QUANTILES, Run, Summary
+from driftline.inference.core.results import QUANTILES, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.choice import SMOOTHING, choose_filter
@@ -168,10 +168,14 @@ def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:
 
 def store_paths(run: Run, reported: Sequence[Variable], periods: Floats, paths: Floats) -> None:
     """Store paths given as (chain, draw, row, element), and summarise them."""
-    pooled = np.moveaxis(paths.reshape(math.prod(paths.shape[:2]), *paths.shape[2:]), 0, -1).copy()
-    fields = np.moveaxis(circles.summarised(_summarise, pooled, periods), 2, 0)
-    run.states = {name: Summary(*part) for name, part in by_name(reported, fields).items()}
+    run.states = summaries_of(reported, summary_table(paths, periods))
     run.paths |= by_name(reported, paths)
+
+
+def summary_table(paths: Floats, periods: Floats) -> Floats:
+    """As (row, element, field of `Summary`), from paths as (chain, draw, row, element)."""
+    pooled = np.moveaxis(paths.reshape(math.prod(paths.shape[:2]), *paths.shape[2:]), 0, -1).copy()
+    return circles.summarised(_summarise, pooled, periods)
 
 
 def _summarise(pooled: Floats) -> Floats:

@@ -16,6 +16,7 @@ from driftline.commands.checkpoints.checkpoint import Checkpoint
 from driftline.commands.checkpoints.file import read_checkpoint
 from driftline.inference.core import snapshots as saver
 from driftline.inference.core.engine import Bank
+from driftline.inference.filters.likelihood import GradientLikelihood
 
 from support.scaling import COMMAND, NILE, SDS, SET, flows, head, nile, numbers, rivers, write_csv
 
@@ -62,7 +63,14 @@ class Fuse:
                 signal.raise_signal(signal.SIGINT)
             advance(bank, end, *rest)
 
+        def counted_gradient(*arguments, gradient=GradientLikelihood.gradient):
+            self.calls += 1
+            if self.calls == self.blows_at:
+                signal.raise_signal(signal.SIGINT)
+            return gradient(*arguments)
+
         monkeypatch.setattr(Bank, "advance", counted)
+        monkeypatch.setattr(GradientLikelihood, "gradient", counted_gradient)
         monkeypatch.setattr(saver, "SECONDS_BETWEEN_SNAPSHOTS", 0)
         monkeypatch.setattr(saver, "SHARE_OF_TIME", np.inf)
 
@@ -74,7 +82,7 @@ class Fuse:
         ("fit", {"method": "smc", "draws": 30}),
         ("fit", {"draws": 20, "chains": 2, "filter": "bootstrap"}),
         ("fit", {"method": "pmmh", "draws": 20}),
-        ("fit", {"method": "mle"}),
+        ("fit", {"method": "mle", "starts": 20}),
         pytest.param("fit", {"method": "mle", "filter": "smc"}, marks=pytest.mark.study),
     ],
 )

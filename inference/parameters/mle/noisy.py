@@ -15,7 +15,6 @@ from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.results import QUANTILES, Summary
 from driftline.inference.core.series import Floats
-from driftline.inference.diagnostics.convergence import summarise
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.adaptation import PROBES
 from driftline.inference.parameters.mle.climbing import Peak
@@ -26,6 +25,7 @@ from driftline.inference.parameters.mle.states import widened
 from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.starts import find_candidates
 from driftline.inference.parameters.tuning import Tuner
+from driftline.inference.states.smoothing import summary_table
 
 SWARM, SWARM_PARTICLES = 256, 64  # resampling the members makes up for their small filters
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
@@ -95,7 +95,7 @@ def states_at(posterior: Posterior, likelihood: FilterLikelihood, peak: Peak) ->
     around = around[posterior.log_likelihood(around) > -np.inf]
     theta = posterior.at(np.vstack([np.tile(peak.z, (PATHS, 1)), around]))[1]
     paths = engine.draw_paths(theta, random_keys(rng, len(theta)), 2 * likelihood.particles)
-    table = np.stack(summarise(paths[None, :PATHS], engine.periods), axis=-1)
+    table = summary_table(paths[None, :PATHS], engine.periods)
     squares = circles.wrapped(paths[PATHS:] - table[..., 0], engine.periods) ** 2
     added = np.maximum(squares.sum(axis=0) / max(len(around), 1) - table[..., 1] ** 2, 0.0)
     is_whole = (paths % 1 == 0).all(axis=(0, 1))

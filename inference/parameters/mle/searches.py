@@ -183,7 +183,7 @@ def highest(surface: Surface, peaks: Sequence[Peak], first_wins: bool = False) -
     tied = [peak for peak in others if peak.log_likelihood >= top - SAME_HEIGHT]
     tied = [peak for peak in tied if peak.at_rest] or tied
     chosen = tied[0]
-    if len({id(peak) for peak in tied}) > 1 and not (first_wins and chosen is peaks[0]):
+    if len({peak.z.tobytes() for peak in tied}) > 1 and not (first_wins and chosen is peaks[0]):
         chosen = tied[surface.prior.at(np.array([peak.z for peak in tied]))[0].argmax()]
     if len(chosen.axes) or len(chosen.level) or chosen.edges:
         return chosen

@@ -27,6 +27,7 @@ class Surface:
 
     def __init__(self, posterior: Posterior) -> None:
         self.posterior, self.prior = posterior, posterior.prior
+        self._spare = np.random.default_rng(0)  # so that the starts owe nothing to the searches
         self.widest = np.where(self.prior.bounded | (self.prior.likelihood_periods > 0), 1, np.inf)
 
     def at(self, z: Floats) -> tuple[Floats, Flags]:
@@ -34,7 +35,7 @@ class Surface:
         return self.posterior.at(z)[1:]
 
     def heights(self, z: Floats) -> Floats:
-        found = self.posterior.likelihood.evaluate(*self.at(z), self.posterior.rng).log_likelihood
+        found = self.posterior.likelihood.evaluate(*self.at(z), self._spare).log_likelihood
         return np.where(found < np.inf, found, -np.inf)
 
     def slopes(self, z: Floats, scales: Floats) -> tuple[Floats, Floats]:
