@@ -12,6 +12,7 @@ from typing import Any
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent
 MODELS, EXAMPLES = HERE / "models", ROOT / "examples"
+SHARED_DATA = ROOT.parent / "shared" / "data"  # real data sets, kept beside the checkout
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 JAX_SETTINGS = {
     "JAX_ENABLE_X64": "1",

@@ -40,7 +40,7 @@ def run(job: Job, services: Services = ALONE) -> Run:
         answer = solve(job, services)
     except DriftlineError as error:
         raise error.with_hint(choice.advised(error.hint)) from None
-    if job.fallback and answer.method == job.fallback.method.name:
+    if job.fallback and (answer.method, answer.details.get("filter")) == _names(job.fallback):
         job = job.fallback
         choice = choice._replace(method=job.method, filter=job.filter)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
@@ -73,12 +73,14 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         answer = job.method.solve(job, services)
     except Unsuited as reason:
         assert job.fallback
+        method, inside = _names(job.fallback)
+        other = f"filter {inside}" if method == job.method.name else f"method {method}"
         job = job.fallback
         require_room(job)
         if saver and saver.latest and "journal" not in saver.latest:
             saver.latest = None
         answer = job.method.solve(job, services)
-        answer.notices.insert(0, f"method {job.method.name} instead: {reason}")
+        answer.notices.insert(0, f"{other} instead: {reason}")
         answer.details["reason"] = str(reason)
     if job.filter:
         answer.details["filter"] = job.filter.name
@@ -92,6 +94,10 @@ def solve(job: Job, services: Services = ALONE) -> Run:
     if saver and fitting:
         saver.offer(series, len(series), lambda: {"run": run_snapshot(answer)}, last=True)
     return answer
+
+
+def _names(job: Job) -> tuple[str, str | None]:
+    return job.method.name, job.filter.name if job.filter else None
 
 
 def _undefined_outputs(answer: Run, job: Job) -> list[Concern]:

@@ -226,6 +226,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.mle.fitting:fit"),
         _whole_param,
         options=("filter", "guess", "starts", "self_check"),
+        likes_gradient=True,
         faithful=False,
         flat_priors=True,
         flat_starts=True,
@@ -315,6 +316,9 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     if name == "auto" and method.needs_gradient:
         with suppress(DriftlineError):
             choice = choice._replace(fallback=choose(task, "smc", program, inner))
+    usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
+    if usual and usual is not choice.filter:
+        choice = choice._replace(fallback=choice._replace(filter=usual))
     if method.engine and (promoted := method.promoted(task, program)).flat_priors:
         inner = "auto" if name == "auto" else name
         choice = choice._replace(sampler=choose("fit", "auto", promoted, inner))
@@ -330,12 +334,22 @@ def choose_likelihood(program: Program, name: str = "auto") -> Choice:
 def _inside(method: Method, name: str, program: Program) -> Method | None:
     if "filter" not in method.options:
         return None
+    if method.likes_gradient and (found := _liked(program, name)):
+        return found
     if not method.needs_gradient:
         return _named("filter", name, program, "--filter")
     if found := _differentiable(program, name):
         return found
     named = _named("filter", name, program, "--filter")
     raise _no_gradient(method, named, program).with_hint("leave out --filter or --method")
+
+
+def _liked(program: Program, name: str) -> Method | None:
+    """As `_differentiable`, but `auto` keeps a filter that is exact even with no gradient."""
+    usual = automatic("filter", program)
+    if name == "auto" and usual and usual.deterministic and usual.faithful:
+        return None
+    return _differentiable(program, name)
 
 
 def _differentiable(program: Program, name: str = "auto") -> Method | None:
@@ -405,6 +419,8 @@ def _applies(method: Method, program: Program, inner: str = "auto") -> bool:
 def _has_filter(method: Method, program: Program, inner: str) -> bool:
     if method.needs_gradient:
         return _differentiable(program, inner) is not None
+    if method.likes_gradient and _differentiable(program, inner):
+        return True
     return "filter" not in method.options or automatic("filter", program) is not None
 
 

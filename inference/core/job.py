@@ -53,6 +53,7 @@ class Method:
         flat_priors: it takes `Flat()` and `HalfFlat()` priors, as it need not draw from them.
         flat_starts: it takes them in `init`, or leaves that to `find_obstacle` or to its filter.
         needs_gradient: the filter inside must be one that `has_gradient`.
+        likes_gradient: `auto` gives it such a filter if there is one, with the usual in reserve.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -76,6 +77,7 @@ class Method:
     flat_priors: bool = False
     flat_starts: bool = False
     needs_gradient: bool = False
+    likes_gradient: bool = False
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None

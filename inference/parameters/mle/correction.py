@@ -18,6 +18,7 @@ from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.surface import Surface
 
 PATHS = (32, 256, 2048)  # more, for as long as it is unclear whether the error matters
+FEWEST_EFFECTIVE = 8  # paths
 SHIFT_THAT_MATTERS = 0.5  # standard errors: a 95% interval then covers 92%
 GAP_THAT_MATTERS = 1.0  # in log-likelihood: what AIC charges for a param
 EVEN_WEIGHTS = 0.01  # a variance of the log weights that leaves no room for a shift
@@ -33,6 +34,10 @@ class Correction(NamedTuple):
     shift_se: float
     paths: int
     ess: float
+
+    @property
+    def is_reliable(self) -> bool:
+        return self.ess > FEWEST_EFFECTIVE
 
 
 def find_correction(
@@ -62,14 +67,14 @@ def find_correction(
             paths,
             float(paths * effective_share(logs)) if np.isfinite(gap) else 0.0,
         )
-        if found.ess > 5 and abs(found.shift_in_se - SHIFT_THAT_MATTERS) > 2 * found.shift_se:
+        if found.is_reliable and abs(found.shift_in_se - SHIFT_THAT_MATTERS) > 2 * found.shift_se:
             break
     return found
 
 
 def correction_concerns(found: Correction) -> list[Concern]:
     remedy = "For the model's own maximum, use --filter smc."
-    if not found.ess > 5:
+    if not found.is_reliable:
         message = (
             f"The approximation's error could not be measured: {found.paths:,} weighted paths "
             f"count as {found.ess:.1f}. The estimates may be biased."

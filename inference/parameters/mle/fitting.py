@@ -9,13 +9,13 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
-from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.prior import prior_gradient_obstacle
 from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
-from driftline.inference.core.job import Job, Services
+from driftline.inference.core.engine import summaries_of
+from driftline.inference.core.job import Job, Services, Unsuited
 from driftline.inference.core.likelihood import DifferentiableLikelihood
-from driftline.inference.core.results import Run, Summary
+from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import Saver, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.filters.likelihood import FilterLikelihood
@@ -41,35 +41,55 @@ _UNFINISHED = Concern(
 
 
 def fit(job: Job, services: Services) -> Run:
+    """Raises `Unsuited` if the job has a `fallback` to particles, and that would do better."""
     assert job.filter
     program, guess = job.program, read_guess(job.program, job.options.guess)
     began, rng = time.perf_counter(), np.random.default_rng(job.options.seed)
+    if job.fallback and job.options.particles:
+        raise Unsuited("--particles asks for a particle filter")
+    exact: DifferentiableLikelihood | None = None
     likelihood: DifferentiableLikelihood | FilterLikelihood
-    if job.filter.has_gradient(program) and not prior_gradient_obstacle(program, with_prior=False):
-        likelihood = differentiable = job.differentiable_likelihood()
-        posterior = Posterior(program, prior_of(program), likelihood, rng)
-        surface: Surface = ExactSurface(posterior, differentiable)
+    if job.filter.has_gradient(program):
+        likelihood = exact = job.differentiable_likelihood()
+    elif (engine := job.inner_engine()).exact:
+        likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
     else:
-        if job.filter.has_gradient(program):
-            likelihood = job.differentiable_likelihood()
-        elif (engine := job.inner_engine()).exact:
-            likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
-        else:
-            return _fit_noisy(job, services, guess)
-        surface = Surface(Posterior(program, prior_of(program), likelihood, rng))
+        return _fit_noisy(job, services, guess)
+    posterior = Posterior(program, prior_of(program), likelihood, rng)
+    if exact and not prior_gradient_obstacle(program, with_prior=False):
+        surface: Surface = ExactSurface(posterior, exact)
+    else:
+        surface = Surface(posterior)
+    surface.slopes(np.zeros((1, posterior.prior.dimension)), np.ones(posterior.prior.dimension))
     compiling = time.perf_counter() - began
-    run, peak = maximise(surface, guess, job.options.starts, *_resumed(job, services.saver))
+    try:
+        run, peak = maximise(surface, guess, job.options.starts, *_resumed(job, services.saver))
+    except InferenceError as failure:
+        if job.fallback:
+            raise Unsuited(failure.message) from None
+        raise
     run.compile_seconds = compiling
-    periods = element_periods(program, likelihood.reported)
-    if len(periods):
+    if exact and exact.approximate:
+        _check_approximation(job, surface, exact, peak, run)
+    if len(periods := element_periods(program, likelihood.reported)):
         table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
-        parts = by_name(likelihood.reported, np.moveaxis(table, 2, 0))
-        run.states = {name: Summary(*part) for name, part in parts.items()}
-    if likelihood.approximate and job.options.self_check:
-        found = find_correction(surface, likelihood, peak, job.options.seed)
-        run.details["correction"] = found._asdict()
-        run.concerns += correction_concerns(found)
+        run.states = summaries_of(likelihood.reported, table)
     return run
+
+
+def _check_approximation(
+    job: Job, surface: Surface, likelihood: DifferentiableLikelihood, peak: Peak, run: Run
+) -> None:
+    failures, measured = [] if peak.at_rest else [_UNFINISHED], []
+    if job.options.self_check:
+        rng = np.random.default_rng([job.options.seed, 1])
+        doubts = likelihood.doubts(surface.at(peak.z[None])[0], rng)
+        found = find_correction(surface, likelihood, peak, job.options.seed)
+        run.details["correction"], measured = found._asdict(), correction_concerns(found)
+        failures += doubts + ([] if found.is_reliable else measured)
+        run.concerns += doubts + measured
+    if failures and job.fallback:
+        raise Unsuited(f"with {job.filter and job.filter.name}: {failures[0].message}")
 
 
 def maximise(

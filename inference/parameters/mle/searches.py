@@ -66,7 +66,7 @@ def _starts(
     yield from islice(further, STARTS - 1)
     if endless or len(_heights(peaks)) != 1 or any(len(peak.level) for peak in peaks):
         yield from islice(further, FURTHER_STARTS // 2)
-        if len(_heights(peaks)) > 2:
+        if _seldom_highest(peaks) or any(len(peak.level) for peak in peaks):
             best = max(peaks, key=lambda peak: peak.log_likelihood)
             values = draw_candidates(posterior, FINE_GRID // prior.dimension + 3).ranked
             tops = _tops(surface, best.z, values)[: FURTHER_STARTS // 2]
@@ -221,13 +221,19 @@ def peak_concerns(peaks: Sequence[Peak], best: Peak) -> list[Concern]:
         )
         return [Concern("several-peaks", message, "Use --method smc to see both.")]
     # Peaks that were reached only once estimate the chance of an unseen one (Good, 1953).
-    if (counts := _heights(peaks)).count(1) > 1:
+    if (counts := _heights(peaks)).count(1) > 1 and _seldom_highest(peaks):
         message = (
             f"The likelihood has many peaks: {len(peaks)} searches ended on {len(counts)}. "
             "This is the highest of those, but there may be a higher one."
         )
         return [Concern("several-peaks", message, "Raise --starts, or use --method smc.")]
     return []
+
+
+def _seldom_highest(peaks: Sequence[Peak]) -> bool:
+    """Whether most searches ended below the best, so that a higher peak is easily missed."""
+    counts = _heights(peaks)
+    return len(counts) > 1 and 2 * counts[-1] < sum(counts)
 
 
 def _heights(peaks: Sequence[Peak]) -> list[int]:
