@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from driftline.common.progress import progress
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference.core.engine import Engine, random_keys
+from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.states.filtering import LEAST_ESS, collapse_concerns, run_filter
@@ -18,12 +19,12 @@ MOST_FILTERS, PARTICLES_IN_EACH = 2000, 128
 
 def estimate(job: Job, services: Services) -> Run:
     """Free params are integrated out: as states where the filter can, and otherwise by SMC,
-    or under flat priors by the job's `sampler`."""
+    or where that cannot start by the job's `sampler`."""
     name, program = job.method.name, job.method.promoted(job.task, job.program)
-    engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     if job.sampler:
-        run = _with_sampler(job, job.sampler, engine, Services(cluster=services.cluster))
-    elif program.free_params:
+        return _as_params(job, _with_sampler(job, job.sampler, Services(cluster=services.cluster)))
+    engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
+    if program.free_params:
         from driftline.inference.parameters import smc, tuning
 
         tuner = tuning.Tuner.of(engine, program, services.cluster)
@@ -39,7 +40,11 @@ def estimate(job: Job, services: Services) -> Run:
         run = run_smoother(name, engine, program)
     else:
         run = run_filter(name, engine, program, services.saver)
-    # The params that joined the state are reported as params again.
+    return _as_params(job, run)
+
+
+def _as_params(job: Job, run: Run) -> Run:
+    """The params that joined the state are reported as params again."""
     for variable in (*job.program.params, *(formula.variable for formula in job.program.derived)):
         if variable.name in run.paths:
             run.draws[variable.name] = run.paths.pop(variable.name)[:, :, -1]
@@ -49,14 +54,16 @@ def estimate(job: Job, services: Services) -> Run:
     return run
 
 
-def _with_sampler(job: Job, sampler: Job, engine: Engine, services: Services) -> Run:
+def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     """The params are drawn given all the rows, and a filter is then run for each draw."""
-    run = sampler.method.solve(sampler, services)
+    run = sampler.method.solve(replace(sampler, fallback=job.fallback), services)
     run.method, run.details["params_by"] = job.method.name, sampler.method.name
-    run.compile_seconds += engine.compile_seconds
+    run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
     if job.task == "smooth":
         return run
     run.paths, rows, program = {}, len(job.series), sampler.program
+    engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
+    run.compile_seconds += engine.compile_seconds
     values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
     count = len(next(iter(values.values())))
     theta = flat_parameters(program, values, count)[:: math.ceil(count / MOST_FILTERS)].copy()

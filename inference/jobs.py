@@ -70,7 +70,7 @@ def solve(job: Job, services: Services = ALONE) -> Run:
             return restored_run(saver.latest["run"])
     require_room(job)
     try:
-        answer = job.method.solve(job, services)
+        answer = (registry.ESTIMATE if job.sampler else job.method.solve)(job, services)
     except Unsuited as reason:
         assert job.fallback
         method, inside = _names(job.fallback)

@@ -28,7 +28,7 @@ TASKS = ("filter", "smooth", "forecast", "fit")
 _OF_STATES = ("filter", "smooth", "forecast")
 _OF_PARTICLES = ("particles", "replicates", "resample", "ess_threshold", "moves")
 _OF_SAMPLERS = ("draws", "chains", "replicates")
-_ESTIMATE = Lazy("driftline.inference.estimation:estimate")
+ESTIMATE = Lazy("driftline.inference.estimation:estimate")
 _ISLANDS = Lazy("driftline.inference.parameters.smc:chains_and_draws")
 _ADJOINT = "driftline.inference.filters.adjoint.likelihood"
 _NO_GRADIENT = "driftline.compiler.kernels.adjoint.obstacles"
@@ -73,7 +73,7 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
     return Method(
         name,
         _OF_STATES,
-        _ESTIMATE,
+        ESTIMATE,
         Lazy("driftline.compiler.structure.gaussian:gaussian_obstacle", (name,)),
         options=() if faithful else ("self_check",),
         auto=auto,
@@ -96,7 +96,7 @@ KALMAN = _gaussian(
 HMM = Method(
     "hmm",
     _OF_STATES,
-    _ESTIMATE,
+    ESTIMATE,
     _weighing("hmm", Lazy("driftline.compiler.structure.finite:finite_obstacle")),
     deterministic=True,
     auto="the states take finitely many values, so this is exact",
@@ -109,7 +109,7 @@ HMM = Method(
 BOOTSTRAP = Method(
     "bootstrap",
     _OF_STATES,
-    _ESTIMATE,
+    ESTIMATE,
     _weighing("bootstrap"),
     options=_OF_PARTICLES,
     source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
@@ -122,7 +122,7 @@ BOOTSTRAP = Method(
 ADAPTED = Method(
     "smc",
     _OF_STATES,
-    _ESTIMATE,
+    ESTIMATE,
     Lazy("driftline.compiler.structure.noiseless:adapted_obstacle"),
     options=_OF_PARTICLES,
     auto="no exact method applies",
@@ -157,7 +157,7 @@ METHODS = (
     Method(
         "wide-sense",
         ("filter", "forecast"),
-        _ESTIMATE,
+        ESTIMATE,
         _weighing(
             "wide-sense", Lazy("driftline.compiler.structure.wide_sense:wide_sense_obstacle")
         ),
@@ -285,8 +285,6 @@ class Choice(NamedTuple):
             read |= set(_OF_SAMPLERS)
         elif method.resamples and self.task == "smooth":
             read.add("chains")
-        if self.filter and self.filter.engine is None:  # the paths that correct an approximation
-            read.add("particles")
         return read
 
     def advice(self) -> list[str]:
@@ -319,7 +317,9 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
     if usual and usual is not choice.filter:
         choice = choice._replace(fallback=choice._replace(filter=usual))
-    if method.engine and (promoted := method.promoted(task, program)).flat_priors:
+    promoted = method.promoted(task, program)
+    # SMC needs priors to draw from, and a filter that goes row by row.
+    if promoted.flat_priors if method.engine else method.likelihood and promoted.free_params:
         inner = "auto" if name == "auto" else name
         choice = choice._replace(sampler=choose("fit", "auto", promoted, inner))
     return choice

@@ -38,18 +38,18 @@ def chains_and_draws(options: Options) -> tuple[int, int]:
 
 def fit(job: Job, services: Services) -> Run:
     """Raises `Unsuited` if the job has a `fallback`, and that would do better."""
-    began = time.perf_counter()
-    target = Target(job.program, job.differentiable_likelihood())
-    target.gradient(np.zeros((1, target.prior.dimension)))
-    compile_seconds = time.perf_counter() - began
-    batches = Batches(job.options.seed, job.series, services.saver)
 
     def decline(reason: str) -> None:
         if job.fallback:
             raise Unsuited(reason)
 
-    if target.likelihood.approximate and job.options.particles:
+    if job.options.particles and job.filter and "particles" in job.filter.options:
         decline("--particles asks for a particle filter")
+    began = time.perf_counter()
+    target = Target(job.program, job.differentiable_likelihood())
+    target.gradient(np.zeros((1, target.prior.dimension)))
+    compile_seconds = time.perf_counter() - began
+    batches = Batches(job.options.seed, job.series, services.saver)
     with np.errstate(all="ignore"):
         try:
             found = batches.run(modes.Searches, partial(modes.search, target))
@@ -67,16 +67,17 @@ def fit(job: Job, services: Services) -> Run:
         if any(concern.serious for concern in concerns):
             reach = np.where(target.prior.bounded, MOST_LOGS, MOST_SPREADS * found.spread)
             target.limits = centre - reach, centre + reach
+        if doubts := target.likelihood.doubts(target.theta(centre[None]), batches.new_rng()):
+            decline("the path has several modes, and the Laplace approximation covers only one")
         if (needed := paths.paths_needed(target, centre, batches.new_rng())) > paths.MOST_PATHS:
             decline("the Laplace approximation is too rough for its weights to correct")
         sample = _sample(target, found, peaks, chains_and_draws(job.options), batches)
         each = int(min(needed, paths.MOST_PATHS))
-        if target.likelihood.approximate:
-            each = job.options.particles or each
         sample, drawn = paths.with_paths(target, sample, each, batches.new_rng())
     if any(concern.code == "poor-correction" for concern in sample.concerns):
         decline("the Laplace approximation is too rough for its weights to correct")
-    run = _result(job, target, sample, [*concerns, *_several_peaks(doubt, peaks, sample)])
+    concerns += [*doubts, *_several_peaks(doubt, peaks, sample)]
+    run = _result(job, target, sample, concerns)
     reported = target.likelihood.reported
     store_paths(run, reported, element_periods(job.program, reported), drawn)
     run.compile_seconds = compile_seconds

@@ -25,7 +25,7 @@ from driftline.inference.parameters.marginal.batches import Batches
 from driftline.inference.parameters.marginal.mixture import Mixture, fitted
 from driftline.inference.parameters.marginal.target import Sample, Target
 
-PILOT_POINTS, PILOT_POINTS_FOR_A_PARAM, POINTS_IN_A_BATCH = 300, 50, 2000
+PILOT_POINTS, PILOT_POINTS_FOR_A_PARAM, POINTS_IN_A_BATCH, ATTEMPTS = 300, 50, 2000, 3
 # For each pilot run, the effective share of its points below which NUTS is the better bet.
 LEAST_SHARES = (0.0, 0.03, 0.1, 0.15, 0.2)
 GOOD_SHARE = 0.7  # of an adapted mixture; another pilot run would cost more than it saves
@@ -57,18 +57,26 @@ def sample(
         if number and share > GOOD_SHARE:
             break
 
-    (chains, draws), proposal = shape, proposals[-1]
-    each = math.ceil(max(draws, PILOT_POINTS) * max(1.0, 1 / share - 0.25))
-    parts, total = [], chains * each
-    for done in range(0, total, POINTS_IN_A_BATCH):
-        count = min(POINTS_IN_A_BATCH, total - done)
-        parts.append(batches.run(Points, partial(propose, proposal, count)))
-        progress("importance sampling", done + count, total)
-    z, log_density = map(np.concatenate, zip(*parts, strict=True))
-    log_weights = log_density - proposal.log_density(z)
-    share, largest = effective_share(log_weights), shares(log_weights).max()
-    if tail_index(log_weights) > HEAVY_TAIL or largest * math.sqrt(share * total) > HEAVIEST:
-        return None
+    chains, draws = shape
+    for attempt in range(ATTEMPTS):
+        each = math.ceil(max(draws, PILOT_POINTS) * max(1.0, 1 / share - 0.25))
+        total, parts = chains * each, []
+        for done in range(0, total, POINTS_IN_A_BATCH):
+            count = min(POINTS_IN_A_BATCH, total - done)
+            parts.append(batches.run(Points, partial(propose, proposals[-1], count)))
+            progress("importance sampling", done + count, total)
+        z, log_density = points = Points(*map(np.concatenate, zip(*parts, strict=True)))
+        log_weights = log_density - proposals[-1].log_density(z)
+        share = effective_share(log_weights)
+        heaviest = shares(log_weights).max() * math.sqrt(share * total)  # in errors of a mean
+        if tail_index(log_weights) < HEAVY_TAIL and heaviest < HEAVIEST:
+            break
+        if attempt + 1 == ATTEMPTS or share < LEAST_SHARES[-1] / 2:
+            return None
+        # The points that weighed too much show where the mixture must reach.
+        pilots.append(points)
+        proposals.append(_adapted(proposals, pilots, peaks, batches.new_rng()))
+        share = max(share, 0.5)
 
     rng, by_chain = batches.new_rng(), log_weights.reshape(chains, each)
     chosen = np.array([k * each + systematic(own, draws, rng) for k, own in enumerate(by_chain)])
@@ -97,7 +105,8 @@ def _adapted(
     """Fitted to all the points so far, as if they came from a mixture of all the proposals."""
     z, log_density = map(np.concatenate, zip(*pilots, strict=True))
     z, log_density = z[log_density > -np.inf], log_density[log_density > -np.inf]
-    weights = shares(log_density - np.logaddexp.reduce([q.log_density(z) for q in proposals]))
+    parts = [q.log_density(z) + math.log(len(p.z)) for q, p in zip(proposals, pilots, strict=True)]
+    weights = shares(log_density - np.logaddexp.reduce(parts))
     # No one point may decide the fit (Koblents and Míguez, 2015).
     weights = np.minimum(weights, np.sort(weights)[-min(len(z), 2 * z.shape[1] + 4)]) + 1e-300
     return fitted(z, weights / weights.sum(), peaks, rng)

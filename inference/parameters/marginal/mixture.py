@@ -9,9 +9,9 @@ import numpy as np
 
 from driftline.inference.core.series import Floats
 
-DEGREES = 7.0
+DEGREES = 6.0
 # One wide component with heavy tails bounds the weights where the others are too thin.
-DEFENSIVE_SHARE, DEFENSIVE_DEGREES, DEFENSIVE_WIDTH = 0.08, 3.0, 1.4
+DEFENSIVE_SHARE, DEFENSIVE_DEGREES, DEFENSIVE_WIDTH = 0.1, 3.0, 1.4
 MOST_COMPONENTS, POINTS_FOR_A_NUMBER, EM_STEPS = 5, 12, 12
 
 

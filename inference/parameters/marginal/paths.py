@@ -54,7 +54,10 @@ def with_paths(
     if not target.likelihood.approximate:
         return sample, paths.reshape(chains, draws, *paths.shape[1:])
     by_chain = log_weights.reshape(chains, draws)
-    details = sample.details | {"particles": each, "looks_ahead": True}
+    details = sample.details | {
+        "particles": each * getattr(target.likelihood, "particles", 1),
+        "looks_ahead": True,
+    }
     if not np.isfinite(by_chain.max(axis=1)).all():
         concerns = [*sample.concerns, poor_weights("are all 0, so nothing was corrected")]
         unchanged = sample._replace(details=details, concerns=concerns)
@@ -77,7 +80,9 @@ def with_paths(
 
 def poor_weights(fault: str) -> Concern:
     message = f"The weights that correct the Laplace approximation {fault}."
-    return Concern("poor-correction", message, "Raise --particles, or use --method smc.", True)
+    return Concern(
+        "poor-correction", message, "Raise --particles, or use --method smc or pmmh.", True
+    )
 
 
 def _draw(target: Target, z: Floats, each: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
