@@ -42,6 +42,7 @@ STAGES_IN_A_CALL = 2**18  # for each thread, since compiled code cannot be inter
 STAGES_FOR_A_THREAD = 2**13  # fewer do not repay starting it
 FEWEST_STARTS, MOST_STARTS = 5, 20  # of a survey; it takes more once the density is not log-concave
 SAME_MODE = 0.01  # sds
+NEGLIGIBLE_MODE = 10.0  # how far the log of its mass lies below that of the best
 
 
 class Survey(NamedTuple):
@@ -205,7 +206,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         if not found:
             self._scatter_start(rng, 0)
             return Survey([], concave)
-        _, path[:], factor[:] = max(found, key=lambda mode: mode[0])
+        top, path[:], factor[:] = max(found, key=lambda mode: mode[0])
+        found = [mode for mode in found if mode[0] > top - NEGLIGIBLE_MODE]
         gaps = np.max([np.abs(self._in_sds(other - path)) for _, other, _ in found], axis=0)
         if gaps.max() < SAME_MODE:
             return Survey([], concave)

@@ -96,7 +96,9 @@ def _propose(
     z, periods = proposal.sample(count, rng), target.prior.periods
     # The density repeats along an angle, so only one turn counts.
     in_turn = ((periods == 0) | (np.abs(z - centre) < periods / 2)).all(axis=1)
-    return Points(z, np.where(in_turn, target.log_density(z), -np.inf))
+    # A likelihood may begin its next searches from the last point, so that is a central one.
+    log_density = target.log_density(np.vstack([z, centre]))[:-1]
+    return Points(z, np.where(in_turn, log_density, -np.inf))
 
 
 def _adapted(
