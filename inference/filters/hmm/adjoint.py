@@ -43,7 +43,7 @@ class Slopes(NamedTuple):
     kernel: int
     finish: int
     width: int
-    count: int
+    column_count: int
     columns: Any
 
 
@@ -65,7 +65,7 @@ class Room(NamedTuple):
 
 @inlined
 def _opened(s: Slopes) -> Slopes:
-    return Slopes(s.kernel, s.finish, s.width, s.count, pointer(s.columns))
+    return Slopes(s.kernel, s.finish, s.width, s.column_count, pointer(s.columns))
 
 
 @reduction
@@ -99,7 +99,7 @@ def _collect(
     if slopes.finish:
         call_kernel(slopes.finish, sums, out, weights, work, theta, constants, now, 1, 0, 0)
         sums = out
-    for k in range(slopes.count):
+    for k in range(slopes.column_count):
         gradient[slopes.columns[k]] += sums[k * STRIDE]
 
 
@@ -114,6 +114,9 @@ def _add_products(
             run, origins = offset(sums, start), offset(before, step.origins[start])
             for e in range(count):
                 run[e] += factor * origins[e]
+        elif count == 2:
+            sums[start] += factor * before[step.origins[start]]
+            sums[start + 1] += factor * before[step.origins[start + 1]]
         else:
             for e in range(start, start + count):
                 sums[e] += factor * before[step.origins[e]]

@@ -79,7 +79,7 @@ def _new_room(engine: HmmEngine, chain: Chain) -> Room:
         Slopes(kernels.get(name, 0), kernels.get(finish, 0), width, len(columns), columns)
         for name, (width, finish, columns) in layouts.items()
     )
-    rows = 1 + max(max(s.width, s.count) for s in (init, step, observe))
+    rows = 1 + max(max(s.width, s.column_count) for s in (init, step, observe))
     return Room(
         *(init, step, observe, module.constants),
         now=engine.new_now(),

@@ -113,10 +113,14 @@ def exponentiate(logs: Pointer, values: Pointer, n: int) -> None:
 
 @inlined
 def largest(values: Pointer, n: int) -> float:
-    top = -math.inf
-    for i in range(n):
-        top = max(top, values[i])
-    return top
+    """Four at a time, so that a comparison need not wait for the one before."""
+    a = b = c = d = -math.inf
+    for i in range(0, n - 3, 4):
+        a, b = max(a, values[i]), max(b, values[i + 1])
+        c, d = max(c, values[i + 2]), max(d, values[i + 3])
+    for i in range(n - n % 4, n):
+        a = max(a, values[i])
+    return max(max(a, b), max(c, d))
 
 
 @inlined
@@ -144,6 +148,11 @@ def weigh(stage: Stage, machine: Machine) -> None:
             0,
             0,
         )
+        if stage.edges == stage.branches and not lost:  # there is nothing to add up
+            for i in range(n):
+                term = out[i] + out[STRIDE + i]
+                log_weight[stage.edge[first + i]] = term if term > -math.inf else -math.inf
+            continue
         for i in range(n):
             e, term = stage.edge[first + i], out[i] + out[STRIDE + i]
             if lost and work[i] != 0:
@@ -195,6 +204,14 @@ def _dot(a: Pointer, b: Pointer, n: int) -> float:
     return total
 
 
+@reduction
+def _total(values: Pointer, n: int) -> float:
+    total = 0.0
+    for i in range(n):
+        total += values[i]
+    return total
+
+
 @routine
 def _log_dot(log_weight: Pointer, origins: Pointer, n: int, log_p: Pointer) -> float:
     top, total = -math.inf, 0.0
@@ -224,14 +241,19 @@ def multiply(
         start, count = starts[j], starts[j + 1] - starts[j]
         if count >= 8 and origins[start + count - 1] - origins[start] == count - 1:
             sums[j] = _dot(offset(weight, start), offset(p, origins[start]), count)
+        elif count == 2:  # as in a chain of two regimes, where a loop would cost more than its work
+            first, second = p[origins[start]], p[origins[start + 1]]
+            sums[j] = weight[start] * first + weight[start + 1] * second
         else:
             total = 0.0
             for e in range(start, start + count):
                 total += weight[e] * p[origins[e]]
             sums[j] = total
+    unsafe = 0
     for j in range(n):
         logs[j] = log(sums[j])
-    for j in range(n):
+        unsafe += sums[j] < SAFE_SUM
+    for j in range(n if unsafe else 0):
         if sums[j] < SAFE_SUM:
             start, count = starts[j], starts[j + 1] - starts[j]
             logs[j] = _log_dot(offset(log_weight, start), offset(origins, start), count, log_p)
@@ -248,9 +270,7 @@ def normalise(log_p: Pointer, p: Pointer, n: int) -> float:
     for i in range(n):
         log_p[i] -= top
     exponentiate(log_p, p, n)
-    total = 0.0
-    for i in range(n):
-        total += p[i]
+    total = _total(p, n)
     log_total, scale = log(total), 1 / total
     for i in range(n):
         log_p[i] -= log_total
