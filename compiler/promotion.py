@@ -70,6 +70,7 @@ def promote(program: Program, params: Sequence[Variable]) -> Program:
         )
 
     changing = [formula for formula in program.derived if reads([formula.value], set(drawn))]
+    simple = program.if_fully_read
     result = dataclasses.replace(
         program,
         params=tuple(param for param, _ in kept),
@@ -80,7 +81,7 @@ def promote(program: Program, params: Sequence[Variable]) -> Program:
         init=with_params(program.init, at_start, [prior for _, prior in moved]),
         step=with_params(program.step, later, []),
         observe=later.block(program.observe),
-        if_fully_read=None,
+        if_fully_read=simple and promote(simple, [p for p in simple.params if p.name in sites]),
     )
     pairs = [*at_start.done.items(), *later.done.items()]
     return dataclasses.replace(

@@ -56,6 +56,8 @@ def _as_params(job: Job, run: Run) -> Run:
 
 def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     """The params are drawn given all the rows, and a filter is then run for each draw."""
+    if job.task == "forecast":  # the rows ahead say nothing of the params
+        sampler = replace(sampler, series=sampler.series.up_to_last_reading())
     run = sampler.method.solve(replace(sampler, fallback=job.fallback), services)
     run.method, run.details["params_by"] = job.method.name, sampler.method.name
     run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se

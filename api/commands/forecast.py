@@ -10,7 +10,7 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
-from driftline.commands.tables import Tables
+from driftline.commands.tables import Tables, suited
 from driftline.common.wording import counted
 from driftline.data import extension
 from driftline.data.dataset import Dataset
@@ -22,6 +22,10 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     program = model.program_with(request.set)
     choice = registry.choose("forecast", request.method, program)
     tables = Tables(model, program, request, request.data)
+    if choice.sampler:  # it sees only the data, which may leave no past reading to draw
+        simplest = suited(choice.sampler.program, tables.series.values())
+        if simplest is not choice.sampler.program:
+            choice = choice._replace(sampler=registry.choose("fit", "auto", simplest))
     futures = tables.companion(request.future)
 
     def answer(given: Dataset, runner: Runner) -> Forecast:

@@ -49,6 +49,12 @@ class Series:
         steps[1:][shared & self.inputs[:-1, program.events].any(axis=1)] = 1
         return replace(self, steps=steps, resets=np.append(~shared, True))
 
+    def up_to_last_reading(self) -> Series:
+        """Without the empty rows at the end, such as a forecast's."""
+        end = 1 + np.flatnonzero(~np.isnan(self.observations).all(axis=1)).max(initial=0)
+        names = ("time", "steps", "observations", "inputs", "row_numbers", "resets")
+        return replace(self, **{name: getattr(self, name)[:end] for name in names})
+
     def with_past_readings(self, program: Program) -> Series:
         """With the inputs that hold past readings made to agree with the observations."""
         if program.inputs == program.declared_inputs:
