@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pytest
+from scipy import linalg, stats
 
 import driftline
 from driftline.common.errors import InferenceError, ModelError
@@ -12,6 +13,7 @@ from driftline.compiler.kernels.module import flat_parameters
 from driftline.inference.core.engine import random_keys
 from driftline.inference.diagnostics.prediction import normal_predictions
 from driftline.inference.registry import KALMAN
+from driftline.inference.states.filtering import run_filter
 
 from support.models import series_of
 from support.shared_data import shared_data
@@ -148,3 +150,57 @@ def test_the_nile_matches_durbin_and_koopman():
 def test_a_half_flat_start_is_refused():
     with pytest.raises(ModelError, match="cannot keep 'level' above 0"):
         driftline.parse(LEVEL.replace("Flat", "HalfFlat")).filter({"volume": [1]}, method="kalman")
+
+
+def test_a_stream_and_a_checkpoint_carry_on_while_the_start_is_free(tmp_path):
+    model, data = driftline.parse(TREND, set={"unit": 1, "noise": 1}), table()
+    whole, path = model.filter(data), tmp_path / "run.ckpt"
+    model.filter({name: column[:8] for name, column in data.items()}, checkpoint=path)
+    resumed = model.filter(data, checkpoint=path)
+    np.testing.assert_array_equal(columns(resumed, "sd"), columns(whole, "sd"))
+    online = model.online()
+    updates = [online.update({n: column[row] for n, column in data.items()}) for row in range(ROWS)]
+    assert updates[-1].log_likelihood == pytest.approx(whole.log_likelihood, rel=1e-12)
+    assert not any(update.warnings for update in updates)
+
+
+def test_a_forecast_is_empty_only_where_it_needs_what_is_free():
+    model, data = driftline.parse(TREND, set={"unit": 1, "noise": 1}), table(1, ROWS - 1)
+    data["y[0]"][-2:] = data["y[1]"][-2:] = np.nan
+    program, dense = KALMAN.promoted("forecast", model.program), Dense(1, data)
+    engine = KALMAN.new_engine(program, series_of(dense.y, inputs=data["u"]), Options(0), True)
+    found = run_filter("kalman", engine, program).states["y"]
+    for k, expected in enumerate(dense.given(ROWS)[:2]):
+        np.testing.assert_allclose(found[k][-2:], expected[-2:, 5:])
+    assert np.isnan(found.mean[-2:]).tolist() == [[False, False], [True, False]]
+
+
+def test_the_evidence_of_smc_is_the_integral_of_the_likelihood():
+    y = {"volume": 100 * np.random.default_rng(1).normal(size=12).cumsum()}
+    found = driftline.parse(LEVEL, set={"noise_sd": 50}).fit(y, method="smc", seed=0)
+    change, sds = np.diff(y["volume"]), np.arange(1, 600, 2.0)
+    noise = 50**2 * linalg.toeplitz([2, -1, *[0] * 9])
+    each = [stats.multivariate_normal(cov=noise + sd**2 * np.eye(11)).pdf(change) for sd in sds]
+    expected = np.log(2 * stats.halfnorm(scale=100).pdf(sds) @ each)
+    assert found.log_evidence == pytest.approx(expected, abs=4 * found.log_evidence_se + 1e-3)
+
+
+def test_ekf_follows_a_curve_once_the_start_is_determined_and_no_sooner():
+    curved = LEVEL.replace("Normal(level, level_sd)", "Normal(level + sin(level), level_sd)")
+    model = driftline.parse(curved, set={"level_sd": 0.3, "noise_sd": 0.1})
+    found = model.filter({"volume": [2.0, 2.7]}, method="ekf")
+    sd = np.sqrt((1 + np.cos(2)) ** 2 * 0.01 + 0.09 + 0.01)
+    assert found.log_likelihood == pytest.approx(stats.norm(2 + np.sin(2), sd).logpdf(2.7))
+    with pytest.raises(InferenceError, match="not linear in 'level'"):
+        model.filter({"volume": [np.nan, 2.7]}, method="ekf")
+
+
+def test_round_off_in_a_half_turn_determines_nothing():
+    model = driftline.parse("""
+        state a, b
+        obs y
+        init { a ~ Flat(); b ~ Flat() }
+        step { a' ~ Normal(cos(pi) * a + sin(pi) * b, 1); b' = cos(pi) * b - sin(pi) * a }
+        observe { y ~ Normal(a, 1) }
+    """)
+    assert "do not determine 'b'," in str(model.filter({"y": np.arange(9.0)}).warnings)

@@ -131,3 +131,11 @@ def test_a_step_may_read_dt(step, head, variance):
 def test_other_steps_are_refused(step, message):
     with pytest.raises(ModelError, match=message):
         one_state(step)
+
+
+def test_particles_start_from_the_same_distribution():
+    noisy = ARMA.replace("y = a + own", "y ~ Normal(a + own, 2)")
+    model, data = driftline.parse(noisy, set={"phi": 0.6, "unit": 1}), {"y": [3.0, 1.0]}
+    found = model.filter(data, method="bootstrap", replicates=8, seed=0)
+    expected = model.filter(data).log_likelihood
+    assert found.log_likelihood == pytest.approx(expected, abs=5 * found.log_likelihood_se)

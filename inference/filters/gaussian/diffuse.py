@@ -182,6 +182,11 @@ def _step(plan: Plan, noises: int, room: Room, link: Floats) -> None:
     slopes, fresh = offset(pointer(out), room.mean.size), room.mean.size + n * n
     for i in range(n):
         out[plan.random[i]] += _correct(plan, room, offset(slopes, i * n))
+        # A half turn has sin(π), which is not quite 0, and must not seem to determine a state.
+        for j in range(i):
+            across, back = slopes[i * n + j], slopes[j * n + i]
+            if across == -back and abs(across) < DUST * abs(slopes[i * n + i]):
+                slopes[i * n + j] = slopes[j * n + i] = 0.0
     copy(pointer(out), pointer(room.mean), room.mean.size)
     _times(slopes, room.loading, n, room.product, room.sizes, DUST)
     _times(slopes, room.factor, n, wide, room.sizes, DUST)
