@@ -88,6 +88,9 @@ class GradientLikelihood(FilterLikelihood):
     adjoint: Gradient
     kernel: GradientKernel | None = None
 
+    def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
+        return []
+
     def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
         if inside.all():
             return self.adjoint(theta)
