@@ -116,6 +116,21 @@ def assume_distinct(_: Any) -> Any:
     return types.none(), build
 
 
+@intrinsic
+def short_loops(_: Any) -> Any:
+    """Say that the calling function's loops take few turns, so that none is unrolled.
+
+    That would slow them, and take several times as long to compile.
+    """
+
+    def build(context: Any, builder: Any, _signature: Any, _args: Any) -> Any:
+        builder.function.attributes.add("optsize")
+        set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), build
+
+
 def _build_bitcast(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.bitcast(args[0], context.get_value_type(signature.return_type))
 

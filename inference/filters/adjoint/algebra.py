@@ -11,7 +11,7 @@ for that column's element, which leaves the integral over it.
 from __future__ import annotations
 
 from driftline.compiler.runtime import LANES, simd
-from driftline.compiler.runtime.intrinsics import Pointer, offset
+from driftline.compiler.runtime.intrinsics import Pointer, offset, short_loops
 from driftline.compiler.runtime.jit import inlined, routine
 
 # A reading's record has these numbers, then its gain K, and then z [P B] for its loadings z.
@@ -24,6 +24,7 @@ FOLDED = 100.0  # B joins P when it adds no more than this many times any varian
 @inlined
 def clear(row: Pointer, count: int) -> None:
     """Here and below, a count is rounded up to whole vectors."""
+    short_loops()
     k = 0
     while k < count:
         simd.clear(offset(row, k))
@@ -32,6 +33,7 @@ def clear(row: Pointer, count: int) -> None:
 
 @inlined
 def copy(row: Pointer, source: Pointer, count: int) -> None:
+    short_loops()
     k = 0
     while k < count:
         simd.copy(offset(row, k), offset(source, k), LANES)
@@ -40,6 +42,7 @@ def copy(row: Pointer, source: Pointer, count: int) -> None:
 
 @inlined
 def add(row: Pointer, source: Pointer, factor: float, count: int) -> None:
+    short_loops()
     k = 0
     while k < count:
         simd.subtract_scaled(offset(row, k), offset(source, k), -factor)
@@ -48,6 +51,7 @@ def add(row: Pointer, source: Pointer, factor: float, count: int) -> None:
 
 @inlined
 def dot(left: Pointer, right: Pointer, count: int) -> float:
+    short_loops()
     total, k = 0.0, 0
     while k < count:
         total += simd.dot(offset(left, k), offset(right, k), LANES)
@@ -69,6 +73,7 @@ def product(
     width: int,
 ) -> None:
     """Add A B to `out`, whose rows are `apart`. A is (rows, n), and its zeros cost little."""
+    short_loops()
     for i in range(rows):
         for k in range(n):
             factor = a[i * down + k * across]
@@ -79,6 +84,7 @@ def product(
 @routine
 def _transpose(out: Pointer, pad: int, matrix: Pointer, stride: int, n: int) -> None:
     """Move the square at the left of the matrix into `out`, turned over, and leave zeros."""
+    short_loops()
     for i in range(n):
         for k in range(n):
             out[k * pad + i] = matrix[i * stride + k]
@@ -87,6 +93,7 @@ def _transpose(out: Pointer, pad: int, matrix: Pointer, stride: int, n: int) -> 
 
 @routine
 def symmetrise(matrix: Pointer, stride: int, n: int) -> None:
+    short_loops()
     for i in range(n):
         for k in range(i):
             mean = 0.5 * (matrix[i * stride + k] + matrix[k * stride + i])
@@ -105,6 +112,7 @@ def move(
     room: Pointer,
 ) -> None:
     """[T P Tᵀ + Q, T B]."""
+    short_loops()
     clear(new, n * width)
     clear(room, n * pad)
     product(new, width, slopes, pad, 1, old, width, n, n, width)
@@ -129,6 +137,7 @@ def move_back(
     room: Pointer,
 ) -> None:
     """Turn the symmetric cotangent of `move`'s result into that of `old`. If `live`, add T's."""
+    short_loops()
     half, turned = room, offset(room, n * full)
     clear(room, n * (full + pad))
     product(half, full, slopes, 1, pad, bar, full, n, n, width)
@@ -151,6 +160,7 @@ def move_back(
 @routine
 def fold(new: Pointer, old: Pointer, n: int, pad: int, width: int) -> bool:
     """P + B Bᵀ, unless that would cost digits."""
+    short_loops()
     for i in range(n):
         row = offset(old, i * width + pad)
         if dot(row, row, width - pad) > FOLDED * old[i * width + i]:
@@ -165,6 +175,7 @@ def fold(new: Pointer, old: Pointer, n: int, pad: int, width: int) -> bool:
 
 @routine
 def fold_back(bar: Pointer, old: Pointer, n: int, pad: int, full: int) -> None:
+    short_loops()
     symmetrise(bar, full, n)
     for _ in range(2):
         product(offset(bar, pad), full, bar, full, 1, offset(old, pad), full, n, n, full - pad)
@@ -173,6 +184,7 @@ def fold_back(bar: Pointer, old: Pointer, n: int, pad: int, full: int) -> None:
 @routine
 def _pivot(spread: Pointer, z: Pointer, seen: Pointer, n: int, width: int, flat: int) -> int:
     """The flat column that a reading sees most, or -1. `spread` and `seen` start at B's part."""
+    short_loops()
     pivot, largest = -1, 0.0
     for c in range(flat):
         terms = 0.0
@@ -200,6 +212,7 @@ def read(
 
     The precision is 1 over the reading's variance, or over the slope that it has in its pivot.
     """
+    short_loops()
     gain, seen = offset(record, GAIN), offset(record, GAIN + pad)
     clear(gain, pad + width)
     product(seen, 0, z, 0, 1, spread, width, 1, n, width)
@@ -238,6 +251,7 @@ def read_back(
 
     `record_bar` has the cotangents of the gain, and of 1 over the precision. It is used up.
     """
+    short_loops()
     gain, seen, gain_bar = (
         offset(record, GAIN),
         offset(record, GAIN + pad),

@@ -10,7 +10,13 @@ import math
 
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES
-from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, call_kernel, offset
+from driftline.compiler.runtime.intrinsics import (
+    Pointer,
+    assume_distinct,
+    call_kernel,
+    offset,
+    short_loops,
+)
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.filters.adjoint import algebra
 from driftline.inference.filters.adjoint import plan as p
@@ -68,6 +74,7 @@ def _gains(
 ) -> tuple[int, bool]:
     """Condition [P B] on a row. Returns the flat columns that it solved for, or -1 if a reading has
     no variance; and whether the precisions are those of the records at `earlier`."""
+    short_loops()
     (_, n, pad, _), width, theta = _sizes(plan), int(frame[p.WIDTH]), _room(plan, work, p.THETA)
     loadings, variances = _part(stage, p.SLOPES, theta, out), _part(stage, p.NOISE, theta, out)
     before, spread = _room(frame, work, p.BEFORE), _room(frame, work, p.AFTER)
@@ -105,6 +112,7 @@ def _update(
     kept: Pointer,
 ) -> float:
     """Condition the mean on a row, keep the innovations, and return their log density."""
+    short_loops()
     pad = int(plan[p.PAD])
     loadings, shift = (
         _part(stage, p.SLOPES, _room(plan, work, p.THETA), out),
@@ -129,6 +137,7 @@ def _update(
 @routine
 def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
     """The log-likelihood, and the place of the last frame."""
+    short_loops()
     assume_distinct()
     (size, n, pad, width), readings = _sizes(plan), int(plan[p.READINGS])
     theta, mean = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
@@ -190,6 +199,7 @@ def _observe_back(
     plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out: Pointer, kept: Pointer
 ) -> None:
     """The cotangents of the residuals and the system, and that of [P B] before the row."""
+    short_loops()
     (_, n, pad, full), width, readings = _sizes(plan), int(frame[p.WIDTH]), int(plan[p.READINGS])
     out_bar, theta_bar = _room(plan, work, p.OUT_BAR), _room(plan, work, p.THETA_BAR)
     out_bar[0] = 1.0
@@ -240,6 +250,7 @@ def _observe_back(
 
 @routine
 def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out: Pointer) -> None:
+    short_loops()
     (_, n, pad, full), bar = _sizes(plan), _room(plan, work, p.SPREAD_BAR)
     out_bar, theta_bar = _room(plan, work, p.OUT_BAR), _room(plan, work, p.THETA_BAR)
     noise_bar = _part(stage, p.NOISE, theta_bar, out_bar)
@@ -260,6 +271,7 @@ def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out
 @routine
 def _backward(plan: Pointer, work: Pointer, last: int) -> None:
     """Add up the cotangents of `theta`."""
+    short_loops()
     assume_distinct()
     (size, n, pad, full), turn_size = _sizes(plan), int(plan[p.TURN_SIZE])
     theta_bar, mean_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
@@ -306,6 +318,7 @@ def value_and_gradient(
     first: int,
 ) -> int:
     """The kernel of a `CompiledGradient`, with the plan as its constants."""
+    short_loops()
     given, longer = int(plan[p.GIVEN]), _room(plan, work, p.THETA)
     clear(longer, int(plan[p.TAPE] - plan[p.THETA]))
     for k in range(given):
