@@ -19,7 +19,18 @@ import peers
 import table
 from timing import FULL, QUICK
 
-SUITES = ("volatility", "bootstrap", "gaussian", "ode", "odsa", "growth", "startup", "fit", "mle")
+SUITES = (
+    "volatility",
+    "bootstrap",
+    "gaussian",
+    "ode",
+    "odsa",
+    "gradients",
+    "growth",
+    "startup",
+    "fit",
+    "mle",
+)
 
 
 def measure(suite: str, quick: bool, only: str) -> None:

@@ -148,6 +148,46 @@ def test_a_stationary_start_even_where_it_is_singular(phi, c):
     check("kalman", ARMA, series_of(readings(200, 1, 0.02)), phi=phi, c=c, s=0.8)
 
 
+FLAT = """
+param rho ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1); param c ~ Normal(0, 1)
+state x, slope, effect, w; input u; obs y
+init { x ~ Flat(); slope ~ Flat(); effect ~ Flat(); w ~ Normal(c, 2 * q) }
+step { x' ~ Normal(x + c * slope, q); slope' = rho * slope; effect' = effect; w' = -w }
+observe { y ~ Normal(x + w + (1 + c) * u * effect, h) }
+"""
+
+
+def integral_over_the_start(y, u, rho, q, h, c):
+    """By generalised least squares, on the dense covariance of the readings."""
+    seen, row = ~np.isnan(y), np.arange(len(y))
+    sign = (-1.0) ** row
+    covariance = q**2 * (np.minimum.outer(row, row) + 4 * np.outer(sign, sign)) + h**2 * np.eye(
+        len(y)
+    )
+    design = np.column_stack([row**0, c * (1 - rho**row) / (1 - rho), (1 + c) * u])[seen]
+    lower = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
+    upper = np.linalg.qr(
+        np.linalg.solve(lower, np.column_stack([design, (y - c * sign)[seen]])), "r"
+    )
+    logs = np.log(np.diag(lower)).sum() + np.log(np.abs(np.diag(upper)[:3])).sum()
+    return -logs - upper[3, 3] ** 2 / 2 - (seen.sum() - 3) * np.log(2 * np.pi) / 2
+
+
+@pytest.mark.parametrize("unit", [1.0, 1e9, 1e-9])
+def test_flat_starts_one_of_which_is_seen_late(unit):
+    y, u = readings(40, 1, 0.2)[:, 0], unit * (np.arange(40) > 25)
+    program = program_of(FLAT)
+    likelihood = FILTERS["kalman"].likelihood(program, series_of(y, inputs=u), Options(1))
+    theta = flat_parameters(program, {"rho": 0.8, "q": 0.5, "h": 1.1, "c": 0.7}, 1)
+
+    def dense(batch):
+        return np.array([integral_over_the_start(y, u, *one[:4]) for one in batch])
+
+    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
+    np.testing.assert_allclose(value, dense(theta), rtol=1e-11)
+    np.testing.assert_allclose(slopes[0, :4], differences(dense, theta[0]), rtol=1e-7)
+
+
 CURVED = """
 param a ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1)
 state x, v; obs y, z
@@ -196,6 +236,7 @@ def test_params_out_of_range_have_no_likelihood():
         ("smc", "d/dt x = (0 if t * t > a else 1)", False),
         ("smc", "d/dt x = (0 if t > a else 1)", True),
         ("smc", "x' ~ Normal(x, a)", False),
+        ("kalman", "x' ~ Normal(x + (y < a), 1)", False),
     ],
 )
 def test_a_jump_that_moves_with_the_params_is_an_obstacle(method, step, smooth):
