@@ -6,6 +6,7 @@ The command line, `check`, `auto`, `compile` and `compare` know a method only by
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
@@ -139,6 +140,8 @@ LAPLACE = Method(
     Lazy("driftline.inference.states.laplace:run_laplace"),
     _weighing("laplace", Lazy("driftline.compiler.kernels.laplace:laplace_obstacle")),
     options=("particles", "draws", "chains"),
+    auto="the states are continuous, so weights can correct a Gaussian fitted to the whole path",
+    worth_trying=Lazy("driftline.compiler.kernels.laplace:worth_trying"),
     flat_priors=True,
     flat_starts=True,
     resumes=False,
@@ -152,8 +155,8 @@ METHODS = (
     _gaussian("ukf", auto="no exact method applies, and particles need noise on every reading"),
     HMM,
     BOOTSTRAP,
-    ADAPTED,
     LAPLACE,
+    ADAPTED,
     Method(
         "wide-sense",
         ("filter", "forecast"),
@@ -311,7 +314,7 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     if name == "auto":
         reason = method.auto.format(given=", given its params" if program.free_params else "")
     choice = Choice(task, method, _inside(method, inner, program), program, reason)
-    if name == "auto" and method.needs_gradient:
+    if name == "auto" and (method.needs_gradient or method.worth_trying):
         with suppress(DriftlineError):
             choice = choice._replace(fallback=choose(task, "smc", program, inner))
     usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
@@ -354,9 +357,11 @@ def _liked(program: Program, name: str) -> Method | None:
 
 def _differentiable(program: Program, name: str = "auto") -> Method | None:
     """The filter with a gradient that has this name, or that `auto` stands for."""
+    methods: Iterable[Method | None]
     if name == "auto":
         sound = (m for m in METHODS if m.faithful or not m.exact_if_linear)
-        methods = [automatic("filter", program), *sound]
+        tried = (method for method in sound if method.is_candidate(program))
+        methods = itertools.chain([automatic("filter", program)], tried)
     else:
         methods = [method for method in METHODS if method.name == name]
     return next((method for method in methods if method and method.has_gradient(program)), None)
@@ -386,7 +391,8 @@ def _named(task: str, name: str, program: Program, flag: str, inner: str = "auto
 def automatic(task: str, program: Program, inner: str = "auto") -> Method | None:
     """The method that `auto` takes, if any applies."""
     methods = sorted(methods_for(task).values(), key=lambda method: not method.faithful)
-    return next((m for m in methods if m.auto and _applies(m, program, inner)), None)
+    tried = (method for method in methods if method.auto and method.is_candidate(program))
+    return next((method for method in tried if _applies(method, program, inner)), None)
 
 
 def obstacle(
@@ -431,6 +437,7 @@ def _offer(flag: str, names: list[str], task: str, program: Program, tried: Meth
         method = methods.get(name)
         if name == "smc" and not (task == "fit" and _applies(methods[name], program)):
             method = automatic(task, program)
+            method = methods[name] if method and method.worth_trying else method
         if method is None or method is tried or method in usable or not _applies(method, program):
             continue
         if method.deterministic and method.faithful:  # exact, so nothing else is worth naming

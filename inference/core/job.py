@@ -47,6 +47,8 @@ class Method:
             that one's options too, apart from those that it `ignores`.
         auto: why `auto` takes it. Of those that have such a reason and apply, it takes the first
             that is faithful, or else the first.
+        worth_trying: for a method that only a run can judge, whether `auto` should try it. If it
+            proves `Unsuited`, `smc` takes over.
         faithful: it aims at the whole posterior, with no approximation but Monte Carlo error.
         exact_if_linear: it is the Kalman filter on any model which that can take.
         deterministic: it needs no seed, unless there are params to sample.
@@ -71,6 +73,7 @@ class Method:
     options: tuple[str, ...] = ()
     ignores: tuple[str, ...] = ()
     auto: str = ""
+    worth_trying: Callable[[Program], bool] | None = None
     faithful: bool = True
     exact_if_linear: bool = False
     deterministic: bool = False
@@ -98,6 +101,9 @@ class Method:
         if program.flat_priors and not self.flat_priors and "fit" in self.tasks:
             return self.prior_obstacle(program)
         return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
+
+    def is_candidate(self, program: Program) -> bool:
+        return self.worth_trying is None or self.worth_trying(program)
 
     def prior_obstacle(self, program: Program) -> DriftlineError | None:
         remedy = "fix it with --set, give it a proper prior, or use --method marginal, nuts or mle"

@@ -25,16 +25,17 @@ POOR_SHARE, POOR_TAIL = 0.25, 0.5  # past the latter, the weights have no varian
 
 
 def run_laplace(job: Job, services: Services) -> Run:
-    """Raises `Unsuited` if the job has a `fallback`, and that would do better."""
+    """With every param known. Raises `Unsuited` if a `fallback` would do better."""
 
     def decline(reason: str) -> None:
         if job.fallback:
             raise Unsuited(reason)
 
     options = job.options
-    if free := job.program.free_params:
-        message = f"laplace smooths with known params, and '{free[0].name}' is not"
-        raise InferenceError(message, free[0].span, "fix it with --set, or use --method smc")
+    if options.particles or options.replicates:
+        decline(
+            f"--{'particles' if options.particles else 'replicates'} asks for a particle filter"
+        )
     theta, rng = flat_parameters(job.program, {}, 1), np.random.default_rng(options.seed)
     likelihood = LaplaceLikelihood(job.program, job.series, options)
     concerns, concave = likelihood.survey(theta, rng)

@@ -197,3 +197,10 @@ def test_a_discrete_state_is_refused_with_its_line():
     with pytest.raises(ModelError, match="is Poisson") as caught:
         job_of("smooth", program_of(text), series_of([1.0]), "laplace")
     assert caught.value.span.line == 4
+
+
+def test_auto_smooths_by_laplace_only_where_the_path_has_one_mode():
+    y = np.array([9.0, 7.5, 10.2, 8.8, 9.4, 6.9])
+    assert run("smooth", VOLATILITY, y, set={"mu": 4, "rho": 0.5, "sigma": 0.3}).method == "laplace"
+    found = run("smooth", SQUARED, y, set={"centre": 0.1})
+    assert (found.method, found.details["reason"]) == ("smc", "the path has several modes")
