@@ -28,7 +28,8 @@ from driftline.inference.parameters.marginal.target import Sample, Target
 PILOT_POINTS, PILOT_POINTS_FOR_A_PARAM, POINTS_IN_A_BATCH, ATTEMPTS = 300, 50, 2000, 3
 # For each pilot run, the effective share of its points below which NUTS is the better bet.
 LEAST_SHARES = (0.0, 0.03, 0.1, 0.15, 0.2)
-GOOD_SHARE = 0.7  # of an adapted mixture; another pilot run would cost more than it saves
+GOOD_SHARE = 0.85  # of an adapted mixture; another pilot run would cost more than it saves
+EFFECTIVE_POINTS = 1.4  # for each draw, since a point costs less than the path of a draw
 # Weights that have no variance, or one that is far above the rest, tell of mass that was not seen.
 HEAVY_TAIL, HEAVIEST = 0.5, 0.3
 
@@ -59,7 +60,7 @@ def sample(
 
     chains, draws = shape
     for attempt in range(ATTEMPTS):
-        each = math.ceil(max(draws, PILOT_POINTS) * max(1.0, 1 / share - 0.25))
+        each = math.ceil(max(draws, PILOT_POINTS) * EFFECTIVE_POINTS / share)
         total, parts = chains * each, []
         for done in range(0, total, POINTS_IN_A_BATCH):
             count = min(POINTS_IN_A_BATCH, total - done)

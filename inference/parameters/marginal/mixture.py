@@ -11,8 +11,8 @@ from driftline.inference.core.series import Floats
 
 DEGREES = 6.0
 # One wide component with heavy tails bounds the weights where the others are too thin.
-DEFENSIVE_SHARE, DEFENSIVE_DEGREES, DEFENSIVE_WIDTH = 0.1, 3.0, 1.4
-MOST_COMPONENTS, POINTS_FOR_A_NUMBER, EM_STEPS = 5, 12, 12
+DEFENSIVE_SHARE, DEFENSIVE_DEGREES, DEFENSIVE_WIDTH = 0.1, 3.0, 1.8
+MOST_COMPONENTS, POINTS_FOR_A_NUMBER, EM_STEPS = 5, 12, 24
 
 
 class Mixture(NamedTuple):
@@ -66,7 +66,7 @@ def fitted(z: Floats, weights: Floats, peaks: Mixture, rng: np.random.Generator)
     The weights add up to 1.
     """
     size, points = z.shape[1], 1 / (weights**2).sum()
-    whole = _improved(peaks, z, weights, EM_STEPS // 3)
+    whole = _improved(peaks, z, weights, EM_STEPS // 4)
     numbers = (size + 1) * (size + 2) / 2
     extra = min(int(points / (POINTS_FOR_A_NUMBER * numbers)), MOST_COMPONENTS) - len(whole.shares)
     if extra <= 0:

@@ -14,13 +14,14 @@ from driftline.inference.core import circles
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.parameters.marginal.mixture import Mixture
 from driftline.inference.parameters.marginal.target import Target
+from driftline.inference.parameters.mle.climbing import Peak, climb
+from driftline.inference.parameters.mle.surface import STEP, Surface
 from driftline.inference.parameters.starts import find_candidates
 
 # Twelve starts miss one of two mirror images once in 2,000 runs.
 CANDIDATES, STARTS, FURTHER_STARTS = 200, 12, 24
 NEGLIGIBLE = 1e-3  # a share of the mass
-AT_REST, SAME_PEAK = 0.1, 1.0  # distances, in sds
-SINGULAR = 1e-10  # a curvature, where that along each coordinate is 1
+SAME_PEAK, AS_HIGH = 1.0, 0.1  # a distance in sds, and a difference of log densities
 # Two distances along a ray, beyond which the mass must have begun to fall: in logs, and in sds.
 FAR_LOGS, FAR_SDS = np.array([10.0, 20.0]), np.array([1e4, 1e6])
 
@@ -41,7 +42,7 @@ class Searches(NamedTuple):
     @property
     def is_smooth(self) -> bool:
         """Whether the highest point that was found is a peak."""
-        return bool(self.strict[self.log_density > self.log_density[0] - AT_REST].any())
+        return bool(self.strict[self.log_density > self.log_density[0] - AS_HIGH].any())
 
 
 def search(target: Target, rng: np.random.Generator) -> Searches:
@@ -51,11 +52,18 @@ def search(target: Target, rng: np.random.Generator) -> Searches:
     drawn = np.vstack([drawn, ranked[:1]])
     heights = target.log_density(drawn)
     drawn = drawn[np.argsort(-heights)[: max(np.isfinite(heights).sum() // 2, 1)]]
+    surface = _Density(target, rng)
+    peaks: list[Peak] = []
     ends: list[tuple[Floats, Floats, float, Floats, bool]] = []
 
     def climb_from(starts: Floats) -> Searches:
         for number, start in enumerate(starts, 1):
-            ends.append((start, *_climb(target, start, spread, ends)))
+            peak = climb(surface, start, spread, peaks)
+            if peak.at_rest and not len(peak.axes) + len(peak.level):  # a mirror image, unmeasured
+                seen = (p for p in peaks if _is_near(peak.z - p.z, _end(p, spread)[2]))
+                peak = next(seen, None) or climb(surface, peak.z, spread)
+            peaks.append(peak)
+            ends.append((start, *_end(peak, spread)))
             progress("looking for peaks", number, len(starts))
         ends.sort(key=lambda end: -end[2])
         return Searches(*map(np.array, zip(*ends, strict=True)), spread)
@@ -70,53 +78,29 @@ def search(target: Target, rng: np.random.Generator) -> Searches:
     return found
 
 
-def _climb(
-    target: Target,
-    z: Floats,
-    spread: Floats,
-    ends: list[tuple[Floats, Floats, float, Floats, bool]],
-) -> tuple[Floats, float, Floats, bool]:
-    from scipy.optimize import minimize
+class _Density(Surface):
+    step = STEP
 
-    def falling(x: Floats, origin: Floats, root: Floats) -> tuple[float, Floats]:
-        values, slopes = target.gradient((origin + root @ x)[None])
-        return min(-values[0], 1e300), -slopes[0] @ root
+    def __init__(self, target: Target, rng: np.random.Generator) -> None:
+        super().__init__(target.posterior(rng))
+        self._target = target
 
-    root, height, strict = np.diag(spread), -math.inf, False
-    for _ in range(5):
-        end = minimize(
-            falling,
-            np.zeros(len(z)),
-            (z, root),
-            "L-BFGS-B",
-            True,
-            options={"maxfun": 100 + 10 * len(z), "ftol": 1e-9, "gtol": 1e-3, "maxcor": 30},
-        )
-        z, before, height = z + root @ end.x, height, -end.fun
-        for _, peak, top, own, is_strict in ends:
-            if is_strict and np.linalg.norm(np.linalg.solve(own, z - peak)) < AT_REST:
-                return peak, top, own, True
-        root, definite = _curvature(target, z, root)
-        strict = definite and np.linalg.norm(target.gradient(z[None])[1] @ root) < AT_REST
-        if strict or height < before + 1e-3:
-            break
-    return z, height, root, bool(strict)
+    def heights(self, z: Floats) -> Floats:
+        return self._target.log_density(z)
+
+    def slopes(self, z: Floats, scales: Floats) -> tuple[Floats, Floats]:
+        heights, slopes = self._target.gradient(z)
+        return heights, np.where(heights[:, None] > -np.inf, slopes, np.nan)
 
 
-def _curvature(target: Target, z: Floats, root: Floats) -> tuple[Floats, bool]:
-    """The inverse curvature's root, by differences of the gradient; and if it is positive."""
-    size, scale = len(z), np.linalg.norm(root, axis=1)
-    for _ in range(3):
-        steps = np.diag(1e-4 * scale)
-        slopes = target.gradient(np.vstack([z - steps, z + steps]))[1]
-        matrix = (slopes[:size] - slopes[size:]) * scale / 2e-4
-        own = np.sqrt(np.clip(np.abs(matrix.diagonal()), 1e-8, 1e100))
-        matrix, scale = (matrix + matrix.T) / 2 / own / own[:, None], scale / own
-        if own.max() < 100:  # otherwise the steps were too long
-            break
-    values, axes = np.linalg.eigh(np.nan_to_num(matrix))
-    root = scale[:, None] * axes / np.sqrt(np.maximum(np.abs(values), SINGULAR))
-    return root, bool(values[0] > SINGULAR)
+def _end(peak: Peak, spread: Floats) -> tuple[Floats, float, Floats, bool]:
+    axes, size = np.vstack([peak.level, peak.axes]), len(spread)
+    root = axes.T if len(axes) == size else np.diag(spread)
+    return peak.z, peak.log_likelihood, root, peak.at_rest and len(peak.axes) == size
+
+
+def _is_near(gap: Floats, root: Floats) -> bool:
+    return bool(np.linalg.norm(np.linalg.solve(root, gap)) < SAME_PEAK)
 
 
 def _distinct(found: Searches, periods: Floats) -> dict[int, int]:
@@ -124,10 +108,7 @@ def _distinct(found: Searches, periods: Floats) -> dict[int, int]:
     counts: dict[int, int] = {}
     for k in np.flatnonzero(found.strict):
         gaps = {j: circles.wrapped(found.z[k] - found.z[j], periods) for j in counts}
-        near = (
-            j for j in gaps if np.linalg.norm(np.linalg.solve(found.roots[j], gaps[j])) < SAME_PEAK
-        )
-        first = next(near, int(k))
+        first = next((j for j in gaps if _is_near(gaps[j], found.roots[j])), int(k))
         counts[first] = counts.get(first, 0) + 1
     return counts
 
