@@ -22,6 +22,7 @@ JAX_SETTINGS = {
 REQUIREMENTS = {
     "particles": ["particles==0.4"],
     "statsmodels": ["statsmodels==0.15.0", "filterpy==2.0.0"],
+    "extras": ["pymc-extras==0.15.1", "nutpie"],
     "diffrax": ["jax==0.10.2", "diffrax>=0.7,<0.8", "scipy"],
     "jax": ["jax==0.10.2", "dynamax==1.0.3", "cuthbert==0.1.1", "pypomp==1.1.0"],
 }
