@@ -188,6 +188,24 @@ def test_flat_starts_one_of_which_is_seen_late(unit):
     np.testing.assert_allclose(slopes[0, :4], differences(dense, theta[0]), rtol=1e-7)
 
 
+DAILY = """
+const angle = 2 * pi * range(1, 4) / 365
+param q ~ HalfNormal(1); param h ~ HalfNormal(1)
+state x, wave[3], partner[3]; obs y
+init { x ~ Flat(); wave ~ Flat(); partner ~ Flat() }
+step {
+  x' ~ Normal(x, q)
+  wave' = cos(angle) * wave + sin(angle) * partner
+  partner' = cos(angle) * partner - sin(angle) * wave
+}
+observe { y ~ Normal(x + sum(wave), h) }
+"""
+
+
+def test_flat_starts_that_the_first_rows_barely_tell_apart():
+    check("kalman", DAILY, series_of(readings(500, 1)), tolerance=1e-4, q=0.2, h=1.1)
+
+
 CURVED = """
 param a ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1)
 state x, v; obs y, z

@@ -11,7 +11,7 @@ for that column's element, which leaves the integral over it.
 from __future__ import annotations
 
 from driftline.compiler.runtime import LANES, simd
-from driftline.compiler.runtime.intrinsics import Pointer, offset, short_loops
+from driftline.compiler.runtime.intrinsics import Pointer, offset, short_loops, sqrt
 from driftline.compiler.runtime.jit import inlined, routine
 
 # A reading's record has these numbers, then its gain K, and then z [P B] for its loadings z.
@@ -182,19 +182,29 @@ def fold_back(bar: Pointer, old: Pointer, n: int, pad: int, full: int) -> None:
 
 
 @routine
-def _pivot(spread: Pointer, z: Pointer, seen: Pointer, n: int, width: int, flat: int) -> int:
+def _pivot(
+    spread: Pointer, z: Pointer, seen: Pointer, n: int, width: int, flat: Pointer, count: int
+) -> int:
     """The flat column that a reading sees most, or -1. `spread` and `seen` start at B's part."""
     short_loops()
     pivot, largest = -1, 0.0
-    for c in range(flat):
-        terms = 0.0
-        for i in range(n):
-            terms += abs(z[i] * spread[i * width + c])
-        if abs(seen[c]) <= CANCELLED * terms:
-            seen[c] = 0.0
-        if abs(seen[c]) > largest:
-            pivot, largest = c, abs(seen[c])
+    for c in range(count):
+        if flat[c]:
+            terms = 0.0
+            for i in range(n):
+                terms += abs(z[i] * spread[i * width + c])
+            if abs(seen[c]) <= CANCELLED * terms:
+                seen[c] = 0.0
+            if abs(seen[c]) > largest:
+                pivot, largest = c, abs(seen[c])
     return pivot
+
+
+@inlined
+def _roots(record: Pointer) -> tuple[float, float, float, float]:
+    """For a reading's sd r given B's part, and R overall: r, 1 / r or 0, 1 / R, 1 / (R² + R r)."""
+    sd, overall = sqrt(max(record[SPREAD], 0.0)), sqrt(abs(record[PRECISION]))
+    return sd, 1 / sd if sd > 0 else 0.0, overall, overall * overall / (1 + sd * overall)
 
 
 @routine
@@ -206,30 +216,105 @@ def read(
     n: int,
     pad: int,
     width: int,
-    flat: int,
+    flat: Pointer,
+    count: int,
 ) -> None:
-    """Condition [P B] on one reading, in Joseph's form, and fill its record but for the log.
+    """Condition [P B] on one reading, and fill its record but for the log.
 
-    The precision is 1 over the reading's variance, or over the slope that it has in its pivot.
+    P is conditioned as if B's part were known, and B by Potter's square root, so that nothing
+    large enters P. Of B's first `count` columns, those marked in `flat` are still flat. The
+    precision is 1 over the reading's variance, or over the slope that it has in its pivot.
     """
     short_loops()
     gain, seen = offset(record, GAIN), offset(record, GAIN + pad)
     clear(gain, pad + width)
     product(seen, 0, z, 0, 1, spread, width, 1, n, width)
     wide, near = offset(seen, pad), dot(z, seen, pad) + variance
-    pivot = _pivot(offset(spread, pad), z, wide, n, width, flat) if flat else -1
+    pivot = _pivot(offset(spread, pad), z, wide, n, width, flat, count) if count else -1
     precision = 1 / (wide[pivot] if pivot >= 0 else near + dot(wide, wide, width - pad))
-    for i in range(n):
-        row = offset(spread, i * width + pad)
-        gain[i] = precision * (row[pivot] if pivot >= 0 else seen[i] + dot(row, wide, width - pad))
-    for i in range(n):
-        row = offset(spread, i * width)
-        add(row, seen, -gain[i], width)
-        add(row, gain, near * gain[i] - seen[i], pad)
-        for c in range(pad, pad + flat):  # what is left of a solved column must be exactly 0
-            if abs(row[c]) <= CANCELLED * abs(gain[i] * seen[c]):
-                row[c] = 0.0
     record[PRECISION], record[SPREAD], record[PIVOT] = precision, near, pivot
+    if width == pad:
+        add(gain, seen, precision, pad)
+        for i in range(n):
+            add(offset(spread, i * pad), gain, -seen[i], pad)
+        return
+    sd, inverse, overall, share = _roots(record)
+    for i in range(n):
+        row, own = offset(spread, i * width + pad), seen[i] * inverse
+        add(offset(spread, i * width), seen, -own * inverse, pad)
+        if pivot >= 0:
+            gain[i] = precision * row[pivot]
+            add(row, wide, -gain[i], width - pad)
+            for c in range(count):  # what is left of a state that is solved for must be exactly 0
+                if flat[c] and abs(row[c]) <= CANCELLED * abs(gain[i] * wide[c]):
+                    row[c] = 0.0
+            row[pivot] = sd * gain[i] - own
+        else:
+            far = dot(row, wide, width - pad)
+            gain[i] = precision * (seen[i] + far)
+            add(row, wide, -own * overall - far * share, width - pad)
+    if pivot >= 0:
+        flat[pivot] = 0.0
+
+
+@routine
+def _wide_back(
+    spread: Pointer,
+    bar: Pointer,
+    record: Pointer,
+    record_bar: Pointer,
+    seen_bar: Pointer,
+    n: int,
+    pad: int,
+    full: int,
+) -> float:
+    """Undo `read` where there is a B. Adds to `seen_bar`, and gives the cotangent of `SPREAD`."""
+    short_loops()
+    gain, seen, gain_bar = (
+        offset(record, GAIN),
+        offset(record, GAIN + pad),
+        offset(record_bar, GAIN),
+    )
+    wide, wide_bar, rest = offset(seen, pad), offset(seen_bar, pad), full - pad
+    precision, pivot = record[PRECISION], int(record[PIVOT])
+    sd, inverse, overall, share = _roots(record)
+    sd_bar, total_bar = 0.0, record_bar[PRECISION]
+    for i in range(n):
+        row, row_bar = offset(spread, i * full + pad), offset(bar, i * full + pad)
+        own, own_bar = seen[i] * inverse, -2 * inverse * dot(offset(bar, i * full), seen, pad)
+        add(offset(spread, i * full), seen, own * inverse, pad)
+        if pivot >= 0:
+            solved_bar = row_bar[pivot]
+            row[pivot] = row_bar[pivot] = 0.0
+            gain_bar[i] += sd * solved_bar - dot(row_bar, wide, rest)
+            own_bar, sd_bar = own_bar - solved_bar, sd_bar + solved_bar * gain[i]
+            add(wide_bar, row_bar, -gain[i], rest)
+            add(row, wide, gain[i], rest)
+            row_bar[pivot] = precision * gain_bar[i]
+        else:
+            far, taken_bar = gain[i] / precision - seen[i], -dot(row_bar, wide, rest)
+            taken, far_bar = (
+                own * overall + far * share,
+                taken_bar * share + precision * gain_bar[i],
+            )
+            by_share = taken_bar * far * share * share
+            own_bar, sd_bar = own_bar + taken_bar * overall, sd_bar - by_share / overall
+            total_bar -= 0.5 * (
+                taken_bar * own * precision * overall + by_share * (2 + sd * overall)
+            )
+            seen_bar[i] += precision * gain_bar[i]
+            add(row, wide, taken, rest)
+            add(wide_bar, row_bar, -taken, rest)
+            add(wide_bar, row, far_bar, rest)
+            add(row_bar, wide, far_bar, rest)
+        seen_bar[i] += own_bar * inverse
+        sd_bar -= own_bar * own * inverse
+        total_bar -= precision * gain_bar[i] * gain[i]
+    if pivot >= 0:
+        wide_bar[pivot] += total_bar
+        return 0.5 * sd_bar * inverse
+    add(wide_bar, wide, 2 * total_bar, rest)
+    return 0.5 * sd_bar * inverse + total_bar
 
 
 @routine
@@ -245,9 +330,9 @@ def read_back(
     pad: int,
     width: int,
     full: int,
-    room: Pointer,
+    seen_bar: Pointer,
 ) -> float:
-    """Undo `read`, and return the cotangent of its variance.
+    """Undo `read`, and return the cotangent of its variance. If `live`, add that of z.
 
     `record_bar` has the cotangents of the gain, and of 1 over the precision. It is used up.
     """
@@ -257,36 +342,18 @@ def read_back(
         offset(record, GAIN + pad),
         offset(record_bar, GAIN),
     )
-    precision, near, pivot = record[PRECISION], record[SPREAD], int(record[PIVOT])
-    wide, seen_bar, rest = offset(seen, pad), room, offset(room, full)
-    clear(room, full + pad)
-    product(seen_bar, 0, gain, 0, 1, bar, full, 1, n, width)
-    near_bar = dot(gain, seen_bar, pad)
-    if width > pad:  # or else the gain is the best one, so that P does not change with it
-        add(rest, gain, 2 * near, pad)
-        add(rest, seen, -2.0, pad)
-        for i in range(n):
-            row = offset(bar, i * full)
-            gain_bar[i] += dot(row, rest, pad) - dot(offset(row, pad), wide, width - pad)
-    total_bar = record_bar[PRECISION] - precision * dot(gain_bar, gain, pad)
-    for k in range(width):
-        seen_bar[k] *= -2.0 if k < pad else -1.0
-    if pivot >= 0:
-        seen_bar[pad + pivot] += total_bar
+    clear(seen_bar, full)
+    if width > pad:
+        near_bar = _wide_back(spread, bar, record, record_bar, seen_bar, n, pad, full)
     else:
-        near_bar += total_bar
-        add(seen_bar, gain_bar, precision, pad)
-        add(offset(seen_bar, pad), wide, 2 * total_bar, width - pad)
+        for i in range(n):
+            add(seen_bar, offset(bar, i * full), -2 * gain[i], pad)
+            if live:
+                add(offset(spread, i * pad), gain, seen[i], pad)
+        near_bar = record_bar[PRECISION] - 0.5 * dot(gain, seen_bar, pad)
+        near_bar -= record[PRECISION] * dot(gain_bar, gain, pad)
+        add(seen_bar, gain_bar, record[PRECISION], pad)
     add(seen_bar, z, near_bar, pad)
-    for i in range(n if live or width > pad else 0):
-        row, share = offset(spread, i * width), precision * gain_bar[i]
-        add(row, seen, gain[i], width)
-        add(row, gain, seen[i] - near * gain[i], pad)
-        if pivot >= 0:
-            bar[i * full + pad + pivot] += share
-        else:
-            add(offset(seen_bar, pad), offset(row, pad), share, width - pad)
-            add(offset(bar, i * full + pad), wide, share, width - pad)
     for i in range(n):
         row = offset(bar, i * full)
         add(row, seen_bar, 0.5 * z[i], pad)

@@ -79,14 +79,14 @@ def _gains(
     loadings, variances = _part(stage, p.SLOPES, theta, out), _part(stage, p.NOISE, theta, out)
     before, spread = _room(frame, work, p.BEFORE), _room(frame, work, p.AFTER)
     copy(spread, before, n * width)
-    flat = int(plan[p.FLAT]) if width > pad else 0
+    flat, count = _room(plan, work, p.STILL_FLAT), int(plan[p.FLAT]) if width > pad else 0
     probe, solved, same = _room(plan, work, p.PROBE), 0, earlier > 0
     for j in range(int(plan[p.READINGS])):
         if math.isnan(out[1 + j]):
             continue
         place, z, least = j * (GAIN + pad + width), offset(loadings, j * pad), 0.0
         record = offset(work, int(frame[p.RECORDS]) + place)
-        algebra.read(spread, z, variances[j], record, n, pad, width, flat)
+        algebra.read(spread, z, variances[j], record, n, pad, width, flat, count)
         for i in range(n if variances[j] == 0 else 0):
             least += ROUND_OFF * z[i] * z[i] * before[i * width + i]
         if record[PIVOT] >= 0:
@@ -144,6 +144,8 @@ def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
     probe, room = _room(plan, work, p.PROBE), _room(plan, work, p.ROOM)
     turn, top, unsolved = _room(plan, plan, p.FIRST_TURN), int(plan[p.TAPE]), int(plan[p.FLAT])
     total, last, spread, records, records_width, steady = 0.0, 0, 0, 0, 0, False
+    for column in range(unsolved):
+        _room(plan, work, p.STILL_FLAT)[column] = 1.0
     for _ in range(int(plan[p.TURNS])):
         stage, frame = _room(turn, plan, p.STAGE), offset(work, top)
         frame[p.EARLIER], frame[p.UNFOLDED], last = last, 0.0, top

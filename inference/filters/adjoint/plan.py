@@ -22,7 +22,7 @@ from driftline.inference.filters.adjoint.algebra import GAIN
 GIVEN, THETA_SIZE, MEAN_SIZE, ORDER, PAD, FULL, FLAT, READINGS, TURNS, TURN_SIZE = range(10)
 PREPARE, PREPARE_BACK, CONSTANTS, FIRST_TURN = range(10, 14)
 THETA, THETA_BAR, MEAN, MEAN_BAR, OUT_BAR, BACK, SPREAD, SPREAD_BAR = range(14, 22)
-RECORDS_BAR, SHIFT, PROBE, ROOM, TAPE, HEADER = range(22, 28)
+RECORDS_BAR, SHIFT, PROBE, STILL_FLAT, ROOM, TAPE, HEADER = range(22, 29)
 # A stage's record. `SLOPES` and `NOISE` each start the three fields of a `Part`.
 KIND, FORWARD, REVERSE, SIZE, READS, TARGETS, TARGET_COUNT, SLOPES = range(8)
 NOISE, RECORD = SLOPES + 3, SLOPES + 6
@@ -99,6 +99,7 @@ def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, 
         **dict.fromkeys((SPREAD, SPREAD_BAR), n * full),
         RECORDS_BAR: found.readings * (GAIN + pad),
         **dict.fromkeys((SHIFT, PROBE), 2 * pad),
+        STILL_FLAT: found.flat,
         ROOM: (n + 1) * (full + pad),
         TAPE: tape,
     }
