@@ -1,53 +1,13 @@
 """Gradients against extrapolated differences of the filters, which work in another form."""
 
 import numpy as np
-import pandas as pd
 import pytest
 
 from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference import registry
 
+from support.filter_gradients import FILTERS, check, differences, likelihood_of, readings
 from support.models import program_of, series_of
-from support.shared_data import shared_data
-
-FILTERS = registry.methods_for("filter")
-
-
-def likelihood_of(method, text, series):
-    program = program_of(text)
-    assert FILTERS[method].has_gradient(program)
-    return program, FILTERS[method].likelihood(program, series, Options(1))
-
-
-def differences(function, theta, step=2e-3):
-    """Richardson's extrapolation of central differences, to the sixth order."""
-    slopes = []
-    for unit in np.eye(theta.size)[:-1]:
-        values = function(theta + step * np.array([1, -1, 2, -2, 3, -3])[:, None] * unit)
-        slopes.append(values @ [45, -45, -9, 9, 1, -1] / (60 * step))
-    return slopes
-
-
-def check(method, text, series, tolerance=1e-7, step=2e-3, **values):
-    program, likelihood = likelihood_of(method, text, series)
-    theta = flat_parameters(program, values, 1)
-
-    def filtered(batch):
-        inside = np.ones(len(batch), bool)
-        return likelihood.evaluate(batch, inside, np.random.default_rng(0)).log_likelihood
-
-    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
-    assert np.isfinite(value).all()
-    np.testing.assert_allclose(value, filtered(theta), rtol=tolerance / 100)
-    expected = differences(filtered, theta[0], step)
-    np.testing.assert_allclose(slopes[0, :-1], expected, atol=tolerance * np.abs(expected).max())
-
-
-def readings(rows, columns, missing=0.0, seed=0):
-    rng = np.random.default_rng(seed)
-    return np.where(rng.random((rows, columns)) < missing, np.nan, rng.normal(size=(rows, columns)))
-
 
 LEVEL = """
 param q ~ HalfNormal(1); param h ~ HalfNormal(1); param s ~ HalfNormal(1); param m ~ Normal(0, 1)
@@ -114,26 +74,6 @@ def test_irregular_times_inputs_counters_and_correlated_noise():
     check("kalman", CHANGING, series, rate=0.6, q=0.8, c=0.3, h=0.9)
 
 
-AIRLINE = """
-param a ~ Uniform(-1, 1); param b ~ Uniform(-1, 1); param s ~ HalfNormal(1)
-state e[14]; obs y
-init { e ~ Stationary() }
-step { new ~ Normal(0, s); e' = concat([new], e[:13]) }
-observe { y = e[0] + a * e[1] + b * e[12] + a * b * e[13] }
-"""
-
-
-def test_the_airline_model_peaks_where_box_and_jenkins_found():
-    y = np.diff(pd.read_csv(shared_data("series/airline.csv")).log_passengers)
-    series = series_of(y[12:] - y[:-12])
-    check("kalman", AIRLINE, series, step=1e-4, a=-0.2, b=0.0, s=0.05)
-    program, likelihood = likelihood_of("kalman", AIRLINE, series)
-    theta = flat_parameters(program, {"a": -0.40182, "b": -0.55694, "s": 0.0013481**0.5}, 1)
-    value, slopes = likelihood.gradient(theta, np.ones(1, bool))
-    assert value[0] == pytest.approx(244.69649, abs=1e-5)
-    assert np.abs(slopes[0, :3] * [0.09, 0.07, 0.002]).max() < 1e-3  # in standard errors
-
-
 ARMA = """
 param phi[2] ~ Normal(0, 1); param c ~ Normal(0, 1); param s ~ HalfNormal(1)
 state x[2]; obs y
@@ -186,24 +126,6 @@ def test_flat_starts_one_of_which_is_seen_late(unit):
     value, slopes = likelihood.gradient(theta, np.ones(1, bool))
     np.testing.assert_allclose(value, dense(theta), rtol=1e-11)
     np.testing.assert_allclose(slopes[0, :4], differences(dense, theta[0]), rtol=1e-7)
-
-
-DAILY = """
-const angle = 2 * pi * range(1, 4) / 365
-param q ~ HalfNormal(1); param h ~ HalfNormal(1)
-state x, wave[3], partner[3]; obs y
-init { x ~ Flat(); wave ~ Flat(); partner ~ Flat() }
-step {
-  x' ~ Normal(x, q)
-  wave' = cos(angle) * wave + sin(angle) * partner
-  partner' = cos(angle) * partner - sin(angle) * wave
-}
-observe { y ~ Normal(x + sum(wave), h) }
-"""
-
-
-def test_flat_starts_that_the_first_rows_barely_tell_apart():
-    check("kalman", DAILY, series_of(readings(500, 1)), tolerance=1e-4, q=0.2, h=1.1)
 
 
 CURVED = """

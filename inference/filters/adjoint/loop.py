@@ -101,36 +101,70 @@ def _gains(
     return solved, same and dot(probe, probe, pad) < FORGOTTEN
 
 
+@routine
+def _couple(plan: Pointer, work: Pointer, loadings: Pointer, out: Pointer, records: int) -> None:
+    """How far each innovation moves each later prediction of a steady row. With these, no product
+    of vectors has to wait for the one before. They follow the place of their records."""
+    short_loops()
+    pad, readings = int(plan[p.PAD]), int(plan[p.READINGS])
+    couplings = _room(plan, work, p.COUPLINGS)
+    couplings[0] = records
+    for j in range(readings):
+        for k in range(j):
+            gain = offset(work, records + k * (GAIN + 2 * pad) + GAIN)
+            moved = dot(offset(loadings, j * pad), gain, pad)
+            couplings[1 + j * readings + k] = 0.0 if math.isnan(out[1 + j] + out[1 + k]) else moved
+
+
+@inlined
+def _is_coupled(
+    plan: Pointer, work: Pointer, frame: Pointer, loadings: Pointer, out: Pointer
+) -> bool:
+    if frame[p.WIDTH] or not 1 < plan[p.READINGS] <= p.MOST_COUPLED:
+        return False
+    if _room(plan, work, p.COUPLINGS)[0] != frame[p.RECORDS]:
+        _couple(plan, work, loadings, out, int(frame[p.RECORDS]))
+    return True
+
+
 @inlined
 def _update(
     plan: Pointer,
     work: Pointer,
     stage: Pointer,
     out: Pointer,
-    records: Pointer,
+    frame: Pointer,
     width: int,
     kept: Pointer,
 ) -> float:
     """Condition the mean on a row, keep the innovations, and return their log density."""
     short_loops()
-    pad = int(plan[p.PAD])
-    loadings, shift = (
-        _part(stage, p.SLOPES, _room(plan, work, p.THETA), out),
-        _room(plan, work, p.SHIFT),
+    pad, readings = int(plan[p.PAD]), int(plan[p.READINGS])
+    loadings = _part(stage, p.SLOPES, _room(plan, work, p.THETA), out)
+    total, shift, records = out[0], _room(plan, work, p.SHIFT), _room(frame, work, p.RECORDS)
+    coupled, couplings = (
+        _is_coupled(plan, work, frame, loadings, out),
+        _room(plan, work, p.COUPLINGS),
     )
-    total, mean = out[0], _room(plan, work, p.MEAN)
     clear(shift, pad)
-    for j in range(int(plan[p.READINGS])):
-        if not math.isnan(out[1 + j]):
-            record = offset(records, j * (GAIN + pad + width))
-            kept[j] = innovation = out[1 + j] - dot(offset(loadings, j * pad), shift, pad)
-            add(shift, offset(record, GAIN), innovation, pad)
-            if record[PIVOT] >= 0:
-                total += record[algebra.LOG_SCALE]
-            else:
-                square = innovation * innovation * record[PRECISION]
-                total += 0.5 * (record[algebra.LOG_SCALE] - square) - LOG_ROOT_2PI
-    add(mean, shift, 1.0, pad)
+    for j in range(readings):
+        innovation, record = out[1 + j], offset(records, j * (GAIN + pad + width))
+        if math.isnan(innovation):
+            kept[j] = 0.0
+            continue
+        if coupled:
+            for k in range(j):
+                innovation -= couplings[1 + j * readings + k] * kept[k]
+        elif j:
+            innovation -= dot(offset(loadings, j * pad), shift, pad)
+        kept[j] = innovation
+        add(shift, offset(record, GAIN), innovation, pad)
+        if record[PIVOT] >= 0:
+            total += record[algebra.LOG_SCALE]
+        else:
+            square = innovation * innovation * record[PRECISION]
+            total += 0.5 * (record[algebra.LOG_SCALE] - square) - LOG_ROOT_2PI
+    add(_room(plan, work, p.MEAN), shift, 1.0, pad)
     return total
 
 
@@ -173,7 +207,7 @@ def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
                     return -math.inf, 0
                 spread, records, records_width = top, top + n * width, width
                 top, unsolved = records + readings * (GAIN + pad + width), unsolved - solved
-            total += _update(plan, work, stage, out, offset(work, records), width, kept)
+            total += _update(plan, work, stage, out, frame, width, kept)
         else:
             copy(mean, out, size)
             noise, frame[p.WIDTH] = _part(stage, p.NOISE, theta, out), 0.0
@@ -209,9 +243,13 @@ def _observe_back(
     loadings_bar, live = _part(stage, p.SLOPES, theta_bar, out_bar), stage[p.SLOPES + p.LIVE] != 0
     records, apart = _room(frame, work, p.RECORDS), GAIN + pad + max(width, pad)
     shift, spread = _room(plan, work, p.SHIFT), _room(plan, work, p.SPREAD)
-    shift_bar = offset(shift, pad)
+    shift_bar, mean_bar = offset(shift, pad), _room(plan, work, p.MEAN_BAR)
+    coupled, couplings = (
+        _is_coupled(plan, work, frame, loadings, out),
+        _room(plan, work, p.COUPLINGS),
+    )
     clear(shift, 2 * pad)
-    copy(shift_bar, _room(plan, work, p.MEAN_BAR), pad)
+    copy(shift_bar, mean_bar, pad)
     for i in range(n, min(pad, int(plan[p.MEAN_SIZE]))):
         shift_bar[i] = 0.0
     if width:
@@ -228,10 +266,10 @@ def _observe_back(
             offset(loadings_bar, j * pad),
         )
         record_bar = offset(_room(plan, work, p.RECORDS_BAR), j * (GAIN + pad))
-        innovation_bar, scaled = (
-            dot(offset(record, GAIN), shift_bar, pad),
-            kept[j] * record[PRECISION],
-        )
+        scaled = kept[j] * record[PRECISION]
+        innovation_bar = dot(offset(record, GAIN), mean_bar if coupled else shift_bar, pad)
+        for k in range(readings - 1 if coupled else j, j, -1):
+            innovation_bar -= couplings[1 + k * readings + j] * out_bar[1 + k]
         if record[PIVOT] >= 0:
             record_bar[PRECISION] -= record[PRECISION]
         else:

@@ -22,7 +22,8 @@ from driftline.inference.filters.adjoint.algebra import GAIN
 GIVEN, THETA_SIZE, MEAN_SIZE, ORDER, PAD, FULL, FLAT, READINGS, TURNS, TURN_SIZE = range(10)
 PREPARE, PREPARE_BACK, CONSTANTS, FIRST_TURN = range(10, 14)
 THETA, THETA_BAR, MEAN, MEAN_BAR, OUT_BAR, BACK, SPREAD, SPREAD_BAR = range(14, 22)
-RECORDS_BAR, SHIFT, PROBE, STILL_FLAT, ROOM, TAPE, HEADER = range(22, 29)
+RECORDS_BAR, SHIFT, PROBE, STILL_FLAT, COUPLINGS, ROOM, TAPE, HEADER = range(22, 30)
+MOST_COUPLED = 16  # readings; with more, their couplings cost more than they save
 # A stage's record. `SLOPES` and `NOISE` each start the three fields of a `Part`.
 KIND, FORWARD, REVERSE, SIZE, READS, TARGETS, TARGET_COUNT, SLOPES = range(8)
 NOISE, RECORD = SLOPES + 3, SLOPES + 6
@@ -100,6 +101,7 @@ def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, 
         RECORDS_BAR: found.readings * (GAIN + pad),
         **dict.fromkeys((SHIFT, PROBE), 2 * pad),
         STILL_FLAT: found.flat,
+        COUPLINGS: 1 + MOST_COUPLED**2,
         ROOM: (n + 1) * (full + pad),
         TAPE: tape,
     }
