@@ -5,6 +5,8 @@ import pytest
 
 import driftline
 
+from support.models import series_of
+from support.pymc_models import Built
 from support.shared_data import shared_data
 
 pytestmark = [pytest.mark.study, pytest.mark.pymc]
@@ -102,11 +104,13 @@ def test_a_garch_forecast_allows_for_the_params():
     np.testing.assert_allclose(found, expected, rtol=0.03)
 
 
-@pytest.mark.parametrize(
-    ("text", "table", "time"),
-    [(NILE, "nile/nile.csv", None), (AIRLINE, "series/airline.csv", "year,month")],
-    ids=["nile", "airline"],
-)
-def test_the_back_ends_agree_from_a_flat_start(text, table, time):
-    result = driftline.parse(text).compare(shared_data(table), time=time, seed=1)
-    assert result.verdict == "agree"
+def test_the_back_ends_agree_from_a_flat_start():
+    assert driftline.parse(NILE).compare(shared_data("nile/nile.csv"), seed=1).verdict == "agree"
+
+
+def test_the_pymc_model_has_the_airline_likelihood():
+    """At the maximum that statsmodels finds on the differenced series."""
+    y = np.loadtxt(shared_data("series/airline.csv"), skiprows=1, delimiter=",")[:, 3]
+    point = np.array([*(2 * np.arctanh([-0.40182, -0.55694])), np.log(0.0013481) / 2, 0])
+    found = Built(AIRLINE, series_of(y)).terms(point)[-1]
+    assert found == pytest.approx(244.69649, abs=1e-5)
