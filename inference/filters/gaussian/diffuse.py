@@ -322,72 +322,6 @@ def _publish(
                 last[i, k] += room.spread[i - n, j] * room.lower[2 * n + j, k]
 
 
-@routine
-def _learn(
-    plan: Plan,
-    flat: FlatPlan,
-    rows: Rows,
-    filters: Filters,
-    m: int,
-    own: Scratch,
-    room: Room,
-    begin: int,
-    end: int,
-    tape: Tape,
-    trail: Trail,
-) -> int:
-    """Take filter `m` towards `end` for as long as δ is kept apart. Returns the next row."""
-    theta, now = pointer(filters.theta[m]), pointer(own.now)
-    given, out, (n, q) = pointer(room.given), pointer(room.out), room.loading.shape
-    means, count, links, row = room.mean.size, rows.observations.shape[1], 0, begin
-    linked = 1 if len(trail.last) else 0
-    copy(pointer(filters.diffuse[m]), pointer(room.packed), room.packed.size)
-    while row < end and not room.finished[0]:
-        fault, density, ready = 0, 0.0, False
-        if row == 0:
-            if plan.prepare:
-                call(plan.prepare, given, offset(theta, plan.given), theta, plan, own)
-            at_start(rows, now)
-            fault = call(plan.init, given, pointer(room.mean), theta, plan, own)
-            call(flat.start, given, pointer(room.loading), theta, plan, own)
-            for j in range(q):
-                room.sds[j] = math.inf
-        elif rows.resets[row - 1]:
-            for k in plan.counters:
-                room.packed[k] = 0.0
-                for j in range(q if k >= means else 0):
-                    room.loading[(k - means) // n, j] = 0.0
-        for step in range(rows.steps[row]):
-            if not fault:
-                at_step(rows, row, step, now)
-                _centre(plan, room, not flat.linear)
-                fault = call(flat.step, given, out, theta, plan, own)
-                _step(plan, flat.step_noises, room, trail.links[links])
-                links += linked
-        if not fault:
-            at_row(rows, row, now)
-            _centre(plan, room, not flat.linear)
-            fault = call(flat.observe, given, out, theta, plan, own)
-        if not fault:
-            density, ready = _observe(plan, flat.reading_noises, room, count, trail.links[links])
-            fault, links = call(flat.observe, given, out, theta, plan, own), links + linked
-        filters.log_likelihood[m] += density
-        if fault or not filters.log_likelihood[m] > -math.inf:
-            die(filters, m, row, fault)
-            return end
-        room.finished[0] = ready
-        if linked:
-            copy(pointer(room.packed), pointer(trail.beliefs[row]), trail.beliefs.shape[1])
-        elif tape.rows.size:
-            _publish(plan, flat, room, own, theta, tape.rows[row - begin], trail.last)
-            tape.totals[row - begin] = filters.log_likelihood[m]
-        row += 1
-    if row > begin:
-        _publish(plan, flat, room, own, theta, filters.belief[m], trail.last)
-        copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
-    return row
-
-
 @entry
 def advance(
     plan: Plan,
@@ -403,14 +337,68 @@ def advance(
     low: int,
     high: int,
 ) -> int:
-    """As `loop.advance`. Returns the row at which the last filter joined the ordinary loop."""
+    """As `loop.advance`. Returns the row at which the last filter joined the ordinary loop.
+
+    It is one function because each level of calls adds seconds to its compiling.
+    """
     row = end
     for m in range(low, high):
-        if filters.log_likelihood[m] > -math.inf:
-            row = _learn(plan, flat, rows, filters, m, own, room, begin, end, tape, trail)
-            if row < end:
-                rest = Tape(tape.rows[row - begin :], tape.steps, tape.totals[row - begin :])
-                take_rows(plan, rows, filters, m, own, row, end, rest)
+        if not filters.log_likelihood[m] > -math.inf:
+            continue
+        theta, now = pointer(filters.theta[m]), pointer(own.now)
+        given, out, (n, q) = pointer(room.given), pointer(room.out), room.loading.shape
+        means, count, links, row = room.mean.size, rows.observations.shape[1], 0, begin
+        linked = 1 if len(trail.last) else 0
+        copy(pointer(filters.diffuse[m]), pointer(room.packed), room.packed.size)
+        while row < end and not room.finished[0]:
+            fault, density, ready = 0, 0.0, False
+            if row == 0:
+                if plan.prepare:
+                    call(plan.prepare, given, offset(theta, plan.given), theta, plan, own)
+                at_start(rows, now)
+                fault = call(plan.init, given, pointer(room.mean), theta, plan, own)
+                call(flat.start, given, pointer(room.loading), theta, plan, own)
+                for j in range(q):
+                    room.sds[j] = math.inf
+            elif rows.resets[row - 1]:
+                for k in plan.counters:
+                    room.packed[k] = 0.0
+                    for j in range(q if k >= means else 0):
+                        room.loading[(k - means) // n, j] = 0.0
+            for step in range(rows.steps[row]):
+                if not fault:
+                    at_step(rows, row, step, now)
+                    _centre(plan, room, not flat.linear)
+                    fault = call(flat.step, given, out, theta, plan, own)
+                    _step(plan, flat.step_noises, room, trail.links[links])
+                    links += linked
+            if not fault:
+                at_row(rows, row, now)
+                _centre(plan, room, not flat.linear)
+                fault = call(flat.observe, given, out, theta, plan, own)
+            if not fault:
+                density, ready = _observe(
+                    plan, flat.reading_noises, room, count, trail.links[links]
+                )
+                fault, links = call(flat.observe, given, out, theta, plan, own), links + linked
+            filters.log_likelihood[m] += density
+            if fault or not filters.log_likelihood[m] > -math.inf:
+                die(filters, m, row, fault)
+                row = end
+                break
+            room.finished[0] = ready
+            if linked:
+                copy(pointer(room.packed), pointer(trail.beliefs[row]), trail.beliefs.shape[1])
+            elif tape.rows.size:
+                _publish(plan, flat, room, own, theta, tape.rows[row - begin], trail.last)
+                tape.totals[row - begin] = filters.log_likelihood[m]
+            row += 1
+        if row > begin and filters.log_likelihood[m] > -math.inf:
+            _publish(plan, flat, room, own, theta, filters.belief[m], trail.last)
+            copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
+        if row < end:
+            rest = Tape(tape.rows[row - begin :], tape.steps, tape.totals[row - begin :])
+            take_rows(plan, rows, filters, m, own, row, end, rest)
     return row
 
 
