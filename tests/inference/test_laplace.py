@@ -204,3 +204,11 @@ def test_auto_smooths_by_laplace_only_where_the_path_has_one_mode():
     assert run("smooth", VOLATILITY, y, set={"mu": 4, "rho": 0.5, "sigma": 0.3}).method == "laplace"
     found = run("smooth", SQUARED, y, set={"centre": 0.1})
     assert (found.method, found.details["reason"]) == ("smc", "the path has several modes")
+
+
+def test_the_best_of_very_many_modes_is_not_taken_for_the_only_one():
+    y = np.random.default_rng(0).uniform(100, 400, 300)  # their heights differ by hundreds
+    likelihood = likelihood_of(SQUARED.replace("centre = 0", "centre = 0.1"), series_of(y))
+    for seed in range(5):
+        (doubt,) = likelihood.doubts(np.zeros((1, 1)), np.random.default_rng(seed))
+        assert doubt.code == "several-path-modes"

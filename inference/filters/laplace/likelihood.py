@@ -197,7 +197,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             if attempt >= FEWEST_STARTS and concave:
                 break
             if attempt:
-                self._scatter_start(rng, (attempt - 1) % 3)
+                self._scatter_start(rng, 0 if attempt == 1 else 1 + attempt % 2)
             members = self._run(loop.values, theta)
             ending, *_, damped = members.outcome[0]
             concave &= ending == NO_START or (ending == FOUND and not damped)
@@ -207,7 +207,9 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             self._scatter_start(rng, 0)
             return Survey([], concave)
         top, path[:], factor[:] = max(found, key=lambda mode: mode[0])
-        found = [mode for mode in found if mode[0] > top - NEGLIGIBLE_MODE]
+        # Where searches seldom meet, the best of them is only one of very many.
+        if sum(height > top - SAME_MODE for height, _, _ in found) >= FEWEST_STARTS:
+            found = [mode for mode in found if mode[0] > top - NEGLIGIBLE_MODE]
         gaps = np.max([np.abs(self._in_sds(other - path)) for _, other, _ in found], axis=0)
         if gaps.max() < SAME_MODE:
             return Survey([], concave)

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.compiler.runtime.intrinsics import pointer
-from driftline.compiler.runtime.jit import entry, routine
+from driftline.compiler.runtime.jit import entry, inlined, routine
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.laplace.gradient import differentiate
 from driftline.inference.filters.laplace.layout import Plan, Room, copy, row
@@ -50,6 +50,15 @@ def _solve(plan: Plan, room: Room, members: Members, b: int) -> tuple[bool, floa
     return found, cost
 
 
+@inlined
+def _repeats(members: Members, b: int) -> bool:
+    """Whether its params are those of the member before, so that the same search would follow."""
+    same = True
+    for i in range(members.theta.shape[1]):
+        same &= row(members.theta, b)[i] == row(members.theta, b - 1)[i]
+    return same
+
+
 @entry
 def values(plan: Plan, room: Room, members: Members, low: int, high: int) -> None:
     for b in range(low, high):
@@ -79,8 +88,13 @@ def paths(
     log_weights: Floats,
 ) -> None:
     """`keys` is (member, path), and the last two have a row and an element for each key."""
+    found, cost = False, math.inf
     for b in range(low, high):
-        found, cost = _solve(plan, room, members, b)
+        if b > low and _repeats(members, b):
+            pointer(members.log_likelihood)[b] = pointer(members.log_likelihood)[b - 1]
+            copy(row(members.outcome, b), row(members.outcome, b - 1), members.outcome.shape[1])
+        else:
+            found, cost = _solve(plan, room, members, b)
         for at in range(b * keys.shape[1], (b + 1) * keys.shape[1] if found else 0):
             estimate = draw_path(plan, room, swarm, pointer(keys)[at], row(states, at))
             pointer(log_weights)[at] = estimate + cost
