@@ -121,7 +121,6 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         )
         self._theta_size, self._work_size = len(free) + 1, 0
         self._rooms: dict[int, Room] = {}
-        self._compiled: set[object] = set()
         self._load(self._module, {TAKE: "take", EXPAND: "expand"})
         self._start = np.zeros_like(self._room(0).path), np.zeros_like(self._room(0).factor)
 
@@ -134,7 +133,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         return {}
 
     def evaluate(self, theta: Floats, inside: Flags, rng: object = None) -> Modes:
-        found = self._run(loop.values, theta[inside])
+        found = self._run(theta[inside])
         modes = Modes(self, np.full(len(theta), -np.inf), np.full((len(theta), 4), -1))
         modes.log_likelihood[inside], modes.outcome[inside] = found.log_likelihood, found.outcome
         return modes
@@ -147,7 +146,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             np.zeros(theta.shape),
             np.zeros(chosen.shape),
         )
-        values[inside] = self._run(loop.gradients, chosen, lambda _: (own,)).log_likelihood
+        values[inside] = self._run(chosen, own).log_likelihood
         slopes[inside] = own
         return values, slopes
 
@@ -170,12 +169,14 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         states, log_weights = np.full((keys.size, rows * n), np.nan), np.full(keys.size, -np.inf)
 
         @functools.cache
-        def arguments(_worker: int) -> tuple[Any, ...]:
+        def draws(_worker: int) -> loop.Draws:
             history = aligned((stages, n * self.particles))
             parents = np.empty((stages, self.particles), np.int64)
-            return Swarm(history, parents, aligned((3, STRIDE))), keys, states, log_weights
+            return loop.Draws(
+                Swarm(history, parents, aligned((3, STRIDE))), keys, states, log_weights
+            )
 
-        self._run(loop.paths, theta, arguments, count * self.particles // GROUP)
+        self._run(theta, loop.NO_SLOPES, draws, count * self.particles // GROUP)
         paths = self._with_outputs(theta, states.reshape(len(theta), count, rows, n))
         return paths, log_weights.reshape(keys.shape)
 
@@ -198,7 +199,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
                 break
             if attempt:
                 self._scatter_start(rng, 0 if attempt == 1 else 1 + attempt % 2)
-            members = self._run(loop.values, theta)
+            members = self._run(theta)
             ending, *_, damped = members.outcome[0]
             concave &= ending == NO_START or (ending == FOUND and not damped)
             if ending == FOUND:
@@ -309,12 +310,12 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
     def _run(
         self,
-        function: Callable[..., None],
         theta: Floats,
-        arguments: Callable[[int], tuple[Any, ...]] = lambda _: (),
+        slopes: Floats = loop.NO_SLOPES,
+        draws: Callable[[int], loop.Draws] = lambda _: loop.NO_DRAWS,
         effort: int = 1,
     ) -> loop.Members:
-        """Call a function of `loop` for every member. `effort` is its cost, in searches."""
+        """`loop.solve` for every member, with each worker's `draws`. `effort` is in searches."""
         count, stages = len(theta), len(self.plan.now) * effort
         members = loop.Members(
             np.ascontiguousarray(theta, float),
@@ -322,17 +323,16 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             np.empty(count),
             np.zeros((count, 4), np.int64),
         )
-        if function not in self._compiled:
+        if not loop.solve.signatures:  # type: ignore[attr-defined]
             began = time.perf_counter()
-            function(self.plan, self._room(0), members, 0, 0, *arguments(0))
-            self._compiled.add(function)
+            loop.solve(self.plan, self._room(0), members, 0, 0, slopes, draws(0))
             self.compile_seconds += time.perf_counter() - began
         threads = max(min(self.options.workers, count * stages // STAGES_FOR_A_THREAD), 1)
         portion, last = threads * (1 + STAGES_IN_A_CALL // stages), []
 
         def work(first: int, worker: int, low: int, high: int) -> None:
             room = self._room(worker)
-            function(self.plan, room, members, first + low, first + high, *arguments(worker))
+            loop.solve(self.plan, room, members, first + low, first + high, slopes, draws(worker))
             if first + high == count:
                 last.append(room)
 
@@ -344,7 +344,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
     def _smooth(self, theta: Floats) -> Floats:
         self._load_gradient()
-        members = self._run(loop.gradients, theta, lambda _: (np.zeros(theta.shape),))
+        members = self._run(theta, np.zeros(theta.shape))
         if members.outcome[0, 0] != FOUND:
             raise self.explain(members.outcome[0])
         plan, room = self.plan, self._room(0)

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.runtime.intrinsics import pointer
-from driftline.compiler.runtime.jit import entry, inlined, routine
+from driftline.compiler.runtime.intrinsics import offset, pointer
+from driftline.compiler.runtime.jit import entry, inlined
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.laplace.gradient import differentiate
-from driftline.inference.filters.laplace.layout import Plan, Room, copy, row
+from driftline.inference.filters.laplace.layout import Plan, Room, clear, copy, row
 from driftline.inference.filters.laplace.newton import FOUND, find_mode, log_volume
 from driftline.inference.filters.laplace.sampling import Swarm, draw_path
 
@@ -30,24 +30,22 @@ class Members(NamedTuple):
     outcome: Integers
 
 
-@routine
-def _solve(plan: Plan, room: Room, members: Members, b: int) -> tuple[bool, float]:
-    """Whether the mode was found, and the cost there."""
-    copy(pointer(room.theta), row(members.theta, b), members.theta.shape[1])
-    outcome, cost = row(members.outcome, b), math.inf
-    for attempt in range(2):
-        for i in range(room.path.size):
-            pointer(room.path)[i] = 0.0 if attempt else pointer(members.path)[i]
-        for i in range(room.factor.size):
-            pointer(room.factor)[i] = 0.0 if attempt else pointer(members.factor)[i]
-        outcome[0], cost = find_mode(plan, room)
-        if outcome[0] == FOUND:
-            break
-    for i in range(3):
-        outcome[1 + i] = pointer(room.report)[i]
-    found = outcome[0] == FOUND
-    pointer(members.log_likelihood)[b] = log_volume(plan, room) - cost if found else -math.inf
-    return found, cost
+class Draws(NamedTuple):
+    """`keys` is (member, path), and the last two have a row and an element for each key."""
+
+    swarm: Swarm
+    keys: NDArray[np.uint64]
+    states: Floats
+    log_weights: Floats
+
+
+NO_SLOPES = np.zeros((0, 0))
+NO_DRAWS = Draws(
+    Swarm(NO_SLOPES, np.zeros((0, 0), np.int64), NO_SLOPES),
+    np.zeros((0, 0), np.uint64),
+    NO_SLOPES,
+    np.zeros(0),
+)
 
 
 @inlined
@@ -60,41 +58,35 @@ def _repeats(members: Members, b: int) -> bool:
 
 
 @entry
-def values(plan: Plan, room: Room, members: Members, low: int, high: int) -> None:
-    for b in range(low, high):
-        _solve(plan, room, members, b)
-
-
-@entry
-def gradients(
-    plan: Plan, room: Room, members: Members, low: int, high: int, slopes: Floats
+def solve(
+    plan: Plan, room: Room, members: Members, low: int, high: int, slopes: Floats, draws: Draws
 ) -> None:
+    """Search, and then fill `slopes` and `draws` unless they are empty.
+
+    It is all one function, since each caller of the search would compile the whole of it again.
+    """
+    ending, cost, count = FOUND, math.inf, draws.keys.shape[1]
     for b in range(low, high):
-        if _solve(plan, room, members, b)[0]:
+        copy(pointer(room.theta), row(members.theta, b), members.theta.shape[1])
+        for attempt in range(0 if b > low and _repeats(members, b) else 2):
+            if attempt:
+                clear(pointer(room.path), room.path.size)
+                clear(pointer(room.factor), room.factor.size)
+            else:
+                copy(pointer(room.path), pointer(members.path), room.path.size)
+                copy(pointer(room.factor), pointer(members.factor), room.factor.size)
+            ending, cost = find_mode(plan, room)
+            if ending == FOUND:
+                break
+        row(members.outcome, b)[0] = ending
+        copy(offset(row(members.outcome, b), 1), pointer(room.report), room.report.size)
+        if ending != FOUND:
+            pointer(members.log_likelihood)[b] = -math.inf
+            continue
+        pointer(members.log_likelihood)[b] = log_volume(plan, room) - cost
+        if slopes.size:
             differentiate(plan, room)
             copy(row(slopes, b), pointer(room.by_theta), slopes.shape[1])
-
-
-@entry
-def paths(
-    plan: Plan,
-    room: Room,
-    members: Members,
-    low: int,
-    high: int,
-    swarm: Swarm,
-    keys: NDArray[np.uint64],
-    states: Floats,
-    log_weights: Floats,
-) -> None:
-    """`keys` is (member, path), and the last two have a row and an element for each key."""
-    found, cost = False, math.inf
-    for b in range(low, high):
-        if b > low and _repeats(members, b):
-            pointer(members.log_likelihood)[b] = pointer(members.log_likelihood)[b - 1]
-            copy(row(members.outcome, b), row(members.outcome, b - 1), members.outcome.shape[1])
-        else:
-            found, cost = _solve(plan, room, members, b)
-        for at in range(b * keys.shape[1], (b + 1) * keys.shape[1] if found else 0):
-            estimate = draw_path(plan, room, swarm, pointer(keys)[at], row(states, at))
-            pointer(log_weights)[at] = estimate + cost
+        for at in range(b * count, (b + 1) * count):
+            key, path = pointer(draws.keys)[at], row(draws.states, at)
+            pointer(draws.log_weights)[at] = draw_path(plan, room, draws.swarm, key, path) + cost
