@@ -216,8 +216,12 @@ def _half_lower(matrix: Node) -> Node:
 
 
 def _by_square(lower: Node, weight: Node) -> Node:
-    """Twice the symmetric cotangent of L Lᵀ, from that of L (Murray, 2016). L must be regular."""
-    order = lower.shape[0]
+    """Twice the symmetric cotangent of L Lᵀ, from that of L (Murray, 2016).
+
+    A column of zeros is taken to stay so. The others are as they would be with 1 on its diagonal.
+    """
+    order, flat = lower.shape[0], equal(arrays.diagonal(lower), 0)
+    lower, weight = where(flat & np.eye(order, dtype=bool), 1.0, lower), where(flat, 0.0, weight)
     if order > linalg.WRITTEN_OUT:  # one routine compiles faster than a loop for each column
         inverse = arrays.transpose(matrices.inv(where(np.tri(order), lower, 0.0)))
     else:

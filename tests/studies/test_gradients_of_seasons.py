@@ -48,3 +48,16 @@ observe { y ~ Normal(x + sum(wave), h) }
 
 def test_flat_starts_that_the_first_rows_barely_tell_apart():
     check("kalman", DAILY, series_of(readings(500, 1)), tolerance=1e-4, q=0.2, h=1.1)
+
+
+LAGS = """
+param a ~ Normal(0, 1); param q ~ HalfNormal(1)
+state x[7]; obs y
+init { x = zeros(7) }
+step { e ~ Normal(0, q); x' = concat([a * sin(x[0] + x[6]) + e], x[:6]) }
+observe { y ~ Normal(x[0] + x[3], 1) }
+"""
+
+
+def test_sigma_points_of_a_large_covariance_that_starts_singular():
+    check("ukf", LAGS, series_of(readings(20, 1)), a=0.5, q=0.7)

@@ -106,6 +106,6 @@ def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, 
         TAPE: tape,
     }
     size = padded(module.work_size)
-    for name, room in rooms.items():
-        header[name], size = size, size + padded(room)
+    for field, room in rooms.items():
+        header[field], size = size, size + padded(room)
     return np.concatenate([header, records.ravel(), *lists, module.constants, turns.ravel()]), size
