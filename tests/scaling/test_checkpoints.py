@@ -116,7 +116,7 @@ def test_a_fit_whose_journal_took_another_course_starts_again(entry, monkeypatch
     saved.keep("", saved.snapshots[""])
     saved.release()
     for name, starts_again in (("kept", True), ("sound", False), ("kept", False)):
-        resumed = nile().fit(flows(25), draws=30, checkpoint=name)
+        resumed = nile().fit(flows(25), method="smc", draws=30, checkpoint=name)
         assert numbers(resumed) == numbers(unbroken)
         assert any("started again" in notice for notice in resumed.notices) == starts_again
 
