@@ -68,15 +68,15 @@ def drivers():
 
 
 def plankton():
-    lead = pm.HalfNormal("lead", 1, shape=3)
+    signs = np.array([[1, 0, 0], [1, 1, 0], [1, -1, 1], [1, -1, -1], [1, -1, 1]])
     columns = [
-        pt.concatenate([np.zeros(k), lead[k : k + 1], pm.Normal(name, 0, 1, shape=4 - k)])
+        pt.concatenate([np.zeros(k), pm.HalfNormal(name, 1, shape=5 - k)])
         for k, name in enumerate(("first", "second", "third"))
     ]
     build(
         np.array(question["y"], float),
         dict.fromkeys(("transition", "state_cov", "initial_state_cov"), np.eye(3)),
-        design=pt.stack(columns, axis=1),
+        design=signs * pt.stack(columns, axis=1),
         obs_cov=pt.diag(pm.HalfNormal("noise_sd", 1, shape=5) ** 2),
         initial_state=pm.Normal("origin", 0, 10, shape=3),
     )

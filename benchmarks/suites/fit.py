@@ -81,7 +81,7 @@ def beside_extras(name: str, data: str, effort: Effort, work: str) -> Iterator[R
         question = {"model": "drivers", **{k: table[v].to_numpy() for k, v in columns.items()}}
     else:
         question = {"model": "plankton", "y": table.drop(columns=["year", "month"]).to_numpy()}
-    size = {"chains": 1, "tune": 200, "draws": 300 if effort == QUICK else 1000}
+    size = {"chains": 1} | dict.fromkeys(("tune", "draws"), 100 if effort == QUICK else 250)
     theirs = peers.consult("extras_fit", question | {"size": size})
     yield judged(work, warm_call(name, path), "pymc-extras", theirs, 10)
 
