@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize
 
+from driftline.compiler.priors import LARGEST_LOG
 from driftline.inference.core import circles
 from driftline.inference.core.series import Floats
 from driftline.inference.parameters.mle.surface import (
@@ -173,8 +174,25 @@ def _examine(
         at_rest = stalled and left < 1
     elif at_rest := left < AT_REST and not moved:
         point = _newton(surface, point, axes, scales, 1e-6)
+        axes, level = _without_asymptote(surface, point, axes, level, scales)
+    # Only a likelihood that rises without limit leads to where the logs end.
+    at_rest = at_rest and (np.abs(point.z[surface.prior.bounded]) < LARGEST_LOG).all()
     peak = Peak(point.z, point.height, bool(at_rest and not moved), axes, level, edges)
     return point, scales, peak, moved
+
+
+def _without_asymptote(
+    surface: Surface, point: Point, axes: Floats, level: Floats, scales: Floats
+) -> tuple[Floats, Floats]:
+    """Count as level a direction in which the likelihood only tends to its highest value, as when
+    a regressor splits the 0s from the 1s. It is then no lower a standard error further on."""
+    onwards = axes @ point.slope
+    if not onwards.any():
+        return axes, level
+    step = onwards / np.linalg.norm(onwards) @ axes
+    if not _no_lower(surface.heights((point.z + step)[None])[0], point):
+        return axes, level
+    return _across(onwards[None]) @ axes, np.vstack([level, step / np.linalg.norm(step / scales)])
 
 
 def _across(directions: Floats) -> Floats:
@@ -245,7 +263,7 @@ def _find_edges(
         if (higher := _highest(surface, edge, inside, scales)) is not edge:
             return higher, (), True
         if abs(direction @ edge.slope) < SAME_HEIGHT:  # or else it may rise for ever
-            point = edge
+            point = edge if foot < 40 else point_at(surface, inside[0] + 20 * direction, scales)
             edges.append(number)
     return point, tuple(edges), False
 
@@ -264,4 +282,4 @@ def _end_of_plateau(surface: Surface, start: Point, direction: Floats) -> float 
     while high - low > 1:
         middle = (low + high) / 2
         low, high = (low, middle) if has_changed(middle) else (middle, high)
-    return high if surface.at((start.z + high * direction)[None])[1][0] else None
+    return high if surface.heights((start.z + high * direction)[None])[0] > -np.inf else None

@@ -17,7 +17,7 @@ from driftline.inference.core.weights import effective_share, log_mean_exp
 from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.surface import Surface
 
-PATHS = (32, 256, 2048)  # more, for as long as it is unclear whether the error matters
+PATHS = (10, 80, 640)  # more, for as long as it is unclear whether the error matters
 FEWEST_EFFECTIVE = 8  # paths
 SHIFT_THAT_MATTERS = 0.5  # standard errors: a 95% interval then covers 92%
 GAP_THAT_MATTERS = 1.0  # in log-likelihood: what AIC charges for a param

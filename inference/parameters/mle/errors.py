@@ -63,6 +63,7 @@ def find_errors(posterior: Posterior, peak: Peak, share: float = SHARE) -> Error
         variance = (sure**2).sum(axis=0)
         vague = (level**2).sum(axis=0) > share * variance
     held = (variance == 0) & (inside != value) & bool(peak.edges)
+    held[: len(labels)] |= variance[: len(labels)] == 0
     held[[labels.index(o) for o, b in zip(owners, bounds, strict=True) if np.isinf(b)]] = True
     known = np.where(vague | held, np.nan, 1.0)
     values, errors = by_name(variables, value), by_name(variables, known * np.sqrt(variance))
@@ -73,7 +74,7 @@ def find_errors(posterior: Posterior, peak: Peak, share: float = SHARE) -> Error
         {name: PointEstimate(values[name], errors[name]) for name in values},
         dict(zip(labels, rows, strict=True)),
         dict(zip(owners, map(float, bounds), strict=True)),
-        _groups(labels, level[:, : len(labels)], vague[: len(labels)]),
+        _groups(labels, level[:, : len(labels)], vague[: len(labels)]) if peak.at_rest else [],
     )
 
 

@@ -57,10 +57,9 @@ def fit(job: Job, services: Services) -> Run:
         return _fit_noisy(job, services, guess)
     posterior = Posterior(program, prior_of(program), likelihood, rng)
     if exact and not prior_gradient_obstacle(program, with_prior=False):
-        surface: Surface = ExactSurface(posterior, exact)
+        surface: Surface = ExactSurface(posterior, exact, job.series.observations)
     else:
-        surface = Surface(posterior)
-    surface.slopes(np.zeros((1, posterior.prior.dimension)), np.ones(posterior.prior.dimension))
+        surface = Surface(posterior, job.series.observations)
     compiling = time.perf_counter() - began
     try:
         run, peak = maximise(surface, guess, job.options.starts, *_resumed(job, services.saver))

@@ -88,6 +88,8 @@ def _candidates(surface: Surface, guess: Guess) -> Candidates:
         return Candidates(z, np.where(prior.bounded | (z[0] == 0), 1.0, np.abs(z[0])))
     for count in (CANDIDATES, MOST_CANDIDATES):
         z, spread = draw_candidates(posterior, count)
+        if posterior.program.flat_priors and len(surface.readings) > 1:
+            z[: count // 2] = _like_the_data(surface, z[: count // 2])
         z[-1] = 0.0
         z = guessed(posterior, z, guess)
         heights = surface.heights(z)
@@ -103,6 +105,18 @@ def _candidates(surface: Surface, guess: Guess) -> Candidates:
     if not alive:
         raise _failure(posterior, z, guess)
     return Candidates(z[np.argsort(-heights, kind="stable")[:alive]], spread)
+
+
+def _like_the_data(surface: Surface, z: Floats) -> Floats:
+    """With most of the params that have flat priors at a reading, or at the readings' sd."""
+    prior, readings, rng = surface.prior, surface.readings, surface.posterior.rng
+    program, sizes = surface.posterior.program, [part.size for part in prior.formulas()[0]]
+    flat = {draw.label for draw in program.flat_priors}
+    is_flat = np.repeat([param.name in flat for param in program.free_params], sizes)
+    log_sd = np.log(np.ptp(readings) / 4 or 1.0)
+    powers = rng.choice([1, 1, 2], (len(z), 1))  # a scale may be a variance
+    like = np.where(prior.bounded, z + powers * (log_sd - 1), rng.choice(readings, z.shape))
+    return np.where(is_flat & (prior.bounded | (rng.random(z.shape) < 0.7)), like, z)
 
 
 def _failure(posterior: Posterior, z: Floats, guess: Guess) -> InferenceError:
@@ -140,12 +154,13 @@ def _further(
     rng, bounded = surface.posterior.rng, surface.prior.bounded
     pending = list(ranked[: len(ranked) // 2 + 1])
     while True:
-        best = max(peaks, key=lambda peak: peak.log_likelihood)
+        best = max(peaks, key=lambda peak: (peak.at_rest, peak.log_likelihood))
         scales = _scales_of(best, spread)
         if pending:
             yield pending.pop(0), scales
-        # A log that has gone to an edge would stay there.
-        centre = np.where(bounded & (np.abs(best.z - first) > 5), first, best.z)
+        # A log that has gone to an edge would stay there, as would a param that has lost its use.
+        lost = (bounded & (np.abs(best.z - first) > 5)) | (len(best.level) > 0)
+        centre = np.where(lost, first, best.z)
         reach = np.where(bounded, 1.5, 10 * scales)
         near = centre + reach * rng.standard_normal((4, len(centre)))
         heights = surface.heights(near)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from driftline.inference.core.likelihood import DifferentiableLikelihood
 from driftline.inference.core.series import Flags, Floats
@@ -25,8 +26,10 @@ class Surface:
 
     step = 10 * STEP
 
-    def __init__(self, posterior: Posterior) -> None:
+    def __init__(self, posterior: Posterior, readings: ArrayLike = ()) -> None:
+        """Any `readings` of the data suggest where params with flat priors may lie."""
         self.posterior, self.prior = posterior, posterior.prior
+        self.readings = np.extract(np.isfinite(readings), readings)
         self._spare = np.random.default_rng(0)  # so that the starts owe nothing to the searches
         self.widest = np.where(self.prior.bounded | (self.prior.likelihood_periods > 0), 1, np.inf)
 
@@ -53,10 +56,13 @@ class ExactSurface(Surface):
 
     step = STEP
 
-    def __init__(self, posterior: Posterior, likelihood: DifferentiableLikelihood) -> None:
-        super().__init__(posterior)
+    def __init__(
+        self, posterior: Posterior, likelihood: DifferentiableLikelihood, readings: ArrayLike = ()
+    ) -> None:
+        super().__init__(posterior, readings)
         self._likelihood = likelihood
         self._coordinates = Coordinates(posterior.program, with_prior=False)
+        self.slopes(np.empty((0, self.prior.dimension)), self.widest)  # to compile it now
 
     def at(self, z: Floats) -> tuple[Floats, Flags]:
         log_prior, theta = self._coordinates.at(z)
