@@ -92,7 +92,8 @@ def maximised(likelihood):
     maximum = noisy.maximise(
         lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[:128], spread
     )
-    found = fitting.result_of(posterior, maximum.peak, replicates=32)
+    batch = posterior.populate(np.tile(maximum.peak.z, (32, 1))).batch
+    found = fitting.result_of(posterior, maximum.peak, batch)
     found.concerns += maximum.concerns
     return found
 
@@ -131,6 +132,18 @@ def test_a_simplex_and_params_that_only_count_as_a_sum():
     np.testing.assert_allclose(found.estimates["p"], [p, np.sqrt(p * (1 - p) / 100)], rtol=1e-3)
     assert found.estimates["a"].estimate + found.estimates["b"].estimate == pytest.approx(1.5)
     assert np.isnan([found.estimates["a"].se, found.estimates["b"].se]).all()
+    assert found.details["not_identified"] == ["a", "b"]
+    assert ["cannot separate a and b" in concern.message for concern in found.concerns] == [True]
+    assert found.aic == pytest.approx(2 * 4 - 2 * found.log_likelihood)
+
+
+@pytest.mark.parametrize("empty", range(3))
+def test_a_share_that_is_never_seen_is_on_the_edge(empty):
+    p = np.insert([0.3, 0.7], empty, 0)
+    found = run("fit", SHARES, [[*np.rint(100 * p), 1.5]], "mle", {"b": 0}, guess={"p[1]": 0.9})
+    errors = np.where(p > 0, np.sqrt(p * (1 - p) / 100), np.nan)
+    np.testing.assert_allclose(found.estimates["p"], [p, errors], rtol=1e-4)
+    assert found.details["on_edge"] == [f"p[{empty}]"]
 
 
 @pytest.mark.parametrize("shapes", [(4e-4, 2), (2, 1e-4), (1e-3, 1e-3), (1e6, 1e6), (1e5, 1)])
@@ -175,6 +188,14 @@ def test_the_strongest_of_many_tones_is_found(seed):
     found = run("fit", TONES, data, "mle", seed=seed)
     assert found.estimates["frequency"].estimate == pytest.approx(best.x, abs=1e-6)
     assert [concern.code for concern in found.concerns] == ["several-peaks"]
+
+
+def test_mirror_images_get_a_notice_and_no_warning():
+    surface = Surface(posterior_of(Written(lambda a: bell(abs(a)))))
+    for guess in (-3.0, 3.0):
+        found, _ = fitting.maximise(surface, {"a": np.array(guess)}, 12)
+        assert found.estimates["a"].estimate == pytest.approx(np.copysign(0.5, guess))
+        assert not found.concerns and "signs flip" in found.notices[0]
 
 
 def test_a_whole_number_is_refused():

@@ -14,7 +14,7 @@ from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.engine import summaries_of
 from driftline.inference.core.job import Job, Services, Unsuited
-from driftline.inference.core.likelihood import DifferentiableLikelihood
+from driftline.inference.core.likelihood import DifferentiableLikelihood, Evaluation
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import Saver, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
@@ -101,7 +101,7 @@ def maximise(
     """All but the states, for a likelihood with no Monte Carlo error. See `find_peaks`."""
     peaks = searches.find_peaks(surface, guess, count, done, keep)
     best = searches.highest(surface, peaks, first_wins=bool(guess))
-    run = result_of(surface.posterior, best, peaks)
+    run = result_of(surface.posterior, best, surface.evaluate(best.z[None]), peaks)
     run.concerns += searches.peak_concerns(peaks, best)
     run.details["gradient"] = "exact" if isinstance(surface, ExactSurface) else "differences"
     if searches.mirror_images(surface, peaks, best):
@@ -132,7 +132,8 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
 
     def solve(tuner: Tuner) -> Run:
         posterior, peak, error, concerns = noisy.search(tuner, guess)
-        run = result_of(posterior, peak, replicates=max(job.options.replicates or REPLICATES, 2))
+        z = np.tile(peak.z, (max(job.options.replicates or REPLICATES, 2), 1))
+        run = result_of(posterior, peak, posterior.populate(z).batch)
         run.concerns += concerns
         run.details["monte_carlo_error_in_se"] = round(error, 3)
         if job.options.starts:
@@ -147,11 +148,10 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
 
 
 def result_of(
-    posterior: Posterior, peak: Peak, ended: Sequence[Peak] = (), replicates: int = 1
+    posterior: Posterior, peak: Peak, batch: Evaluation, ended: Sequence[Peak] = ()
 ) -> Run:
-    """The estimates with their errors, and the log-likelihood from fresh replicates."""
+    """The estimates with their errors, and the log-likelihood from a `batch` at the peak."""
     program, prior, likelihood = posterior.program, posterior.prior, posterior.likelihood
-    batch = posterior.populate(np.tile(peak.z, (replicates, 1))).batch
     if batch.log_likelihood.max() == -np.inf:
         raise batch.failure()
     height = float(log_mean_exp(batch.log_likelihood))

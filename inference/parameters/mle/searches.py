@@ -22,7 +22,7 @@ from driftline.inference.parameters.starts import CLEAR_GAP, LOG_MOVES, Candidat
 CANDIDATES, MOST_CANDIDATES = 32, 2048  # the second, if few of the first have any likelihood
 STARTS, FURTHER_STARTS = 5, 12  # the second, once searches have ended at several heights
 FINE_GRID = 4000  # points on the lines through the best peak, where there seem to be many
-RUNAWAY = 15.0  # in a log or logit
+RUNAWAY = 15.0  # in the log of a scale
 
 Keep = Callable[[list[Peak]], None]
 
@@ -189,7 +189,7 @@ def _tops(surface: Surface, z: Floats, values: Floats) -> Floats:
 def highest(surface: Surface, peaks: Sequence[Peak], first_wins: bool = False) -> Peak:
     """Of peaks that are equally high, as with swapped labels, the one that the priors favour.
 
-    A search that ran off towards an edge without end is passed over if another came to rest.
+    A search that took a scale towards 0 without end is passed over if another came to rest.
     """
     rested = [peak for peak in peaks if peak.at_rest]
     best = max(rested or peaks, key=lambda peak: peak.log_likelihood)
@@ -206,7 +206,8 @@ def highest(surface: Surface, peaks: Sequence[Peak], first_wins: bool = False) -
 
 
 def _ran_away(surface: Surface, peak: Peak, best: Peak) -> bool:
-    far = np.abs(peak.z - best.z)[surface.prior.bounded] > RUNAWAY
+    settled = surface.prior.edges[0][list(peak.edges)].any(axis=0)
+    far = surface.prior.logs & ~settled & (peak.z < best.z - RUNAWAY)
     return best.at_rest and not peak.at_rest and bool(far.any())
 
 

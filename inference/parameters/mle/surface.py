@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.inference.core.likelihood import DifferentiableLikelihood
+from driftline.inference.core.likelihood import DifferentiableLikelihood, Evaluation
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.parameters.coordinates import Coordinates
 from driftline.inference.parameters.posterior import Posterior
@@ -37,8 +37,11 @@ class Surface:
         """The `theta` and `inside` that the likelihood takes."""
         return self.posterior.at(z)[1:]
 
+    def evaluate(self, z: Floats) -> Evaluation:
+        return self.posterior.likelihood.evaluate(*self.at(z), self._spare)
+
     def heights(self, z: Floats) -> Floats:
-        found = self.posterior.likelihood.evaluate(*self.at(z), self._spare).log_likelihood
+        found = self.evaluate(z).log_likelihood
         return np.where(found < np.inf, found, -np.inf)
 
     def slopes(self, z: Floats, scales: Floats) -> tuple[Floats, Floats]:
