@@ -25,6 +25,7 @@ ROUNDS = 25  # each with new scales
 SAME_HEIGHT = 1e-3
 AT_REST = 0.01  # standard errors: a step that would change no conclusion
 WEAK = 1e-3  # a scaled curvature below this may be all error; in a log, it is an error of 30
+PLATEAU = 0.01  # the most by which its height changes
 NEAR_EDGE = 0.1  # in a log or logit, the curvature falls to 0 on the way to an edge
 
 
@@ -255,14 +256,16 @@ def _find_edges(
         # The prior ends where a param rounds to its bound.
         trials = (point_at(surface, point.z + n * direction, scales) for n in (12, 3, 0))
         edge = next(trial for trial in trials if not np.isnan(trial.slope).any())
-        if not _no_lower(edge.height, point):
+        if edge.height < point.height - PLATEAU:
             continue
         if (foot := _end_of_plateau(surface, edge, -direction)) is None:
             continue
         inside = edge.z - (foot + np.arange(-6.0, 3.0))[:, None] * direction
-        if (higher := _highest(surface, edge, inside, scales)) is not edge:
+        best = max(point, edge, key=lambda each: each.height)
+        if (higher := _highest(surface, best, inside, scales)) is not best:
             return higher, (), True
-        if abs(direction @ edge.slope) < SAME_HEIGHT:  # or else it may rise for ever
+        # With any slope left, it may rise for ever.
+        if _no_lower(edge.height, point) and abs(direction @ edge.slope) < SAME_HEIGHT:
             point = edge if foot < 40 else point_at(surface, inside[0] + 20 * direction, scales)
             edges.append(number)
     return point, tuple(edges), False
@@ -273,7 +276,9 @@ def _end_of_plateau(surface: Surface, start: Point, direction: Floats) -> float 
     low, high = 0.0, 16.0
 
     def has_changed(length: float) -> bool:
-        return abs(surface.heights((start.z + length * direction)[None])[0] - start.height) > 0.01
+        return (
+            abs(surface.heights((start.z + length * direction)[None])[0] - start.height) > PLATEAU
+        )
 
     while not has_changed(high):
         low, high = high, 2 * high

@@ -66,8 +66,9 @@ def _starts(
     yield from islice(further, STARTS - 1)
     if endless or len(_heights(peaks)) != 1 or any(len(peak.level) for peak in peaks):
         yield from islice(further, FURTHER_STARTS // 2)
-        if _seldom_highest(peaks) or any(len(peak.level) for peak in peaks):
-            best = max(peaks, key=lambda peak: peak.log_likelihood)
+        best = max(peaks, key=lambda peak: peak.log_likelihood)
+        # A param that acts in jumps, as the time of a change does, leaves every peak level.
+        if _seldom_highest(peaks) or (len(best.level) and len(_heights(peaks)) > 1):
             values = draw_candidates(posterior, FINE_GRID // prior.dimension + 3).ranked
             tops = _tops(surface, best.z, values)[: FURTHER_STARTS // 2]
             yield from ((top, _scales_of(best, spread)) for top in tops)
