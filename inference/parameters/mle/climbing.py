@@ -37,6 +37,7 @@ class Peak(NamedTuple):
         level: as rows, steps along which the likelihood does not curve, each as long as would be
             one standard error if the other coordinates were known.
         edges: the places in `Prior.edges` at which it lies. No axis leaves them.
+        scales: of the coordinates there, if they are known.
     """
 
     z: Floats
@@ -45,6 +46,7 @@ class Peak(NamedTuple):
     axes: Floats
     level: Floats
     edges: tuple[int, ...] = ()
+    scales: Floats | None = None
 
 
 def climb(surface: Surface, z: Floats, scales: Floats, known: Sequence[Peak] = ()) -> Peak:
@@ -175,10 +177,11 @@ def _examine(
         at_rest = stalled and left < 1
     elif at_rest := left < AT_REST and not moved:
         point = _newton(surface, point, axes, scales, 1e-6)
+    if at_rest:
         axes, level = _without_asymptote(surface, point, axes, level, scales)
     # Only a likelihood that rises without limit leads to where the logs end.
     at_rest = at_rest and (np.abs(point.z[surface.prior.bounded]) < LARGEST_LOG).all()
-    peak = Peak(point.z, point.height, bool(at_rest and not moved), axes, level, edges)
+    peak = Peak(point.z, point.height, bool(at_rest and not moved), axes, level, edges, scales)
     return point, scales, peak, moved
 
 

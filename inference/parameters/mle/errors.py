@@ -61,7 +61,9 @@ def find_errors(posterior: Posterior, peak: Peak, share: float = SHARE) -> Error
         moves = circles.wrapped(ahead - behind, element_periods(program, variables)) / (2 * NUDGE)
         sure, level = moves[: len(peak.axes)], moves[len(peak.axes) :]
         variance = (sure**2).sum(axis=0)
-        vague = (level**2).sum(axis=0) > share * variance
+        # A long axis would hide the level steps, so each is cut to their length.
+        lengths = 1 if peak.scales is None else np.linalg.norm(peak.axes / peak.scales, axis=1)
+        vague = (level**2).sum(axis=0) > share * ((sure.T / lengths) ** 2).sum(axis=1)
     held = (variance == 0) & (inside != value) & bool(peak.edges)
     held[: len(labels)] |= variance[: len(labels)] == 0
     held[[labels.index(o) for o, b in zip(owners, bounds, strict=True) if np.isinf(b)]] = True

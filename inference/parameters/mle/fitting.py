@@ -102,7 +102,7 @@ def maximise(
     peaks = searches.find_peaks(surface, guess, count, done, keep)
     best = searches.highest(surface, peaks, first_wins=bool(guess))
     run = result_of(surface.posterior, best, surface.evaluate(best.z[None]), peaks)
-    run.concerns += searches.peak_concerns(peaks, best)
+    run.concerns += searches.peak_concerns(surface, peaks, best)
     run.details["gradient"] = "exact" if isinstance(surface, ExactSurface) else "differences"
     if searches.mirror_images(surface, peaks, best):
         run.notices.append(

@@ -12,7 +12,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.progress import progress
 from driftline.inference.core import circles
-from driftline.inference.core.series import Floats
+from driftline.inference.core.series import Flags, Floats
 from driftline.inference.parameters.mle.climbing import SAME_HEIGHT, Peak, climb
 from driftline.inference.parameters.mle.guesses import Guess, guessed
 from driftline.inference.parameters.mle.surface import Surface
@@ -214,17 +214,25 @@ def _ran_away(surface: Surface, peak: Peak, best: Peak) -> bool:
 
 def mirror_images(surface: Surface, peaks: Sequence[Peak], best: Peak) -> bool:
     """Whether a peak as high as the best lies more than a standard error from it."""
-    tied = [p.z for p in peaks if abs(p.log_likelihood - best.log_likelihood) < SAME_HEIGHT]
-    if len(best.level) or not len(best.axes) or len(tied) < 2:
-        return False
-    apart = circles.wrapped(np.array(tied) - best.z, surface.prior.likelihood_periods)
-    return bool((np.linalg.norm(apart @ np.linalg.pinv(best.axes, rcond=0), axis=1) > 1).any())
+    tied = [p for p in peaks if abs(p.log_likelihood - best.log_likelihood) < SAME_HEIGHT]
+    return len(tied) > 1 and not len(best.level) and bool(_apart(surface, tied, best).any())
 
 
-def peak_concerns(peaks: Sequence[Peak], best: Peak) -> list[Concern]:
+def _apart(surface: Surface, peaks: Sequence[Peak], best: Peak) -> Flags:
+    """Which lie more than a standard error from the best, or at other edges."""
+    gaps = circles.wrapped(
+        np.array([p.z for p in peaks]) - best.z, surface.prior.likelihood_periods
+    )
+    steps = np.linalg.pinv(np.vstack([best.axes, best.level]), rcond=0)
+    elsewhere = [len(peak.axes) > 0 and peak.edges != best.edges for peak in peaks]
+    return (np.linalg.norm(gaps @ steps, axis=1) > 1) | elsewhere
+
+
+def peak_concerns(surface: Surface, peaks: Sequence[Peak], best: Peak) -> list[Concern]:
     """Whether another peak rivals the best, or so many were met that a higher may be unseen."""
     gaps = np.array([best.log_likelihood - peak.log_likelihood for peak in peaks])
-    rivals = gaps[np.array([peak.at_rest for peak in peaks]) & (gaps > SAME_HEIGHT)]
+    rested = np.array([peak.at_rest and len(peak.level) <= len(best.level) for peak in peaks])
+    rivals = gaps[rested & (gaps > SAME_HEIGHT) & _apart(surface, peaks, best)]
     if gaps.min() < -SAME_HEIGHT:
         message = (
             "The likelihood rises without limit towards an edge of the support, as where an sd of "
