@@ -70,7 +70,9 @@ def test_what_the_data_cannot_separate_is_named_and_the_rest_keep_their_errors(u
 
 
 def test_a_guess_is_the_first_start_and_starts_are_counted():
-    found = fit_curve(set={}, guess={"b": 1, "b[ 2 ]": 0, "gain": -2, "s": 1e-3}, starts=3)
+    found = fit_curve(
+        u=YEAR - 1900, set={}, guess={"b": 1, "b[ 2 ]": 0, "gain": -2, "s": 1e-3}, starts=3
+    )
     assert len(found.details["starts"]) == 3 and found.parameters["gain"]["estimate"] < 0
     assert all(start["converged"] for start in found.details["starts"])
 
