@@ -90,7 +90,8 @@ class _Catchment:
     """The points within a standard error of a known peak, at which its quadratic holds."""
 
     def __init__(self, surface: Surface, known: Sequence[Peak]) -> None:
-        self._periods, self.reached = surface.prior.likelihood_periods, None
+        self._periods = surface.prior.likelihood_periods
+        self.reached: Peak | None = None
         self._peaks = [
             (peak, np.linalg.pinv(peak.axes, rcond=0), surface.prior.edges[0][list(peak.edges)])
             for peak in known
@@ -250,7 +251,8 @@ def _find_edges(
 ) -> tuple[Point, tuple[int, ...], bool]:
     """Go out to each edge of the support that is no lower. Gives those edges, unless the point was
     only on a plateau, where a variance is as good as 0: then it has moved to the slope beyond."""
-    outwards, edges = surface.prior.edges[0], []
+    outwards = surface.prior.edges[0]
+    edges: list[int] = []
     for number, direction in enumerate(outwards):
         if abs(direction / scales @ bends @ (direction / scales)) > NEAR_EDGE:
             continue
