@@ -72,7 +72,9 @@ class Series:
         given = left == 0
         inputs = self.inputs[np.where(given, target, np.maximum(target - 1, 0))]
         fleeting = [u.event or bool(u.past and u.past.part != "value") for u in program.inputs]
-        zeroed = np.repeat(fleeting, [u.size for u in program.inputs]) if fleeting else []
+        zeroed = np.repeat(
+            np.array(fleeting, bool), np.array([u.size for u in program.inputs], int)
+        )
         inputs[np.ix_(~given, np.flatnonzero(zeroed))] = 0.0
         stamps = None
         if self.stamps is not None:
