@@ -75,13 +75,13 @@ class Expansion(NamedTuple):
     """A stage's values, and those of their first and second derivatives that are not always 0.
 
     Attributes:
-        index: for each term, the value and the two places in the point, or -1. The values are the
+        places: for each term, the value and the two places in the point, or -1. The values are the
             next states and then the cost.
         ends: where these end: the values, the cost's slopes, the states' slopes, and the rest.
     """
 
     terms: list[Node]
-    index: NDArray[np.int64]
+    places: NDArray[np.int64]
     ends: list[int]
 
 

@@ -48,7 +48,7 @@ def _of_determinant(
     plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
 ) -> float:
     """Fill `covariance`, and `drift` with what a step's curvature adds to its mean."""
-    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     costs, slopes, count = ends[1], ends[2], ends[3]
     cross = row(room.spare, 0)  # the covariance of the point with the next states
     begin, end = stages_of(plan, kind)
@@ -97,7 +97,7 @@ def _of_determinant(
 def _eliminate_adjoint(
     plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
 ) -> float:
-    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     begin, end = stages_of(plan, kind)
     costate = row(room.spare, 0)
     for k in range(end - 1, begin - 1, -1):
@@ -119,7 +119,7 @@ def _of_mode(
     plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
 ) -> float:
     """Fill `trial` with the solve's answer, and add the rest of the gradient."""
-    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     values, costs, slopes, count = ends[0], ends[1], ends[2], ends[3]
     begin, end = stages_of(plan, kind)
     for k in range(begin, end):

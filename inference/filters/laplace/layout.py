@@ -23,7 +23,7 @@ class Plan(NamedTuple):
     Attributes:
         kernels: addresses, as (kernel, kind).
         now: each stage's argument of that name, of which a tile of stages holds the `read` columns.
-        index: each kind's `Expansion.index`, and likewise `ends`.
+        places: each kind's `Expansion.places`, and likewise `ends`.
         given: the stage that is given each row's states.
         free: the columns of `theta` that have a derivative.
         states: how many elements they have. `first` and `later` count each kind's unknowns.
@@ -34,7 +34,7 @@ class Plan(NamedTuple):
     pull_constants: Floats
     now: Floats
     read: Integers
-    index: Integers
+    places: Integers
     ends: Integers
     given: Integers
     free: Integers
@@ -95,7 +95,7 @@ def stage_table(program: Program, series: Series) -> tuple[Series, Floats, Integ
 
 
 @inlined
-def row(table: Floats, k: int) -> Pointer:
+def row(table: Floats | Integers, k: int) -> Pointer:
     return offset(pointer(table), k * table.shape[1])
 
 

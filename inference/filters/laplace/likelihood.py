@@ -18,7 +18,7 @@ from driftline.compiler import linalg
 from driftline.compiler.cache import load_kernels
 from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import symbol
+from driftline.compiler.graph import Node, symbol
 from driftline.compiler.kernels import laplace
 from driftline.compiler.kernels.module import Module
 from driftline.compiler.program import START, Program
@@ -100,9 +100,9 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         self._rows, now, given = stage_table(program, series)
         first, later = laplace.stages(program)
         expansions = laplace.expansions(program)
-        index = np.zeros((2, max(each.index.size for each in expansions)), np.int64)
+        index = np.zeros((2, max(each.places.size for each in expansions)), np.int64)
         for kind, each in enumerate(expansions):
-            index[kind, : each.index.size] = each.index.ravel()
+            index[kind, : each.places.size] = each.places.ravel()
         self._module = laplace.search_module(program)
         free = [p.name not in program.fixed for p in program.params for _ in range(p.size)]
         self.plan = Plan(
@@ -111,7 +111,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             pull_constants=np.zeros(1),
             now=now,
             read=laplace.columns_read(program),
-            index=index,
+            places=index,
             ends=np.array([each.ends for each in expansions], np.int64),
             given=given,
             free=np.flatnonzero(free),
@@ -376,7 +376,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             part = flat[first : first + portion]
             own = theta[(first + np.arange(len(part))) // states.shape[1], :-1]
             cells = part.reshape(len(part) * rows, -1)
-            values = {
+            values: dict[Node, Any] = {
                 **program.constants,
                 **by_symbol(program.params, "param", np.repeat(own, rows, axis=0)),
                 **by_symbol(program.states, "state", cells[:, : self.plan.states]),

@@ -71,7 +71,7 @@ def _factorise(
     plan: Plan, room: Room, kind: int, damping: float, m: int, d: int, m1: int, d1: int
 ) -> float:
     """Give the decrement, or NaN if the Hessian, with any damping, is not positive definite."""
-    index, ends, n = row(plan.index, kind), row(plan.ends, kind), d1 - m1
+    index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     values, costs, slopes, count = ends[0], ends[1], ends[2], ends[3]
     product, decrement = row(room.spare, 0), 0.0
     begin, end = stages_of(plan, kind)
