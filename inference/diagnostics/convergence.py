@@ -1,7 +1,4 @@
-"""Convergence diagnostics, by ArviZ. Only this module knows ArviZ 0.23 from ArviZ 1.
-
-R-hat and the effective sample sizes are those of Vehtari and others (2021).
-"""
+"""Convergence diagnostics. Only this module knows ArviZ 0.23 from ArviZ 1."""
 
 from __future__ import annotations
 
@@ -16,6 +13,7 @@ from driftline.compiler.columns import element_label
 from driftline.inference.core import circles
 from driftline.inference.core.results import QUANTILES, Diagnosis, Summary
 from driftline.inference.core.series import Floats
+from driftline.inference.diagnostics import mixing
 
 # Past the first of each pair a run has failed; past the second it is only rough.
 FAILED_R_HAT, ROUGH_R_HAT = 1.05, 1.01
@@ -42,7 +40,6 @@ def diagnose(draws: Floats, period: Floats | float = 0.0) -> Diagnosis:
     fields = np.full((5, mean.size), np.nan)
     fields[:2, np.isfinite(sd)] = 0.0
     if varies.any():
-        # ArviZ takes a range under 1e-15 for a constant, so it is given standard units.
         flat = circles.gathered(draws.reshape(*draws.shape[:2], -1), periods, (0, 1))
         fields[:, varies] = _standard_diagnostics((flat[..., varies] - mean[varies]) / sd[varies])
         fields[:2, varies] *= sd[varies]
@@ -52,38 +49,30 @@ def diagnose(draws: Floats, period: Floats | float = 0.0) -> Diagnosis:
     return Diagnosis(*summary, *fields.reshape(5, *draws.shape[2:]))
 
 
+@np.errstate(all="ignore")
 def _standard_diagnostics(draws: Floats) -> list[Floats]:
-    arviz = import_arviz()
-    half = draws.shape[1] // 2
-    chains = draws if len(draws) > 1 else np.stack([draws[0, :half], draws[0, half : 2 * half]])
+    own, half = np.moveaxis(draws, 2, 0), draws.shape[1] // 2
+    chains = own if len(draws) > 1 else own[..., : 2 * half].reshape(len(own), 2, half)
     return [
         _error_of_mean(draws),
-        # By the delta method, as in ArviZ, whose own function fails in 0.23 with NumPy 2.4.
-        _error_of_mean(draws**2) / 2,
-        _apply(arviz.ess, draws, method="bulk"),
-        _apply(arviz.ess, draws, method="tail", prob=(0.05, 0.95)),
-        _apply(arviz.rhat, chains),
+        _error_of_mean(draws**2) / 2,  # by the delta method
+        mixing.bulk_size(own),
+        mixing.tail_size(own),
+        mixing.r_hat(chains),
     ]
 
 
+@np.errstate(all="ignore")
 def _error_of_mean(draws: Floats) -> Floats:
-    """ArviZ's error, or the scatter of the chains' means if that is larger.
+    """The error by the ESS, or the scatter of the chains' means if that is larger.
 
     The draws of one SMC run share an error that no autocorrelation reveals.
     """
-    within = _apply(import_arviz().mcse, draws, method="mean")
+    sizes = mixing.effective_size(np.moveaxis(draws, 2, 0))
+    within = draws.std(axis=(0, 1), ddof=1) / np.sqrt(sizes)
     if len(draws) == 1:
         return within
     return np.fmax(within, draws.mean(axis=1).std(axis=0, ddof=1) / np.sqrt(len(draws)))
-
-
-def _apply(statistic: Any, draws: Floats, **keywords: Any) -> Floats:
-    import xarray
-
-    dataset = xarray.Dataset({"x": (("chain", "draw", "element"), draws)})
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # what they warn of shows as a poor R-hat or ESS
-        return np.asarray(statistic(dataset, **keywords)["x"], float)
 
 
 def extreme(diagnoses: Mapping[str, Diagnosis], field: str) -> tuple[float, str]:
