@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -75,7 +75,7 @@ def sample(
             break
 
     whole = Stretch(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
-    stats = {name: whole.statistic(name) for name in Statistics._fields}
+    stats: dict[str, Any] = {name: whole.statistic(name) for name in Statistics._fields}
     stats |= {name: stats[name] > 0 for name in ("diverging", "reached_max_treedepth")}
     stats |= {name: stats[name].astype(np.int64) for name in ("n_steps", "tree_depth")}
     details = {

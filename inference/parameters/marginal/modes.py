@@ -66,7 +66,7 @@ def search(target: Target, rng: np.random.Generator) -> Searches:
             ends.append((start, *_end(peak, spread)))
             progress("looking for peaks", number, len(starts))
         ends.sort(key=lambda end: -end[2])
-        return Searches(*map(np.array, zip(*ends, strict=True)), spread)
+        return Searches._make([*map(np.array, zip(*ends, strict=True)), spread])
 
     def some(points: Floats, count: int) -> Floats:
         return points[np.unique(np.geomspace(1, len(points), count).round().astype(int)) - 1]
