@@ -99,6 +99,8 @@ Code = Literal[
     "sources-overlap",
     "srmv-biased",
     # Running
+    "time-limit",
+    "interrupted",
     "series-failed",
     "checkpoint-not-saved",
     "uncoded",

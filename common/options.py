@@ -400,6 +400,17 @@ class Executing(Rows):
     scheduler: Any = option(
         "Run on this Dask cluster.", "text", "ADDRESS", default=None, recorded=False
     )
+    time_limit: float | None = option(
+        "Stop by then, with the best answer so far.",
+        "number",
+        "SECONDS",
+        default=None,
+        rule=Rule(
+            lambda value: isinstance(value, numbers.Real) and value is not True and value > 0,
+            "give a number of seconds above 0",
+        ),
+        recorded=False,
+    )
     client: Any = option("Run through this Dask client.", None, default=None, recorded=False)
     progress: bool | Progress = option(
         "Show bars, or call this as f(task, done, total).", None, default=False, recorded=False

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+from driftline.common import limits
 from driftline.common.wording import inert
 
 # Called with what is being done, how much is done, and out of how much.
@@ -16,8 +17,10 @@ _LISTENER: ContextVar[Progress | None] = ContextVar("listener", default=None)
 
 
 def progress(task: str, done: float, total: float) -> None:
+    """Report, and stop here if the time is up. So first keep whatever has just been found."""
     if listener := _LISTENER.get():
         listener(task, done, total)
+    limits.check_in()
 
 
 @contextmanager

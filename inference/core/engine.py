@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.compiler.columns import by_name
@@ -191,6 +192,7 @@ class Bank(ABC):
         pause: Callable[[], None] | None = None,
     ) -> None:
         while self.row < end:
+            check_in()
             stop, began = min(end, self.row + self._portion), time.perf_counter()
             self.run(self.row, stop, record)
             pace = (stop - self.row) / (time.perf_counter() - began + 1e-6)

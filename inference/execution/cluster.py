@@ -11,10 +11,12 @@ from contextlib import contextmanager, suppress
 from importlib import metadata
 from typing import Any
 
+from driftline.common import limits
 from driftline.common.errors import DriftlineError, InferenceError, UsageError
 from driftline.inference.execution.pools import Answer, Pool
 
 SECONDS_TO_CONNECT, SECONDS_FOR_A_WORKER = 5, 30
+SECONDS_BETWEEN_LOOKS = 0.2
 _INSTALL = "pip install '.[cluster]' in Driftline's source folder"
 
 
@@ -69,7 +71,11 @@ class Cluster(Pool):
             futures = self._client.map(pickle.loads, parcels, key=keys, pure=False)
             self._pending.update(futures)
             self.jobs_sent += len(futures)
-            outcomes = [future.result() for future in futures]
+            try:
+                outcomes = [_awaited(future) for future in futures]
+            except limits.Stopped:
+                self._client.cancel(futures)
+                raise
             self._pending.difference_update(futures)
         for outcome in outcomes:
             if isinstance(outcome, DriftlineError):
@@ -82,6 +88,16 @@ class Cluster(Pool):
                 self._client.close(timeout=SECONDS_TO_CONNECT)
             elif self._pending:
                 self._client.cancel(list(self._pending))
+
+
+def _awaited(future: Any) -> Any:
+    while True:
+        limits.check_in()
+        try:
+            return future.result(timeout=SECONDS_BETWEEN_LOOKS)
+        except TimeoutError:
+            if future.status == "error":  # the job's own
+                raise
 
 
 class _Job:

@@ -9,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, ThreadPoolExecutor
 from contextlib import suppress
+from contextvars import copy_context
 from typing import Any, TypeVar
 
 from driftline.common.errors import InferenceError
@@ -37,8 +38,9 @@ class Pool(ABC):
     ) -> Iterator[Answer]:
         """`map` on threads of this process, enough that their calls keep the pool busy."""
         threads = ThreadPoolExecutor(min(2 * self.slots + 2, MOST_THREADS))
+        context = copy_context()  # so that the time limit holds there too
         try:
-            yield from threads.map(caller, items)
+            yield from threads.map(lambda item: context.copy().run(caller, item), items)
         finally:
             threads.shutdown(wait=False, cancel_futures=True)
 
