@@ -12,7 +12,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.compiler import arrays, matrices
+from driftline.compiler import arrays, matrices, splines
 from driftline.compiler.graph import Node, ShapeError, Value, apply, literal, number
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
@@ -105,7 +105,7 @@ def _prod(x: Node, axis: int | None = None) -> Node:
     return factors[..., 0] if factors.shape[-1] else literal(np.ones(factors.shape[:-1]))
 
 
-def _softmax(x: Node, axis: int = -1) -> Node:
+def softmax(x: Node, axis: int = -1) -> Node:
     scores = _last(x, axis)
     weights = exp(scores - arrays.reduce("maximum", scores, -1)[..., None])
     return arrays.move_axis(weights / arrays.total(weights, -1)[..., None], -1, axis)
@@ -166,7 +166,7 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "sum": _sum,
     "cumsum": _cumsum,
     "prod": _prod,
-    "softmax": _softmax,
+    "softmax": softmax,
     "mean": _mean,
     "norm": _norm,
     "concat": _concat,
@@ -182,4 +182,5 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "inv": matrices.inv,
     "cholesky": matrices.cholesky,
     "expm": matrices.expm,
+    "periodic_bspline_basis": splines.periodic_bspline_basis,
 }

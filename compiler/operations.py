@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.compiler import hermite
+from driftline.compiler import hermite, urn
 
 # Called as partials(f, result, *arguments), where f(name, *arguments) applies an operation.
 # None stands for an argument in which the operation has no known derivative.
@@ -180,6 +180,10 @@ OPERATIONS: dict[str, Operation] = {
     "i1e": _scipy("i1e"),
     "hermite_root": Operation(hermite.root_values, "special.hermite_root", "", vectorises=False),
     "hermite_solve": Operation(hermite.solve_values, "special.hermite_solve", "", vectorises=False),
+    "urn_sum": Operation(urn.sum_values, "special.urn_sum", "", vectorises=False),
+    "urn_reach": Operation(
+        urn.reach_values, "special.urn_reach", "", stepwise=True, vectorises=False
+    ),
     "poisson_quantile": _search("poisson_quantile", "poisson"),
     "binomial_quantile": _search("binomial_quantile", "binom"),
     "negative_binomial_quantile": _search("negative_binomial_quantile", "nbinom"),

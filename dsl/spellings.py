@@ -49,10 +49,19 @@ _DISTRIBUTIONS = {
     "Poisson": "pois",
     "Categorical": "cat",
     "Multinomial": "multinom multi",
+    "EulerMultinomial": "eulermultinom",
+    "BetaBinomial": "betabinom betabin",
+    "Geometric": "geom",
+    "HyperGeometric": "hyper hypergeom",
+    "DiscreteUniform": "randint discreterange",
+    "Weibull": "weib",
+    "ZeroInflatedPoisson": "zip zipois",
+    "ZeroInflatedNegativeBinomial": "zinb zinbinom",
+    "MvStudentT": "mvt multistudentt multivariatet",
     "Dirichlet": "dirch",
     "Truncated": "truncatednormal truncnorm",
 }
-MOST_LETTERS_APART = 2  # BetaBinomial is another distribution, and no slip for Binomial
+MOST_LETTERS_APART = 2  # HalfStudentT is another distribution, and no slip for StudentT
 
 
 def value_hint(name: str, values: Collection[str]) -> str:

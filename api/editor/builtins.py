@@ -61,6 +61,7 @@ _MEANINGS = {
     "inv": "The inverse of a square matrix.",
     "cholesky": "The lower-triangular L for which L @ transpose(L) is this covariance.",
     "expm": "The matrix exponential.",
+    "periodic_bspline_basis": "nbasis smooth bumps that repeat each period and add up to 1.",
     "mean": "The mean of an array, or along one axis.",
     "norm": "The Euclidean length of an array, or along one axis.",
     "concat": "Numbers and arrays, joined end to end.",

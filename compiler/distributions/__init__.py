@@ -5,10 +5,12 @@ from driftline.compiler.distributions import (
     discrete,
     flat,
     gram_charlier,
+    inflated,
     positive,
     real,
     stationary,
     truncated,
+    urns,
     vector,
 )
 from driftline.compiler.distributions.base import DISTRIBUTIONS, Distribution, Noise, Support
@@ -22,9 +24,11 @@ __all__ = [
     "discrete",
     "flat",
     "gram_charlier",
+    "inflated",
     "positive",
     "real",
     "stationary",
     "truncated",
+    "urns",
     "vector",
 ]

@@ -79,6 +79,7 @@ class Distribution:
 
     ranks: ClassVar[dict[str, int]] = {}
     event_rank: ClassVar[int] = 0
+    counts: ClassVar[tuple[str, ...]] = ("n",)  # the arguments that must be whole, if it has them
     rule: ClassVar[str]
     proper: ClassVar[bool] = True  # if not, its density has no finite integral, and `sample` is NaN
     serves: ClassVar[str] = "a prior, or a start in init"  # where one that is not proper may stand
@@ -107,7 +108,11 @@ class Distribution:
     @property
     def arguments(self) -> dict[str, Any]:
         """Nodes by name, except that `dist` is a distribution."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if f.init}
+
+    @property
+    def count_arguments(self) -> dict[str, Node]:
+        return {name: node for name, node in self.arguments.items() if name in self.counts}
 
     @property
     def nodes(self) -> list[Node]:
@@ -207,6 +212,10 @@ class Distribution:
 
 def is_whole(x: Node) -> Node:
     return equal(x, floor(x))
+
+
+def is_count(x: Node) -> Node:
+    return (x >= 0) & is_whole(x)
 
 
 def is_finite(x: Node) -> Node:

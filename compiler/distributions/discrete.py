@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -15,14 +15,26 @@ from driftline.compiler.distributions.base import (
     Distribution,
     Noise,
     Support,
+    is_count,
     is_finite,
     is_simplex,
     is_whole,
+    log_complement,
     normalised,
     times_log,
 )
-from driftline.compiler.functions import exp, lgamma, log, log1p
-from driftline.compiler.graph import Node, Shape, apply, equal, literal, number, positions, where
+from driftline.compiler.functions import clip, exp, lgamma, log, log1p, maximum, softmax
+from driftline.compiler.graph import (
+    Node,
+    Shape,
+    apply,
+    broadcast,
+    equal,
+    literal,
+    number,
+    positions,
+    where,
+)
 
 POISSON_LIMIT = 1e10  # past this alpha, the negative binomial's terms cancel to round-off
 
@@ -36,15 +48,51 @@ def choose(weights: Node, noise: Noise, shape: Shape) -> Node:
     return arrays.total(sums[..., :-1] < point[..., None], -1)
 
 
+class Trials(Distribution, abstract=True):
+    """Counts of successes that each have chance `p`."""
+
+    p: Node
+
+    @property
+    def q(self) -> Node:
+        return 1 - self.p
+
+    @property
+    def log_chances(self) -> tuple[Node, Node]:
+        """Of a failure, and of a success."""
+        return log1p(-self.p), log(self.p)
+
+
+class ByLogOdds(Trials, abstract=True):
+    """Keeps the log odds, since `p` rounds to 1 once they pass 37."""
+
+    logit_p: Node
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "p", apply("sigmoid", self.logit_p))
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__.removeprefix("Logit")
+
+    @property
+    def q(self) -> Node:
+        return apply("sigmoid", -self.logit_p)
+
+    @property
+    def log_chances(self) -> tuple[Node, Node]:
+        return -apply("softplus", self.logit_p), -apply("softplus", -self.logit_p)
+
+
 @dataclass(frozen=True, eq=False)
-class Bernoulli(Distribution):
+class Bernoulli(Trials):
     p: Node
     rule = "p must be between 0 and 1"
 
     @classmethod
     def forms(cls) -> tuple[Callable[..., Distribution], ...]:
         def by_log_odds(*, logit_p: Node) -> Distribution:
-            return cls(apply("sigmoid", logit_p))
+            return LogitBernoulli(logit_p)
 
         return cls, by_log_odds
 
@@ -58,16 +106,22 @@ class Bernoulli(Distribution):
         return number(noise("uniform", shape) < self.p)
 
     def log_density_inside(self, x: Node) -> Node:
-        return where(x, log(self.p), log1p(-self.p))
+        return where(x, self.log_chances[1], self.log_chances[0])
 
     def moments(self) -> tuple[Node, Node]:
-        return self.p, self.p * (1 - self.p)
+        return self.p, self.p * self.q
 
     def log_tails(self, x: Node) -> tuple[Node, Node]:
-        return log1p(-self.p), log(self.p)
+        return self.log_chances
 
     def quantile(self, log_p: Node, upper: Node) -> Node:
-        return where(upper, log_p < log(self.p), log_p > log1p(-self.p))
+        return where(upper, log_p < self.log_chances[1], log_p > self.log_chances[0])
+
+
+@dataclass(frozen=True, eq=False)
+class LogitBernoulli(ByLogOdds, Bernoulli, abstract=True):
+    p: Node = field(init=False)
+    logit_p: Node
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +129,13 @@ class Categorical(Distribution):
     p: Node
     ranks: ClassVar[dict[str, int]] = {"p": 1}
     rule = "p must be probabilities that add up to 1"
+
+    @classmethod
+    def forms(cls) -> tuple[Callable[..., Distribution], ...]:
+        def by_log_odds(*, logit_p: Node) -> Distribution:
+            return cls(softmax(logit_p))
+
+        return cls, by_log_odds
 
     @property
     def values(self) -> Node:
@@ -110,7 +171,7 @@ class Categorical(Distribution):
 
 
 @dataclass(frozen=True, eq=False)
-class Binomial(Distribution):
+class Binomial(Trials):
     n: Node
     p: Node
     rule = "n must be a whole number from 0 up, and p must be between 0 and 1"
@@ -118,12 +179,12 @@ class Binomial(Distribution):
     @classmethod
     def forms(cls) -> tuple[Callable[..., Distribution], ...]:
         def by_log_odds(n: Node, *, logit_p: Node) -> Distribution:
-            return cls(n, apply("sigmoid", logit_p))
+            return LogitBinomial(n, logit_p)
 
         return cls, by_log_odds
 
     def valid(self) -> Node:
-        return (self.n >= 0) & is_whole(self.n) & (self.p >= 0) & (self.p <= 1)
+        return is_count(self.n) & (self.p >= 0) & (self.p <= 1)
 
     def support(self) -> Support:
         return Support(ZERO, self.n, whole=True)
@@ -133,17 +194,29 @@ class Binomial(Distribution):
 
     def log_density_inside(self, x: Node) -> Node:
         ways = lgamma(self.n + 1) - lgamma(self.n - x + 1) - lgamma(x + 1)
-        return ways + times_log(x, log(self.p)) + times_log(self.n - x, log1p(-self.p))
+        failure, success = self.log_chances
+        return ways + times_log(x, success) + times_log(self.n - x, failure)
 
     def moments(self) -> tuple[Node, Node]:
-        return self.n * self.p, self.n * self.p * (1 - self.p)
+        return self.n * self.p, self.n * self.p * self.q
 
     def log_tails(self, x: Node) -> tuple[Node, Node]:
-        below = apply("betainc", self.n - x, x + 1, 1 - self.p)
+        below = apply("betainc", self.n - x, x + 1, self.q)
         return log(below), log(apply("betainc", x + 1, self.n - x, self.p))
 
     def quantile(self, log_p: Node, upper: Node) -> Node:
         return apply("binomial_quantile", exp(log_p), upper, self.n, self.p)
+
+
+@dataclass(frozen=True, eq=False)
+class LogitBinomial(ByLogOdds, Binomial, abstract=True):
+    p: Node = field(init=False)
+    logit_p: Node
+
+    def quantile(self, log_p: Node, upper: Node) -> Node:
+        failures = Binomial(self.n, self.q).quantile(log_p, ~upper)
+        successes = Binomial(self.n, self.p).quantile(log_p, upper)
+        return where(self.logit_p > 0, self.n - failures, successes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -216,3 +289,72 @@ class NegativeBinomial(Distribution):
 
     def quantile(self, log_p: Node, upper: Node) -> Node:
         return apply("negative_binomial_quantile", exp(log_p), upper, self.alpha, self.success)
+
+
+@dataclass(frozen=True, eq=False)
+class Geometric(Distribution):
+    """The trials up to and including the first success, so it starts at 1."""
+
+    p: Node
+    rule = "p must be above 0, and at most 1"
+
+    def valid(self) -> Node:
+        return (self.p > 0) & (self.p <= 1)
+
+    def support(self) -> Support:
+        return Support(ONE, whole=True)
+
+    def sample(self, noise: Noise, shape: Shape) -> Node:
+        return self.quantile(log(noise("uniform", shape)), literal(True))
+
+    def log_density_inside(self, x: Node) -> Node:
+        return log(self.p) + times_log(x - 1, log1p(-self.p))
+
+    def moments(self) -> tuple[Node, Node]:
+        return 1 / self.p, (1 - self.p) / self.p**2
+
+    def log_tails(self, x: Node) -> tuple[Node, Node]:
+        beyond = x * log1p(-self.p)
+        return log_complement(beyond), beyond
+
+    def quantile(self, log_p: Node, upper: Node) -> Node:
+        beyond = where(upper, log_p, log_complement(log_p))
+        return maximum(apply("ceil", beyond / log1p(-self.p)), 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class DiscreteUniform(Distribution):
+    lower: Node
+    upper: Node
+    counts: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    rule = "lower and upper must be whole numbers, and lower must not be above upper"
+
+    @property
+    def width(self) -> Node:
+        return self.upper - self.lower + 1
+
+    def valid(self) -> Node:
+        whole = is_whole(self.lower) & is_whole(self.upper)
+        return whole & (self.lower <= self.upper) & is_finite(self.width)
+
+    def support(self) -> Support:
+        return Support(self.lower, self.upper, whole=True)
+
+    def sample(self, noise: Noise, shape: Shape) -> Node:
+        return self.lower + self._place(noise("uniform", shape))
+
+    def _place(self, share: Node) -> Node:
+        return clip(apply("ceil", share * self.width), 1.0, self.width) - 1
+
+    def log_density_inside(self, x: Node) -> Node:
+        return broadcast(-log(self.width), x.shape)
+
+    def moments(self) -> tuple[Node, Node]:
+        return (self.lower + self.upper) / 2, (self.width**2 - 1) / 12
+
+    def log_tails(self, x: Node) -> tuple[Node, Node]:
+        return log((x - self.lower + 1) / self.width), log((self.upper - x) / self.width)
+
+    def quantile(self, log_p: Node, upper: Node) -> Node:
+        place = self._place(exp(log_p))
+        return where(upper, self.upper - place, self.lower + place)

@@ -21,6 +21,8 @@ from driftline.compiler.distributions.tails import gamma_log_tails
 from driftline.compiler.functions import absolute, exp, expm1, lgamma, log, maximum, sqrt
 from driftline.compiler.graph import Node, Shape, apply, where
 
+_RARE = -40.0  # below this logarithm, a cumulative hazard and its probability are the same float
+
 
 class Folded(Distribution, abstract=True):
     """The absolute value of a draw that is symmetric about 0."""
@@ -55,6 +57,13 @@ class HalfNormal(Folded):
     sigma: Node = ONE
     rule = "sigma must be positive"
 
+    @classmethod
+    def forms(cls) -> Forms:
+        def by_precision(*, tau: Node) -> Distribution:
+            return cls(1 / sqrt(tau))
+
+        return cls, by_precision
+
     def unfolded(self) -> Symmetric:
         return Normal(ZERO, self.sigma)
 
@@ -76,6 +85,13 @@ class LogNormal(Distribution):
     mu: Node = ZERO
     sigma: Node = ONE
     rule = "sigma must be positive"
+
+    @classmethod
+    def forms(cls) -> Forms:
+        def by_precision(mu: Node = ZERO, *, tau: Node) -> Distribution:
+            return cls(mu, 1 / sqrt(tau))
+
+        return cls, by_precision
 
     @property
     def logarithm(self) -> Normal:
@@ -223,3 +239,42 @@ class InverseGamma(Distribution):
 
     def quantile(self, log_p: Node, upper: Node) -> Node:
         return 1 / self.reciprocal.quantile(log_p, ~upper)
+
+
+@dataclass(frozen=True, eq=False)
+class Weibull(Distribution):
+    """`alpha` is the shape, and `beta` the scale."""
+
+    alpha: Node
+    beta: Node
+    rule = "alpha and beta must be positive"
+
+    def _log_hazard(self, x: Node) -> Node:
+        """Of the cumulative hazard."""
+        return self.alpha * (log(x) - log(self.beta))
+
+    def valid(self) -> Node:
+        return (self.alpha > 0) & (self.beta > 0)
+
+    def support(self) -> Support:
+        return Support(ZERO, open=True)
+
+    def sample(self, noise: Noise, shape: Shape) -> Node:
+        return self.quantile(log(noise("uniform", shape)), TRUE)
+
+    def log_density_inside(self, x: Node) -> Node:
+        return log(self.alpha) - log(x) + self._log_hazard(x) - exp(self._log_hazard(x))
+
+    def moments(self) -> tuple[Node, Node]:
+        first, second = lgamma(1 + 1 / self.alpha), lgamma(1 + 2 / self.alpha)
+        mean = self.beta * exp(first)
+        return mean, mean**2 * expm1(second - 2 * first)
+
+    def log_tails(self, x: Node) -> tuple[Node, Node]:
+        hazard = self._log_hazard(x)
+        return where(hazard < _RARE, hazard, log_complement(-exp(hazard))), -exp(hazard)
+
+    def quantile(self, log_p: Node, upper: Node) -> Node:
+        below = where(log_p < _RARE, log_p, log(-log_complement(log_p)))
+        hazard = where(upper, log(-log_p), below)
+        return maximum(self.beta * exp(hazard / self.alpha), SMALLEST)

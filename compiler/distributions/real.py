@@ -145,6 +145,13 @@ class StudentT(Symmetric):
     sigma: Node = ONE
     rule = "nu and sigma must be positive"
 
+    @classmethod
+    def forms(cls) -> Forms:
+        def by_precision(nu: Node, mu: Node = ZERO, *, lam: Node) -> Distribution:
+            return cls(nu, mu, 1 / sqrt(lam))
+
+        return cls, by_precision
+
     def location_and_scale(self) -> tuple[Node, Node]:
         return self.mu, self.sigma
 
@@ -258,11 +265,13 @@ class Beta(Distribution):
 
     @classmethod
     def forms(cls) -> Forms:
-        def by_moments(*, mu: Node, sigma: Node) -> Distribution:
-            count = mu * (1 - mu) / signed_square(sigma) - 1
-            return cls(mu * count, (1 - mu) * count)
+        def by_size(*, mu: Node, nu: Node) -> Distribution:
+            return cls(mu * nu, (1 - mu) * nu)
 
-        return cls, by_moments
+        def by_moments(*, mu: Node, sigma: Node) -> Distribution:
+            return by_size(mu=mu, nu=mu * (1 - mu) / signed_square(sigma) - 1)
+
+        return cls, by_moments, by_size
 
     def valid(self) -> Node:
         return (self.alpha > 0) & (self.beta > 0)
@@ -307,7 +316,10 @@ class NormalMixture(Distribution):
             mu, sigma = (a if a.shape else broadcast(a, w.shape[-1:]) for a in (mu, sigma))
             return cls(w, mu, sigma)
 
-        return (spread,)
+        def by_precision(w: Node, mu: Node, *, tau: Node) -> Distribution:
+            return spread(w, mu, 1 / sqrt(tau))
+
+        return spread, by_precision
 
     @property
     def components(self) -> Normal:

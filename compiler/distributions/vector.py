@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import arrays, linalg, matrices
 from driftline.compiler.distributions.base import (
     ONE,
     SUM_TOLERANCE,
@@ -18,15 +18,17 @@ from driftline.compiler.distributions.base import (
     Distribution,
     Noise,
     Support,
+    is_count,
     is_finite,
     is_simplex,
-    is_whole,
+    log_add,
     log_sum,
     normalised,
     times_log,
 )
 from driftline.compiler.distributions.real import Forms
-from driftline.compiler.functions import absolute, exp, lgamma, log, minimum
+from driftline.compiler.distributions.urns import log_rising
+from driftline.compiler.functions import absolute, exp, expm1, lgamma, log, log1p, minimum, sqrt
 from driftline.compiler.graph import Node, Shape, broadcast, common_shape, concat, equal, where
 from driftline.compiler.operations import LOG_ROOT_2PI
 
@@ -61,7 +63,10 @@ class MvNormal(Distribution):
         def by_factor(mu: Node = ZERO, *, chol: Node) -> Distribution:
             return by_covariance(mu, arrays.matmul(chol, arrays.transpose(chol)))
 
-        return by_covariance, by_factor
+        def by_precision(mu: Node = ZERO, *, tau: Node) -> Distribution:
+            return by_covariance(mu, matrices.inv(tau))
+
+        return by_covariance, by_factor, by_precision
 
     def factor(self) -> Node:
         return _each(linalg.cholesky, (self.cov, 2))
@@ -79,17 +84,81 @@ class MvNormal(Distribution):
         return self.mu + _each(arrays.matmul, (self.factor(), 2), (noise("normal", shape), 1))
 
     def log_density(self, x: Node, present: Node = TRUE) -> Node:
-        def one(residual: Node, cov: Node, seen: Node) -> Node:
+        return self.by_distance(x, present, lambda square, count: -0.5 * square)
+
+    def by_distance(
+        self, x: Node, present: Node, fall: Callable[..., Node], *scalars: Node
+    ) -> Node:
+        """The log density at the mean, plus `fall` of the squared Mahalanobis distance, the number
+        of elements present, and each draw's own `scalars`."""
+
+        def one(residual: Node, cov: Node, seen: Node, *own: Node) -> Node:
             # A missing element becomes an independent standard normal at its mode.
             lower = linalg.cholesky(where(seen[:, None] & seen, cov, np.eye(seen.size)))
             z = linalg.solve_lower(lower, where(seen, residual, 0.0))
             constant = arrays.total(log(arrays.diagonal(lower)) + LOG_ROOT_2PI * seen)
-            return -0.5 * arrays.total(z * z) - constant
+            return fall(arrays.total(z * z), arrays.total(seen), *own) - constant
 
-        return _each(one, (x - self.mu, 1), (self.cov, 2), (broadcast(present, x.shape), 1))
+        given = (x - self.mu, 1), (self.cov, 2), (broadcast(present, x.shape), 1)
+        return _each(one, *given, *((node, 0) for node in scalars))
 
     def moments(self) -> tuple[Node, Node]:
         return self.mu, self.cov
+
+
+@dataclass(frozen=True, eq=False)
+class MvStudentT(Distribution):
+    nu: Node
+    mu: Node
+    scale: Node
+    ranks: ClassVar[dict[str, int]] = {"mu": 1, "scale": 2}
+    event_rank = 1
+    rule = "nu must be positive, and scale must be symmetric and positive definite"
+
+    @classmethod
+    def forms(cls) -> Forms:
+        def like(normal: Callable[..., Distribution], nu: Node, **given: Node) -> Distribution:
+            return cls(nu, *normal(**given).nodes)
+
+        plain, factored, inverted = MvNormal.forms()
+
+        def by_scale(nu: Node, mu: Node = ZERO, scale: Node = ZERO) -> Distribution:
+            return like(plain, nu, mu=mu, cov=scale)
+
+        def by_sigma(nu: Node, mu: Node = ZERO, *, Sigma: Node) -> Distribution:
+            return by_scale(nu, mu, Sigma)
+
+        def by_factor(nu: Node, mu: Node = ZERO, *, chol: Node) -> Distribution:
+            return like(factored, nu, mu=mu, chol=chol)
+
+        def by_precision(nu: Node, mu: Node = ZERO, *, tau: Node) -> Distribution:
+            return like(inverted, nu, mu=mu, tau=tau)
+
+        return by_scale, by_sigma, by_factor, by_precision
+
+    @property
+    def normal(self) -> MvNormal:
+        """Its limit as `nu` grows."""
+        return MvNormal(self.mu, self.scale)
+
+    def valid(self) -> Node:
+        return (self.nu > 0) & is_finite(self.nu) & self.normal.valid()
+
+    def sample(self, noise: Noise, shape: Shape) -> Node:
+        half, centred = 0.5 * self.nu, MvNormal(arrays.zeros(shape), self.scale)
+        stretch = sqrt(half / noise("gamma", shape[:-1], half))
+        return self.mu + stretch[..., None] * centred.sample(noise, shape)
+
+    def log_density(self, x: Node, present: Node = TRUE) -> Node:
+        def fall(square: Node, count: Node, nu: Node) -> Node:
+            height = log_rising(0.5 * nu, 0.5 * count) - 0.5 * count * log(0.5 * nu)
+            return height - 0.5 * (nu + count) * log1p(square / nu)
+
+        return self.normal.by_distance(x, present, fall, self.nu)
+
+    def moments(self) -> tuple[Node, Node]:
+        widening = where(self.nu > 2, self.nu / (self.nu - 2), math.nan)
+        return self.mu, widening[..., None, None] * self.scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,6 +194,16 @@ class Dirichlet(Distribution):
         return p, _spread_of_shares(p) / (count[..., None, None] + 1)
 
 
+def _shared_out(n: Node, x: Node, present: Node, p: Node, log_rest: Node) -> Node:
+    """The log chance of the counts that are present, if each of the rest of `n` has `log_rest`."""
+    terms = arrays.total(where(present, times_log(x, log(p)) - lgamma(x + 1), 0.0), -1)
+    rest = n - arrays.total(where(present, x, 0.0), -1)
+    merged = times_log(rest, log_rest) - lgamma(rest + 1)
+    inside = arrays.every(~present | is_count(x), -1) & (rest >= 0)
+    density = where(inside, lgamma(n + 1) + terms + merged, -math.inf)
+    return where(equal(arrays.total(present, -1), 0), 0.0, density)
+
+
 @dataclass(frozen=True, eq=False)
 class Multinomial(Distribution):
     n: Node
@@ -134,7 +213,7 @@ class Multinomial(Distribution):
     rule = "n must be a whole number from 0 up, and p must be probabilities that add up to 1"
 
     def valid(self) -> Node:
-        return (self.n >= 0) & is_whole(self.n) & is_simplex(self.p)
+        return is_count(self.n) & is_simplex(self.p)
 
     def support(self) -> Support:
         return Support(ZERO, self.n[..., None], whole=True, total=self.n)
@@ -151,13 +230,53 @@ class Multinomial(Distribution):
     def log_density(self, x: Node, present: Node = TRUE) -> Node:
         """The missing counts merge into one."""
         present, p = broadcast(present, x.shape), normalised(self.p)
-        terms = arrays.total(where(present, times_log(x, log(p)) - lgamma(x + 1), 0.0), -1)
-        rest = self.n - arrays.total(where(present, x, 0.0), -1)
-        merged = times_log(rest, log(arrays.total(where(present, 0.0, p), -1))) - lgamma(rest + 1)
-        inside = arrays.every(~present | ((x >= 0) & is_whole(x)), -1) & (rest >= 0)
-        density = where(inside, lgamma(self.n + 1) + terms + merged, -math.inf)
-        return where(equal(arrays.total(present, -1), 0), 0.0, density)
+        return _shared_out(self.n, x, present, p, log(arrays.total(where(present, 0.0, p), -1)))
 
     def moments(self) -> tuple[Node, Node]:
         p = normalised(self.p)
         return self.n[..., None] * p, self.n[..., None, None] * _spread_of_shares(p)
+
+
+@dataclass(frozen=True, eq=False)
+class EulerMultinomial(Distribution):
+    """How many of `n` leave within `dt` by each of several competing `rates` (Bretó, He, Ionides
+    and King, 2009). Those who stay are not among the elements."""
+
+    n: Node
+    rates: Node
+    dt: Node
+    ranks: ClassVar[dict[str, int]] = {"rates": 1}
+    event_rank = 1
+    rule = "n must be a whole number from 0 up, and the rates and dt finite and not negative"
+
+    @property
+    def hazard(self) -> Node:
+        return arrays.total(self.rates, -1) * self.dt
+
+    @property
+    def p(self) -> Node:
+        """The chance of each exit. Its slopes hold where every rate is 0."""
+        hazard, total = self.hazard, arrays.total(self.rates, -1)
+        series = self.dt * (1 - hazard / 2 * (1 - hazard / 3))
+        return self.rates * where(hazard < 1e-5, series, -expm1(-hazard) / total)[..., None]
+
+    def valid(self) -> Node:
+        rates = arrays.every(self.rates >= 0, -1) & is_finite(arrays.total(self.rates, -1))
+        return is_count(self.n) & rates & (self.dt >= 0) & is_finite(self.dt)
+
+    def support(self) -> Support:
+        return Support(ZERO, self.n[..., None], whole=True)
+
+    def sample(self, noise: Noise, shape: Shape) -> Node:
+        leaving = noise("binomial", shape[:-1], self.n, -expm1(-self.hazard))
+        return Multinomial(leaving, self.rates).sample(noise, shape)
+
+    def log_density(self, x: Node, present: Node = TRUE) -> Node:
+        """The missing counts merge with those who stay."""
+        present = broadcast(present, x.shape)
+        unseen = arrays.total(where(present, 0.0, self.p), -1)
+        log_rest = where(unseen > 0, log_add(-self.hazard, log(unseen)), -self.hazard)
+        return _shared_out(self.n, x, present, self.p, log_rest)
+
+    def moments(self) -> tuple[Node, Node]:
+        return self.n[..., None] * self.p, self.n[..., None, None] * _spread_of_shares(self.p)

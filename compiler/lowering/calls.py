@@ -120,7 +120,7 @@ def _builtin(lowering: Lowering, call: syntax.Call) -> Node:
     _, bound = bind(call, [_signature(name)])
     for key, given in bound.arguments.items():
         annotation = _signature(name).parameters[key].annotation
-        what = "an axis" if key == "axis" else "a length"
+        what = {"axis": "an axis", "degree": "a degree"}.get(key, "a length")
         values = [
             lowering.whole(item, what) if annotation.startswith("int") else lowering.lower(item)
             for item in (given if isinstance(given, tuple) else [given])
@@ -175,6 +175,8 @@ def _check_size(lowering: Lowering, call: syntax.Call, values: list[Any]) -> Non
         shapes.limited(nodes[0].shape * 2, span)
     elif name in ("outer", "kron"):
         shapes.limited((nodes[0].size * nodes[1].size,), span)
+    elif name == "periodic_bspline_basis":
+        shapes.limited((*nodes[0].shape, max(values[1], 1)), span)
     elif name == "block_diag":
         sides = [(1, 1, *node.shape)[-2:] for node in nodes]
         shapes.limited(tuple(map(sum, zip(*sides, strict=True))), span)

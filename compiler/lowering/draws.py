@@ -81,11 +81,12 @@ def check_literals(distribution: Distribution, span: Span) -> None:
 
 def count_hazards(distribution: Distribution, span: Span) -> list[Hazard]:
     """A fractional count stops the run: to drop just those particles would bias the rest."""
-    count = _untruncated(distribution).arguments.get("n")
-    if count is None:
-        return []
-    message = f"the count n of {distribution.name} is not a whole number"
-    return [Hazard(count > floor(count), count, message, span)]
+    return [
+        Hazard(
+            n > floor(n), n, f"the count {key} of {distribution.name} is not a whole number", span
+        )
+        for key, n in _untruncated(distribution).count_arguments.items()
+    ]
 
 
 @cache

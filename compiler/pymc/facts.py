@@ -14,7 +14,7 @@ from driftline.compiler.distributions.base import ONE
 from driftline.compiler.distributions.positive import HalfCauchy
 from driftline.compiler.distributions.real import Cauchy, Laplace
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.distributions.vector import MvNormal
+from driftline.compiler.distributions.vector import MvNormal, MvStudentT
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import Node, make, symbol, where
 from driftline.compiler.intervals import between, range_of
@@ -69,6 +69,8 @@ class Facts:
         return any(leaf in self.summed for leaf in symbols_in(nodes))
 
     def has_density(self, law: Distribution) -> bool:
+        if isinstance(law, MvStudentT):
+            return self.has_density(law.normal)
         if isinstance(law, MvNormal):
             return self.full_rank(law.cov)
         return self.never_zero(scale_of(law))

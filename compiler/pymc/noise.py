@@ -13,7 +13,7 @@ from driftline.compiler.distributions.circular import WrappedNormal
 from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.positive import Exponential, HalfCauchy, HalfNormal, LogNormal
 from driftline.compiler.distributions.real import Cauchy, Laplace, Normal, StudentT, Uniform
-from driftline.compiler.distributions.vector import MvNormal
+from driftline.compiler.distributions.vector import MvNormal, MvStudentT
 from driftline.compiler.functions import absolute, exp, sqrt, wrap_angle
 from driftline.compiler.graph import Node, concat, literal, make, symbol, where
 from driftline.compiler.pymc.facts import Facts
@@ -82,6 +82,11 @@ def standardise(value: Node, law: Distribution, facts: Facts) -> Standard:
         case MvNormal(mu, cov):
             offset, valid = _correlated(cov, noise, facts)
             return Standard(noise, Normal(), mu + offset, valid)
+        case MvStudentT(nu, mu, scale):
+            offset, valid = _correlated(scale, noise, facts)
+            size = value.shape[-1]
+            base = MvStudentT(nu, arrays.zeros((size,)), literal(np.eye(size)))
+            return Standard(noise, base, mu + offset, valid)
         case Normal(location, scale) | LogNormal(location, scale) | WrappedNormal(location, scale):
             base = Normal()
         case StudentT(nu, location, scale):

@@ -11,6 +11,7 @@ from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.gram_charlier import GramCharlier
+from driftline.compiler.distributions.inflated import ZeroInflated
 from driftline.compiler.distributions.real import NormalMixture
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.graph import Node, Shape, positions, symbol, truth
@@ -23,7 +24,9 @@ from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.step import Density
 from driftline.compiler.traversal import symbols_in
 
-OWN_FAMILIES = ("WrappedNormal", "VonMises", "NormalMixture", "NegativeBinomial")
+OWN_FAMILIES: tuple[str, ...] = ("WrappedNormal", "VonMises", "NormalMixture", "NegativeBinomial")
+OWN_FAMILIES += ("LogitBernoulli", "LogitBinomial", "EulerMultinomial", "Geometric")
+OWN_FAMILIES += ("ZeroInflatedPoisson", "ZeroInflatedBinomial", "ZeroInflatedNegativeBinomial")
 
 
 def call(function: str, *arguments: str) -> str:
@@ -41,14 +44,19 @@ def family(law: Distribution) -> str:
         return call("Truncated", family(law.dist), tails(law.dist), vectors(law), whole)
     if isinstance(law, GramCharlier):
         return f"GramCharlier({law.coefficients.shape[-1]})"
-    return f"{law.name}()" if law.name in OWN_FAMILIES else f"pm.{law.name}"
+    kind = type(law).__name__
+    return f"{kind}()" if kind in OWN_FAMILIES else f"pm.{kind}"
 
 
 def tails(law: Distribution) -> str:
     """The function that gives its log tails, or for a mixture those of its components."""
     if isinstance(law, GramCharlier):
         return f"{family(law)}.tails"
-    return tails(law.components) if isinstance(law, NormalMixture) else f"{law.name.lower()}_tails"
+    if isinstance(law, ZeroInflated):
+        return tails(law.count)
+    if isinstance(law, NormalMixture):
+        return tails(law.components)
+    return f"{type(law).__name__.lower()}_tails"
 
 
 def _ranks(law: Distribution) -> dict[str, int]:
@@ -88,8 +96,9 @@ class Writer:
         ranks = [_ranks(law).get(key, 0) for key in given]
         whole_draws = arrays.some(seen, -1) if law.event_rank and seen.shape else seen
         used = [truth(whole_draws[(..., *[None] * rank)]) for rank in ranks]
-        if law.name == "MvNormal" and seen.shape:
-            used = [seen, (seen[..., None] * seen[..., None, :]) > 0]
+        if 2 in ranks and seen.shape:  # a mean and a matrix, of which only the parts seen count
+            by_rank = whole_draws, seen, (seen[..., None] * seen[..., None, :]) > 0
+            used = [truth(by_rank[rank]) for rank in ranks]
         codes = self.scope.write(list(given.values()), used)
         batch = len(shape) - law.event_rank
         return [

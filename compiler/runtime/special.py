@@ -15,6 +15,7 @@ from numba import float64, intc, types
 from numba.extending import get_cython_function_address
 from scipy.special import cython_special
 
+from driftline.compiler import urn
 from driftline.compiler.runtime.intrinsics import floor, scratch_row, sqrt
 from driftline.compiler.runtime.jit import inlined, routine
 
@@ -235,6 +236,19 @@ def negative_binomial_quantile(p: float, upper: float, alpha: float, prob: float
     mean = alpha * (1.0 - prob) / prob
     sd = sqrt(mean / prob)
     return _search_negative_binomial(p, upper != 0.0, alpha, prob, mean, sd, math.inf)
+
+
+_walk = inlined(urn.walk)
+
+
+@routine
+def urn_sum(start: float, end: float, a: float, b: float, n: float) -> float:
+    return _walk(start, end, a, b, n, math.inf)[0]
+
+
+@routine
+def urn_reach(start: float, end: float, a: float, b: float, n: float, enough: float) -> float:
+    return _walk(start, end, a, b, n, enough)[1]
 
 
 @inlined

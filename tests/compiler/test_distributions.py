@@ -94,6 +94,33 @@ class Hermite:
         return self.moments
 
 
+def inflated(psi, count):
+    values = np.arange(200)
+    chances = psi * count.pmf(values) + (1 - psi) * (values == 0)
+    return stats.rv_discrete(values=(values, chances / chances.sum()))
+
+
+class Exits:
+    """The exits of a multinomial whose last kind is those who stay."""
+
+    def __init__(self, n, rates, dt):
+        stay = np.exp(-sum(rates) * dt)
+        self.n, self.all = (
+            n,
+            stats.multinomial(n, [*np.divide(rates, sum(rates)) * (1 - stay), stay]),
+        )
+        self.mean, self.cov = self.all.mean()[:-1], self.all.cov()[:-1, :-1]
+
+    def logpmf(self, x):
+        return self.all.logpmf([*x, self.n - sum(x)])
+
+
+class Student:
+    def __init__(self, nu, mu, scale):
+        self.mean, self.cov = np.array(mu), np.array(scale) * nu / (nu - 2)
+        self.logpdf = stats.multivariate_t(mu, scale, nu).logpdf
+
+
 CHOICE = stats.rv_discrete(values=([0, 1, 2, 3], [0.2, 0, 0.5, 0.3]))
 MIXTURE = "NormalMixture([0.3, 0.7], [-2, 1], [0.5, 1.5])"
 PLAIN = {
@@ -120,6 +147,15 @@ PLAIN = {
     "Binomial(40, 0.3)": stats.binom(40, 0.3),
     "Poisson(3.5)": stats.poisson(3.5),
     "NegativeBinomial(6, 2)": stats.nbinom(2, 0.25),
+    "Weibull(0.8, 2)": stats.weibull_min(0.8, scale=2),
+    "Binomial(9, logit_p=1)": stats.binom(9, special.expit(1)),
+    "Geometric(0.2)": stats.geom(0.2),
+    "DiscreteUniform(-3, 8)": stats.randint(-3, 9),
+    "BetaBinomial(0.6, 0.8, 12)": stats.betabinom(12, 0.6, 0.8),
+    "HyperGeometric(50, 30, 28)": stats.hypergeom(50, 30, 28),
+    "ZeroInflatedPoisson(0.7, 4)": inflated(0.7, stats.poisson(4)),
+    "ZeroInflatedBinomial(0.9, 12, 0.4)": inflated(0.9, stats.binom(12, 0.4)),
+    "ZeroInflatedNegativeBinomial(0.6, 6, 2)": inflated(0.6, stats.nbinom(2, 0.25)),
 }
 CIRCULAR = {
     "VonMises(0, 2)": stats.vonmises(2),
@@ -140,6 +176,8 @@ VECTORS = {
     f"MvNormal([1, 2, 3], {COV})": stats.multivariate_normal([1, 2, 3], COV),
     "Dirichlet([0.5, 2, 3])": stats.dirichlet([0.5, 2, 3]),
     "Multinomial(9, [0.2, 0.3, 0.5])": stats.multinomial(9, [0.2, 0.3, 0.5]),
+    "EulerMultinomial(9, [2, 1, 3], 0.2)": Exits(9, [2, 1, 3], 0.2),
+    f"MvStudentT(9, [1, 2, 3], {COV})": Student(9, [1, 2, 3], COV),
 }
 ALL = SCALARS | VECTORS
 
@@ -263,6 +301,18 @@ def test_the_wrapped_normal_integrates_to_one(sigma):
             next(iter(VECTORS)),
             [0.5, 1],
             stats.multivariate_normal([1, 3], [[2, 0], [0, 1.5]]).logpdf,
+        ),
+        (
+            f"MvStudentT(9, [1, 2, 3], {COV})",
+            [0.5, 1],
+            stats.multivariate_t([1, 3], [[2, 0], [0, 1.5]], 9).logpdf,
+        ),
+        (
+            "EulerMultinomial(9, [2, 1, 3], 0.2)",
+            [2, 4],
+            lambda x: special.logsumexp(
+                [Exits(9, [2, 1, 3], 0.2).logpmf([x[0], k, x[1]]) for k in range(4)]
+            ),
         ),
         ("Dirichlet([0.5, 2, 3])", [0.2, 0.5], stats.dirichlet([0.5, 3, 2]).logpdf),
         (

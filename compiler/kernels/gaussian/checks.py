@@ -8,8 +8,6 @@ import math
 import numpy as np
 
 from driftline.compiler import arrays
-from driftline.compiler.distributions.discrete import Binomial
-from driftline.compiler.distributions.vector import Multinomial
 from driftline.compiler.functions import absolute, floor
 from driftline.compiler.graph import Node, concat, equal, literal, take, where
 from driftline.compiler.kernels import blocks
@@ -25,9 +23,9 @@ ROUND_OFF = 1e-13  # an sd below this share of a measurement is none at all
 
 
 def _random_counts(form: MomentForm, states: Masks) -> set[Node]:
-    """Each random `n` of a draw. Its mean need not be whole."""
+    """Each random count among the arguments of a draw. Its mean need not be whole."""
     laws = [draw.distribution for draw in form.block.draws]
-    counts = {law.n for law in laws if isinstance(law, Binomial | Multinomial)}
+    counts = {n for law in laws for n in law.count_arguments.values()}
     return {n for n in counts if reads([n], {*states, *(draw.value for draw in form.block.draws)})}
 
 
@@ -78,8 +76,9 @@ def of_observe(
 def _in_range(form: MomentForm, states: Masks, draw: Draw) -> Node:
     """Whether the arguments are valid at the centre."""
     law = draw.distribution
-    if isinstance(law, Binomial | Multinomial) and law.n in _random_counts(form, states):
-        law = dataclasses.replace(law, n=floor(law.n))
+    random = _random_counts(form, states) if law.count_arguments else set()
+    if whole := {key: floor(n) for key, n in law.count_arguments.items() if n in random}:
+        law = dataclasses.replace(law, **whole)
     return form.centred([law.valid()])[0]
 
 

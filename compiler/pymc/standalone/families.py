@@ -135,6 +135,138 @@ class NegativeBinomial(Family):
         return rng.poisson(rng.gamma(alpha, mu / alpha, size))
 
 
+def times_log(count: Any, x: Any) -> Any:
+    """0 · log 0 is 0, with a finite slope."""
+    return count * pt.log(pt.switch(pt.eq(count, 0), 1.0, x))
+
+
+class LogitBinomial(Family):
+    """PyMC's own works from p, which rounds to 1, unless its graph is optimised."""
+
+    arguments: tuple[str, ...] = ("n", "logit_p")
+    dtype = "int64"
+
+    def centre(self, n: Any, logit_p: Any) -> Any:
+        return pt.round(n * pt.sigmoid(logit_p))
+
+    @staticmethod
+    def logp(value: Any, n: Any, logit_p: Any) -> Any:
+        ways = pt.gammaln(n + 1) - pt.gammaln(value + 1) - pt.gammaln(n - value + 1)
+        for count, odds in ((value, -logit_p), (n - value, logit_p)):
+            ways -= count * pt.softplus(pt.switch(pt.eq(count, 0), 0.0, odds))
+        return pt.switch(pt.ge(value, 0) & pt.le(value, n), ways, -np.inf)
+
+    @staticmethod
+    def random(n: Any, logit_p: Any, rng: Any = None, size: Any = None) -> Any:
+        return rng.binomial(np.int64(n), np.exp(-np.logaddexp(0, -logit_p)), size)
+
+
+class LogitBernoulli(Family):
+    arguments, signature, dtype = ("logit_p",), "()->()", "int64"
+
+    def centre(self, logit_p: Any) -> Any:
+        return pt.gt(logit_p, 0)
+
+    @staticmethod
+    def logp(value: Any, logit_p: Any) -> Any:
+        return LogitBinomial.logp(value, 1.0, logit_p)
+
+    @staticmethod
+    def random(logit_p: Any, rng: Any = None, size: Any = None) -> Any:
+        return LogitBinomial.random(1, logit_p, rng, size)
+
+
+class Geometric(Family):
+    """PyMC's own has no density where p is 1."""
+
+    arguments, signature, dtype = ("p",), "()->()", "int64"
+
+    def centre(self, p: Any) -> Any:
+        return pt.round(1 / p)
+
+    @staticmethod
+    def logp(value: Any, p: Any) -> Any:
+        found = pt.log(p) + (value - 1) * pt.log1p(-pt.switch(pt.eq(value, 1), 0.0, p))
+        return pt.switch(pt.ge(value, 1) & pt.gt(p, 0) & pt.le(p, 1), found, -np.inf)
+
+    @staticmethod
+    def random(p: Any, rng: Any = None, size: Any = None) -> Any:
+        return rng.geometric(p, size)
+
+
+class ZeroInflatedFamily(Family):
+    """PyMC's own are mixtures, which underflow far from the bulk unless the graph is optimised."""
+
+    count: Any
+    dtype = "int64"
+
+    def centre(self, psi: Any, *given: Any) -> Any:
+        return 0
+
+    def logp(self, value: Any, psi: Any, *given: Any) -> Any:
+        count = self.count.dist(**dict(zip(self.arguments[1:], given, strict=True)))
+        own = pm.logp(count, value, warn_rvs=False)
+        extra = pt.eq(value, 0) & pt.lt(psi, 1)
+        mixed = pt.log(pt.switch(extra, 1 - psi + psi * pt.exp(own), psi))
+        found = mixed + pt.switch(extra, 0.0, own)
+        return pt.switch(pt.ge(psi, 0) & pt.le(psi, 1), found, -np.inf)
+
+    def random(self, psi: Any, *given: Any, rng: Any = None, size: Any = None) -> Any:
+        size = np.broadcast(psi, *given).shape if size is None else size
+        return (rng.random(size) < psi) * self.draw(*given, rng, size)
+
+    def draw(self, *given: Any) -> Any:
+        raise NotImplementedError
+
+
+class ZeroInflatedPoisson(ZeroInflatedFamily):
+    arguments, count = ("psi", "mu"), pm.Poisson
+
+    def draw(self, *given: Any) -> Any:
+        mu, rng, size = given
+        return rng.poisson(mu, size)
+
+
+class ZeroInflatedBinomial(ZeroInflatedFamily):
+    arguments, signature, count = ("psi", "n", "p"), "(),(),()->()", pm.Binomial
+
+    def draw(self, *given: Any) -> Any:
+        n, p, rng, size = given
+        return rng.binomial(np.int64(n), p, size)
+
+
+class ZeroInflatedNegativeBinomial(ZeroInflatedFamily):
+    arguments, signature, count = ("psi", "mu", "alpha"), "(),(),()->()", NegativeBinomial()
+
+    def draw(self, *given: Any) -> Any:
+        return NegativeBinomial.random(*given)
+
+
+class EulerMultinomial(Family):
+    """How many of n leave within dt by each of several competing rates."""
+
+    arguments, signature, dtype = ("n", "rates", "dt"), "(),(k),()->(k)", "int64"
+
+    def centre(self, n: Any, rates: Any, dt: Any) -> Any:
+        return 0
+
+    @staticmethod
+    def logp(value: Any, n: Any, rates: Any, dt: Any) -> Any:
+        total, gone = rates.sum(axis=-1), value.sum(axis=-1)
+        exits = times_log(value, rates) - pt.gammaln(value + 1)
+        found = exits.sum(axis=-1) + pt.gammaln(n + 1) - pt.gammaln(n - gone + 1)
+        found += times_log(gone, -pt.expm1(-total * dt) / pt.switch(pt.gt(total, 0), total, 1.0))
+        found -= pt.switch(pt.eq(n, gone), 0.0, (n - gone) * total * dt)
+        valid = (pt.ge(rates, 0) & pt.ge(value, 0)).all(axis=-1) & pt.ge(dt, 0)
+        return pt.switch(valid & pt.le(gone, n), found, -np.inf)
+
+    @staticmethod
+    def random(n: Any, rates: Any, dt: Any, rng: Any = None, size: Any = None) -> Any:
+        total = rates.sum(axis=-1)
+        shares = rates / np.where(total > 0, total, 1.0)[..., None]
+        return rng.multinomial(rng.binomial(np.int64(n), -np.expm1(-total * dt), size), shares)
+
+
 def density(name: str, family: Any, value: Any, **arguments: Any) -> None:
     """Add the log density of a value that is already part of the model."""
     pm.Potential(name, pm.logp(family.dist(**arguments), value, warn_rvs=False))

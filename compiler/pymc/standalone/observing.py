@@ -53,6 +53,23 @@ def mvnormal_part(values: Any, seen: Any, mu: Any, cov: Any) -> Any:
     return values, {"mu": mu[..., kept], "cov": cov[..., kept, :][..., kept]}
 
 
+def mvstudentt_part(values: Any, seen: Any, nu: Any, mu: Any, scale: Any) -> Any:
+    part = mvnormal_part(values, seen, mu, scale)[1]
+    return values, {"nu": nu, "mu": part["mu"], "scale": part["cov"]}
+
+
+def eulermultinomial_part(values: Any, seen: Any, n: Any, rates: Any, dt: Any) -> Any:
+    """The exits seen keep their chances, under the rates that would give those on their own."""
+    kept, total = rates[..., np.flatnonzero(seen)], rates.sum(axis=-1)
+    own, missed = kept.sum(axis=-1), rates[..., np.flatnonzero(~seen)].sum(axis=-1)
+    some = pt.gt(own, 0) & pt.gt(missed, 0)
+    own, missed, total = (pt.switch(some, rate, 1.0) for rate in (own, missed, total))
+    leave = -pt.expm1(-total * dt) * own / total
+    stay = (missed + own * pt.exp(-total * dt)) / total
+    hazard = -pt.switch(pt.lt(leave, 0.5), pt.log1p(-pt.minimum(leave, 0.5)), pt.log(stay))
+    return values, {"n": n, "rates": kept, "dt": pt.switch(some, hazard / own, dt)}
+
+
 def dirichlet_part(values: Any, seen: Any, a: Any) -> Any:
     return completed(values, 1), {"a": merged(a, seen)}
 
@@ -67,7 +84,10 @@ def patterns(part: Any, values: Any, data: Any, given: dict[str, Any]) -> Iterat
     seen = ~np.isnan(data)
     for pattern in np.unique(seen.reshape(-1, seen.shape[-1]), axis=0):
         if pattern.any():
-            chosen, ranks = (seen == pattern).all(axis=-1), {"n": 0, "cov": 2}
+            chosen, ranks = (
+                (seen == pattern).all(axis=-1),
+                {"n": 0, "dt": 0, "nu": 0, "cov": 2, "scale": 2},
+            )
             own = {key: select(value, chosen, ranks.get(key, 1)) for key, value in given.items()}
             found = values.reshape((-1, len(pattern)))[np.flatnonzero(chosen)]
             if not pattern.all():

@@ -111,6 +111,50 @@ def negativebinomial_tails(x: Any, mu: Any, alpha: Any) -> Any:
     return [pt.switch(limit, *pair) for pair in pairs]
 
 
+def weibull_tails(x: Any, alpha: Any, beta: Any) -> Any:
+    power = alpha * pt.log(x / beta)
+    below = pt.log1mexp(-pt.exp(pt.maximum(power, -40.0)))
+    return pt.switch(pt.lt(power, -40), power, below), -pt.exp(power)
+
+
+def logitbernoulli_tails(x: Any, logit_p: Any) -> Any:
+    return -pt.softplus(logit_p), -pt.softplus(-logit_p)
+
+
+def logitbinomial_tails(x: Any, n: Any, logit_p: Any) -> Any:
+    """By the count of whichever outcome is the rarer."""
+    usual = pt.gt(logit_p, 0)
+    below, beyond = binomial_tails(pt.switch(usual, n - x - 1, x), n, pt.sigmoid(-folded(logit_p)))
+    return pt.switch(usual, beyond, below), pt.switch(usual, below, beyond)
+
+
+def geometric_tails(x: Any, p: Any) -> Any:
+    return exponential_tails(x, -pt.log1p(-p))
+
+
+def discreteuniform_tails(x: Any, lower: Any, upper: Any) -> Any:
+    return uniform_tails(x, lower - 1, upper)
+
+
+def summed_tails(family: Any, x: Any, least: Any, greatest: Any, **given: Any) -> Any:
+    """By adding up the probability of every count."""
+    x, least, greatest = (pt.as_tensor(value)[..., None] for value in (x, least, greatest))
+    counts = least + pt.arange((greatest - least).max() + 1)
+    given = {key: value[..., None] for key, value in given.items()}
+    logs = log_density(family, pt.minimum(counts, greatest), **given)
+    sides = pt.le(counts, x), pt.gt(counts, x) & pt.le(counts, greatest)
+    return [log_sum(pt.switch(side, logs, -np.inf)) for side in sides]
+
+
+def betabinomial_tails(x: Any, alpha: Any, beta: Any, n: Any) -> Any:
+    return summed_tails(pm.BetaBinomial, x, 0.0, n, alpha=alpha, beta=beta, n=n)
+
+
+def hypergeometric_tails(x: Any, N: Any, k: Any, n: Any) -> Any:
+    ends = pt.maximum(n + k - N, 0), pt.minimum(k, n)
+    return summed_tails(pm.HyperGeometric, x, *ends, N=N, k=k, n=n)
+
+
 def log_between(start: Any, end: Any) -> Any:
     """The mass between two points, from their tails on the side where those do not cancel."""
     low = pt.lt(end[0], start[1])
@@ -123,7 +167,14 @@ def log_mass(
     tails: Any, ends: Any, support: Any, like: Any, vectors: tuple[str, ...] = (), **given: Any
 ) -> Any:
     """log P(ends[0] < X ≤ ends[1]), in the shape of `like`. `support` is X's least value, one
-    inside its range, and its greatest. With weights `w`, X is a mixture of such components."""
+    inside its range, and its greatest. With weights `w`, X is a mixture of such components;
+    with `psi`, a count with extra zeros."""
+    if "psi" in given:
+        psi = finite_gradient(given.pop("psi"))
+        own = log_mass(tails, ends, support, like, **given)
+        extra = pt.lt(ends[0], 0) & pt.ge(ends[1], 0) & pt.lt(psi, 1)
+        mixed = pt.log(pt.switch(extra, 1 - psi + psi * pt.exp(own), psi))
+        return mixed + pt.switch(extra, 0.0, own)
     if "w" in given:  # between two components, neither tail of the whole would keep its digits
         weights = finite_gradient(given.pop("w"))
         ends, support = ([pt.as_tensor(x)[..., None] for x in group] for group in (ends, support))

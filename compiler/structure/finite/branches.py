@@ -11,10 +11,11 @@ from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
 from driftline.compiler import arrays
-from driftline.compiler.distributions.discrete import Bernoulli, Binomial, Categorical
+from driftline.compiler.distributions.discrete import Bernoulli, Binomial, ByLogOdds, Categorical
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.distributions.vector import Multinomial
+from driftline.compiler.distributions.vector import EulerMultinomial, Multinomial
 from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.functions import minimum
 from driftline.compiler.graph import Node, Shape, broadcast, equal, is_literal, number, where
 from driftline.compiler.program import LEAVES_ROW, Draw, Program
 from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
@@ -135,7 +136,12 @@ class Brancher:
             raise ModelError(message, draw.span, hint)
         inner = law.dist if isinstance(law, Truncated) else law
         nodes = [broadcast(support.lower, shape), broadcast(support.upper, shape)]
-        if isinstance(inner, Bernoulli | Binomial | Categorical | Multinomial):
+        if isinstance(inner, EulerMultinomial):
+            nodes.append(broadcast(self._foresight.partial(inner.rates), shape))
+        elif isinstance(inner, ByLogOdds):  # a p that has rounded to 1 rules nothing out
+            chance = where(inner.q > 0, minimum(inner.p, 0.5), inner.p)
+            nodes.append(broadcast(self._foresight.partial(chance), shape))
+        elif isinstance(inner, Bernoulli | Binomial | Categorical | Multinomial):
             full = shape + inner.p.shape[-1:] * isinstance(inner, Categorical)
             nodes.append(broadcast(self._foresight.partial(inner.p), full))
         return [
@@ -171,7 +177,8 @@ def _outcomes(draw: Draw, guide: list[Floats], room: int) -> tuple[Integers, Flo
     """The case, the values and the log shares of each outcome, found an element at a time."""
     lower, upper, *rest = guide
     p = rest[0] if rest else np.full(lower.shape, np.nan)
-    shared = isinstance(draw.distribution, Multinomial)
+    shared = isinstance(draw.distribution, Multinomial | EulerMultinomial)
+    spent = draw.distribution.support().total is not None  # the last kind takes all that is left
     empty = ~(lower <= upper)
     lower, upper = np.where(empty, 0.0, lower), np.where(empty, 0.0, np.floor(upper))
     allowed = None
@@ -195,7 +202,7 @@ def _outcomes(draw: Draw, guide: list[Floats], room: int) -> tuple[Integers, Flo
             if shared:
                 first = k - k % draw.value.shape[-1]
                 left = high - values[:, first:].sum(axis=1)
-                last = (p[origin, k + 1 : first + draw.value.shape[-1]] == 0).all(axis=1)
+                last = spent & (p[origin, k + 1 : first + draw.value.shape[-1]] == 0).all(axis=1)
                 low, high = np.where(last, left, 0), np.where(last | (p[origin, k] != 0), left, 0)
                 if not (high - low + 1).sum() <= room:
                     raise too_many_branches(draw)

@@ -19,6 +19,7 @@ from driftline.compiler.distributions.positive import (
     Gamma,
     InverseGamma,
     LogNormal,
+    Weibull,
 )
 from driftline.compiler.distributions.real import (
     Beta,
@@ -29,7 +30,13 @@ from driftline.compiler.distributions.real import (
     Uniform,
 )
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.distributions.vector import Dirichlet, Multinomial, MvNormal
+from driftline.compiler.distributions.vector import (
+    Dirichlet,
+    EulerMultinomial,
+    Multinomial,
+    MvNormal,
+    MvStudentT,
+)
 from driftline.compiler.functions import absolute, clip, exp, floor, maximum, minimum, sqrt
 from driftline.compiler.functions import wrap_angle as wrapped
 from driftline.compiler.graph import (
@@ -106,6 +113,8 @@ def _standardised(law: Distribution) -> tuple[Distribution, Callable[[Node], Nod
             return Gamma(alpha, ONE), lambda x: x / beta
         case InverseGamma(alpha, beta):
             return InverseGamma(alpha), lambda x: x * beta
+        case Weibull(alpha, beta):
+            return Weibull(alpha, ONE), lambda x: x * beta
         case LogNormal(mu, sigma):
             return LogNormal(ZERO, sigma), lambda x: x * exp(mu)
         case WrappedNormal(mu, sigma):
@@ -180,6 +189,19 @@ class Levelled:
         if isinstance(law, MvNormal):
             normals = [self._next(STANDARD) for _ in range(law.mu.size)]
             return law.mu + arrays.matmul(law.factor(), concat(normals))
+        if isinstance(law, MvStudentT):  # each element is a t, given those before
+            parts, squares = [], law.nu
+            for k in range(law.mu.size):
+                parts.append(self._next(StudentT(law.nu + k)) * sqrt(squares / (law.nu + k)))
+                squares += parts[-1] ** 2
+            return law.mu + arrays.matmul(law.normal.factor(), concat(parts))
+        if isinstance(law, EulerMultinomial):
+            parts, left, p = [], law.n, law.p
+            for k in range(p.size):
+                rest = arrays.total(p[k:]) + exp(-law.hazard)
+                parts.append(self._next(Binomial(left, where(p[k] > 0, p[k] / rest, 0.0))))
+                left = left - parts[-1]
+            return concat(parts)
         if not isinstance(law, Dirichlet | Multinomial):
             return self._next(law)
         # Each element takes its share of what the earlier ones left.

@@ -12,10 +12,17 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.base import normalised
 from driftline.compiler.distributions.discrete import Binomial
-from driftline.compiler.distributions.real import Beta, Normal
+from driftline.compiler.distributions.real import Beta, Normal, StudentT
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.distributions.vector import Dirichlet, Multinomial, MvNormal
+from driftline.compiler.distributions.vector import (
+    Dirichlet,
+    EulerMultinomial,
+    Multinomial,
+    MvNormal,
+    MvStudentT,
+)
 from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.functions import minimum
 from driftline.compiler.graph import Node, apply, broadcast, is_literal, symbol
 from driftline.compiler.kernels.hmm import branch_values, log_chance
 from driftline.compiler.program import Draw, Program
@@ -34,6 +41,10 @@ def _marginal(law: Distribution) -> Distribution:
     if isinstance(law, MvNormal):
         index = np.arange(law.cov.shape[-1])
         return Normal(law.mu, apply("sqrt", law.cov[..., index, index]))
+    if isinstance(law, MvStudentT):
+        return StudentT(law.nu[..., None], *_marginal(law.normal).nodes)
+    if isinstance(law, EulerMultinomial):
+        return Binomial(law.n[..., None], minimum(law.p, 1.0))
     if isinstance(law, Multinomial):
         return Binomial(law.n[..., None], normalised(law.p))
     if isinstance(law, Dirichlet):

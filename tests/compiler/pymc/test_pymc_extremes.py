@@ -47,6 +47,14 @@ def negative_binomial(x, m, a):
     return mp.binomial(x + a - 1, x) * (a / (a + m)) ** a * (m / (a + m)) ** x
 
 
+def binomial(x, n, p):
+    return mp.binomial(n, x) * p**x * (1 - p) ** (n - x)
+
+
+def inflated(x, psi, count):
+    return psi * count + (1 - psi) * (x == 0)
+
+
 # The density and the CDF as functions of (x, a, b), and cases of (x, a, b, lower, upper).
 # A distribution of whole numbers has `sum` for its CDF.
 FAMILIES = {
@@ -141,7 +149,7 @@ FAMILIES = {
         [(2, 1e-200, 3e-200, 1, 2), (0, 0.5, 0.25, 0, 1)],
     ),
     "Binomial(a, b)": (
-        lambda x, a, b: mp.binomial(a, x) * b**x * (1 - b) ** (a - x),
+        binomial,
         sum,
         [(99, 100, 0.01, 98, 100), (1, 1e6, 1e-20, 1, 9), (2, 500, 0.5, 0, 3), (0, 5, 0, 0, 2)],
     ),
@@ -154,6 +162,56 @@ FAMILIES = {
         negative_binomial,
         sum,
         [(301, 1, 5, 300, 350), (1, 1e-20, 2, 1, 9), (2, 1e6, 1e-3, 0, 3), (2, 3, 1e12, 1, 9)],
+    ),
+    "Weibull(a, b)": (
+        lambda x, a, b: a / x * (x / b) ** a * mp.exp(-((x / b) ** a)),
+        lambda x, a, b: -mp.expm1(-min((x / b) ** a, 9999)),
+        [(30.1, 2, 1, 30, 40), (0.09, 400, 1, 0, 0.1), (1e-200, 1e-3, 1, 0, 1)],
+    ),
+    "Bernoulli(logit_p=b)": (
+        lambda x, a, b: 1 / (1 + mp.exp(-b if x else b)),
+        sum,
+        [(0, 0, 50, 0, 1), (1, 0, -800, 0, 1), (0, 0, 800, 0, 0)],
+    ),
+    "Binomial(a, logit_p=b)": (
+        lambda x, a, b: binomial(x, a, 1 / (1 + mp.exp(-b))),
+        sum,
+        [(7, 9, 50, 0, 8), (2, 9, -50, 1, 9), (4, 9, 0, 2, 5)],
+    ),
+    "Geometric(b)": (
+        lambda x, a, b: b * (1 - b) ** (x - 1),
+        sum,
+        [(2001, 0, 0.5, 2000, 2050), (2, 0, 1e-30, 1, 9), (1, 0, 1, 1, 2)],
+    ),
+    "DiscreteUniform(a, b)": (
+        lambda x, a, b: (a <= x <= b) / (b - a + 1),
+        sum,
+        [(-4, -5, 1e15, -9, 3), (3, 3, 3, 0, 9)],
+    ),
+    "BetaBinomial(a, b, 300)": (
+        lambda x, a, b: mp.binomial(300, x) * mp.beta(x + a, 300 - x + b) / mp.beta(a, b),
+        sum,
+        [(299, 1, 1e5, 290, 300), (1, 1e-9, 1e-9, 1, 300), (2, 1e6, 1e6, 0, 3)],
+    ),
+    "HyperGeometric(a, b, 300)": (
+        lambda x, a, b: mp.binomial(b, x) * mp.binomial(a - b, 300 - x) / mp.binomial(a, 300),
+        sum,
+        [(299, 1e6, 400, 290, 300), (1, 1e6, 2, 1, 9), (7, 300, 7, 0, 9), (0, 500, 0, 0, 3)],
+    ),
+    "ZeroInflatedPoisson(a, b)": (
+        lambda x, a, b: inflated(x, a, b**x * mp.exp(-b) / mp.factorial(x)),
+        sum,
+        [(2, 0.5, 500, 1, 3), (0, 1, 500, 0, 3), (0, 0, 2, 0, 3), (1, 1e-30, 900, 0, 2)],
+    ),
+    "ZeroInflatedBinomial(a, 500, b)": (
+        lambda x, a, b: inflated(x, a, binomial(x, 500, b)),
+        sum,
+        [(2, 0.5, 0.5, 1, 3), (0, 0.5, 1, 0, 3), (0, 1, 0.5, 0, 3)],
+    ),
+    "ZeroInflatedNegativeBinomial(0.3, a, b)": (
+        lambda x, a, b: inflated(x, mp.mpf(0.3), negative_binomial(x, a, b)),
+        sum,
+        [(301, 1, 5, 300, 350), (1, 1e-20, 2, 1, 9), (0, 3, 1e12, 0, 9)],
     ),
 }
 
