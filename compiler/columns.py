@@ -16,7 +16,8 @@ Shaped = TypeVar("Shaped", Variable, Node)
 
 def split_columns(owners: Sequence[Shaped], table: NDArray[Any]) -> dict[Shaped, NDArray[Any]]:
     """Each one's part of the last axis, in its own shape. Any further columns are left out."""
-    parts, start = {}, 0
+    parts: dict[Shaped, NDArray[Any]] = {}
+    start = 0
     for owner in owners:
         parts[owner] = table[..., start : start + owner.size].reshape(
             (*table.shape[:-1], *owner.shape)

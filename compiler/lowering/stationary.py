@@ -209,7 +209,7 @@ def _solved(shift: Node, slopes: Node, spread: Node, reads: masks.Flags) -> list
     """For x' = shift + slopes @ x + spread @ noise. `reads` flags what each x' takes of x and of
     the noise. Elements that share nothing are independent, and a lone one has a closed form."""
     count = shift.size
-    touches = reads | np.eye(*reads.shape, dtype=bool)
+    touches = reads | np.eye(len(reads), reads.shape[1], dtype=bool)
     linked = touches @ touches.T
     for _ in range(count.bit_length()):
         linked = linked @ linked

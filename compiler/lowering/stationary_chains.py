@@ -106,7 +106,7 @@ class Chains:
     def _independent(self, elements: Sequence[int]) -> list[set[int]]:
         groups: list[set[int | Draw]] = []
         for k in elements:
-            own = {k, *self._reads[k], *self._behind([k])}
+            own: set[int | Draw] = {k, *self._reads[k], *self._behind([k])}
             joined = own.union(*(group for group in groups if group & own))
             groups = [*(group for group in groups if not group & own), joined]
         return [{k for k in group if not isinstance(k, Draw)} for group in groups]
