@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
 from driftline.compiler import arrays
-from driftline.compiler.distributions import Distribution, Noise, Support
+from driftline.compiler.distributions import Distribution, Noise, Support, correlation
 from driftline.compiler.distributions.base import is_finite, log_sum
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.functions import clip, exp, floor, log, wrap_angle
@@ -53,7 +53,17 @@ def _circle(x: Node, start: float, length: float) -> _Chart:
     return _Chart(z, middle + radius * wrap_angle(z), log_jacobian, (x - middle) / radius)
 
 
+def _correlations(x: Node) -> _Chart:
+    order = x.shape[-1]
+    z = symbol("draw", f"<{x.attr.name}>", (*x.shape[:-2], order * (order - 1) // 2))
+    value, log_jacobian = correlation.from_coordinates(z, order), correlation.log_jacobian(z, order)
+    inverse = clip(correlation.to_coordinates(x), -LARGEST_LOGIT, LARGEST_LOGIT)
+    return _Chart(z, value, log_jacobian, inverse)
+
+
 def _chart(x: Node, support: Support, noise: Noise) -> _Chart:
+    if support.correlation:
+        return _correlations(x)
     shape = x.shape if support.total is None else (*x.shape[:-1], x.shape[-1] - 1)
     z, flat = symbol("draw", f"<{x.attr.name}>", shape), literal(0.0)
     if support.whole:  # a count owns the unit interval above it
@@ -210,7 +220,12 @@ class Prior:
         unit, start, ways, labels = np.eye(self.dimension), 0, [], []
         for param, chart in zip(self._program.free_params, self._charts, strict=True):
             own = unit[start : start + chart.coordinates.size]
-            if chart.coordinates.shape != param.shape:  # the last share falls as all others rise
+            if chart.coordinates.ndim < len(param.shape):  # a partial correlation goes to -1 or 1
+                rows, columns = np.tril_indices(param.shape[-1], -1)
+                below = np.reshape(param.labels, param.shape)[..., rows, columns]
+                ways += [*-own, *own]
+                labels += 2 * below.ravel().tolist()
+            elif chart.coordinates.shape != param.shape:  # the last share falls as all others rise
                 rows = own.reshape(-1, param.shape[-1] - 1, self.dimension)
                 ways += list(np.hstack([-rows, rows.sum(axis=1)[:, None]]).reshape(param.size, -1))
                 labels += param.labels
@@ -219,6 +234,12 @@ class Prior:
                 labels += 2 * param.labels
             start += len(own)
         return np.array(ways).reshape(-1, self.dimension), labels
+
+    @functools.cached_property
+    def constant(self) -> NDArray[np.bool_]:
+        """Which elements of the free params their priors fix, such as a correlation's diagonal."""
+        values = [c.value[at] for c in self._charts for at in np.ndindex(c.value.shape)]
+        return np.array([value.op == "literal" for value in values], bool)
 
     @functools.cached_property
     def logs(self) -> NDArray[np.bool_]:

@@ -28,7 +28,7 @@ from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.common.errors import Source, Span
+from driftline.common.errors import ModelError, Source, Span
 from driftline.compiler.graph import Node, Role, Shape, symbol
 from driftline.compiler.grid import ticks_for
 from driftline.compiler.packing import packed, unpacked
@@ -226,6 +226,14 @@ class Program:
     def flat_starts(self) -> tuple[Draw, ...]:
         """The draws of `init` that are `Flat()` or `HalfFlat()`."""
         return tuple(draw for draw in self.init.draws if not draw.distribution.proper)
+
+    def require_draws(self, what: str) -> None:
+        """Refuse to go on if an obs has a density of the model's own, and no way to draw it."""
+        for draw in self.observe.draws:
+            if not (law := draw.distribution).drawable:
+                message = f"{what} needs draws of '{draw.label}', but its {law.name} gives none"
+                hint = f"say how to draw it, as in {law.name}(..., draw=x + Laplace(0, 1))"
+                raise ModelError(message, draw.span, hint)
 
     @property
     def reported(self) -> tuple[Variable, ...]:

@@ -58,6 +58,8 @@ _DISTRIBUTIONS = {
     "ZeroInflatedPoisson": "zip zipois",
     "ZeroInflatedNegativeBinomial": "zinb zinbinom",
     "MvStudentT": "mvt multistudentt multivariatet",
+    "LKJCorr": "lkj lkjcholeskycov",
+    "Density": "customdist densitydist potential",
     "Dirichlet": "dirch",
     "Truncated": "truncatednormal truncnorm",
 }

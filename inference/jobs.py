@@ -63,6 +63,8 @@ def solve(job: Job, services: Services = ALONE) -> Run:
     fitting = job.task == "fit"
     if fitting and not program.free_params:
         raise ModelError("there is no param to fit", hint="declare one, or leave out its --set")
+    if job.task == "forecast":
+        program.require_draws("forecast")
     check_support(program, series)
     if saver:
         require_same_rows(saver.latest, series, may_grow=not fitting)
@@ -84,7 +86,7 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         answer.details["reason"] = str(reason)
     if job.filter:
         answer.details["filter"] = job.filter.name
-    if fitting and answer.draws:
+    if fitting and answer.draws and all(d.distribution.drawable for d in program.observe.draws):
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)

@@ -43,6 +43,7 @@ class Support(NamedTuple):
     whole: bool = False
     circular: bool = False
     total: Node | None = None
+    correlation: bool = False  # the last two axes are a correlation matrix
 
     def contains(self, x: Node) -> Node:
         inside = is_whole(x) if self.whole else TRUE
@@ -82,7 +83,8 @@ class Distribution:
     counts: ClassVar[tuple[str, ...]] = ("n",)  # the arguments that must be whole, if it has them
     rule: ClassVar[str]
     proper: ClassVar[bool] = True  # if not, its density has no finite integral, and `sample` is NaN
-    serves: ClassVar[str] = "a prior, or a start in init"  # where one that is not proper may stand
+    places: ClassVar[tuple[str, ...]] = ()  # "param", "init" or "obs", if it cannot be anywhere
+    serves: ClassVar[str] = "a prior, or a start in init"  # those places, in words
 
     def __init_subclass__(cls, abstract: bool = False) -> None:
         if not abstract:
@@ -96,6 +98,11 @@ class Distribution:
     @property
     def name(self) -> str:
         return type(self).__name__
+
+    @property
+    def drawable(self) -> bool:
+        """If not, `sample` is NaN: the model gave a density, and no way to draw from it."""
+        return True
 
     @property
     def measure(self) -> Measure:

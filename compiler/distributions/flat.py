@@ -15,6 +15,7 @@ class Flat(Distribution):
     """Density 1 on the whole real line."""
 
     proper: ClassVar[bool] = False
+    places: ClassVar[tuple[str, ...]] = ("param", "init")
     rule: ClassVar[str] = "It serves as a prior, or as a start in init"
 
     def valid(self) -> Node:

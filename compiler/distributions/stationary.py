@@ -17,6 +17,7 @@ class Stationary(Distribution):
     """
 
     proper: ClassVar[bool] = False
+    places: ClassVar[tuple[str, ...]] = ("init",)
     serves: ClassVar[str] = "the start of a state in init"
     rule: ClassVar[str] = "It serves as the start of a state in init"
 

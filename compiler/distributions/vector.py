@@ -35,7 +35,7 @@ from driftline.compiler.operations import LOG_ROOT_2PI
 ASYMMETRY_TOLERANCE = 1e-8  # as a correlation
 
 
-def _each(function: Callable[..., Node], *arguments: tuple[Node, int]) -> Node:
+def each_draw(function: Callable[..., Node], *arguments: tuple[Node, int]) -> Node:
     """Apply a function of single vectors and matrices over any leading axes, given their ranks."""
     batch = common_shape(*(node.shape[: node.ndim - rank] for node, rank in arguments))
     full = [broadcast(node, batch + node.shape[node.ndim - rank :]) for node, rank in arguments]
@@ -69,7 +69,7 @@ class MvNormal(Distribution):
         return by_covariance, by_factor, by_precision
 
     def factor(self) -> Node:
-        return _each(linalg.cholesky, (self.cov, 2))
+        return each_draw(linalg.cholesky, (self.cov, 2))
 
     def valid(self) -> Node:
         def is_covariance(cov: Node) -> Node:
@@ -78,10 +78,10 @@ class MvNormal(Distribution):
             pivots = arrays.diagonal(linalg.cholesky(cov))
             return arrays.every(symmetric) & is_finite(arrays.total(pivots))
 
-        return _each(is_covariance, (self.cov, 2)) > 0
+        return each_draw(is_covariance, (self.cov, 2)) > 0
 
     def sample(self, noise: Noise, shape: Shape) -> Node:
-        return self.mu + _each(arrays.matmul, (self.factor(), 2), (noise("normal", shape), 1))
+        return self.mu + each_draw(arrays.matmul, (self.factor(), 2), (noise("normal", shape), 1))
 
     def log_density(self, x: Node, present: Node = TRUE) -> Node:
         return self.by_distance(x, present, lambda square, count: -0.5 * square)
@@ -100,7 +100,7 @@ class MvNormal(Distribution):
             return fall(arrays.total(z * z), arrays.total(seen), *own) - constant
 
         given = (x - self.mu, 1), (self.cov, 2), (broadcast(present, x.shape), 1)
-        return _each(one, *given, *((node, 0) for node in scalars))
+        return each_draw(one, *given, *((node, 0) for node in scalars))
 
     def moments(self) -> tuple[Node, Node]:
         return self.mu, self.cov

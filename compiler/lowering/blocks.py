@@ -10,7 +10,7 @@ import numpy as np
 from driftline.common.errors import ModelError, Span
 from driftline.compiler import past
 from driftline.compiler.graph import Node, Shape, broadcast, literal, number, symbol
-from driftline.compiler.lowering import derived, draws, indexing, ode
+from driftline.compiler.lowering import derived, draws, indexing, ode, own
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.expressions import Expressions
@@ -118,10 +118,13 @@ class _BlockLowering:
         into: tuple[Cells, np.ndarray] | None = None,
     ) -> Node:
         span = statement.value.span
-        distribution = draws.lower_distribution(lowering, statement.value)
-        if not distribution.proper and self.block.kind != "init":
-            message = f"{distribution.name}() can only be {distribution.serves}"
-            raise ModelError(message, span, "write a distribution such as Normal(0, 1)")
+        name = f"{self.block.title} {label}"
+        if into and self.block.kind == "observe" and own.is_own(lowering, statement.value):
+            value = symbol("draw", name, into[1].shape)
+            distribution = own.lower_own(lowering, statement.value, value, *into)
+        else:
+            distribution = draws.lower_distribution(lowering, statement.value)
+            draws.check_place(distribution, self.block.kind, span)
         shape = draws.drawn_shape(distribution, label, shape, span)
         if 0 in shape:
             return literal(np.zeros(shape))
@@ -129,7 +132,7 @@ class _BlockLowering:
         observed = (into[0].variable, into[1]) if into and self.block.kind == "observe" else None
         if observed is None:  # a missing observation checks nothing
             lowering.hazards += draws.count_hazards(distribution, span)
-        value = symbol("draw", f"{self.block.title} {label}", shape)
+        value = symbol("draw", name, shape)
         self.context.name(value, statement.target.name.name)
         self.context.origins.setdefault(value, statement.span)
         distribution = distribution.mapped(lambda node: self._released(node, span))

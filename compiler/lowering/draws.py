@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cache
-from inspect import Signature, signature
+from inspect import BoundArguments, Signature, signature
 
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
 from driftline.compiler.distributions import DISTRIBUTIONS, Distribution
+from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.functions import floor
 from driftline.compiler.graph import Node, Shape, number
@@ -25,10 +26,14 @@ DISTRIBUTION_NAMES = tuple(DISTRIBUTIONS)
 def lower_distribution(lowering: Lowering, expression: syntax.Expression) -> Distribution:
     call = _distribution_call(lowering, expression)
     name = call.function.name
-    form, bound = bind(call, _signatures(name))
+    if issubclass(DISTRIBUTIONS[name], Density):
+        raise _misplaced(DISTRIBUTIONS[name], call.span)
+    form, bound = bound_arguments(call)
     for key, given in bound.arguments.items():
         if key == "dist":
             bound.arguments[key] = lower_distribution(lowering, given)
+        elif bound.signature.parameters[key].annotation == "int":
+            bound.arguments[key] = lowering.whole(given, f"{key} of {name}")
         elif given == syntax.Name(given.span, "None") and name == "Truncated":
             bound.arguments[key] = bound.signature.parameters[key].default
         else:
@@ -43,6 +48,26 @@ def lower_distribution(lowering: Lowering, expression: syntax.Expression) -> Dis
     return distribution
 
 
+def bound_arguments(call: syntax.Call) -> tuple[int, BoundArguments]:
+    return bind(call, _signatures(call.function.name))
+
+
+def family_called(lowering: Lowering, expression: syntax.Expression) -> type[Distribution] | None:
+    if not isinstance(expression, syntax.Call) or expression.function.name in lowering.names:
+        return None
+    return DISTRIBUTIONS.get(expression.function.name)
+
+
+def check_place(distribution: Distribution, place: str, span: Span) -> None:
+    if distribution.places and place not in distribution.places:
+        raise _misplaced(type(distribution), span)
+
+
+def _misplaced(family: type[Distribution], span: Span) -> ModelError:
+    message = f"{family.__name__}() can only be {family.serves}"
+    return ModelError(message, span, "write a distribution such as Normal(0, 1)")
+
+
 def drawn_shape(distribution: Distribution, label: str, target: Shape | None, span: Span) -> Shape:
     """The target's shape, if the distribution can fill it; its own, if the target has none."""
     own = distribution.shape()
@@ -50,10 +75,11 @@ def drawn_shape(distribution: Distribution, label: str, target: Shape | None, sp
         if 0 in own:
             raise ModelError("this distribution is empty", span, "check the slice or the range")
         return own
-    if distribution.event_rank and target[-1:] != own[-1:]:
+    if (rank := distribution.event_rank) and target[-rank:] != own[-rank:]:
         message = f"{label} is {shapes.describe(target)}, but {distribution.name} draws"
         hint = f"the last axis of {label} must have length {own[-1]}"
-        raise ModelError(f"{message} {shapes.describe(own[-1:])}", span, hint)
+        hint = hint if rank == 1 else f"declare it as {label}{list(own)}"
+        raise ModelError(f"{message} {shapes.describe(own[-rank:])}", span, hint)
     shapes.check_fit(label, target, f"this {distribution.name}", own, span)
     return target
 
@@ -95,10 +121,8 @@ def _signatures(name: str) -> list[Signature]:
 
 
 def _distribution_call(lowering: Lowering, expression: syntax.Expression) -> syntax.Call:
-    if isinstance(expression, syntax.Call):
-        name = expression.function.name
-        if name in DISTRIBUTION_NAMES and name not in lowering.names:
-            return expression
+    if isinstance(expression, syntax.Call) and family_called(lowering, expression):
+        return expression
     hint = "write one such as Normal(0, 1), or use '=' for a plain value"
     calls = (node for node in syntax.walk(expression) if isinstance(node, syntax.Call))
     if any(call.function.name in DISTRIBUTION_NAMES for call in calls):

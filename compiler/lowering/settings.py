@@ -11,8 +11,9 @@ from driftline.common.errors import Span, UsageError
 from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import SUM_TOLERANCE
+from driftline.compiler.distributions.correlation import is_correlation
 from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, Shape
+from driftline.compiler.graph import Node, Shape, literal
 from driftline.compiler.traversal import symbols_in
 from driftline.dsl import shapes, syntax
 
@@ -68,6 +69,7 @@ def check_support(
     support = prior.support()
     lower, upper, total = at(support.lower), at(support.upper), at(support.total)
     sums = np.atleast_1d(value).sum(axis=-1) if np.isfinite(value).all() else np.nan
+    sound = evaluate(is_correlation(literal(value)), {}) if support.correlation else np.True_
     slack = 0 if support.whole else SUM_TOLERANCE
     for wrong, bound, rule in (
         (~np.isfinite(value), 0, "be finite"),
@@ -75,6 +77,7 @@ def check_support(
         (value > upper, upper, "be at most {:g}"),
         (support.whole & (value != np.floor(value)), 0, "be a whole number"),
         (np.abs(sums - total) > slack, total, "add up to {:g}"),
+        (~sound, 0, "be symmetric and positive semi-definite, with 1 on its diagonal"),
     ):
         if wrong.any():
             first = np.broadcast_to(bound, wrong.shape)[wrong][0]

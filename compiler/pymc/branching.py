@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from driftline.compiler import arrays
+from driftline.compiler.distributions import own
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.graph import Node, equal
 from driftline.compiler.program import Draw
@@ -63,7 +64,7 @@ class Terms:
         seen, data = writer.measured(draw)
         if writer.facts.is_summed(*law.nodes):
             self.observed.append(draw)
-        elif isinstance(law, Derived):
+        elif isinstance(law, Derived | own.Density):
             term = log_likelihood(writer, law, draw.value, seen, data)
             writer.potential(draw.label, "likelihood", term)
         else:

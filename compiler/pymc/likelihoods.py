@@ -13,6 +13,7 @@ from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import TRUE, is_finite, log_add
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.links import Interval, clamped_ends, is_infinite
+from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.graph import Node, Shape, broadcast, literal, symbol, truth, where
 from driftline.compiler.pymc.expressions import Code
@@ -104,6 +105,9 @@ def _smooth(writer: Writer, law: Derived, y: Node, seen: Node, data: str) -> Nod
 
 def log_likelihood(writer: Writer, law: Distribution, y: Node, seen: Node, data: str) -> Node:
     """Of all the elements of one observation."""
+    if isinstance(law, Density):  # PyMC has nothing to add to the model's own expression
+        term = law.log_density_inside(y)
+        return arrays.total(where(seen, only_if(term < math.inf, term), 0.0))
     if not isinstance(law, Derived):
         return arrays.total(log_density(writer, law, y, seen, data))
     censoring, rounding = law.censoring, law.rounding

@@ -10,6 +10,7 @@ import numpy as np
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import TRUE
+from driftline.compiler.distributions.correlation import LKJCorr
 from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.inflated import ZeroInflated
 from driftline.compiler.distributions.real import NormalMixture
@@ -42,6 +43,8 @@ def family(law: Distribution) -> str:
     if isinstance(law, Truncated):
         whole = "whole=True" if law.support().whole else ""
         return call("Truncated", family(law.dist), tails(law.dist), vectors(law), whole)
+    if isinstance(law, LKJCorr):
+        return f"LKJCorr({law.order})"
     if isinstance(law, GramCharlier):
         return f"GramCharlier({law.coefficients.shape[-1]})"
     kind = type(law).__name__
@@ -93,6 +96,8 @@ class Writer:
         if isinstance(law, Truncated):
             given = law.dist.arguments | self._bounds(law.support(), "at_least", "at_most")
             given |= self._bounds(law.dist.support(), "least", "greatest")
+        if isinstance(law, LKJCorr):
+            given = {"eta": law.eta}
         ranks = [_ranks(law).get(key, 0) for key in given]
         whole_draws = arrays.some(seen, -1) if law.event_rank and seen.shape else seen
         used = [truth(whole_draws[(..., *[None] * rank)]) for rank in ranks]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from driftline.common.errors import ModelError
+from driftline.compiler.distributions.own import Density
 from driftline.compiler.program import Program
 from driftline.compiler.pymc.linear import split_linear
 from driftline.compiler.pymc.summing import split_whole
@@ -14,6 +15,10 @@ def pymc_obstacle(program: Program) -> ModelError | None:
     no noise in a model that is not linear, can stop it."""
     if split_linear(program)[1] is None and (error := noiseless_obstacle("nuts", program)):
         return error
+    for draw in program.step.draws:
+        if isinstance(draw.distribution, Density):
+            message = f"nuts cannot fill in an empty '{draw.label}' from its own density"
+            return ModelError(message, draw.span, "use --method smc")
     try:
         if split_whole(program)[1] is not None:
             from driftline.compiler.pymc.script import write_script

@@ -54,6 +54,7 @@ class PriorPredictive(NamedTuple):
 
 def prior_predictive(program: Program, series: Series, seed: int) -> PriorPredictive:
     require_proper("a check of the priors", program)
+    program.require_draws("a check of the priors")
     labels = [label for obs in program.observations for label in obs.labels]
     most = min(MOST_ROWS, MOST_NUMBERS // (DATA_SETS * max(len(labels), 1)))
     series = foresight.first_rows(series, most)

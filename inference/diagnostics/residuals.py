@@ -118,6 +118,7 @@ def one_step(
     parameters: dict[str, Floats],
     options: Options,
 ) -> OneStep:
+    program.require_draws("a residual")
     theta = flat_parameters(program, parameters, 1)
     if method is registry.KALMAN and not element_periods(program, program.observations).any():
         numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief

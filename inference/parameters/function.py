@@ -15,6 +15,7 @@ from driftline.common.errors import DriftlineError, UsageError
 from driftline.compiler import arrays
 from driftline.compiler.columns import by_name, by_symbol
 from driftline.compiler.distributions.base import SUM_TOLERANCE
+from driftline.compiler.distributions.correlation import is_correlation
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.functions import absolute
 from driftline.compiler.graph import literal
@@ -49,6 +50,8 @@ class _Support:
             if support.total is not None:
                 gap = absolute(arrays.total(x, -1) - support.total)
                 self._rest &= arrays.every(gap <= SUM_TOLERANCE)
+            if support.correlation:
+                self._rest &= arrays.every(is_correlation(x))
             bounds.append(ends.reshape(2, -1))
         self._lower, self._upper = np.hstack(bounds).clip(-sys.float_info.max, sys.float_info.max)
 

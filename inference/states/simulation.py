@@ -25,6 +25,7 @@ PRIOR_TRIES = 100
 def simulate(program: Program, series: Series, seed: int) -> Simulation:
     """One particle, with no data to weigh it, is a draw from the model."""
     require_proper("simulate", program)
+    program.require_draws("simulate")
     rng, prior = np.random.default_rng(seed), Prior(program)
     z = prior.sample(PRIOR_TRIES, rng)
     values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]

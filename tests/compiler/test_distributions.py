@@ -224,7 +224,7 @@ def assert_moments(draws, peer):
 
 
 def test_every_distribution_has_a_case():
-    proper = {name for name, law in DISTRIBUTIONS.items() if law.proper}
+    proper = {name for name, law in DISTRIBUTIONS.items() if not law.places}
     assert {text.split("(")[0] for text in ALL} == proper
 
 

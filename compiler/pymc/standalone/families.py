@@ -267,6 +267,27 @@ class EulerMultinomial(Family):
         return rng.multinomial(rng.binomial(np.int64(n), -np.expm1(-total * dt), size), shares)
 
 
+class LKJCorr:
+    """A correlation matrix from its partial correlations, which are independent Betas. PyMC's own
+    gives a vector in version 5, and a Cholesky factor in 6."""
+
+    def __init__(self, n: int) -> None:
+        self.n = n
+
+    def __call__(self, name: str, eta: Any, shape: tuple[int, ...], dims: Any = None) -> Any:
+        rows, columns = np.tril_indices(self.n, -1)
+        size = eta[..., None] + (self.n - 2 - columns) / 2
+        share = pm.Beta(f"{name} partial", size, size, shape=(*shape[:-2], len(rows)))
+        place = np.zeros((self.n, self.n), int)
+        place[rows, columns] = np.arange(len(rows))
+        below, eye = np.tri(self.n, k=-1), np.eye(self.n)
+        share = share[..., place]
+        logs = pt.log(4 * share * (1 - share)) / 2 * below
+        lower = ((2 * share - 1) * below + eye) * pt.exp(logs.cumsum(axis=-1) - logs)
+        product = (lower[..., :, None, :] * lower[..., None, :, :]).sum(axis=-1)
+        return pm.Deterministic(name, product * (1 - eye) + eye, dims=dims)
+
+
 def density(name: str, family: Any, value: Any, **arguments: Any) -> None:
     """Add the log density of a value that is already part of the model."""
     pm.Potential(name, pm.logp(family.dist(**arguments), value, warn_rvs=False))

@@ -8,11 +8,13 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from driftline.common.errors import ModelError
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.base import ONE, ZERO, normalised
 from driftline.compiler.distributions.circular import VonMises, WrappedNormal
 from driftline.compiler.distributions.discrete import Bernoulli, Binomial, Categorical, Poisson
+from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.positive import (
     Exponential,
     Folded,
@@ -169,6 +171,9 @@ class Levelled:
         self.correction = literal(0.0)
         self.values: dict[Node, Node] = {}
         for self._draw in draws:
+            if isinstance(self._draw.distribution, Density):
+                message = f"a later line reads '{self._draw.label}', whose density has no levels"
+                raise ModelError(message, self._draw.span, "use --method smc")
             shape, batch = self._draw.value.shape, batch_shape(self._draw)
             self._labels = iter(Variable(self._draw.label, shape, self._draw.span).labels)
             laws = [_element(self._draw.distribution, batch, at) for at in np.ndindex(batch)]

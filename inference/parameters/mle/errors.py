@@ -65,7 +65,7 @@ def find_errors(posterior: Posterior, peak: Peak, share: float = SHARE) -> Error
         lengths = 1 if peak.scales is None else np.linalg.norm(peak.axes / peak.scales, axis=1)
         vague = (level**2).sum(axis=0) > share * ((sure.T / lengths) ** 2).sum(axis=1)
     held = (variance == 0) & (inside != value) & bool(peak.edges)
-    held[: len(labels)] |= variance[: len(labels)] == 0
+    held[: len(labels)] |= (variance[: len(labels)] == 0) & ~prior.constant
     held[[labels.index(o) for o, b in zip(owners, bounds, strict=True) if np.isinf(b)]] = True
     known = np.where(vague | held, np.nan, 1.0)
     values, errors = by_name(variables, value), by_name(variables, known * np.sqrt(variance))

@@ -56,6 +56,8 @@ def guessed(posterior: Posterior, z: Floats, guess: Guess) -> Floats:
     prior, values = posterior.prior, posterior.prior.values(z)
     draws = {draw.label: draw for draw in posterior.program.priors}
     for name, given in guess.items():
+        if draws[name].distribution.support().correlation:  # one of a pair will do
+            given = np.where(np.isnan(given), np.swapaxes(given, -1, -2), given)
         rest = np.where(np.isnan(given), values[name], 0.0)
         if draws[name].distribution.support().total is not None:  # the others share what is left
             left = 1 - np.nansum(given, axis=-1, keepdims=True)
