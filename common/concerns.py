@@ -64,6 +64,7 @@ Code = Literal[
     "no-clear-peak",
     "several-peaks",
     "search-unfinished",
+    "searches-disagree",
     "improper-posterior",
     "poor-correction",
     # Choosing between models

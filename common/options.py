@@ -343,6 +343,22 @@ class Tuning(Rows):
     starts: int | None = option(
         "For mle: the number of searches.", "whole", default=None, rule=whole(1, 10_000)
     )
+    passes: int | None = option(
+        "For mle with particles: the passes of iterated filtering.",
+        "whole",
+        default=None,
+        rule=whole(5, 100_000),
+    )
+    cooling: float = option(
+        "For mle with particles: the share of the perturbations' size left at the last pass.",
+        "number",
+        "F",
+        default=0.3,
+        rule=Rule(
+            lambda share: isinstance(share, numbers.Real) and 0 < float(share) <= 1,
+            "give a share above 0, and at most 1 (no cooling)",
+        ),
+    )
     order: int | None = option(
         "For wide-sense: the order of its polynomials.", "whole", default=None, rule=whole(1, 100)
     )

@@ -228,7 +228,7 @@ METHODS = (
         ("fit",),
         Lazy("driftline.inference.parameters.mle.fitting:fit"),
         _whole_param,
-        options=("filter", "guess", "starts", "self_check"),
+        options=("filter", "guess", "starts", "passes", "cooling", "self_check"),
         likes_gradient=True,
         faithful=False,
         flat_priors=True,

@@ -13,6 +13,7 @@ from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.guide import Guide, derive_guide
 from driftline.compiler.kernels.marginal import Marginal
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
+from driftline.compiler.kernels.walk import own_params
 from driftline.compiler.program import Block, Program, Variable
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.structure.conditional import find_conditional
@@ -92,13 +93,20 @@ def adapters(program: Program, marginalise: bool) -> tuple[Marginal, Flags, Flag
 
 @functools.lru_cache(maxsize=16)
 def particle_module(
-    program: Program, predictive: bool = False, guided: bool = False, marginalise: bool = False
+    program: Program,
+    predictive: bool = False,
+    guided: bool = False,
+    marginalise: bool = False,
+    walking: bool = False,
 ) -> ParticleModule:
-    """If `predictive`, draws of the obs are reported after the states and outputs."""
+    """If `predictive`, draws of the obs are reported after the states and outputs. If `walking`,
+    each particle has its own free params, where `walk.own_params` says, and nothing is reported."""
     marginal, init_noise, step_noise = adapters(program, marginalise)
     carried: list[Node] = [*state_symbols(program), marginal.packed]
     most = MOST_UNROLLED_IN_MATRICES if guided else MOST_ELEMENTS
     builder = ModuleBuilder(program, carried, most_unrolled=most)
+    if walking:
+        builder.places |= own_params(program)
     builder.add(
         "init", "Draw the first states.", transition(marginal, program.init, init_noise, guided)[0]
     )
@@ -111,7 +119,7 @@ def particle_module(
             builder.add("arrive", "Draw the next states, guided by the data that awaits.", arrive)
     builder.add("observe", "Weigh the particles by the row's data.", marginal.observe())
     report = marginal.report(predictive)
-    if report.outputs:
+    if report.outputs and not walking:
         builder.add("report", "Compute what is reported besides the states.", report)
     return ParticleModule(
         builder.finish(PREAMBLE), tile_layout(marginal, predictive), program, guided

@@ -127,9 +127,6 @@ class Batch(Evaluation, Protocol):
     def resample(self, chosen: Integers, rng: np.random.Generator) -> None:
         """Replace the members by the chosen ones. Copies go on independently."""
 
-    def perturb(self, theta: Floats, inside: Flags) -> None:
-        """Take the later rows with these params."""
-
     def summarise(self, log_weights: Floats, summaries: Floats) -> float:
         """Pool the weighted members' states at the last row taken, and return their mean ESS."""
 
@@ -139,7 +136,7 @@ class Batch(Evaluation, Protocol):
 
 
 class SequentialLikelihood(Likelihood, Protocol):
-    """One that can be taken a few rows at a time, for SMC² and iterated filtering."""
+    """One that can be taken a few rows at a time, for SMC²."""
 
     @property
     def rows(self) -> int: ...

@@ -128,10 +128,6 @@ class FilterBatch:
     def adopt(self, other: FilterBatch, chosen: Flags) -> None:
         self._bank.adopt(other._bank, chosen)
 
-    def perturb(self, theta: Floats, inside: Flags) -> None:
-        self._bank.state.theta[:] = theta
-        self._bank.log_likelihood[~inside] = -np.inf
-
     def summarise(self, log_weights: Floats, summaries: Floats) -> float:
         return self._bank.summarise(log_weights, summaries)
 

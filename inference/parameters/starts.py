@@ -7,7 +7,6 @@ vague or far off does not change the answer.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -43,19 +42,16 @@ def draw_candidates(posterior: Posterior, count: int) -> Candidates:
     return Candidates(z, spread)
 
 
-def find_candidates(
-    posterior: Posterior, count: int = CANDIDATES, hold: Callable[[Floats], Floats] | None = None
-) -> Candidates:
-    """Draws moved to where the data put the params, unless `hold` sets their values."""
+def find_candidates(posterior: Posterior, count: int = CANDIDATES) -> Candidates:
+    """Draws moved to where the data put the params."""
     rng, bounded = posterior.rng, posterior.prior.bounded
     z, spread = draw_candidates(posterior, count)
-    z = hold(z) if hold else z
     batch = posterior.populate(z).batch
     if not np.isfinite(heights := np.array(batch.log_likelihood)).any():
         raise batch.failure()
     best = z[heights.argmax()]
     variance = posterior.log_likelihood_variance(np.tile(best, (16, 1)))
-    anchor = best if hold else _sweep(posterior, best, spread, CLEAR_GAP + 4 * math.sqrt(variance))
+    anchor = _sweep(posterior, best, spread, CLEAR_GAP + 4 * math.sqrt(variance))
     if (anchor != best).any():
         spread = np.where(bounded, spread, np.maximum(spread, np.abs(anchor - best) / 2))
         near = np.vstack([anchor, anchor + spread * rng.standard_normal((len(z) // 4, len(best)))])

@@ -89,8 +89,8 @@ def maximised(likelihood):
     if likelihood.exact:
         return fitting.maximise(Surface(posterior))[0]
     ranked, spread = find_candidates(posterior)
-    maximum = noisy.maximise(
-        lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[:128], spread
+    maximum = noisy.polish(
+        lambda z: (posterior, posterior.log_likelihood_variance(z)), ranked[0], np.diag(spread)
     )
     batch = posterior.populate(np.tile(maximum.peak.z, (32, 1))).batch
     found = fitting.result_of(posterior, maximum.peak, batch)

@@ -42,7 +42,7 @@ def _record_losses(tile_faults: Integers, row: int, losses: Integers) -> int:
 
 
 @inlined
-def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
+def combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
     """Add up a filter's tiles, and decide whether to resample."""
     tops, scales, now = cloud.tile_top[m], cloud.tile_scale[m], row % cloud.resampled.shape[1]
     top, total, squares, lost = -math.inf, 0.0, 0.0, 0
@@ -71,7 +71,7 @@ def _combine(plan: Plan, rows: Rows, cloud: Cloud, m: int, row: int) -> None:
 
 
 @inlined
-def _resample(
+def resample_part(
     plan: Plan, rows: Rows, cloud: Cloud, scratch: Scratch, m: int, part: int, row: int
 ) -> None:
     now = row % cloud.resampled.shape[1]
@@ -121,7 +121,7 @@ def advance(
             for m in range(low + count * me // peers, low + count * (me + 1) // peers):
                 cloud.census[m, DUE] = 0.0
                 if cloud.log_likelihood[m] > -math.inf:
-                    _combine(plan, rows, cloud, m, row)
+                    combine(plan, rows, cloud, m, row)
                     if followed and cloud.resampled[m, row % cloud.resampled.shape[1]]:
                         follow_families(plan, cloud, m)
             if together and not barrier(sync, peers):
@@ -135,7 +135,7 @@ def advance(
             while task < elements + count * parts:
                 m, part = low + (task - elements) // parts, (task - elements) % parts
                 if task >= elements:
-                    _resample(plan, rows, cloud, scratch, m, part, row)
+                    resample_part(plan, rows, cloud, scratch, m, part, row)
                 elif alive:
                     summarise(cloud, plan, scratch, row, task, table[row, task])
                     measure_error(cloud, plan, row, task, table[row, task])
@@ -160,7 +160,7 @@ def summarise_row(
 def restore_weights(plan: Plan, cloud: Cloud) -> None:
     """Work out again all that the tiles keep of the log weights, which a snapshot leaves out.
 
-    The scales are those of `_combine`. Calling one routine from both made `advance` a fifth slower.
+    The scales are those of `combine`. Calling one routine from both made `advance` a fifth slower.
     """
     for m in range(len(cloud.key)):
         tops, scales, top, total = cloud.tile_top[m], cloud.tile_scale[m], -math.inf, 0.0

@@ -62,7 +62,7 @@ def gather(
 
 
 @routine
-def _copy(source: Pointer, lines: int, n: int, x: Pointer) -> None:
+def copy_tile(source: Pointer, lines: int, n: int, x: Pointer) -> None:
     assume_distinct()
     for line in range(lines):
         for i in range(n):
@@ -157,7 +157,7 @@ def _move(
     )
     for attempt in range(plan.moves):
         own = derive_key(derive_key(key, rows.earlier + row, MOVE), attempt, 0)
-        _copy(origin, plan.carried, n, start)
+        copy_tile(origin, plan.carried, n, start)
         for i in range(n):
             trial_gain[i] = 0.0
         _transit(plan, rows, again, own, row, start, spare, trial)
@@ -198,7 +198,7 @@ def propagate(
         old, shift = offset(pointer(cloud.log_weight[m, last]), first), cloud.log_mean_weight[m]
         for i in range(n):
             log_weight[i] = old[i] - shift
-        _copy(pointer(before[tile]), plan.carried, n, x)
+        copy_tile(pointer(before[tile]), plan.carried, n, x)
     if row > 0 and cloud.resampled[m, last]:
         parents, size = offset(pointer(cloud.ancestors[m, last]), first), before.shape[1] * STRIDE
         gather(pointer(before), parents, size, plan.carried, n, x)
@@ -210,8 +210,8 @@ def propagate(
         reset_counters(plan, rows, row - 1, n, x)
     gain = offset(out, (plan.origin + plan.carried) * STRIDE)
     if plan.moves:
-        _copy(x, plan.carried, n, offset(out, plan.origin * STRIDE))
-        _copy(log_weight, 1, n, gain)
+        copy_tile(x, plan.carried, n, offset(out, plan.origin * STRIDE))
+        copy_tile(log_weight, 1, n, gain)
     _transit(plan, rows, call, key, row, x, pointer(scratch.tiles[1]), out)
     for i in range(n if plan.moves else 0):
         gain[i] = log_weight[i] - gain[i]

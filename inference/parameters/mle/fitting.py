@@ -18,6 +18,7 @@ from driftline.inference.core.likelihood import DifferentiableLikelihood, Evalua
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import Saver, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.execution.journal import Journal, journalled
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.mle import searches
 from driftline.inference.parameters.mle.climbing import Peak
@@ -127,24 +128,47 @@ def _resumed(job: Job, saver: Saver | None) -> tuple[list[Peak], searches.Keep |
 
 
 def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
-    from driftline.inference.parameters.mle import noisy
-    from driftline.inference.parameters.tuning import Tuner, fit_with
+    from driftline.inference.parameters.mle import iterated, noisy
+    from driftline.inference.parameters.tuning import Tuner
 
-    def solve(tuner: Tuner) -> Run:
-        posterior, peak, error, concerns = noisy.search(tuner, guess)
+    engine, saver = job.inner_engine(), services.saver
+    likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
+    race = iterated.new_race(likelihood, guess, np.random.default_rng([job.options.seed, 2]))
+    saved = (saver and saver.latest) or {}
+    if "race" in saved:
+        race.restore(saved["race"])
+
+    def keep(_race: iterated.Race) -> None:
+        if saver:
+            saver.offer(job.series, len(job.series), lambda: {"race": race.snapshot()})
+
+    def finish(journal: Journal | None) -> Run:
+        tuner = Tuner.of(engine, job.program, services.cluster, journal)
+        found = noisy.polished(tuner, race)
+        posterior, peak, error, concerns = (
+            noisy.unpolished(tuner, race) if isinstance(found, str) else found
+        )
         z = np.tile(peak.z, (max(job.options.replicates or REPLICATES, 2), 1))
         run = result_of(posterior, peak, posterior.populate(z).batch)
-        run.concerns += concerns
-        run.details["monte_carlo_error_in_se"] = round(error, 3)
-        if job.options.starts:
-            run.notices.append("--starts has no effect with a particle filter inside")
+        run.concerns += [*concerns, *race.disagreement()]
+        run.details["starts"] = race.details()
+        if isinstance(found, str):
+            run.notices.append(f"there are no standard errors, as {found}; profile gives intervals")
+        else:
+            run.details["monte_carlo_error_in_se"] = round(error, 3)
         try:
             run.states = noisy.states_at(posterior, tuner.likelihood, peak)
         except InferenceError as failure:
             run.notices.append(f"the states could not be smoothed: {failure.message}")
+        run.compile_seconds = engine.compile_seconds + race.walker.compile_seconds
         return run
 
-    return fit_with(solve, job, services)
+    race.run(keep)
+    if saver is None:
+        return finish(None)
+    ended = {"race": race.snapshot()}
+    rest = Saver(saved if "journal" in saved else None, lambda own: saver.accept(own | ended))
+    return journalled(finish, rest, job.series)
 
 
 def result_of(

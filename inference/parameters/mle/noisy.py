@@ -1,11 +1,10 @@
-"""The maximum of a particle filter's likelihood: by iterated filtering, then fitted polynomials."""
+"""What follows iterated filtering: fitted polynomials for the peak's shape, and the states."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,27 +14,32 @@ from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.results import QUANTILES, Summary
 from driftline.inference.core.series import Floats
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.choice import MAXIMISING
 from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.filters.twist.learning import may_twist
 from driftline.inference.parameters.adaptation import PROBES
 from driftline.inference.parameters.mle.climbing import Peak
-from driftline.inference.parameters.mle.guesses import Guess, guessed
-from driftline.inference.parameters.mle.iterated import iterate_filter
+from driftline.inference.parameters.mle.iterated import Race
 from driftline.inference.parameters.mle.polynomials import NewtonState, climb
 from driftline.inference.parameters.mle.states import widened
 from driftline.inference.parameters.posterior import Posterior
-from driftline.inference.parameters.starts import find_candidates
 from driftline.inference.parameters.tuning import Tuner
 from driftline.inference.states.smoothing import summary_table
 
-SWARM, SWARM_PARTICLES = 256, 64  # resampling the members makes up for their small filters
+ROUGH_ROUNDS, FINE_ROUNDS, FINE = 10, 3, 6  # a fine round has this many times the points
+MOST_WORK = 4e9  # particle-steps that the polynomials may take: a minute or two
+PILOT_DRAWS = 256
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
 PATHS = 200  # of the states: this many at the estimate, and as many around it
+MOST_PATH_PARTICLES = 1024
 FLAT = 0.15  # a curvature below this is within the error of its fit
+JUDGES = 16  # fresh filters at each of two points, to say which is higher
 
 
 class Maximum(NamedTuple):
-    """Where a search ended, on the likelihood of this `posterior`, and its Monte Carlo `error` in
-    standard errors. The peak has no height, which needs fresh filters."""
+    """A peak of the likelihood of this `posterior`, and its Monte Carlo `error` in standard errors.
+    The peak has no height, which needs fresh filters."""
 
     posterior: Posterior
     peak: Peak
@@ -43,48 +47,87 @@ class Maximum(NamedTuple):
     concerns: list[Concern]
 
 
-def search(tuner: Tuner, guess: Guess) -> Maximum:
-    posterior = tuner.posterior()
-    hold = partial(guessed, posterior, guess=guess) if guess else None
-    ranked, spread = find_candidates(posterior, hold=hold)
-    small = replace(tuner.likelihood, particles=SWARM_PARTICLES)
-    swarm = iterate_filter(posterior, small, ranked[np.arange(SWARM) % len(ranked)], spread)
-    if tuner.needs_twist(swarm):
+def polished(tuner: Tuner, race: Race) -> Maximum | str:
+    """The peak near the race's leader, or why its shape could not be measured."""
+    leader = race.leader()
+    z, frame = race.ends[leader].z, 2 * np.linalg.cholesky(race.searches[leader].steps).T
+    needed = race.particles * race.variance / MAXIMISING.target_variance
+    filters = (ROUGH_ROUNDS + FINE * FINE_ROUNDS) * _points(len(z))
+    is_dear = filters * (tuner.options.particles or needed) * race.steps > MOST_WORK
+    if is_dear and not may_twist(tuner.likelihood.plain):
+        return "it would take too many filters to measure the likelihood's curvature"
+    start = z
+    if tuner.needs_twist(np.tile(z, (PROBES, 1))):
         # A filter that collapses leads the swarm astray, so the posterior is the better start.
-        swarm = Tuner(tuner.program, tuner.likelihood, tuner.rng).sample(1, SWARM).population.z
-    return maximise(tuner.refine, swarm, spread)
+        draws = (
+            Tuner(tuner.program, tuner.likelihood, tuner.rng).sample(1, PILOT_DRAWS).population.z
+        )
+        draws = circles.gathered(draws, tuner.prior.likelihood_periods)
+        start, frame = (
+            np.median(draws, axis=0),
+            np.diag(draws.std(axis=0) + 1e-3 * frame.diagonal()),
+        )
+    found = polish(tuner.refine, start, frame)
+    ours, theirs = found.posterior.log_likelihood(np.repeat([found.peak.z, z], JUDGES, 0)).reshape(
+        2, -1
+    )
+    loss = log_mean_exp(theirs) - log_mean_exp(ours)
+    is_lower = ours.max() == -np.inf or loss > 3 * math.hypot(*map(jackknife_error, (ours, theirs)))
+    if is_lower or (not found.peak.at_rest and loss > -1):
+        return "the likelihood is too far from a quadratic near its peak"
+    return found
 
 
-def maximise(
-    refine: Callable[[Floats], tuple[Posterior, float]], swarm: Floats, spread: Floats
+def _points(dimension: int) -> int:
+    return 100 + 40 * dimension
+
+
+def polish(
+    refine: Callable[[Floats], tuple[Posterior, float]], z: Floats, frame: Floats
 ) -> Maximum:
-    """Newton's method on polynomials fitted to many noisy values, from the middle of a swarm.
+    """Newton's method on polynomials fitted to many noisy values.
 
     Args:
         refine: gives the posterior to use near some points, and its log-likelihood's variance.
+        frame: as rows, steps of roughly one standard error.
     """
-    posterior, variance = refine(swarm)
-    rng, dimension = posterior.rng, len(spread)
-    widest, points = np.where(posterior.prior.bounded, 1.0, 1e3 * spread), 100 + 40 * dimension
-    middle = np.median(circles.gathered(swarm, posterior.prior.likelihood_periods), axis=0)
-    state = NewtonState(middle, np.diag(spread / 8), np.ones(dimension))
-    state = climb(posterior.log_likelihood, state, widest, rng, 25, points, variance)
+    posterior, variance = refine(z + np.resize(np.vstack([frame, -frame]) / 2, (PROBES, len(z))))
+    rng, dimension, points = posterior.rng, len(z), _points(len(z))
+    widest = np.where(posterior.prior.bounded, 1.0, 1e3 * np.linalg.norm(frame, axis=0))
+    state = NewtonState(z, frame, np.ones(dimension))
+    state = climb(posterior.log_likelihood, state, widest, rng, ROUGH_ROUNDS, points, variance)
     lengths = np.sqrt(np.maximum(state.curvatures, 1.0))
     around = state.z + rng.standard_normal((PROBES, dimension)) / lengths @ state.frame
     posterior, variance = refine(around)
-    state = climb(posterior.log_likelihood, state, widest, rng, 4, 6 * points, variance)
+    state = climb(
+        posterior.log_likelihood, state, widest, rng, FINE_ROUNDS, FINE * points, variance
+    )
     at_rest = state.decrement <= 0.5 + 3 * state.error * math.sqrt(dimension)
-    concerns = []
-    if variance > VARIANCE_THAT_BIASES or state.error > 0.25:
-        message = (
-            f"With {posterior.likelihood.details['particles']:,} particles the log-likelihood has "
-            f"an sd of {math.sqrt(variance):.1f}, which blurs its peak and shifts it."
-        )
-        concerns.append(Concern("noisy-likelihood", message, "Raise --particles.", serious=True))
     curved = state.curvatures >= FLAT
     axes = state.frame[curved] / np.sqrt(state.curvatures[curved, None])
     peak = Peak(state.z, math.nan, at_rest, axes, state.frame[~curved])
-    return Maximum(posterior, peak, state.error, concerns)
+    blurred = variance > VARIANCE_THAT_BIASES or state.error > 0.25
+    particles = posterior.likelihood.details["particles"]
+    return Maximum(posterior, peak, state.error, [too_noisy(particles, variance)] * blurred)
+
+
+def unpolished(tuner: Tuner, race: Race) -> Maximum:
+    """The race's leader as it is. Its axes are not numbers, and so neither are its errors."""
+    z = race.ends[race.leader()].z
+    tuner.likelihood = replace(tuner.likelihood, particles=race.particles, twisted=None)
+    peak = Peak(z, math.nan, True, np.full((1, len(z)), np.nan), np.empty((0, len(z))))
+    blurred = race.variance > 2 * VARIANCE_THAT_BIASES  # a mean of many passes bears more noise
+    concerns = [*race.climbing(), *[too_noisy(race.particles, race.variance)] * blurred]
+    return Maximum(tuner.posterior(), peak, math.nan, concerns)
+
+
+def too_noisy(particles: int, variance: float) -> Concern:
+    what = f"has an sd of {math.sqrt(variance):.1f}" if variance < math.inf else "is often -inf"
+    message = (
+        f"With {particles:,} particles the log-likelihood {what}, which blurs its peak and "
+        "shifts it."
+    )
+    return Concern("noisy-likelihood", message, "Raise --particles.", serious=True)
 
 
 def states_at(posterior: Posterior, likelihood: FilterLikelihood, peak: Peak) -> dict[str, Summary]:
@@ -92,9 +135,12 @@ def states_at(posterior: Posterior, likelihood: FilterLikelihood, peak: Peak) ->
     much wider the states are for their uncertainty."""
     rng, engine = posterior.rng, likelihood.engine
     around = peak.z + rng.standard_normal((PATHS, len(peak.axes))) @ peak.axes
-    around = around[posterior.log_likelihood(around) > -np.inf]
+    around = (
+        around[:0] if np.isnan(around).any() else around[posterior.log_likelihood(around) > -np.inf]
+    )
+    particles = engine.options.particles or min(2 * likelihood.particles, MOST_PATH_PARTICLES)
     theta = posterior.at(np.vstack([np.tile(peak.z, (PATHS, 1)), around]))[1]
-    paths = engine.draw_paths(theta, random_keys(rng, len(theta)), 2 * likelihood.particles)
+    paths = engine.draw_paths(theta, random_keys(rng, len(theta)), particles)
     table = summary_table(paths[None, :PATHS], engine.periods)
     squares = circles.wrapped(paths[PATHS:] - table[..., 0], engine.periods) ** 2
     added = np.maximum(squares.sum(axis=0) / max(len(around), 1) - table[..., 1] ** 2, 0.0)
