@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
 from inspect import Parameter, Signature
 from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
@@ -45,6 +45,7 @@ Form = Literal[
     "number",
     "text",
     "table",
+    "tables",
     "texts",
     "named texts",
     "named arrays",
@@ -110,6 +111,15 @@ def _mark(value: Any) -> Any:
 def _codes(value: Any) -> tuple[str, ...]:
     codes = value if isinstance(value, list | tuple | set | frozenset) else [value]
     return tuple(str(code).strip() for code in codes)
+
+
+def _tables(value: Any) -> tuple[Data, ...]:
+    """A list is several tables, unless its items are the rows of one."""
+    if not isinstance(value, list | tuple):
+        return (value,)
+    cells = value[0].values() if value and isinstance(value[0], Mapping) else ()
+    are_rows = any(not isinstance(cell, Sized) or isinstance(cell, str) for cell in cells)
+    return (list(value),) if are_rows else tuple(value)
 
 
 def _is_zone(name: Any) -> bool:
@@ -223,6 +233,16 @@ class Reading(Rows):
         "NAME=COLUMN",
         default=None,
         rule=a_dict('column={"volume": "Flow"}'),
+    )
+    inputs: Data = option(
+        "Inputs from a table with its own times. Repeatable.",
+        "tables",
+        "FILE",
+        default=(),
+        rule=Rule(lambda _: True, "", _tables),
+    )
+    inputs_time: str | Sequence[str] | None = option(
+        "The time column of those tables.", "text", "COLUMN", default=None
     )
     sort: bool = option("Put the rows in time order.", "switch", default=False)
     missing: Sequence[str] = option(

@@ -8,6 +8,7 @@ from types import MappingProxyType
 from numpy.typing import ArrayLike
 
 from driftline.common.errors import Source
+from driftline.compiler.curves import Floats
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
 from driftline.compiler.program import Program
@@ -16,13 +17,16 @@ from driftline.dsl.parser import parse
 
 
 def compile_model(
-    source: Source, settings: Mapping[str, ArrayLike] = MappingProxyType({})
+    source: Source,
+    settings: Mapping[str, ArrayLike] = MappingProxyType({}),
+    curves: Floats | None = None,
 ) -> Program:
     """Check a model and lower it. `settings` overrides consts and fixes params, as `--set` does.
 
+    `curves` are what `interpolate` reads, from `curves.packed`.
     Raises ModelError for a mistake in the model, and UsageError for one in the settings.
     """
     module = parse(source)
     check_names(module, BUILTINS)
     check_settings(module, settings)
-    return lower_module(module, settings)
+    return lower_module(module, settings, curves)

@@ -242,9 +242,10 @@ def leaves_nothing_to_draw(
 
 
 def with_past_columns(program: Program, observations: Floats, inputs: Floats) -> Floats:
-    """The declared inputs of these rows, followed by those that hold past readings."""
+    """The inputs of these rows, followed by those that hold past readings."""
     rows = np.arange(len(observations))
-    cells = by_name(program.observations, observations) | by_name(program.declared_inputs, inputs)
+    present = [given for given in program.inputs if not given.past]
+    cells = by_name(program.observations, observations) | by_name(present, inputs)
     for given in program.inputs:
         match given.past:
             case Past(of, "value"):

@@ -21,7 +21,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -66,6 +66,7 @@ class Variable:
     every: float = 0.0
     event: bool = False
     past: Past | None = None
+    curve_of: str = ""  # see `compiler.curves`
 
     @property
     def size(self) -> int:
@@ -207,6 +208,8 @@ class Program:
     origins: Mapping[Node, Span]
     shortcut: Shortcut | None = None
     if_fully_read: Program | None = None  # see `compiler.past`
+    settings: Mapping[str, Any] = field(default_factory=dict)  # what it was lowered with
+    curves: NDArray[np.float64] | None = None  # the data's, once read; see `compiler.curves`
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its loaded constants go with it, so another process needs no file."""
@@ -242,8 +245,12 @@ class Program:
 
     @property
     def declared_inputs(self) -> tuple[Variable, ...]:
-        """Those that a table gives. The rest follow them, and hold past readings."""
-        return tuple(given for given in self.inputs if not given.past)
+        """Those that a table gives. The rest follow them, for curves and then past readings."""
+        return tuple(given for given in self.inputs if not (given.past or given.curve_of))
+
+    @property
+    def interpolates(self) -> bool:
+        return any(given.curve_of for given in self.inputs)
 
     @property
     def counters(self) -> NDArray[np.bool_]:

@@ -40,6 +40,7 @@ def ask(
     if (kept := keywords.get("checkpoint")) and realpath(kept) in map(realpath, outputs):
         raise UsageError(f"{kept} cannot be both the checkpoint and a result", hint="rename one")
     tables = [keywords[name] for name in _TABLES if keywords.get(name)]
+    tables += keywords.get("inputs", ())
     return answered(lambda: question(loaded, **keywords), outputs, [*loaded.files, *tables])
 
 

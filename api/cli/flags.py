@@ -110,6 +110,7 @@ _FORMS: dict[Form, dict[str, Any]] = {
     "number": {"type": float},
     "text": {},
     "table": {},
+    "tables": {"multiple": True},
     "texts": {"multiple": True},
     "named texts": {"multiple": True, "callback": named_values},
     "named arrays": {"multiple": True, "callback": _settings},
@@ -119,7 +120,7 @@ _FORMS: dict[Form, dict[str, Any]] = {
 }
 
 
-def of(request: type[Rows], tasks: Sequence[str] = ()) -> Decorator:
+def of(request: type[Rows], tasks: Sequence[str] = (), without: Sequence[str] = ()) -> Decorator:
     """A request's flags. Help shows those that a method of these tasks, or a filter, can read."""
     methods = [method for task in tasks for method in methods_for(task).values()]
     filters = [method for method in METHODS if method.engine]
@@ -128,7 +129,7 @@ def of(request: type[Rows], tasks: Sequence[str] = ()) -> Decorator:
     names = ", ".join(dict.fromkeys(method.name for method in methods))
     made = []
     for name, row in request.table().items():
-        if row.form is None:
+        if row.form is None or name in without:
             continue
         spelling = f"{flag(name)}/{flag('no_' + name)}" if row.form == "yes or no" else flag(name)
         help = f"One of auto (the default), {names}." if name == "method" else row.help
@@ -138,7 +139,7 @@ def of(request: type[Rows], tasks: Sequence[str] = ()) -> Decorator:
     return together(*made)
 
 
-reading = of(Reading)
+reading = of(Reading, without=("inputs", "inputs_time"))
 
 as_json = click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 

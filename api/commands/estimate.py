@@ -33,6 +33,8 @@ def _estimate(
     tables = Tables(model, program, request, request.data)
     if task == "fit" or not checkpoint:  # a filter may resume on later rows, with empty cells
         program = tables.suited_program()
+    else:
+        program = tables.general_program()
     choice = registry.choose(task, request.method, program, request.filter)
     if checkpoint and choice.fallback and checkpoint.method == choice.fallback.method.name:
         choice = choice.fallback._replace(reason="the checkpoint was made by it")

@@ -41,17 +41,25 @@ def _call(
     ]
     flags = {name: value for name in names if (value := getattr(request, name)) is not None}
     flags |= {"set": settings | dict(flags.get("set", {})), **more}
-    tables = {
+    tables: dict[str, Any] = {
         name: flags.pop(name) for name in list(flags) if name in rows and rows[name].form == "table"
     }
     if (data := getattr(request, "data", None)) is not None:
         tables = {"data": data, **tables}
-    for name, source in tables.items():
-        if not isinstance(source, str | os.PathLike) or source == "-":
-            tables[name] = f"{name}.csv"
-            notes.append(
-                f"First save the table given as '{name}', which had no file, as {name}.csv."
-            )
+
+    def file_of(name: str, source: Any, suffix: str = "") -> str:
+        if isinstance(source, str | os.PathLike) and source != "-":
+            return os.fspath(source)
+        file = f"{name}{suffix}.csv"
+        notes.append(f"First save the table given as '{name}', which had no file, as {file}.")
+        return file
+
+    tables = {name: file_of(name, source) for name, source in tables.items()}
+    if several := flags.pop("inputs", ()):
+        suffixes = [str(k + 1) * (len(several) > 1) for k in range(len(several))]
+        tables["inputs"] = [
+            file_of("inputs", *pair) for pair in zip(several, suffixes, strict=True)
+        ]
     if len(models) == 1 and "data" in tables:  # several models leave no place for it but a flag
         files.append(os.fspath(tables.pop("data")))
     places = [f"./{file}" if file.startswith("-") else file for file in files]

@@ -11,6 +11,7 @@ from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables, suited
+from driftline.common.errors import DriftlineError
 from driftline.common.wording import counted
 from driftline.data import extension
 from driftline.data.dataset import Dataset
@@ -20,19 +21,31 @@ from driftline.render.forecast import Forecast
 
 def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     program = model.program_with(request.set)
-    choice = registry.choose("forecast", request.method, program)
     tables = Tables(model, program, request, request.data)
+    futures = tables.companion(request.future)
+
+    def extend(label: str, given: Dataset) -> tuple[Dataset, Dataset | None] | DriftlineError:
+        try:
+            future = futures.part(label)
+            if future is not None:
+                future = extension.read_future(program, future, tables.reading, given)
+            return extension.with_future(program, given, request.steps, future), future
+        except DriftlineError as error:
+            return error
+
+    # First, as the future's rows lengthen the curves that the program holds.
+    extended = {k: extend(k, v) for k, v in tables.series.items() if isinstance(v, Dataset)}
+    program = tables.general_program()
+    choice = registry.choose("forecast", request.method, program)
     if choice.sampler:  # it sees only the data, which may leave no past reading to draw
         simplest = suited(choice.sampler.program, tables.series.values())
         if simplest is not choice.sampler.program:
             choice = choice._replace(sampler=registry.choose("fit", "auto", simplest))
-    futures = tables.companion(request.future)
 
     def answer(given: Dataset, runner: Runner) -> Forecast:
-        future = futures.part(runner.label)
-        if future is not None:
-            future = extension.read_future(program, future, tables.reading, given)
-        whole = extension.with_future(program, given, request.steps, future)
+        if isinstance(found := extended[runner.label], DriftlineError):
+            raise found
+        whole, future = found
         known = len(given.series)
         if request.all_steps:
             whole, old = extension.with_all_steps(program, whole)

@@ -11,7 +11,7 @@ from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner
-from driftline.commands.tables import announce, read_one
+from driftline.commands.tables import announce, read_one, with_curves
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.inference.diagnostics import prior_check
@@ -21,6 +21,7 @@ from driftline.render.prior_check import PriorCheck
 def prior_predictive(model: CheckedModel, request: requests.PriorPredictive) -> PriorCheck:
     program = model.program_with(request.set)
     given = read_one(program, request.data, request.part(Reading))
+    program = with_curves(program, [given])
     context = announce(Runner.of(request), model, program, given, given)
     if np.isnan(given.series.observations).all():
         raise UsageError("there is no observation to set against the priors")

@@ -14,6 +14,7 @@ import numpy as np
 
 from driftline.common.errors import DriftlineError
 from driftline.common.messages import Messages, unspoken
+from driftline.compiler import curves
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.angles import find_periods
@@ -211,7 +212,7 @@ def simulated(context: Context, simulation: Simulation, seconds: float) -> Simul
         parameters=simulation.parameters,
         states={v.name: values[v.name] for v in program.reported},
         observations={v.name: values[v.name] for v in program.observations},
-        inputs=by_name(program.declared_inputs, dataset.series.inputs),
+        inputs=_own_inputs(program, dataset),
         time_header=time_header(program, dataset),
         headers=headers,
     )
@@ -317,6 +318,14 @@ def _found(context: Context, run: Run) -> Fields:
     }
 
 
+def _own_inputs(program: Program, dataset: Dataset) -> dict[str, Any]:
+    """As the data's table gave them, so that simulated data go with the same tables of inputs."""
+    if (supply := dataset.supply) is None:
+        return {}
+    inputs = by_name(program.declared_inputs, supply.plain.inputs)
+    return {name: values for name, values in inputs.items() if name not in supply.sources.names}
+
+
 def _summaries(summaries: Mapping[str, Summary]) -> Summaries:
     return {name: summary._asdict() for name, summary in summaries.items()}
 
@@ -339,9 +348,12 @@ def _about(program: Program, given: Dataset | None, files: Sequence[Path]) -> Fi
     """The model and the data."""
     source = program.source
     constants = {node.attr.name: value for node, value in program.constants.items()}
+    constants = constants if "load" in source.text else {}  # the text gives any others
+    if program.curves is not None:
+        constants[curves.SAVED] = program.curves
     provenance = Provenance(
         model={source.name: source.text},
-        constants=constants if "load" in source.text else {},  # the text gives any others
+        constants=constants,
         data=[given.series] if given else [],
         files=files,
     )

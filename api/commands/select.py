@@ -13,7 +13,7 @@ from driftline.commands.evidence import Evidence, offering_auto
 from driftline.commands.finishing import finished
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner, running
-from driftline.commands.tables import plain_data, read_series, suited
+from driftline.commands.tables import plain_data, read_series, suited, with_curves
 from driftline.common.errors import DataError, ModelError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
@@ -42,7 +42,7 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
         criteria = {c.name: evidence.criterion(c, request.method) for c in judged_by_dic}
         runner.note_ignored_options(evidence.choices)
         files = [path for model in models.values() for path in model.files]
-        files += filter(None, [first.dataset.path])
+        files += first.dataset.files
         seed, rows = runner.options.seed, first.dataset
         context = Context(first.program, rows, seed, runner.messages, files, rows)
         programs = {candidate.name: candidate.program for candidate in candidates}
@@ -89,7 +89,7 @@ def _read(
         with about(name):
             found = read_series(program, table, readings[name], request.by)
         # `each` empties columns, whose past readings must then be drawn.
-        simplest = program if request.each else suited(program, found.values())
+        simplest = (with_curves if request.each else suited)(program, found.values())
         with about(name), offering_auto():
             _require_evidence(program)
             choice = filters[name] = registry.choose("filter", request.method, simplest)

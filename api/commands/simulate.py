@@ -10,8 +10,9 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
-from driftline.commands.tables import Tables, announce
+from driftline.commands.tables import Tables, announce, with_curves
 from driftline.common.errors import UsageError
+from driftline.common.options import Reading
 from driftline.data.dataset import Dataset, regular_dataset
 from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.diagnostics.coarse_steps import coarse_steps
@@ -21,7 +22,7 @@ from driftline.results.record import plain
 
 
 def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
-    program = model.program_with(request.set)
+    written = model.program_with(request.set)
     if request.by is not None and request.like is None:
         raise UsageError("--by needs a table to split", hint="give one with --like DATA")
     if (request.steps is None) == (request.like is None):
@@ -31,6 +32,7 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         )
 
     def answer(rows: Dataset, runner: Runner) -> Simulated:
+        program = with_curves(written, [rows])
         context = announce(runner, model, program, rows, rows)
         width = sum(v.size for v in (*program.reported, *program.observations))
         require_memory(NUMBER * width * len(rows.series), "the number of rows or of states")
@@ -47,8 +49,8 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
 
     with running(request) as runner:
         if request.like is None:
-            result = answer(regular_dataset(program, request.steps), runner)
+            result = answer(regular_dataset(written, request.steps, request.part(Reading)), runner)
         else:
-            tables = Tables(model, program, request, request.like, observed=False)
+            tables = Tables(model, written, request, request.like, observed=False)
             result = for_each_series(tables.series, request.by, answer, runner)
     return finished(result, model, request)

@@ -47,6 +47,14 @@ class OnlineFilter:
 
     def _start(self, model: CheckedModel, request: requests.Stream, name: str) -> None:
         program = model.program_with(request.set)
+        if request.inputs or request.inputs_time or program.interpolates:
+            what = (
+                "interpolate, which needs later rows" if program.interpolates else "take --inputs"
+            )
+            raise UsageError(
+                f"a stream cannot {what}",
+                hint="give the data as a file, or put each input's value in the stream's own rows",
+            )
         choice = registry.choose("filter", request.method, program)
         checkpoint, reading = self._checkpoint, request.part(Reading)
         runner = Runner.of(request, checkpoint, choice.needs_seed)

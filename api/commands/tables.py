@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import ONLY
@@ -13,12 +16,14 @@ from driftline.commands.recording import Context
 from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
 from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
+from driftline.compiler import curves
+from driftline.compiler.compile import compile_model
 from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.compiler.past import leaves_nothing_to_draw
 from driftline.compiler.program import Program
 from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
-from driftline.data.groups import read_groups, split
+from driftline.data.groups import read_groups
 from driftline.data.known_states import read_truth
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
@@ -42,8 +47,27 @@ def read_series(
     return read_groups(program, plain_data(data), by, reading, observed)
 
 
+def with_curves(program: Program, read: Iterable[Dataset | DataError]) -> Program:
+    """The program with what these series interpolate. They were read together."""
+    supplies = [given.supply for given in read if isinstance(given, Dataset) and given.supply]
+    if program.curves is not None or not (program.interpolates and supplies):
+        return program
+    table = curves.packed([curve for _, curve in supplies[0].sources.curves.values()])
+    return _lowered_with(program, table.shape, table.tobytes())
+
+
+@functools.lru_cache(maxsize=4)
+def _lowered_with(program: Program, shape: tuple[int, ...], table: bytes) -> Program:
+    """The same object for the same curves, since kernels are remembered by its identity."""
+    return compile_model(
+        program.source, program.settings, np.frombuffer(table).reshape(shape).copy()
+    )
+
+
 def suited(program: Program, read: Iterable[Dataset | DataError]) -> Program:
     """The simplest program that is right for all these series."""
+    read = list(read)
+    program = with_curves(program, read)
     sound = (given.series for given in read if isinstance(given, Dataset))
     simple = program.if_fully_read
     if simple and all(leaves_nothing_to_draw(program, s.observations, s.steps) for s in sound):
@@ -60,7 +84,7 @@ class Companion:
         if source is not None and by is not None:
             self._whole = as_table(self._whole, reading, [by])
             if (column := find_column(self._whole, by)) is not None:
-                self._parts = split(self._whole, column)
+                self._parts = self._whole.split(column)
 
     def part(self, label: str) -> Data:
         if self._parts is None:
@@ -91,6 +115,11 @@ class Tables:
         self.series = read_series(program, data, self.reading, self.by, observed)
         self._truth = Companion(truth, self.by, Reading(missing=self.reading.missing))
 
+    def general_program(self) -> Program:
+        """For a command that adds rows, once it has. From now on, answers are about this."""
+        self._program = with_curves(self._program, self.series.values())
+        return self._program
+
     def suited_program(self) -> Program:
         """For a command that adds no rows to these. From now on, answers are about that program."""
         self._program = suited(self._program, self.series.values())
@@ -118,10 +147,11 @@ class Tables:
 def announce(
     runner: Runner, model: CheckedModel, program: Program, given: Dataset, reported: Dataset
 ) -> Context:
+    assert program.curves is not None or not program.interpolates
     runner.messages.note(*reported.notices)
     runner.note_seed()
     runner.messages.warn([*doubtful_commas(model.files), *reported.concerns])
-    files = [*model.files, *filter(None, [given.path])]
+    files = [*model.files, *given.files]
     return Context(program, reported, runner.options.seed, runner.messages, files, given)
 
 

@@ -160,7 +160,7 @@ def infinite(place: str) -> DataError:
 def empty_input(place: str) -> DataError:
     return DataError(
         f"{place} is empty, but the model reads it as an input",
-        hint="an input must be known at every row: fill it in, or model it as an obs",
+        hint="an input must be known wherever it is read: fill it in, or model it as an obs",
     )
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,15 +16,17 @@ from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
-from driftline.data.cells import USUAL_CODES, empty_input, suspect_code
+from driftline.data.cells import USUAL_CODES, suspect_code
 from driftline.data.columns import expected_names, find_column, locate, wanted_columns
+from driftline.data.input_tables import read_input_tables, refuse_repeats
+from driftline.data.inputs import Sources, Supply, with_inputs
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
 from driftline.data.time import calendars
 from driftline.data.time.choice import TimeChoice, choose_time
 from driftline.data.time.steps import Stepper, needs_even_gaps, undrifted, uneven_gaps
 from driftline.data.time.timeline import Timeline, chosen_timing
-from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.series import Flags, Floats, Series
 from driftline.inference.states.row_checks import row_concerns
 
 MAX_ADDED_ROWS = 10_000_000  # that are simulated, forecast or put between the user's
@@ -42,6 +44,12 @@ class Dataset:
     columns: Mapping[str, str] = field(default_factory=dict)
     notices: Sequence[str] = ()
     concerns: Sequence[Concern] = ()
+    supply: Supply | None = None  # if the model has inputs
+
+    @property
+    def files(self) -> list[Path]:
+        tables = self.supply.sources.tables if self.supply else ()
+        return [path for path in (self.path, *(own.table.path for own in tables)) if path]
 
     def to_dict(self) -> dict[str, Any]:
         return {
@@ -60,7 +68,17 @@ def read_dataset(
     """The model's columns of `data`. Unless `observed`, only the times and inputs are read."""
     reading = reading or Reading()
     table = as_table(data, reading, names_expected(program, reading))
-    return dataset_of(program, table, match_columns(program, table, reading, observed), reading)
+    sources = sources_beside(table, program, reading)
+    match = match_columns(program, table, reading, observed, elsewhere=sources.names)
+    return dataset_of(program, table, match, reading, sources)
+
+
+def sources_beside(
+    table: Table, program: Program, reading: Reading, by: str | None = None
+) -> Sources:
+    tables = read_input_tables(program, reading, by)
+    refuse_repeats(table, tables, program, reading)
+    return Sources(tables)
 
 
 class Match(NamedTuple):
@@ -81,9 +99,13 @@ def match_columns(
     reading: Reading,
     observed: bool = True,
     spoken_for: Collection[int] = (),
+    elsewhere: Collection[str] = (),
 ) -> Match:
+    """Inputs that come from `elsewhere` are not looked for."""
     wanted = wanted_columns(program.observations + program.declared_inputs, reading.column or {})
-    needed = program.observations * observed + program.declared_inputs
+    own = tuple(given for given in program.declared_inputs if given.name not in elsewhere)
+    needed = program.observations * observed + own
+    wanted = {label: wanted[label] for v in program.observations + own for label in v.labels}
     if not table.named and len(table.headers) == len(wanted) == 1 and not reading.column:
         wanted = dict.fromkeys(wanted, table.headers[0])
     found = {label: locate(table, v, label, wanted[label]) for v in needed for label in v.labels}
@@ -92,18 +114,60 @@ def match_columns(
     return Match(choose_time(table, reading.time, taken, program.clock), found)
 
 
-def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -> Dataset:
+def dataset_of(
+    program: Program,
+    table: Table,
+    match: Match,
+    reading: Reading,
+    sources: Sources,
+    label: str = "",
+) -> Dataset:
     """The series in a table, or in a part of one, whose columns have been matched."""
+    plain = plain_dataset(program, table, match, reading, sources, label)
+    observed = all(name in match.found for obs in program.observations for name in obs.labels)
+    whole = supplied(program, plain, np.full(len(plain.series), not observed))
+    doubts = row_concerns(program, whole.series, whole.timeline.unit)
+    return replace(whole, concerns=[*whole.concerns, *doubts])
+
+
+def supplied(program: Program, dataset: Dataset, drawn: Flags) -> Dataset:
+    """With all of its inputs. The obs of the rows that are `drawn` will be simulated."""
+    if dataset.supply is None:
+        return dataset
+    series, notices, tables = with_inputs(program, dataset.supply, dataset.timeline, drawn)
+    labels = {given.name: given.labels for given in program.declared_inputs}
+    columns = {
+        label: timed.table.headers[at]
+        for timed in tables
+        for name, places in timed.columns.items()
+        for label, at in zip(labels[name], places, strict=True)
+    }
+    doubts = [concern for timed in tables for concern in timed.timing.concerns]
+    return replace(
+        dataset,
+        series=series,
+        columns={**dataset.columns, **columns},
+        notices=list(dict.fromkeys([*dataset.notices, *notices])),
+        concerns=list(dict.fromkeys([*dataset.concerns, *doubts])),
+    )
+
+
+def plain_dataset(
+    program: Program,
+    table: Table,
+    match: Match,
+    reading: Reading,
+    sources: Sources,
+    label: str = "",
+) -> Dataset:
+    """What this table alone says. Its inputs may be empty."""
     (time, found), clock = match, program.clock
-    read = len(found) - sum(v.size for v in program.declared_inputs)
+    read = sum(name in found for obs in program.observations for name in obs.labels)
     table = without_empty_rows(table, bool(time.columns), all_observed=read == len(table.headers))
     times, timing = chosen_timing(table, time, clock, reading)
     timeline, order = timing.timeline, timing.order
-    inputs = _values(table, program.declared_inputs, found)
+    inputs = _values(table, [given for given in program.inputs if not given.past], found)
     inputs[np.isnan(inputs) & program.events[: inputs.shape[1]]] = 0.0
-    for row, at in np.argwhere(np.isnan(inputs))[:1]:
-        labels = [label for v in program.declared_inputs for label in v.labels]
-        raise empty_input(table.place(row, found[labels[at]]))
     observations = _values(table, program.observations, found)
     series = _series(timeline, program, observations.take(order, 0), inputs.take(order, 0))
     columns = {label: table.headers[at] for label, at in found.items()}
@@ -115,6 +179,11 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
     repeats = np.flatnonzero(series.time[1:] == series.time[:-1]) + 1
     shared = [shared_time(program, series.place(at), len(repeats)) for at in repeats[:1]]
     obs_columns = [found[label] for v in program.observations for label in v.labels if read]
+
+    def cell(row: int, element: str) -> str:
+        return table.place(order[row], found[element])
+
+    has_inputs = program.declared_inputs or sources.tables
     return Dataset(
         series,
         timeline,
@@ -126,9 +195,9 @@ def dataset_of(program: Program, table: Table, match: Match, reading: Reading) -
         [
             *timing.concerns,
             *_uneven_gaps(timeline, series.start, clock),
-            *row_concerns(program, series, timeline.unit),
             *_suspect_codes(table, obs_columns, observations),
         ],
+        Supply(series, sources, label, table.name, cell) if has_inputs else None,
     )
 
 
@@ -151,14 +220,15 @@ def checked_steps(steps: Any, most: int = MAX_ADDED_ROWS, reason: str = "") -> i
     return int(steps)
 
 
-def regular_dataset(program: Program, rows: Any) -> Dataset:
+def regular_dataset(program: Program, rows: Any, reading: Reading | None = None) -> Dataset:
     """Empty rows one step apart, from the model's start."""
     rows = checked_steps(rows)
-    if program.declared_inputs:
+    sources = Sources(read_input_tables(program, reading or Reading(), None))
+    for given in (given for given in program.declared_inputs if given.name not in sources.names):
         raise UsageError(
-            f"--steps gives no values for the input {quoted(program.declared_inputs[0].name)}",
-            program.declared_inputs[0].span,
-            "give a table of times and inputs with --like DATA",
+            f"--steps gives no values for the input {quoted(given.name)}",
+            given.span,
+            "give a table of times and inputs with --like DATA, or with --inputs FILE",
         )
     clock, index = program.clock, np.arange(rows)
     start, step = clock.start or 0.0, clock.step or 1.0
@@ -167,7 +237,11 @@ def regular_dataset(program: Program, rows: Any) -> Dataset:
         t = np.round(t, 9)  # 0.3, and not 0.30000000000000004
     timeline = Timeline(t, index)
     observations = np.full((rows, sum(v.size for v in program.observations)), np.nan)
-    return Dataset(_series(timeline, program, observations, np.empty((rows, 0))), timeline)
+    inputs = np.zeros((rows, sum(given.size for given in program.inputs if not given.past)))
+    series = _series(timeline, program, observations, inputs)
+    supply = Supply(series, sources, "", "", lambda row, _: series.place(row))
+    plain = Dataset(series, timeline, supply=supply if sources.tables else None)
+    return supplied(program, plain, np.ones(rows, bool))
 
 
 def _series(timeline: Timeline, program: Program, observations: Floats, inputs: Floats) -> Series:

@@ -15,7 +15,19 @@ from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program
 from driftline.data.columns import names_time
-from driftline.data.dataset import MAX_ADDED_ROWS, Dataset, checked_steps, read_dataset
+from driftline.data.dataset import (
+    MAX_ADDED_ROWS,
+    Dataset,
+    checked_steps,
+    match_columns,
+    names_expected,
+    plain_dataset,
+    read_dataset,
+    supplied,
+)
+from driftline.data.input_tables import kind_of_times, refuse_repeats
+from driftline.data.inputs import Sources
+from driftline.data.readers.sources import as_table
 from driftline.data.time import calendars
 from driftline.data.time.elapsed import later
 from driftline.data.time.timeline import Timeline
@@ -61,6 +73,7 @@ def part(dataset: Dataset, rows: slice) -> Dataset:
     def cut(whole: Any) -> Any:
         fields = {field.name: getattr(whole, field.name) for field in dataclasses.fields(whole)}
         by_row = {k: v[rows] for k, v in fields.items() if isinstance(v, np.ndarray | list | tuple)}
+        by_row.pop("curves", None)
         return dataclasses.replace(whole, **by_row)
 
     return dataclasses.replace(dataset, series=cut(dataset.series), timeline=cut(dataset.timeline))
@@ -71,9 +84,12 @@ def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -
     clock = Clock(column=program.clock.column, unit=program.clock.unit)
     shared = dataclasses.replace(reading, header=None, sheet=None)  # those are the data's own
     shared = dataclasses.replace(shared, dates=reading.dates or past.timeline.weeks)
-    future = read_dataset(
-        dataclasses.replace(program, clock=clock, states=()), table, shared, observed=False
-    )
+    bare = dataclasses.replace(program, clock=clock, states=())
+    table = as_table(table, shared, names_expected(bare, shared))
+    sources = past.supply.sources if past.supply else Sources()
+    refuse_repeats(table, sources.tables, program, reading)
+    match = match_columns(bare, table, shared, observed=False, elsewhere=sources.names)
+    future = plain_dataset(bare, table, match, shared, sources)
     if past.time_columns or any(map(names_time, future.time_columns)):
         return future
     return dataclasses.replace(future, time_columns=())  # its rows are numbered, as the data's are
@@ -81,7 +97,9 @@ def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -
 
 def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset | None) -> Dataset:
     """The dataset, followed by empty rows: `steps` of them, or those of `future`."""
-    count, past = _future_rows(program, steps, future), dataset.series
+    supply = dataset.supply
+    past = supply.plain if supply else dataset.series
+    count = _future_rows(program, steps, future, supply.sources.names if supply else set())
     if future is not None and future.time_columns:
         times = _given_times(dataset.timeline, future)[:count]
     else:
@@ -98,7 +116,7 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
             f"the future must begin after the last row of data, {past.place(last)}",
             hint="leave the earlier rows out of --future",
         )
-    no_events = np.zeros((count, past.inputs.shape[1]))
+    no_events = np.tile(np.where(program.events, 0.0, np.nan), (count, 1))
     inputs = no_events if future is None else future.series.inputs[:count]
     series = (
         Series(
@@ -117,15 +135,30 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
     timeline = dataclasses.replace(
         joined.timeline, rows=series.row_numbers - 1, weeks=dataset.timeline.weeks
     )
+    whole = dataclasses.replace(dataset, series=series, timeline=timeline)
+    if supply:
+
+        def cell(row: int, label: str) -> str:
+            if row < len(past):
+                return supply.cell(row, label)
+            if future and future.supply:
+                return future.supply.cell(row - len(past), label)
+            return f"{quoted(label)} at {series.place(row)}, which no --future gives,"
+
+        name = f"{supply.name} with {future.name}" if future else supply.name
+        longer = dataclasses.replace(supply, plain=series, name=name, cell=cell)
+        drawn = np.arange(len(series)) > last
+        whole = supplied(program, dataclasses.replace(whole, supply=longer), drawn)
     codes = {concern.code for concern in dataset.concerns}
     doubts = [c for c in future.concerns if c.code != "uneven-gaps"] if future else []
-    doubts += [*joined.concerns, *row_concerns(program, series, timeline.unit)]
+    doubts += [*joined.concerns, *row_concerns(program, whole.series, timeline.unit)]
     concerns = [*dataset.concerns, *(c for c in doubts if c.code not in codes)]
-    return dataclasses.replace(dataset, series=series, timeline=timeline, concerns=concerns)
+    return dataclasses.replace(whole, concerns=concerns)
 
 
-def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
-    held = [given for given in program.declared_inputs if not given.event]
+def _future_rows(program: Program, steps: Any, future: Dataset | None, elsewhere: set[str]) -> int:
+    covered = elsewhere | {given.curve_of for given in program.inputs}  # or found wanting later
+    held = [u for u in program.declared_inputs if not u.event and u.name not in covered]
     if future is None and held:
         raise UsageError(
             f"a forecast needs future values of the input {quoted(held[0].name)}",
@@ -146,9 +179,10 @@ def _future_rows(program: Program, steps: Any, future: Dataset | None) -> int:
 
 def _given_times(past: Timeline, future: Dataset) -> Sequence[Any]:
     ahead = future.timeline
-    if _kind(past) != _kind(ahead):
+    if kind_of_times(past) != kind_of_times(ahead):
         raise DataError(
-            f"the times of {future.name} are {_kind(ahead)}, but the data's are {_kind(past)}",
+            f"the times of {future.name} are {kind_of_times(ahead)}, "
+            f"but the data's are {kind_of_times(past)}",
             hint="write both in the same way",
         )
     if ahead.coordinate[0] <= past.coordinate[-1]:
@@ -158,12 +192,6 @@ def _given_times(past: Timeline, future: Dataset) -> Sequence[Any]:
             hint="give --future only the rows to forecast",
         )
     return ahead.t.tolist() if ahead.stamps is None else ahead.stamps
-
-
-def _kind(timeline: Timeline) -> str:
-    if timeline.stamps is None:
-        return "numbers"
-    return "dates with a time zone" if _moments(timeline.stamps[:1])[0].tzinfo else "dates"
 
 
 def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:

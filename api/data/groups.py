@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import Any
-
-import numpy as np
 
 from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.compiler.program import Program
 from driftline.data.columns import require_column
-from driftline.data.dataset import Dataset, dataset_of, match_columns, names_expected
+from driftline.data.dataset import (
+    Dataset,
+    dataset_of,
+    match_columns,
+    names_expected,
+    sources_beside,
+)
 from driftline.data.readers.sources import as_table, no_rows
-from driftline.data.table import Table
 
 
 def read_groups(
@@ -28,27 +30,19 @@ def read_groups(
     reading = reading or Reading()
     table = as_table(data, reading, [*names_expected(program, reading), str(by)])
     column = require_column(table, str(by), "to split it by", "--by COLUMN")
-    match = match_columns(program, table, reading, observed, spoken_for=[column])
+    sources = sources_beside(table, program, reading, str(by))
+    match = match_columns(program, table, reading, observed, [column], sources.names)
     groups: dict[str, Dataset | DataError] = {}
-    for label, part in split(table, column).items():
+    for label, part in table.split(column).items():
         try:
             if not label:
                 raise DataError(
                     f"{part.place(0, column)} is empty, so the row belongs to no series",
                     hint="name the series on every row",
                 )
-            groups[label] = dataset_of(program, part, match, reading)
+            groups[label] = dataset_of(program, part, match, reading, sources, label)
         except DataError as error:
             groups[label] = DataError(error.message, error.span, error.hint)  # without its frames
     if not groups:
         raise no_rows(table.name)
     return groups
-
-
-def split(table: Table, column: int) -> dict[str, Table]:
-    """The rows that have each label in a column."""
-    rows = defaultdict(list)
-    labels = table.labels(column)
-    for row in np.flatnonzero(~table.empty_rows()).tolist():
-        rows[labels[row]].append(row)
-    return {label: table.take(np.array(taken)) for label, taken in rows.items()}

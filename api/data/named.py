@@ -15,7 +15,6 @@ from driftline.data.columns import (
     require_column,
 )
 from driftline.data.dataset import without_empty_rows
-from driftline.data.groups import split
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.data.time.choice import choose_time
@@ -64,7 +63,7 @@ class NamedColumns:
         return choose_time(self.table, self.reading.time, (), Clock(unit="second")).columns
 
     def split(self, by: str) -> dict[str, NamedColumns]:
-        parts = split(self.table, require_column(self.table, by, "to split it by", "--by COLUMN"))
+        parts = self.table.split(require_column(self.table, by, "to split it by", "--by COLUMN"))
         return {label: NamedColumns(part, self.reading) for label, part in parts.items()}
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import reduce
@@ -76,6 +77,14 @@ class Table:
             whole=self if self.whole is None else self.whole,
             taken=rows if self.taken is None else self.taken[rows],
         )
+
+    def split(self, column: int) -> dict[str, Table]:
+        """The rows that have each label in a column."""
+        rows = defaultdict(list)
+        labels = self.labels(column)
+        for row in np.flatnonzero(~self.empty_rows()).tolist():
+            rows[labels[row]].append(row)
+        return {label: self.take(np.array(taken)) for label, taken in rows.items()}
 
     def finding(self, key: Any, find: Callable[[Table], Found]) -> Found:
         """Something found out from the whole table, once for all of its parts."""

@@ -82,6 +82,11 @@ _OTHERS = {
         "cdf(Normal(0, 1), x)",
         ("The probability that a draw from the distribution is at most x.",),
     ),
+    "interpolate": Entry(
+        "function",
+        "interpolate(u)\ninterpolate(u, when)",
+        ("An input on a straight line between its rows, now or at another time.",),
+    ),
     "range": Entry(
         "function",
         "range(stop)\nrange(start, stop, step)",

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from driftline.common.wording import listed
 from driftline.compiler.program import Program
 from driftline.inference.core import circles
 from driftline.inference.core.results import PointEstimate, Summary
-from driftline.inference.core.series import Series
+from driftline.inference.core.series import Between, Series
 from driftline.render import arviz_plots, charts, model_facts, plots, residuals, text, tracks
 from driftline.render.charts import Panel
 from driftline.render.groups import (
@@ -250,6 +251,8 @@ class Estimate(Result):
         }
         if record.given is not None and not record.residuals:
             own["unchecked_rows"] = _series_group(record.given, record.given_time)
+            if record.given.between:
+                own["between_rows"] = labelled({"lines": record.given.lines_between()}, [])
         return filled(own) | super().groups()
 
     def restore(self, groups: Groups) -> None:
@@ -263,6 +266,9 @@ class Estimate(Result):
         record.predicted = arrays_of(groups.get("posterior_predictive"))
         if "unchecked_rows" in groups:
             record.given, record.given_time = _series_of(groups["unchecked_rows"], record)
+            if (lines := arrays_of(groups.get("between_rows")).get("lines")) is not None:
+                between = Between(lines[:, 0], lines[:, 1].astype(np.int64), lines[:, 2:])
+                record.given = replace(record.given, between=between)
 
 
 def _series_group(series: Series, time: np.ndarray) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from driftline.common.errors import DriftlineError, Source
+from driftline.compiler import curves
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
@@ -42,7 +43,9 @@ def compiled_again(provenance: Provenance) -> Program | None:
             value = settings[item.name.name] = provenance.constants[item.name.name]
             shape = tuple(syntax.Number(span=item.span, value=size) for size in value.shape)
             items[at] = replace(item, shape=shape, value=syntax.Number(span=item.span, value=0))
-        return lower_module(replace(module, items=tuple(items)), settings)
+        return lower_module(
+            replace(module, items=tuple(items)), settings, provenance.constants.get(curves.SAVED)
+        )
     except DriftlineError:
         return None
 

@@ -30,7 +30,7 @@ class Call:
     """
 
     opening: Sequence[str] = ()
-    tables: Mapping[str, str] = field(default_factory=dict)
+    tables: Mapping[str, str | list[str]] = field(default_factory=dict)
     flags: Mapping[str, Any] = field(default_factory=dict)
     notes: Sequence[str] = ()
 
@@ -111,7 +111,9 @@ def _hash(data: Iterable[Series]) -> str:
     digest = hashlib.sha256()
     for series in data:
         digest.update("\n".join(series.stamps or ()).encode())
-        for values in (series.time, series.observations, series.inputs):
+        further = [np.array(curve) for curve in series.curves]
+        further += [series.lines_between()] if series.between else []
+        for values in (series.time, series.observations, series.inputs, *further):
             digest.update(str(values.shape).encode())
             # NaN and zero each have more than one pattern of bits.
             digest.update(np.where(np.isnan(values), np.nan, values + 0.0).astype("<f8").tobytes())
@@ -137,7 +139,7 @@ def _flag(name: str, value: Any) -> Iterator[str]:
         for key, item in value.items():
             written = _numbers(item) if name == "set" else _word(item)
             yield from (flag, f"{key}={written}" if key else written)
-    elif name == "missing" and isinstance(value, list):
+    elif name in ("missing", "inputs") and isinstance(value, list):
         for code in value:
             yield from (flag, str(code))
     elif not (name == "method" and value == "auto"):

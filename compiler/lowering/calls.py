@@ -15,13 +15,14 @@ from driftline.compiler.functions import FUNCTIONS, exp
 from driftline.compiler.graph import Node, literal, number, where
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.context import placed
+from driftline.compiler.lowering.interpolation import lower_interpolate
 from driftline.compiler.lowering.loading import load
 from driftline.compiler.lowering.names import Closure, Lowering
 from driftline.compiler.lowering.signatures import bind, usage
 from driftline.dsl import shapes, syntax
 from driftline.dsl.limits import MAX_RANGE
 
-FUNCTION_NAMES = (*FUNCTIONS, "load", "range", "cdf")
+FUNCTION_NAMES = (*FUNCTIONS, "load", "range", "cdf", "interpolate")
 _TAKE_LENGTHS = ("zeros", "ones", "eye")
 _TAKE_A_LIST = ("zeros", "ones", "concat")
 _FAILS_IF = {
@@ -41,6 +42,8 @@ def lower_call(lowering: Lowering, call: syntax.Call) -> Node:
         return literal(array)
     if name == "range":
         return _range(lowering, call)
+    if name == "interpolate":
+        return lower_interpolate(lowering, call)
     if name == "cdf":
         return _cdf(lowering, call)
     if name not in FUNCTIONS:

@@ -9,9 +9,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
+from driftline.compiler.curves import NO_CURVES
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.graph import Node, ShapeError
-from driftline.compiler.program import Shortcut
+from driftline.compiler.program import Shortcut, Variable
 from driftline.compiler.traversal import rebuild, rewrite, walk
 from driftline.dsl.limits import MAX_OPERATIONS, MAX_TOTAL_ELEMENTS
 
@@ -27,6 +28,9 @@ class Context:
     names: dict[Node, str] = field(default_factory=dict)
     origins: dict[Node, Span] = field(default_factory=dict)
     shortcut: Shortcut | None = None
+    inputs: dict[Node, Variable] = field(default_factory=dict)
+    curves: np.ndarray = field(default_factory=NO_CURVES.copy)
+    interpolated: dict[str, Variable] = field(default_factory=dict)
     _is_static: dict[Node, bool] = field(default_factory=dict)
     _operations: int = 0
     _elements: int = 0

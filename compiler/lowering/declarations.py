@@ -123,7 +123,7 @@ class Declarations:
             self.states.append(replace(variable, period=_length(lowering, item, "period")))
         elif kind in ("input", "event"):
             variable = replace(variable, event=kind == "event")
-            self._bind(item.name, "input", shape)
+            self.context.inputs[self._bind(item.name, "input", shape)] = variable
             self.inputs.append(replace(variable, columns=_columns(variable, item)))
         else:
             self.observations.append(replace(variable, columns=_columns(variable, item)))

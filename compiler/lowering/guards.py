@@ -15,12 +15,13 @@ from driftline.compiler.traversal import walk
 
 @dataclass(frozen=True)
 class Hazard:
-    """`fails` is true where `subject` cannot be computed."""
+    """`fails` is true where `subject` cannot be computed. A `timed` one may begin mid-step."""
 
     fails: Node
     subject: Node
     message: str
     span: Span
+    timed: bool = False
 
 
 def guarded(hazards: list[Hazard], result: Node, taken: Node) -> list[Hazard]:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.compiler.curves import Floats
 from driftline.compiler.functions import CONSTANTS
 from driftline.compiler.graph import literal
 from driftline.compiler.lowering.blocks import lower_block
@@ -27,9 +28,13 @@ from driftline.dsl.scope import Builtins
 BUILTINS = Builtins((*CONSTANTS, NEW_AXIS), FUNCTION_NAMES, DISTRIBUTION_NAMES)
 
 
-def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Program:
+def lower_module(
+    module: syntax.Module, settings: Mapping[str, ArrayLike], curves: Floats | None = None
+) -> Program:
     check_solver_comes_first(module)
     declared = Declarations(settings)
+    if curves is not None:
+        declared.context.curves = curves
     blocks = dict.fromkeys(("init", "step", "observe"), Block((), {}, {}))
     events: dict[str, Block] = {}
     with np.errstate(all="ignore"):
@@ -51,13 +56,15 @@ def lower_module(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> Pr
         states=tuple(declared.states),
         outputs=tuple(declared.outputs),
         observations=tuple(declared.observations),
-        inputs=tuple(declared.inputs),
+        inputs=(*declared.inputs, *declared.context.interpolated.values()),
         init=_completed(blocks["init"], declared),
         step=whole_step(declared, blocks["step"], events),
         observe=blocks["observe"],
         names=declared.context.names,
         origins=declared.context.origins,
         shortcut=declared.context.shortcut,
+        settings=dict(settings),
+        curves=curves,
     )
     program = with_stationary_starts(program, blocks["step"])
     check_periods(program)

@@ -11,6 +11,7 @@ from driftline.common.errors import Span
 from driftline.compiler.graph import Node, concat, positions, symbol, take
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
+from driftline.compiler.lowering.interpolation import at_the_end
 from driftline.compiler.ode.system import TIME, solution, state_symbol
 from driftline.compiler.program import Clock, Shortcut
 
@@ -42,7 +43,8 @@ def advance(
     """
     exact = context.substitute(_solved(context, equations, clock.tolerance, span), held, span)
     if clock.solver != "rk4":
-        return exact, []
+        timed = (hazard for equation in equations for hazard in equation.hazards if hazard.timed)
+        return exact, [at_the_end(context, hazard) for hazard in timed]
     ends, hazards = _runge_kutta(context, equations, span)
     ends = context.substitute(ends, held, span)
     start = concat(equation.start for equation in equations)

@@ -79,7 +79,7 @@ class Builder:
         return {
             u.symbol("next_input" if arriving else "input"): (
                 u.name + "'" * arriving,
-                f"data.values[{u.name!r}]{rows}",
+                f"data.{'along' if rows else 'values'}[{u.name!r}]{rows}",
             )
             for u in self.program.inputs
         }

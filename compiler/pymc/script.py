@@ -99,6 +99,9 @@ def _columns(variables: tuple[Variable, ...]) -> str:
 
 
 def _read_data(program: Program) -> list[str]:
+    if program.interpolates:
+        message = "this model interpolates, so its data must come from Model.to_pymc"
+        return ["def read_data(path):", *indented([f"raise ValueError({message!r})"])]
     clock = program.clock
     given = {key: getattr(clock, key) for key in ("column", "start", "step", "reads_dt")}
     events = tuple(column.name for column in program.inputs if column.event)

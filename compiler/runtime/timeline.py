@@ -11,6 +11,7 @@ from driftline.compiler.runtime.intrinsics import Pointer
 from driftline.compiler.runtime.jit import inlined, routine
 
 CLOCK = 5  # t, t', dt, the start, and whether the step leaves a row
+TIME, TAKEN, INPUTS = range(3)
 
 _first_leg = routine(first_leg)
 
@@ -19,7 +20,7 @@ class Rows(NamedTuple):
     """The numbers of a series, or of a window on a stream that has `earlier` rows before it.
 
     Random numbers are keyed by a row's place in the whole. `ticks`, `longest_step` and `periods`
-    are the `Clock`'s.
+    are the `Clock`'s. Each line of `between` is a time, the steps `TAKEN` to it, and the inputs.
     """
 
     time: NDArray[np.float64]
@@ -31,6 +32,7 @@ class Rows(NamedTuple):
     ticks: float
     longest_step: float
     periods: NDArray[np.float64]
+    between: NDArray[np.float64]
     earlier: int = 0
 
 
@@ -45,10 +47,35 @@ def _fill(rows: Rows, departure: int, arrival: int, observed: bool, now: Pointer
 
 
 @inlined
+def _fill_between(rows: Rows, line: int, end: int, now: Pointer) -> None:
+    """The inputs at one end of a step: 0 for its beginning, or 1."""
+    width = rows.inputs.shape[1]
+    for k in range(width):
+        now[CLOCK + end * width + k] = rows.between[line, INPUTS + k]
+
+
+@routine
+def _lines_passed(between: NDArray[np.float64], origin: float, end: float, step: int) -> int:
+    """How many lie at or before the beginning of this step of a gap."""
+    low, high = 0, len(between)
+    while low < high:
+        middle = (low + high) // 2
+        time = between[middle, TIME]
+        if time <= origin or (time < end and between[middle, TAKEN] <= step):
+            low = middle + 1
+        else:
+            high = middle
+    return low
+
+
+@inlined
 def at_start(rows: Rows, now: Pointer) -> None:
     """The first row's data is there too, if no step comes before it."""
     now[0] = now[1] = rows.start
     _fill(rows, 0, 0, rows.steps[0] == 0, now)
+    if len(rows.between) and rows.between[0, TIME] == rows.start:
+        _fill_between(rows, 0, 0, now)
+        _fill_between(rows, 0, 1, now)
 
 
 @inlined
@@ -66,6 +93,16 @@ def at_step(rows: Rows, row: int, step: int, now: Pointer) -> None:
     """One of the steps that lead to a row. The last has the row's inputs and data to arrive at."""
     origin, end = rows.time[row - 1] if row else rows.start, rows.time[row]
     steps, taken, last = rows.steps[row], step, step == rows.steps[row] - 1
+    left = reached = -1  # the lines of `between` that this step is after, and that it ends at
+    if len(rows.between):
+        line = _lines_passed(rows.between, origin, end, step)
+        if line < len(rows.between) and rows.between[line, TIME] < end:
+            end, steps = rows.between[line, TIME], int(rows.between[line, TAKEN])
+            reached = line if step == steps - 1 else -1
+        if line and (row == 0 or rows.between[line - 1, TIME] > origin):
+            left, earlier = line - 1, int(rows.between[line - 1, TAKEN])
+            origin, steps, taken = rows.between[left, TIME], steps - earlier, step - earlier
+    first = taken == 0
     while steps > 1 and rows.periods.size:  # find the leg of the gap that holds this step
         cut, count = _first_leg(origin, end, rows.start, rows.periods, rows.longest_step)
         if cut == end or count >= steps:
@@ -75,11 +112,15 @@ def at_step(rows: Rows, row: int, step: int, now: Pointer) -> None:
             break
         origin, steps, taken = cut, steps - count, taken - count
     dt, size = (end - origin) / steps, max(abs(origin), abs(end), abs(rows.start))
-    now[0] = _on_ticks(origin + taken * dt, size, rows.ticks) if step else origin
-    now[1] = end if last else _on_ticks(origin + (taken + 1) * dt, size, rows.ticks)
-    now[2], now[3], now[4] = dt, rows.start, 1.0 if row and step == 0 else 0.0
+    now[0] = _on_ticks(origin + taken * dt, size, rows.ticks) if not first else origin
+    now[1] = end if last or reached >= 0 else _on_ticks(origin + (taken + 1) * dt, size, rows.ticks)
+    now[2], now[3], now[4] = dt, rows.start, 1.0 if first and (row > 0 or left >= 0) else 0.0
     held = max(row - 1, 0)
     _fill(rows, held, row if last else held, last, now)
+    if left >= 0:
+        _fill_between(rows, left, 0, now)
+    if not last and max(left, reached) >= 0:
+        _fill_between(rows, max(left, reached), 1, now)
 
 
 @inlined

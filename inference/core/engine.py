@@ -90,6 +90,7 @@ class Engine(ABC):
             program.clock.ticks,
             program.clock.longest_step,
             np.array(program.clock.periods, float),
+            series.lines_between(),
         )
 
     @abstractmethod

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from driftline.compiler.curves import Curve
 from driftline.compiler.grid import legs, on_ticks
 from driftline.compiler.past import with_past_columns
 from driftline.compiler.program import Clock, Program
@@ -15,6 +16,22 @@ from driftline.compiler.program import Clock, Program
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class Between:
+    """Times that have no row, at which a table of inputs gives new `inputs` and a step begins.
+
+    Each is reached in `taken` steps from the row before it. The first may be the start.
+    """
+
+    time: Floats
+    taken: Integers
+    inputs: Floats
+
+    def part(self, lines: slice) -> Between | None:
+        time = self.time[lines]
+        return Between(time, self.taken[lines], self.inputs[lines]) if len(time) else None
 
 
 @dataclass(frozen=True)
@@ -27,7 +44,8 @@ class Series:
     rows from 1, and `stamps` are their times as the user wrote them. A row that the user did not
     give (a step between rows, or a forecast) has the number 0. Counters return to 0 after the
     rows marked in `resets`. Where a counter's period ends within a gap, the steps are equal on each
-    side of that time.
+    side of that time, and so they are at the times `between` rows. `curves` are those that the
+    program interpolates for this series.
     """
 
     time: Floats
@@ -38,9 +56,42 @@ class Series:
     row_numbers: Integers
     resets: NDArray[np.bool_]
     stamps: Sequence[str] | None = None
+    between: Between | None = None
+    curves: Sequence[Curve] = ()
 
     def __len__(self) -> int:
         return len(self.time)
+
+    def lines_between(self) -> Floats:
+        """`between`, as compiled code takes it."""
+        if self.between is None:
+            return np.empty((0, 2))
+        return np.column_stack([self.between.time, self.between.taken, self.between.inputs])
+
+    def with_rows_between(self) -> tuple[Series, Integers]:
+        """The same series with an empty row at each time `between`, and where the old rows are."""
+        if (between := self.between) is None:
+            return self, np.arange(len(self))
+        count = int(np.searchsorted(between.time, self.time[-1]))
+        before = np.searchsorted(self.time, between.time[:count])
+        old = np.arange(len(self)) + np.searchsorted(before, np.arange(len(self)), "right")
+        reached = np.cumsum(self.steps)
+        reached = np.insert(reached, before, (reached - self.steps)[before] + between.taken[:count])
+        stamps = None
+        if self.stamps is not None:
+            added = [f"before {self.stamps[row]}" for row in before.tolist()]
+            stamps = np.insert(np.array(self.stamps, object), before, added).tolist()
+        return replace(
+            self,
+            time=np.insert(self.time, before, between.time[:count]),
+            steps=np.diff(reached, prepend=0),
+            observations=np.insert(self.observations, before, np.nan, axis=0),
+            inputs=np.insert(self.inputs, before, between.inputs[:count], axis=0),
+            row_numbers=np.insert(self.row_numbers, before, 0),
+            resets=np.insert(self.resets, before, False),
+            stamps=stamps,
+            between=None,
+        ), old
 
     def with_shared_times(self, program: Program) -> Series:
         """With what holds between rows at one time: counters keep their count until the last of
@@ -57,12 +108,29 @@ class Series:
 
     def with_past_readings(self, program: Program) -> Series:
         """With the inputs that hold past readings made to agree with the observations."""
-        if program.inputs == program.declared_inputs:
+        if not any(given.past for given in program.inputs):
             return self
-        return replace(self, inputs=with_past_columns(program, self.observations, self.inputs))
+        inputs, between = with_past_columns(program, self.observations, self.inputs), self.between
+        if between:
+            held = inputs[np.maximum(np.searchsorted(self.time, between.time) - 1, 0)]
+            held[:, _fleeting(program)] = 0.0
+            width = sum(given.size for given in program.inputs if not given.past)
+            between = replace(
+                between, inputs=np.hstack([between.inputs[:, :width], held[:, width:]])
+            )
+        return replace(self, inputs=inputs, between=between)
 
     def with_all_steps(self, program: Program) -> tuple[Series, Integers]:
         """The same series with an empty row after every step, and where the old rows are in it."""
+        if self.between:
+            rows, given = self.with_rows_between()
+            rows, old = rows.with_all_steps(program)
+            if self.between.time[0] > self.start:
+                return rows, old[given]
+            names = ("time", "steps", "observations", "inputs", "row_numbers", "resets")
+            later = {name: getattr(rows, name)[1:] for name in names}  # the start gets no row
+            stamps, start = rows.stamps and rows.stamps[1:], self.between.part(slice(1))
+            return replace(rows, **later, stamps=stamps, between=start), old[given] - 1
         counts = np.maximum(self.steps, 1)
         old = np.cumsum(counts) - 1
         if len(self) == counts.sum():
@@ -71,15 +139,11 @@ class Series:
         left = old[target] - np.arange(len(target))
         given = left == 0
         inputs = self.inputs[np.where(given, target, np.maximum(target - 1, 0))]
-        fleeting = [u.event or bool(u.past and u.past.part != "value") for u in program.inputs]
-        zeroed = np.repeat(
-            np.array(fleeting, bool), np.array([u.size for u in program.inputs], int)
-        )
-        inputs[np.ix_(~given, np.flatnonzero(zeroed))] = 0.0
+        inputs[np.ix_(~given, _fleeting(program))] = 0.0
         stamps = None
         if self.stamps is not None:
             stamps = [
-                "before " * bool(k) + self.stamps[r]
+                f"before {self.stamps[r].removeprefix('before ')}" if k else self.stamps[r]
                 for r, k in zip(target.tolist(), left, strict=True)
             ]
         return Series(
@@ -95,15 +159,19 @@ class Series:
 
     def with_start(self, program: Program) -> Series:
         """With an empty row at the start time."""
+        first, between = np.where(program.events, 0, self.inputs[0]), self.between
+        if between and between.time[0] == self.start:
+            first, between = between.inputs[0], between.part(slice(1, None))
         return Series(
             time=np.insert(self.time, 0, self.start),
             start=self.start,
             steps=np.insert(self.steps, 0, 0),
             observations=np.insert(self.observations, 0, np.nan, axis=0),
-            inputs=np.insert(self.inputs, 0, np.where(program.events, 0, self.inputs[0]), axis=0),
+            inputs=np.insert(self.inputs, 0, first, axis=0),
             row_numbers=np.insert(self.row_numbers, 0, 0),
             resets=np.insert(self.resets, 0, False),
             stamps=None if self.stamps is None else ["the start", *self.stamps],
+            between=between,
         )
 
     def _arrivals(self, clock: Clock, target: Integers, left: Integers) -> Floats:
@@ -127,3 +195,10 @@ class Series:
         stamp = f"{self.time[row]:.10g}" if self.stamps is None else self.stamps[row]
         number = self.row_numbers[row]
         return f"row {number} (time {stamp})" if number else f"time {stamp}"
+
+
+def _fleeting(program: Program) -> Integers:
+    """The columns of the inputs that are 0 between rows."""
+    flags = [u.event or bool(u.past and u.past.part != "value") for u in program.inputs]
+    sizes = [u.size for u in program.inputs]
+    return np.flatnonzero(np.repeat(np.array(flags, bool), np.array(sizes, int)))

@@ -94,6 +94,10 @@ def digest(series: Series, rows: int) -> str:
     for values in (series.time, series.steps, series.observations, series.inputs, given):
         numbers = np.asarray(values[:rows], "<f8")
         found.update(np.where(np.isnan(numbers), np.inf, numbers).tobytes())
+    lines = series.lines_between()
+    found.update(
+        lines[lines[:, 0] < series.time[:rows].max(initial=-np.inf)].astype("<f8").tobytes()
+    )
     return found.hexdigest()
 
 

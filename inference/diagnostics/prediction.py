@@ -88,6 +88,7 @@ def _beliefs_before(
         inputs=series.inputs[twice],
         row_numbers=series.row_numbers[twice],
         resets=series.resets[twice] & (given == 1),
+        between=series.between,
     )
     engine, rows = GaussianEngine("kalman", program, doubled, options, False), len(doubled)
     bank = engine.start(theta, np.zeros(1, np.uint64), 1)

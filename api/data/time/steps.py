@@ -55,6 +55,15 @@ def _last_digit(decimals: int) -> float:
     return 0.0 if decimals in (0, _UNROUNDED) else 10.0**-decimals
 
 
+def rounding_of(t: Floats, step: float) -> float:
+    """How far these times may be from a grid of this step for want of decimals."""
+    decimals = next((d for d in range(_UNROUNDED) if (np.round(t, d) == t).all()), _UNROUNDED)
+    digit = _last_digit(decimals)
+    return (
+        digit if digit <= step / 8 and abs(step - round(step, decimals)) > _ROUNDING * step else 0.0
+    )
+
+
 def _noise(step: float, largest: float) -> float:
     """What floating point can do to a gap between times of this size."""
     return _ROUNDING * step + 4 * math.ulp(largest)

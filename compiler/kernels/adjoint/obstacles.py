@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
+from driftline.compiler.curves import is_table
 from driftline.compiler.derivatives import NoDerivative, degrees, jvp
 from driftline.compiler.graph import Node, concat
 from driftline.compiler.kernels import blocks
@@ -112,8 +113,14 @@ def _rates_jump(node: Node, moved: list[bool]) -> bool:
     held = {name for name, moves in zip(system.held, moved[3:], strict=True) if moves}
     varying = dict.fromkeys([*held, *[system.state] * any(moved)], True)
     degree, allowed = degrees([system.rates], varying), moving_switches(system, held, jvp)
+    tables = {name for name, arg in zip(system.held, node.args[3:], strict=True) if is_table(arg)}
+
+    def finds_row(part: Node) -> bool:  # of a curve, whose straight pieces join
+        return any(p.op == "pick" and p.args[0] in tables for p in (part, *part.args[:1]))
+
     return any(
         part not in allowed
+        and not finds_row(part)
         and part.op in (*JUMPS, "modulo", "pick")
         and any(degree[arg].any() for arg in part.args[part.op == "pick" :])
         for part in walk([system.rates])

@@ -14,6 +14,9 @@ class Data:
     Counters return to 0 after the rows marked in `resets`, by default all of them. A step
     is at most `step` long, and ends wherever one of the `periods` does. A unit of time has so many
     `ticks`, on which the steps' times are kept.
+
+    If only some rows are `given`, the rest just change the inputs between them. They are kept in
+    `along`, to which `departure_row` and `arrival_row` point.
     """
 
     def __init__(
@@ -26,6 +29,7 @@ class Data:
         step: float | None = None,
         periods: tuple[float, ...] = (),
         ticks: float = 0,
+        given: Any = None,
     ) -> None:
         self.time, self.start, self.values = np.asarray(time, float), start, values
         steps = np.asarray(steps, int)
@@ -51,6 +55,12 @@ class Data:
         np.minimum.at(first_reset, self.point[resetting], resetting)
         self.step_keeps_count = first_reset[:-1] == self.n_rows
         self.row_keeps_count = first_reset[self.point] >= np.arange(self.n_rows)
+        self.along = values
+        if given is not None:
+            self.values = {name: column[given] for name, column in values.items()}
+            self.n_rows, self.time, self.point = len(given), self.time[given], self.point[given]
+            self.next_row = np.searchsorted(given, self.next_row)
+            self.row_keeps_count = self.row_keeps_count[given]
 
 
 def without_drift(time: Any, size: Any, ticks: float) -> Any:

@@ -41,7 +41,7 @@ def _kinds() -> Any:
         Slopes(*(0,) * 4, index),
     )
     chain, room = Chain(*(stage,) * 4, *(row,) * 7), Room(*(slopes,) * 3, *(row,) * 7, table)
-    rows = Rows(row, 0.0, index, table, table, flags, 0.0, 0.0, row)
+    rows = Rows(row, 0.0, index, table, table, flags, 0.0, 0.0, row, table)
     records = cube.astype(np.int64), table.astype(np.int64)
     filters = Filters(table, row.astype(np.uint64), row, table, table, *records)
     return typeof((chain, room, rows, filters, cube, index))

@@ -81,13 +81,14 @@ class Room(NamedTuple):
 def stage_table(program: Program, series: Series) -> tuple[Series, Floats, Integers]:
     """The row that each stage after the first is given, `Plan.now` and `Plan.given`."""
     rows, given = series.with_all_steps(program)
+    bare_start = rows.steps[0] > 0 and rows.between is None
     if rows.steps[0]:
         rows, given = rows.with_start(program), given + 1
     here = np.append(0, np.arange(len(rows)))
     there = np.minimum(np.arange(len(here)), len(rows) - 1)
     time, next_time = rows.time[here], rows.time[there]
     time[0] = next_time[0] = rows.start
-    leaves = np.arange(len(here)) > (series.steps[0] > 0)
+    leaves = np.arange(len(here)) > bare_start
     clock = [time, next_time, next_time - time, np.full(len(here), rows.start), leaves]
     data = [rows.inputs[here], rows.inputs[there], rows.observations[here]]
     now = np.column_stack([*clock, *data, np.append(rows.steps, 0), rows.resets[here]])

@@ -26,11 +26,12 @@ Values = Mapping[Node, Any]
 
 def as_data(program: Program, series: Series) -> Data:
     """The series as a script's `build_model` takes it."""
+    series, given = series.with_rows_between()
     values = by_name(program.observations, series.observations)
     values |= by_name(program.inputs, series.inputs)
     clock = program.clock
     grid = clock.step, clock.periods, clock.ticks
-    return Data(series.time, series.start, series.steps, values, series.resets, *grid)
+    return Data(series.time, series.start, series.steps, values, series.resets, *grid, given)
 
 
 def _if_known(node: Node, values: Values, count: int) -> Any:
@@ -107,21 +108,21 @@ def _check_observed(
 def check_data(program: Program, series: Series, data: Data) -> None:
     """Make the checks that need no hidden value."""
 
-    def at(rows: Integers, time: Any) -> dict[Node, Any]:
-        inputs = {u.symbol("input"): data.values[u.name][rows] for u in program.inputs}
+    def at(rows: Integers, time: Any, values: Any = data.values) -> dict[Node, Any]:
+        inputs = {u.symbol("input"): values[u.name][rows] for u in program.inputs}
         return {**program.known, **inputs, symbol("time"): time}
 
     rows = np.arange(data.n_rows)
-    _run_checks(program.init.checks, at(rows[:1], data.start), rows[:1], series)
-    stepping = at(data.departure_row, data.departure)
+    _run_checks(program.init.checks, at(rows[:1], data.start, data.along), rows[:1], series)
+    stepping = at(data.departure_row, data.departure, data.along)
     stepping |= {
-        u.symbol("next_input"): data.values[u.name][data.arrival_row] for u in program.inputs
+        u.symbol("next_input"): data.along[u.name][data.arrival_row] for u in program.inputs
     }
     stepping |= {symbol("next_time"): data.arrival, symbol("dt"): data.dt}
     stepping |= {START: data.start, LEAVES_ROW: data.leaves_row}
     for check in program.step.checks:
         roles = {leaf.attr.role for leaf in symbols_in([check.holds])}
-        blamed = data.departure_row if "input" in roles else data.next_row
+        blamed = np.maximum(data.next_row - 1, 0) if "input" in roles else data.next_row
         _run_checks([check], stepping, blamed, series)
     seen = rows[~np.isnan(series.observations).all(axis=1)]
     _run_checks(program.observe.checks, at(seen, data.time[seen]), seen, series)

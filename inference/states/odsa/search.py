@@ -49,6 +49,7 @@ class Search:
             program.clock.ticks,
             program.clock.longest_step,
             np.array(program.clock.periods, float),
+            series.lines_between(),
         )
         began = time.perf_counter()
         module, layout = odsa_module(program, tuple(map(settings.scores, BLOCKS)))
