@@ -8,6 +8,8 @@ from scipy import integrate, stats
 import driftline
 from driftline.common.errors import DataError, DriftlineError, ModelError, UsageError
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*uneven")
+
 TANK = """
 time start=0, step=0.4
 param gain ~ Normal(1, 1)
