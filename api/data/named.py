@@ -6,6 +6,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
+from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.compiler.program import Clock
 from driftline.data.columns import (
@@ -70,6 +71,8 @@ class NamedColumns:
 def read_table(data: Any, expected: Collection[str] = (), **keywords: Any) -> NamedColumns:
     """The keywords are those of `Reading`. Names `expected` in the header help to find it."""
     reading = Reading.of(**keywords)
+    if reading.inputs or reading.inputs_time:
+        raise UsageError("read_table takes no inputs", hint="read each table on its own")
     table = as_table(data, reading, expected_names(expected, reading.time))
     timed = reading.time is not None or any(map(names_time, table.headers))
     return NamedColumns(without_empty_rows(table, timed, len(table.headers) == 1), reading)

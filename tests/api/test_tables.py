@@ -173,7 +173,7 @@ def test_bad_tables(tmp_path, text, message):
 
 def test_an_empty_input_names_its_row_in_the_file(tmp_path):
     with pytest.raises(driftline.DataError, match=r"row 3, column 'u'.*input"):
-        read(tmp_path, "t,y,u\n3,1,1\n2,1,1\n1,1,\n", "obs y; input u")
+        read(tmp_path, "t,y,u\n3,1,1\n2,1,1\n1,1,\n", "obs y; input u; output v = u")
 
 
 @pytest.mark.parametrize(
@@ -332,7 +332,7 @@ def test_the_size_limit(tmp_path, monkeypatch, pack):
         read(tmp_path, pack(b"y\n" + b"1\n" * 1000))
 
 
-@pytest.mark.parametrize("name", [*list(Reading.table())[4:], "column", "decimals"])
+@pytest.mark.parametrize("name", [*list(Reading.table())[6:], "column", "decimals"])
 def test_a_bad_keyword_is_named(tmp_path, name):
     with pytest.raises(driftline.UsageError, match=name):
         read(tmp_path, CLEAN, **{name: "nonsense"})
@@ -340,7 +340,7 @@ def test_a_bad_keyword_is_named(tmp_path, name):
 
 def test_each_keyword_has_a_flag():
     flags = reading(lambda: None).__click_params__
-    assert {flag.name for flag in flags} == set(Reading.table())
+    assert {flag.name for flag in flags} == set(Reading.table()) - {"inputs", "inputs_time"}
 
 
 def test_a_clean_file_needs_no_large_library(tmp_path):
