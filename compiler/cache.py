@@ -5,6 +5,7 @@ in the functions that a function calls. Here each function and signature has one
 the `fingerprint` of all that it calls and reads, written atomically and checked before it is read.
 """
 
+import ast
 import contextlib
 import functools
 import hashlib
@@ -17,7 +18,7 @@ import sys
 import weakref
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from types import ModuleType
+from types import FunctionType, ModuleType
 from typing import Any
 
 import llvmlite
@@ -34,13 +35,14 @@ from numba.core.runtime import rtsys
 from driftline.common.storage import cache_folder, read_checked, write_checked
 from driftline.compiler.fingerprint import Untraceable, fingerprint
 from driftline.compiler.runtime.intrinsics import KERNEL
+from driftline.compiler.translation import is_plain, translated
 
 # No fast-math flag but `contract`: NaN and the infinities carry meaning in our code.
 OPTIONS: Mapping[str, Any] = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}}
 MAX_BYTES = 512 * 2**20
 
 # These decide how a function is compiled and stored, though it calls none of them.
-_OUR_TOOLS = ("cache.py", "runtime/jit.py")
+_OUR_TOOLS = ("cache.py", "runtime/jit.py", "translation.py")
 # Pruning must spare other files, in case the folder is not ours alone.
 _OUR_FILE = re.compile(r"\w*-[0-9a-f]{32}\.jit(\.\w+)?")
 
@@ -119,11 +121,33 @@ def _execute(source: str, name: str) -> ModuleType:
     linecache.cache[filename] = (len(source), None, source.splitlines(keepends=True), filename)
     exec(compile(source, filename, "exec"), module.__dict__)
     sys.modules[name] = module  # numba finds a cached function's globals by importing them
+    for kernel in vars(module).values():
+        if isinstance(kernel, FunctionType) and kernel.__module__ == name:
+            kernel.__module__ = __name__  # so that modules share the kernels that they have alike
     return module
 
 
+class _Kernel(CFunc):
+    def __init__(self, function: Any) -> None:
+        super().__init__(function, (KERNEL.args, KERNEL.return_type), {}, dict(OPTIONS))
+
+    def _compile_uncached(self) -> Any:
+        function = self._pyfunc
+        tree = _generated(function.__code__.co_filename).get(function.__name__)
+        if tree and is_plain(tree):
+            self._compiler.py_func = translated(tree, function.__globals__)
+        return super()._compile_uncached()
+
+
+@functools.lru_cache(maxsize=1)
+def _generated(filename: str) -> dict[str, ast.FunctionDef]:
+    """The functions of a generated module. A real file has none."""
+    lines = linecache.getlines(filename) if filename.startswith("<") else []
+    return {f.name: f for f in ast.parse("".join(lines)).body if isinstance(f, ast.FunctionDef)}
+
+
 def _compile_kernel(function: Any) -> Any:
-    kernel = CFunc(function, (KERNEL.args, KERNEL.return_type), locals={}, options=dict(OPTIONS))
+    kernel = _Kernel(function)
     kernel._cache = DiskCache(function, OPTIONS)
     kernel.compile()
     return kernel
