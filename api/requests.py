@@ -98,7 +98,10 @@ class Stream(Resuming, Tuning, Seeding, Reading, Fixing, Choosing):
 class Compare(Reporting, Running):
     data: Data = field(kw_only=False)
     methods: str | Sequence[str] | None = option(
-        "Two or more of fit or smooth. Default: smc,nuts.", "text", "A,B", default=None
+        "Two or more of fit or smooth. Default: smc,nuts, or else smc,pmmh.",
+        "text",
+        "A,B",
+        default=None,
     )
 
 

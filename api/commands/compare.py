@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
+from driftline.common.progress import progress_reporter, reporting_to
 from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
@@ -27,11 +28,14 @@ from driftline.inference import registry
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Job
 from driftline.inference.core.results import Run
-from driftline.inference.diagnostics import verdict
+from driftline.inference.core.series import Series
+from driftline.inference.diagnostics import scope, verdict
+from driftline.inference.diagnostics.audit import audit
 from driftline.inference.states.smoothing import attach_paths
 from driftline.render.comparison import Comparison
 
 DEFAULT_PAIR = ("smc", "nuts")
+RESERVES = {"fit": ("pmmh", "mle"), "smooth": ("bootstrap", "ukf", "ekf")}
 SMOOTHER_CHAINS = 8  # a particle smoother's error shows only between independent runs
 EXACT_PATHS = (4, 1000)  # chains, and draws in each
 
@@ -57,17 +61,35 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             results[name] = recording.compared(choice.task, context, run)
         runner.note_ignored_options(chosen.values())
         seconds = {name: run.seconds for name, run in runs.items()}
-        return recording.comparison(
-            context,
-            results,
-            verdict.compare(
-                list(runs.values()), seconds, series.place, find_periods(context.program)
-            ),
+        judged = verdict.compare(
+            list(runs.values()), seconds, series.place, find_periods(context.program)
         )
+        checked = _scope(chosen, runs, given.series, runner, request.methods is None)
+        return recording.comparison(context, results, scope.audited(judged, checked.audit), checked)
 
     with running(request) as runner:
         result = for_each_series(tables.series, request.by, answer, runner)
     return finished(result, model, request)
+
+
+def _scope(
+    chosen: Mapping[str, registry.Choice],
+    runs: Mapping[str, Run],
+    series: Series,
+    runner: Runner,
+    by_default: bool,
+) -> scope.Scope:
+    """With no PyMC model among the methods, their filters are audited: those of the default pair,
+    and any particle filter that all the methods share."""
+    if any(choice.method.target == "pymc" for choice in chosen.values()):
+        return scope.of_pymc()
+    filters = list(dict.fromkeys(choice.filter or choice.method for choice in chosen.values()))
+    if not (by_default or (len(filters) == 1 and filters[0].resamples)):
+        return scope.of_kernels(list(chosen), None)
+    program = next(iter(chosen.values())).program
+    with progress_reporter(runner.progress) as listener, reporting_to(listener):
+        found = audit(filters, program, series, runner.options, list(runs.values()))
+    return scope.of_kernels(list(chosen), found)
 
 
 def _with_paths(run: Run, job: Job) -> Run:
@@ -116,18 +138,28 @@ def _choose(name: str, program: Program, inner: str) -> registry.Choice:
 
 
 def _default_pair(program: Program) -> Sequence[str]:
-    pair, methods = DEFAULT_PAIR, registry.methods_for("fit")
+    """The first method that takes the model, against NUTS or else against the second."""
+    task = "fit" if program.free_params else "smooth"
+    methods = registry.methods_for(task)
+    first, peer = DEFAULT_PAIR
     # SMC cannot start from flat priors, nor take a flat start that only Laplace's method can.
-    if registry.obstacle("fit", methods[pair[0]], program) and program.free_params:
-        pair = (registry.automatic("fit", program) or methods[pair[0]]).name, pair[1]
-    for name in pair:
-        if error := methods[name].obstacle(program):
-            raise type(error)(
-                f"compare cannot use its default, {','.join(pair)}: {error.message}",
-                error.span,
-                _try_pairs(program),
-            )
-    return pair
+    usual = registry.automatic(task, program) or methods[first]
+    usable = (
+        name
+        for name in dict.fromkeys([first, usual.name, *RESERVES[task]])
+        if not registry.obstacle(task, methods[name], program)
+    )
+    refused = methods[peer].obstacle(program)
+    pair = list(itertools.islice(usable, 2)) if refused else [*itertools.islice(usable, 1), peer]
+    if len(pair) == 2:
+        return pair
+    error = refused or registry.obstacle(task, methods[first], program)
+    assert error
+    raise type(error)(
+        f"compare finds no two methods that take this model: {error.message}",
+        error.span,
+        _try_pairs(program),
+    )
 
 
 def _try_pairs(program: Program) -> str:

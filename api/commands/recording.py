@@ -41,6 +41,7 @@ if TYPE_CHECKING:
     from driftline.data.known_states import Truth
     from driftline.inference.diagnostics.deviance import Deviance
     from driftline.inference.diagnostics.prior_check import PriorPredictive
+    from driftline.inference.diagnostics.scope import Scope
     from driftline.inference.diagnostics.selection import Ranking
     from driftline.inference.diagnostics.verdict import Verdict
 
@@ -153,8 +154,13 @@ def compared(command: str, context: Context, run: Run) -> Estimate:
     return estimate(command, dataclasses.replace(context, messages=messages), run)
 
 
-def comparison(context: Context, results: dict[str, Estimate], verdict: Verdict) -> Comparison:
+def comparison(
+    context: Context, results: dict[str, Estimate], verdict: Verdict, scope: Scope
+) -> Comparison:
     """`results` are by method."""
+    audit = None
+    if scope.audit:
+        audit = scope.audit._asdict() | {"findings": [f._asdict() for f in scope.audit.findings]}
     differences = [difference._asdict() for difference in verdict.worst]
     for difference in differences:
         if (row := difference.pop("row")) is not None:
@@ -169,6 +175,9 @@ def comparison(context: Context, results: dict[str, Estimate], verdict: Verdict)
         threshold=verdict.threshold,
         effort={method: effort._asdict() for method, effort in verdict.effort.items()},
         results={method: result.record for method, result in results.items()},
+        check=scope.check,
+        scope=scope.sentences,
+        audit=audit,
     )
     return Comparison(record, results)
 

@@ -27,6 +27,7 @@ _VERDICTS = {
     "disagree": "The methods disagree, so at least one of them is wrong.",
     "inconclusive": "These runs cannot tell whether the methods agree.",
 }
+_FAILED = "The filter failed its audit, so these answers cannot be trusted."
 
 
 class Comparison(Result):
@@ -87,9 +88,9 @@ class Comparison(Result):
 
     def answer(self) -> Answer:
         table = self.columns()
-        return Answer(
-            _VERDICTS[self.verdict], self.reasons, [table] if "parameter" in table else []
-        )
+        reasons, audit = [*self.reasons, *(self.record.scope or ())], self.record.audit
+        headline = _FAILED if audit and audit["outcome"] == "failed" else _VERDICTS[self.verdict]
+        return Answer(headline, reasons, [table] if "parameter" in table else [])
 
     def sections(self) -> list[Section]:
         words = f"The largest of {self.tests:,} differences, in posterior sds; and the effort."
@@ -115,6 +116,7 @@ class Comparison(Result):
                 *([self._summaries()] if all(r.parameters for r in self.results.values()) else []),
                 f"Largest of {self.tests:,} differences, in posterior sds:\n{self._differences()}",
                 text.grid([["method", "seconds", "least ESS", "ESS per second"], *effort]),
+                *([textwrap.fill(" ".join(self.record.scope), 100)] if self.record.scope else []),
                 "\n".join(
                     [*(textwrap.fill(r, 100) for r in self.reasons), f"verdict: {self.verdict}"]
                 ),

@@ -116,6 +116,9 @@ class ComparisonRecord(Record):
     threshold: float
     effort: dict[str, dict[str, float]]
     results: dict[str, EstimateRecord]
+    check: str | None = None
+    scope: list[str] | None = None
+    audit: dict[str, Any] | None = None
 
     def parts(self) -> Mapping[str, Record]:
         return self.results

@@ -49,12 +49,18 @@ class Script(NamedTuple):
 
     def load(self) -> Callable[..., Any]:
         """Its `build_model`, with the helpers imported, so that they are compiled only once."""
-        namespace: dict[str, Any] = {}
-        for part in PARTS:
-            namespace |= vars(importlib.import_module(f"{HELPERS}.{part}"))
+        namespace = helpers()
         exec(compile(self.code, "<generated PyMC model>", "exec"), namespace)
         build: Callable[..., Any] = namespace["build_model"]
         return build
+
+
+def helpers() -> dict[str, Any]:
+    """A fresh namespace with all that generated code may use."""
+    namespace: dict[str, Any] = {}
+    for part in PARTS:
+        namespace |= vars(importlib.import_module(f"{HELPERS}.{part}"))
+    return namespace
 
 
 @cache
@@ -90,8 +96,8 @@ def _with_helpers(code: str) -> str:
         {imports[name] for name in used & imports.keys()},
         key=lambda text: (text.startswith("from"), text),
     )
-    helpers = [text for name, text in definitions.items() if name in used]
-    return "\n\n\n".join([HEADER + "\n\n" + "\n".join(statements), *helpers, code]) + "\n"
+    copied = [text for name, text in definitions.items() if name in used]
+    return "\n\n\n".join([HEADER + "\n\n" + "\n".join(statements), *copied, code]) + "\n"
 
 
 def _columns(variables: tuple[Variable, ...]) -> str:

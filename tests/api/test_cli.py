@@ -119,10 +119,11 @@ def test_a_default_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
         )
 
     monkeypatch.setattr("driftline.inference.core.job.Method.obstacle", obstacle)
-    ran = cli("compare nile.ssm nile.csv")
+    ran = cli("compare nile.ssm nile.csv --methods smc,nuts")
     assert ran.status == 2
     assert "no gradients" in ran.err and "try --methods smc,pmmh" in ran.err
-    assert "try --methods smc,bootstrap\n" in cli(FILTER.replace("filter", "compare")).err
+    fixed = FILTER.replace("filter", "compare") + " --methods smc,nuts"
+    assert "try --methods smc,bootstrap\n" in cli(fixed).err
 
 
 def test_filter_matches_a_dense_gaussian(cli):
