@@ -109,7 +109,7 @@ def test_a_fault_in_a_kernel_fails_the_audit_while_the_samplers_agree(monkeypatc
 def test_the_plain_filter_takes_what_ours_does(text, rows):
     model, request = driftline.parse(text), requests.Compare(pd.DataFrame(rows))
     tables = Tables(model, model.program, request, request.data)
-    program, series = tables.suited_program(), tables.series[ONLY]().series
+    program, series = tables.suited_program(), tables.series[ONLY].series
     assert _default_pair(program) == ["smc", "bootstrap"]
     found = audit.audit([BOOTSTRAP], program, series, Options(seed=2), [Run("bootstrap")])
     assert found.outcome == "passed" and found.findings[0].could_hide < 0.3
