@@ -36,7 +36,7 @@ def _shuffle(builder: Any, vector: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(vector, ir.Constant(vector.type, None), mask)
 
 
-def _times(builder: Any, scalar: Any, vector: Any) -> Any:
+def times(builder: Any, scalar: Any, vector: Any) -> Any:
     first = builder.insert_element(ir.Constant(vector.type, None), scalar, cgutils.int32_t(0))
     spread = _shuffle(builder, first, [0] * vector.type.count)
     return builder.fmul(spread, vector, flags=["contract"])
@@ -93,7 +93,7 @@ def project_out(_: Any, row: Any, pivot: Any, inverse: Any, length: Any) -> Any:
         share = builder.fmul(_dot(builder, own, other), args[2])
         places = _pieces(builder, args[0], length.literal_value)
         for place, a, b in zip(places, own, other, strict=True):
-            rest = builder.fsub(a, _times(builder, share, b), flags=["contract"])
+            rest = builder.fsub(a, times(builder, share, b), flags=["contract"])
             builder.store(rest, place, align=8)
         return share
 
@@ -113,7 +113,7 @@ def combine(
             weight = builder.load(builder.gep(args[1], [builder.mul(turn.index, args[2])]))
             row = builder.gep(args[3], [builder.mul(turn.index, args[4])])
             for held, part in zip(sums, _load(builder, row, length.literal_value), strict=True):
-                term = _times(builder, weight, part)
+                term = times(builder, weight, part)
                 builder.store(builder.fadd(builder.load(held), term, flags=["contract"]), held)
         for place, held in zip(places, sums, strict=True):
             builder.store(builder.load(held), place, align=8)
@@ -139,7 +139,7 @@ def add_block(_: Any, out: Any, a: Any, b: Any, stride: Any, count: Any, sign: A
             (part,) = _load(builder, row(args[2], turn.index), LANES)
             for r, held in enumerate(sums):
                 weight = builder.load(builder.gep(row(args[1], turn.index), [cgutils.intp_t(r)]))
-                term = _times(builder, weight, part)
+                term = times(builder, weight, part)
                 builder.store(builder.fadd(builder.load(held), term, flags=["contract"]), held)
         for place, held in zip(places, sums, strict=True):
             value = builder.load(held)
@@ -169,7 +169,7 @@ def scale(_: Any, row: Any, factor: Any) -> Any:
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         (place,) = _pieces(builder, args[0], LANES)
-        builder.store(_times(builder, args[1], builder.load(place, align=8)), place, align=8)
+        builder.store(times(builder, args[1], builder.load(place, align=8)), place, align=8)
         return context.get_dummy_value()
 
     return types.none(row, types.float64), build
@@ -181,7 +181,7 @@ def subtract_scaled(_: Any, row: Any, other: Any, factor: Any) -> Any:
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         (place,), (part,) = _pieces(builder, args[0], LANES), _load(builder, args[1], LANES)
-        term = _times(builder, args[2], part)
+        term = times(builder, args[2], part)
         rest = builder.fsub(builder.load(place, align=8), term, flags=["contract"])
         builder.store(rest, place, align=8)
         return context.get_dummy_value()

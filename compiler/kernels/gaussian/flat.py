@@ -52,7 +52,7 @@ class FlatRecipes:
             "flat_observe": ("The residuals, and the readings' slopes likewise.", observe),
             "flat_slopes": ("The slopes of the states, outputs and obs.", Recipe([slopes])),
         }
-        noises = (recipe.outputs[2].shape[1] for recipe in (step, observe))
+        noises = step.outputs[2].shape[1], observe.outputs[2].shape[1]
         return found, FlatSizes(loading.shape[1], *noises, slopes.shape[0], self._method != "ekf")
 
     def _step(self) -> Recipe:

@@ -8,7 +8,6 @@ from __future__ import annotations
 
 import math
 
-from driftline.compiler.linalg import RANK_TOLERANCE
 from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
 from driftline.compiler.runtime.jit import entry, inlined, reduction, routine
@@ -16,6 +15,7 @@ from driftline.compiler.runtime.noise import fill_normal
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.gaussian.loop import LINK, Filters, Plan, Scratch, Tape, take_rows
+from driftline.inference.filters.gaussian.vectors import triangularise
 
 
 @reduction
@@ -44,27 +44,6 @@ def _multiply(matrix: Pointer, lower: Pointer, n: int, out: Pointer, stride: int
                 out[i * stride + j] += weight * lower[k * n + j]
 
 
-@reduction
-def triangularise(
-    wide: Pointer, stride: int, order: int, width: int, lower: Pointer, lower_stride: int
-) -> None:
-    """`linalg.triangularise` of rows that are `stride` apart, which it overwrites."""
-    for c in range(order):
-        pivot = offset(wide, stride * c)
-        lower[c * lower_stride + c] = _dot(pivot, pivot, width)
-    for c in range(order):
-        pivot, diagonal = offset(wide, stride * c), c * lower_stride + c
-        square = _dot(pivot, pivot, width)
-        square = 0.0 if square <= RANK_TOLERANCE**2 * lower[diagonal] else square
-        lower[diagonal] = length = math.sqrt(square)
-        for r in range(c + 1, order):
-            row = offset(wide, stride * r)
-            share = _dot(row, pivot, width) / square if square > 0.0 else 0.0
-            lower[r * lower_stride + c], lower[c * lower_stride + r] = share * length, 0.0
-            for k in range(width if share != 0.0 else 0):
-                row[k] -= share * pivot[k]
-
-
 @inlined
 def _undo_row(plan: Plan, result: Pointer, z: Pointer, states: Pointer, earlier: Pointer) -> None:
     """From z after a row's data, find the states there, and z before the data."""
@@ -79,11 +58,13 @@ def _undo_row(plan: Plan, result: Pointer, z: Pointer, states: Pointer, earlier:
 
 
 @entry
-def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) -> None:
+def smooth(
+    plan: Plan, rows: Rows, tape: Tape, room: Floats, spare: Floats, beliefs: Floats
+) -> None:
     """The beliefs given all the rows, at the last rows: as many as the tape has.
 
     `room` is zeros, as (4, 2n²). Its last two rows are left with the factor and the mean of the z
-    before those rows.
+    before those rows. `spare` is a `factoring_room`.
     """
     n, step, first = plan.random.size, len(tape.steps), len(beliefs) - len(tape.rows)
     z, earlier, factor, wide = (
@@ -112,7 +93,7 @@ def smooth(plan: Plan, rows: Rows, tape: Tape, room: Floats, beliefs: Floats) ->
                 for j in range(n):
                     wide[(2 * i + 1) * n + j] = link[(n + i) * n + j]
             z, earlier = earlier, z
-            triangularise(wide, 2 * n, n, 2 * n, factor, n)
+            triangularise(wide, 2 * n, n, 2 * n, factor, n, pointer(spare))
     for i in range(n):
         wide[i] = z[i]
 

@@ -14,11 +14,12 @@ import math
 from typing import NamedTuple
 
 from driftline.compiler.operations import LOG_ROOT_2PI
-from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime import LANES, simd
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops
 from driftline.compiler.runtime.jit import entry, routine
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
 from driftline.inference.core.series import Floats
-from driftline.inference.filters.gaussian.backward import draw_back, fill, triangularise
+from driftline.inference.filters.gaussian.backward import draw_back, fill
 from driftline.inference.filters.gaussian.loop import (
     SEEN,
     Filters,
@@ -30,6 +31,7 @@ from driftline.inference.filters.gaussian.loop import (
     die,
     take_rows,
 )
+from driftline.inference.filters.gaussian.vectors import multiply, triangularise
 
 # Shares of the terms of a sum: what is only round-off in the states, and in an equation; and what
 # is too little to count as information.
@@ -70,6 +72,7 @@ class Room(NamedTuple):
     estimate: Floats  # δ is this, plus `spread @ noise`, plus `free @ anything`
     spread: Floats
     free: Floats
+    free_states: Floats  # `loading @ free`
     given: Floats  # a kernel's input, and its output
     out: Floats
     wide: Floats
@@ -80,6 +83,7 @@ class Room(NamedTuple):
     reading_sizes: Floats
     equation: Floats
     equation_terms: Floats
+    factoring: Floats
 
 
 class Trail(NamedTuple):
@@ -99,32 +103,26 @@ class Trail(NamedTuple):
 def _times(
     left: Pointer, right: Floats, rows: int, out: Floats, sizes: Floats, dust: float
 ) -> None:
-    """`out = left @ right`, with what cancels to `dust` made 0. `sizes` sums the terms' sizes."""
+    """`out = left @ right`, as by `multiply`."""
+    short_loops()
     inner, columns = right.shape
     for i in range(rows):
-        for j in range(columns):
-            out[i, j] = sizes[i, j] = 0.0
-        for k in range(inner):
-            weight = left[i * inner + k]
-            for j in range(columns if weight != 0.0 else 0):
-                term = weight * right[k, j] if right[k, j] != 0.0 else 0.0
-                out[i, j] += term
-                sizes[i, j] += abs(term)
-        for j in range(columns):
-            out[i, j] = 0.0 if abs(out[i, j]) < dust * sizes[i, j] else out[i, j]
+        row, size = (
+            offset(pointer(out), i * out.shape[1]),
+            offset(pointer(sizes), i * sizes.shape[1]),
+        )
+        multiply(offset(left, i * inner), inner, pointer(right), columns, columns, row, size, dust)
 
 
 @routine
 def _reduce(room: Room, rows: int, width: int, tracked: int) -> None:
     """Triangularise the top of `wide`, above rows of the identity for its first columns."""
-    wide = room.wide
+    wide, stride, lower = pointer(room.wide), room.wide.shape[1], room.lower
     for i in range(tracked):
         for j in range(width):
-            wide[rows + i, j] = 1.0 if i == j else 0.0
-    lower = room.lower
-    triangularise(
-        pointer(wide), wide.shape[1], rows + tracked, width, pointer(lower), lower.shape[1]
-    )
+            wide[(rows + i) * stride + j] = 1.0 if i == j else 0.0
+    spare = pointer(room.factoring)
+    triangularise(wide, stride, rows + tracked, width, pointer(lower), lower.shape[1], spare)
 
 
 @routine
@@ -240,7 +238,10 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
     """
     (n, q), out, wide, lower = room.loading.shape, room.out, room.wide, room.lower
     slopes, fresh, readings = offset(pointer(out), m), m + m * n, room.readings
-    density, ready, seen = out[fresh + m * noises], room.sds[q - 1] < math.inf and _solve(room), 0
+    density, ready, seen = out[fresh + m * noises], True, 0
+    for j in range(q):
+        ready &= room.sds[j] < math.inf
+    ready = ready and _solve(room)
     _times(slopes, room.loading, m, readings, room.reading_sizes, DUST)
     _times(slopes, room.factor, m, wide, room.sizes, DUST)
     for i in range(m):
@@ -278,9 +279,12 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
     for i in range(len(link)):
         for k in range(link.shape[1]):
             link[i, k] = shift[i, k] if k < n else 0.0 if k < 2 * n else shift[i, k - n]
-    _times(pointer(room.factor), shift[:n], n, room.product, room.sizes, DUST)
     for i in range(n):
-        copy(pointer(room.product[i]), pointer(room.factor[i]), n)
+        own, found = pointer(room.factor[i]), pointer(room.product[i])
+        multiply(
+            own, n, pointer(shift), shift.shape[1], n + q + 1, found, pointer(room.sizes[i]), DUST
+        )
+        copy(found, own, n)
         room.mean[plan.random[i]] += room.product[i, n + q]
         for k in range(q):
             total = room.loading[i, k] + room.product[i, n + k]
@@ -295,10 +299,9 @@ def _publish(
     """Write an ordinary belief, which ends in flags for all that is undetermined."""
     (n, q), means, watched = room.loading.shape, room.mean.size, plan.watched
     _centre(plan, room, True)
-    free = room.lower[:n]
+    free = room.free_states
     for i in range(n):
-        for j in range(free.shape[1]):
-            free[i, j] = room.product[i, j] if j < q else 0.0
+        copy(pointer(room.product[i]), pointer(free[i]), q)
     call(flat.slopes, pointer(room.given), pointer(room.out), theta, plan, own)
     for k in range(watched):
         _times(offset(pointer(room.out), k * n), free, 1, room.product, room.sizes, TOO_LITTLE)
@@ -400,6 +403,54 @@ def advance(
             rest = Tape(tape.rows[row - begin :], tape.steps, tape.totals[row - begin :])
             take_rows(plan, rows, filters, m, own, row, end, rest)
     return row
+
+
+@entry
+def smooth(
+    plan: Plan, rows: Rows, trail: Trail, latent: Floats, factoring: Floats, beliefs: Floats
+) -> None:
+    """The beliefs given all the rows, at those of the `trail`.
+
+    `latent[0]` has a row for each of [z, δ, 1] after those rows: its mean, then a factor whose
+    first q columns are all that δ needs, and then zeros. The rest is spare.
+    """
+    short_loops()
+    n, links, stride = plan.random.size, len(trail.links), latent.shape[2]
+    q, means = latent.shape[1] - n - 2, plan.size - n * n
+    now, new, fixed = pointer(latent[0]), pointer(latent[1]), pointer(latent[0, n])
+    part, sizes, spare = pointer(latent[1, n]), pointer(latent[1, n + 1]), pointer(factoring)
+    for row in range(len(trail.beliefs) - 1, -1, -1):
+        belief, out = pointer(trail.beliefs[row]), pointer(beliefs[row])
+        copy(belief, out, means)
+        for turn in range(-1, rows.steps[row] + 1 if row else 0):  # the states, and then each link
+            links -= turn >= 0
+            for i in range(n):
+                if turn < 0:
+                    by_z, by_fixed = (
+                        offset(belief, means + i * n),
+                        offset(belief, plan.size + i * q),
+                    )
+                else:
+                    by_z = pointer(trail.links[links, i])
+                    by_fixed = offset(by_z, 2 * n)
+                own = offset(new, i * stride)
+                multiply(by_z, n, now, stride, 1 + q + n, own, sizes, 0.0)
+                multiply(by_fixed, q + (turn >= 0), fixed, stride, 1 + q, part, sizes, 0.0)
+                for j in range(0, 1 + q, LANES):
+                    simd.subtract_scaled(offset(own, j), offset(part, j), -1.0)
+                if turn < 0:
+                    out[plan.random[i]] += own[0]
+                elif turn:
+                    copy(offset(by_z, n), offset(own, 1 + q + n), n)
+            if turn < 0:
+                triangularise(offset(new, 1), stride, n, q + n, offset(out, means), n, spare)
+                continue
+            for i in range(n):
+                copy(offset(new, i * stride), offset(now, i * stride), 1 + q + n)
+            if turn:
+                triangularise(
+                    offset(new, 1 + q), stride, n, 2 * n, offset(now, 1 + q), stride, spare
+                )
 
 
 @routine

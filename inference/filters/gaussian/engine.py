@@ -38,6 +38,7 @@ from driftline.inference.filters.gaussian.outputs import (
     curved_outputs,
     pooled_angle,
 )
+from driftline.inference.filters.gaussian.vectors import factoring_room
 from driftline.inference.filters.pooling import UnweightedBank
 from driftline.inference.filters.threads import share_filters
 
@@ -155,25 +156,22 @@ class GaussianEngine(ExactEngine):
         return Tape(np.empty((rows, slot)), np.empty((steps, slot)), np.empty(0))
 
     def _learn(
-        self, flat: FlatStart, filters: Filters, m: int, tape: Tape, trail: Trail
+        self, flat: FlatStart, filters: Filters, m: int, tape: Tape, trail: Trail, worker: int = 0
     ) -> tuple[Tape, Trail]:
         """Take one filter through all the rows, from a flat start that they must determine."""
         kernels = self._linked
-        model = (kernels.plan, flat.plan, self.rows, filters, kernels.scratch(0), flat.room(0))
+        model = (
+            kernels.plan,
+            flat.plan,
+            self.rows,
+            filters,
+            kernels.scratch(worker),
+            flat.room(worker),
+        )
         row = diffuse.advance(*model, 0, len(self.series), tape, trail, m, m + 1)
         if filters.log_likelihood[m] > -np.inf:
             flat.require_determined(filters.diffuse[m : m + 1])
         return split_at(row, self.rows.steps, tape, trail)
-
-    def _draw_from_flat(self, flat: FlatStart, filters: Filters, room: int, paths: Floats) -> None:
-        plan, whole = self._linked.plan, (self._new_tape(), flat.new_trail(self.rows))
-        latent = np.empty((2, len(whole[1].last) + 1))
-        noise = np.empty(room + plan.random.size * len(self.series) + latent.size)
-        for m, path in enumerate(paths):
-            tape, trail = self._learn(flat, filters, m, *whole)
-            if filters.log_likelihood[m] > -np.inf:
-                diffuse.draw_path(plan, self.rows, tape, trail, filters.key[m], noise, latent, path)
-            progress("drawing paths", m + 1, len(paths))
 
     def smooth(self, theta: Floats) -> Floats:
         kernels, rows, tape = self._linked, len(self.series), self._new_tape()
@@ -186,10 +184,10 @@ class GaussianEngine(ExactEngine):
         beliefs, table = np.empty((rows, kernels.plan.size)), self.new_table()
         n = kernels.plan.random.size
         room = np.zeros((4, 2 * n**2 + 1))
-        backward.smooth(kernels.plan, self.rows, tape, room, beliefs)
+        backward.smooth(kernels.plan, self.rows, tape, room, factoring_room(n, 2 * n), beliefs)
         if flat:
             z, factor = room[3, :n], room[2, : n * n].reshape(n, n)
-            beliefs[: len(trail.beliefs)] = flat.smooth(self.rows.steps, trail, z, factor)
+            flat.smooth(self.rows, trail, z, factor, beliefs)
         self.tabulate(beliefs, filters.theta, 0, table)
         return table
 
@@ -203,20 +201,31 @@ class GaussianEngine(ExactEngine):
         tapes = functools.cache(self._new_tape)
         room = kernels.plan.random.size * (int(self.rows.steps.sum()) + 2) + STRIDE
 
+        flat, n = kernels.flat, kernels.plan.random.size
+        trails = functools.cache(lambda _worker: flat.new_trail(self.rows))
+
         def work(start: int, worker: int, low: int, high: int) -> None:
-            own = (kernels.scratch(worker), tapes(worker), np.empty(room))
-            model = (kernels.plan, self.rows, filters)
-            backward.draw_paths(*model, *own, paths, start + low, start + high)
+            if not flat:
+                own = (kernels.scratch(worker), tapes(worker), np.empty(room))
+                backward.draw_paths(
+                    kernels.plan, self.rows, filters, *own, paths, start + low, start + high
+                )
+                return
+            latent = np.empty((2, len(trails(worker).last) + 1))
+            noise = np.empty(room + n * rows + latent.size)
+            for m in range(start + low, start + high):
+                kept = self._learn(flat, filters, m, tapes(worker), trails(worker), worker)
+                if filters.log_likelihood[m] > -np.inf:
+                    diffuse.draw_path(
+                        kernels.plan, self.rows, *kept, filters.key[m], noise, latent, paths[m]
+                    )
 
         # Compiled code cannot be interrupted, so it gets the paths in portions.
         portion = max(self.options.workers, 2**24 // (room + rows * kernels.slot))
-        if kernels.flat:
-            self._draw_from_flat(kernels.flat, filters, room, paths)
-        else:
-            for start in range(0, count, portion):
-                size = min(portion, count - start)
-                self._share(size, rows, functools.partial(work, start))
-                progress("drawing paths", start + size, count)
+        for start in range(0, count, portion):
+            size = min(portion, count - start)
+            self._share(size, rows, functools.partial(work, start))
+            progress("drawing paths", start + size, count)
         paths[..., self._wrapped] = circles.wrapped(paths[..., self._wrapped], math.tau)
         rng = np.random.default_rng(filters.key)
         complete_paths(self.program, self.series, filters.theta, paths, self._predictive, rng)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -11,14 +12,16 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.wording import listed, quoted
-from driftline.compiler import linalg
 from driftline.compiler.kernels.gaussian.flat import FlatSizes
 from driftline.compiler.program import Program
+from driftline.compiler.runtime import LANES
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.filters.gaussian import diffuse
 from driftline.inference.filters.gaussian.diffuse import FlatPlan, Room, Trail
 from driftline.inference.filters.gaussian.loop import Plan, Tape
+from driftline.inference.filters.gaussian.vectors import factoring_room, roomy
 
 NO_TRAIL = Trail(np.empty((1, 0, 0)), np.empty((0, 0)), np.empty((0, 0)))
 MOST_NAMED = 6
@@ -55,37 +58,35 @@ class FlatStart:
             "unknown": (q,),
             "finished": (1,),
         }
-        self.size = sum(map(math.prod, self._shapes.values()))
+        ends = [0, *itertools.accumulate(map(math.prod, self._shapes.values()))]
+        self._places = dict(zip(self._shapes, map(slice, ends, ends[1:]), strict=True))
+        self.size = ends[-1]
         self.room = functools.cache(self._new_room)
-
-    def parts(self, packed: Floats) -> dict[str, Floats]:
-        """Views by name, over any leading axes."""
-        ends = np.cumsum([math.prod(shape) for shape in self._shapes.values()])
-        pairs = zip(self._shapes.items(), np.split(packed, ends[:-1], axis=-1), strict=True)
-        return {name: part.reshape(*packed.shape[:-1], *shape) for (name, shape), part in pairs}
 
     def _new_room(self, _worker: int) -> Room:
         sizes, (n, q), (means,) = self._sizes, self._shapes["loading"], self._shapes["mean"]
-        m, packed = sum(obs.size for obs in self._program.observations), np.zeros(self.size)
+        m, packed = sum(obs.size for obs in self._program.observations), roomy(self.size)
         noises = max(sizes.step_noises, sizes.reading_noises)
-        rows, width = n + max(n + q, m), n + max(noises, q + 1)
+        rows, width = n + max(n + q, m), n + max(noises, q + 1) + LANES
         shapes = {
             "estimate": (q,),
             "spread": (q, q),
             "free": (q, q),
+            "free_states": (n, q),
             "given": (means + n + m,),
             "out": (means + 1 + max(n, m, sizes.watched) * (n + noises + 1),),
             "wide": (rows, width),
             "lower": (rows, rows),
             "product": (rows, max(rows, width)),
             "sizes": (rows, max(rows, width)),
-            "readings": (m, q + 1),
-            "reading_sizes": (m, q),
+            "readings": (m, q + LANES),
+            "reading_sizes": (m, q + LANES),
             "equation": (q + 1,),
             "equation_terms": (q + 1,),
         }
-        spare = {name: np.zeros(shape) for name, shape in shapes.items()}
-        return Room(packed, **self.parts(packed), **spare)
+        spare = {name: roomy(*shape) for name, shape in shapes.items()}
+        views = {name: packed[at].reshape(self._shapes[name]) for name, at in self._places.items()}
+        return Room(packed, **views, **spare, factoring=factoring_room(rows, width))
 
     def new_trail(self, rows: Rows) -> Trail:
         """Room for all the rows, though most series touch only the first few."""
@@ -97,7 +98,7 @@ class FlatStart:
 
     def undetermined(self, packed: Floats) -> Flags:
         """The flat elements that the rows so far leave free in all of these filters."""
-        return np.asarray((self.parts(packed)["unknown"] > 0).all(axis=0) & (len(packed) > 0))
+        return np.asarray((packed[:, self._places["unknown"]] > 0).all(axis=0) & (len(packed) > 0))
 
     def _named(self, flags: Flags) -> str:
         labels = [
@@ -126,27 +127,16 @@ class FlatStart:
             message = f"the data does not determine {self._named(flags)}, which Flat() leaves free"
             raise InferenceError(message, spans[int(flags.argmax())], _REMEDY)
 
-    def smooth(self, steps: Integers, trail: Trail, z: Floats, factor: Floats) -> Floats:
-        """The beliefs at the trail's rows, given the mean and factor of the z that follows them."""
-        (n, q), size, count = self._shapes["loading"], self._ordinary.size, len(trail.beliefs)
+    def smooth(self, rows: Rows, trail: Trail, z: Floats, factor: Floats, beliefs: Floats) -> None:
+        """Fill in the trail's rows, given the mean and factor of the z that follows them."""
+        n, q = self._shapes["loading"]
         onward, fresh, shift = np.split(trail.last, [n, 2 * n + q], axis=1)
-        centre, spread = onward @ z + shift[:, 0], np.hstack([onward @ factor, fresh])
-        means, factors, loadings = np.split(trail.beliefs, [size - n * n, size], axis=1)
-        slopes = np.concatenate([factors.reshape(count, n, n), loadings.reshape(count, n, q)], 2)
-        means, roots, links = means.copy(), np.empty((count, n, n + q)), iter(trail.links[::-1])
-        for row in range(count - 1, -1, -1):
-            spread = np.linalg.qr(spread.T, mode="r").T
-            means[row, self._ordinary.random] += slopes[row] @ centre
-            roots[row] = slopes[row] @ spread
-            for _ in range(steps[row] + 1):
-                link = next(links)
-                onward = np.hstack([link[:, :n], link[:, 2 * n : -1]])
-                centre[:n], spread[:n] = onward @ centre + link[:, -1], onward @ spread
-                fresh = np.vstack([link[:, n : 2 * n], np.zeros((q, n))])
-                spread = np.hstack([spread, fresh])
-                if spread.shape[1] > 4 * (n + q):
-                    spread = np.linalg.qr(spread.T, mode="r").T
-        return np.hstack([means, linalg.triangularise_values(roots).reshape(count, n * n)])
+        flat_first = np.roll(np.hstack([onward @ factor, fresh]), q, axis=0)
+        latent = np.zeros((2, n + q + 2, 1 + q + 2 * n + LANES))
+        latent[0, : n + q + 1, 0] = [*(onward @ z + shift[:, 0]), 1.0]
+        root = np.transpose(np.linalg.qr(flat_first.T, mode="r"))
+        latent[0, : n + q, 1 : 1 + q + n] = np.roll(root, n, axis=0)
+        diffuse.smooth(self._ordinary, rows, trail, latent, factoring_room(n, 2 * n + q), beliefs)
 
 
 def split_at(row: int, steps: Integers, tape: Tape, trail: Trail) -> tuple[Tape, Trail]:
