@@ -230,13 +230,18 @@ class Program:
         """The draws of `init` that are `Flat()` or `HalfFlat()`."""
         return tuple(draw for draw in self.init.draws if not draw.distribution.proper)
 
-    def require_draws(self, what: str) -> None:
-        """Refuse to go on if an obs has a density of the model's own, and no way to draw it."""
+    def draw_obstacle(self, what: str) -> ModelError | None:
+        """An obs that has a density of the model's own, and no way to draw it."""
         for draw in self.observe.draws:
             if not (law := draw.distribution).drawable:
                 message = f"{what} needs draws of '{draw.label}', but its {law.name} gives none"
                 hint = f"say how to draw it, as in {law.name}(..., draw=x + Laplace(0, 1))"
-                raise ModelError(message, draw.span, hint)
+                return ModelError(message, draw.span, hint)
+        return None
+
+    def require_draws(self, what: str) -> None:
+        if error := self.draw_obstacle(what):
+            raise error
 
     @property
     def reported(self) -> tuple[Variable, ...]:

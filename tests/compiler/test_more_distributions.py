@@ -186,6 +186,8 @@ def test_what_needs_a_draw_says_so():
         simulate(program_of(text), series_of(READINGS), 1)
     with pytest.raises(ModelError, match="forecast needs draws of 'y'"):
         run("forecast", text, READINGS)
+    with pytest.raises(ModelError, match="odsa's check of its path needs draws of 'y'"):
+        run("smooth", text, READINGS, "odsa")
 
 
 @pytest.mark.parametrize(

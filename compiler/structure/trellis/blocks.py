@@ -60,6 +60,12 @@ def reached_by(program: Program, draws: list[Draw], later: bool = True) -> Flags
 
 def odsa_obstacle(program: Program) -> DriftlineError | None:
     """Why `odsa` does not apply, at the line that rules it out."""
+    for prior in program.priors:
+        if prior.distribution.support().correlation and prior.label not in program.fixed:
+            message = f"odsa has no levels for the correlation matrix '{prior.label}'"
+            return ModelError(message, prior.span, "fix it with --set, or use --method smc")
+    if error := program.draw_obstacle("odsa's check of its path"):
+        return error
     program = with_params_as_states(program)
     if not program.states:
         return ModelError("the model has no state or free param, so it has no path to find")
