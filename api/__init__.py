@@ -9,6 +9,7 @@ from driftline.common.errors import (
     DataError,
     DriftlineError,
     InferenceError,
+    Interrupted,
     ModelError,
     UsageError,
 )
@@ -27,6 +28,7 @@ __all__ = [
     "DriftlineError",
     "DriftlineWarning",
     "InferenceError",
+    "Interrupted",
     "Model",
     "ModelError",
     "Result",

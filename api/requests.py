@@ -26,6 +26,7 @@ from driftline.common.options import (
     flag,
     option,
 )
+from driftline.common.supervision import supervised
 
 Fields = ParamSpec("Fields")
 Subject = TypeVar("Subject")
@@ -144,7 +145,10 @@ def takes(
                     raise UsageError(
                         f"{command.__name__} takes no {flag(name)}", hint="leave it out"
                     )
-            return command(subject, group.of(*rest, **keywords))
+            request: Any = group.of(*rest, **keywords)
+            if not isinstance(request, Executing):
+                return command(subject, request)
+            return supervised(functools.partial(command, subject, request), request.time_limit)
 
         fields = group.signature().parameters.values()
         vars(called)["__signature__"] = own.replace(parameters=[first, *fields])

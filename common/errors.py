@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 _EXCERPT_WIDTH = 100
 _LONGEST_WORD = 400
@@ -122,3 +122,11 @@ def about(subject: str) -> Iterator[None]:
         yield
     except DriftlineError as error:
         raise error.about(subject) from None
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C ended a command. `result` is its best answer so far."""
+
+    def __init__(self, result: Any) -> None:
+        super().__init__("the answer so far is this exception's .result, as sys.last_value.result")
+        self.result = result

@@ -5,14 +5,17 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from driftline.common.progress import progress
-from driftline.compiler.kernels.module import flat_parameters
-from driftline.inference.core.engine import random_keys
+from driftline.common.limits import SAMPLING_SHARE, is_unfinished, sharing, stoppable
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
-from driftline.inference.states.filtering import LEAST_ESS, collapse_concerns, run_filter
+from driftline.inference.states.filtering import (
+    LEAST_ESS,
+    collapse_concerns,
+    filter_each,
+    filter_in_haste,
+    run_filter,
+)
+from driftline.inference.states.in_haste import theta_of
 
 MOST_FILTERS, PARTICLES_IN_EACH = 2000, 128
 
@@ -58,26 +61,25 @@ def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     """The params are drawn given all the rows, and a filter is then run for each draw."""
     if job.task == "forecast":  # the rows ahead say nothing of the params
         sampler = replace(sampler, series=sampler.series.up_to_last_reading())
-    run = sampler.method.solve(replace(sampler, fallback=job.fallback), services)
+    with sharing(1.0 if job.task == "smooth" else SAMPLING_SHARE):
+        run = sampler.method.solve(replace(sampler, fallback=job.fallback), services)
     run.method, run.details["params_by"] = job.method.name, sampler.method.name
     run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
     if job.task == "smooth":
         return run
-    run.paths, rows, program = {}, len(job.series), sampler.program
+    run.paths, program = {}, sampler.program
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     run.compile_seconds += engine.compile_seconds
-    values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
-    count = len(next(iter(values.values())))
-    theta = flat_parameters(program, values, count)[:: math.ceil(count / MOST_FILTERS)].copy()
-    keys = random_keys(np.random.default_rng([job.options.seed, 1]), len(theta))
     particles = 1 if engine.exact else job.options.particles or PARTICLES_IN_EACH
-    bank, table, ess = engine.start(theta, keys, particles), engine.new_table(), np.empty(rows)
-    for row in range(rows):
-        bank.advance(row + 1)
-        if not (alive := bank.log_likelihood > -np.inf).any():
-            raise bank.failure()
-        ess[row] = bank.summarise(np.where(alive, 0.0, -np.inf), table[row])
-        progress("filtering", row + 1, rows)
+    table = None
+    if not is_unfinished(run.concerns):
+        theta = theta_of(program, run.draws)
+        theta = theta[:: math.ceil(len(theta) / MOST_FILTERS)].copy()
+        with stoppable(SAMPLING_SHARE):
+            bank, table, ess = filter_each(engine, theta, particles)
+    if table is None:
+        filter_in_haste(run, engine, program, particles, engine.new_table())
+        return run
     run.states = engine.summaries(table)
     run.concerns = list(dict.fromkeys([*run.concerns, *bank.concerns()]))
     if not engine.exact:

@@ -3,17 +3,29 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 import time
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from driftline.common.concerns import Concern, undefined_output
 from driftline.common.errors import DriftlineError, ModelError
+from driftline.common.limits import (
+    Interruption,
+    as_last_resort,
+    is_unfinished,
+    keep_work,
+    limited,
+    seconds_left,
+    stoppable,
+    unfinished,
+)
 from driftline.compiler.structure.angles import find_periods
 from driftline.inference import registry
 from driftline.inference.core.job import Job, Services, Unsuited
-from driftline.inference.core.results import Run
+from driftline.inference.core.results import Run, empty_run
 from driftline.inference.core.snapshots import (
     Saver,
     Snapshot,
@@ -44,10 +56,14 @@ def run(job: Job, services: Services = ALONE) -> Run:
         job = job.fallback
         choice = choice._replace(method=job.method, filter=job.filter)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
-    if job.options.self_check and registry.approximates(job.filter or job.method, job.program):
+    is_checked = job.options.self_check and not is_unfinished(answer.concerns)
+    if is_checked and registry.approximates(job.filter or job.method, job.program):
         from driftline.inference.diagnostics import approximation
 
-        approximation.check(job, answer)
+        with stoppable() as work:
+            approximation.check(job, answer)
+        if work.stopped:
+            answer.concerns.append(unfinished("the filter's approximation was not checked"))
     answer.concerns = choice.advised_concerns(answer.concerns)
     periods = find_periods(job.program)
     diagnoses = {
@@ -72,7 +88,7 @@ def solve(job: Job, services: Services = ALONE) -> Run:
             return restored_run(saver.latest["run"])
     require_room(job)
     try:
-        answer = (registry.ESTIMATE if job.sampler else job.method.solve)(job, services)
+        answer = _in_time(registry.ESTIMATE if job.sampler else job.method.solve, job, services)
     except Unsuited as reason:
         assert job.fallback
         method, inside = _names(job.fallback)
@@ -81,21 +97,29 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         require_room(job)
         if saver and saver.latest and "journal" not in saver.latest:
             saver.latest = None
-        answer = job.method.solve(job, services)
+        answer = _in_time(job.method.solve, job, services)
         answer.notices.insert(0, f"{other} instead: {reason}")
         answer.details["reason"] = str(reason)
     if job.filter:
         answer.details["filter"] = job.filter.name
-    if fitting and answer.draws and all(d.distribution.drawable for d in program.observe.draws):
+    is_whole = not is_unfinished(answer.concerns)
+    drawable = all(draw.distribution.drawable for draw in program.observe.draws)
+    if fitting and answer.draws and drawable and (is_whole or answer.paths):
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)
-    answer.concerns += _undefined_outputs(answer, job) + coarse_steps.of_run(
-        program, series, answer
-    )
-    if saver and fitting:
+    answer.concerns += _undefined_outputs(answer, job)
+    if is_whole:
+        answer.concerns += coarse_steps.of_run(program, series, answer)
+    if saver and fitting and is_whole:
         saver.offer(series, len(series), lambda: {"run": run_snapshot(answer)}, last=True)
     return answer
+
+
+def _in_time(method: Callable[[Job, Services], Run], job: Job, services: Services) -> Run:
+    with as_last_resort():
+        return method(job, services)
+    return empty_run(job.method.name)
 
 
 def _names(job: Job) -> tuple[str, str | None]:
@@ -118,13 +142,22 @@ def _undefined_outputs(answer: Run, job: Job) -> list[Concern]:
 
 def run_in(pool: Pool, job: Job, saver: Saver | None) -> Run:
     """The same as `run`, by one of a pool's workers. Only its last snapshot comes back."""
-    answer, snapshot = pool.call(_run_and_save, job, saver and Saver(saver.latest))
+    keep_work()
+    end, interruption = time.time() + seconds_left(), Interruption(elsewhere=pool.has_heard_ctrl_c)
+    saved = saver and Saver(saver.latest)
+    answer, snapshot = pool.call(_run_and_save, job, saved, end, interruption)
     if saver:
         saver.accept(snapshot)
     return answer
 
 
-def _run_and_save(job: Job, saver: Saver | None) -> tuple[Run, Snapshot | None]:
+def _run_and_save(
+    job: Job, saver: Saver | None, end: float, interruption: Interruption
+) -> tuple[Run, Snapshot | None]:
+    """The `end` is a time of day, since the job may have been some time on its way."""
     before = saver and saver.latest
-    answer = run(job, Services(saver))
+    if saver and end < math.inf:  # it may stop part of the way, so it takes snapshots as it goes
+        saver = Saver(before, lambda _: None)
+    with limited(end - time.time(), interruption):
+        answer = run(job, Services(saver))
     return answer, saver.latest if saver and saver.latest is not before else None

@@ -16,6 +16,7 @@ import click
 from driftline.cli.console import abandon, say
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.messages import LOGGER, DriftlineWarning
+from driftline.common.supervision import counting_from_now
 
 # As a shell reports death by SIGINT and SIGPIPE.
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
@@ -24,7 +25,7 @@ _INTERRUPTED, _CLOSED_PIPE = 130, 141
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command, and return its exit status."""
     try:
-        with _messages_on_stderr():
+        with counting_from_now(), _messages_on_stderr():
             status = _run(list(sys.argv[1:] if arguments is None else arguments))
         sys.stdout.flush()
     except KeyboardInterrupt:

@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
-from driftline.cli.console import printable
+from driftline.cli.console import printable, say
 from driftline.cli.delivery import deliver
-from driftline.common.errors import UsageError
+from driftline.common.errors import Interrupted, UsageError
 from driftline.common.files import checked_target
+from driftline.common.progress import PlainLine, Progress
 from driftline.model import load
 from driftline.render import terminal
 from driftline.render.formats import csv_text, json_text
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 
 Answer = TypeVar("Answer", bound="Result")
 
+_INTERRUPTED = "driftline.interrupted"  # the answer is shown first, and the command then ends so
 _TABLES = ("data", "like", "future", "truth")
 
 
@@ -51,7 +53,16 @@ def answered(
     for output in outputs:
         checked_target(output, WRITERS, inputs)
     with redirect_stdout(sys.stderr):  # whatever a library prints is not the result
-        return answer()
+        try:
+            return answer()
+        except Interrupted as stop:
+            click.get_current_context().meta[_INTERRUPTED] = True
+            return stop.result
+
+
+def shown_progress() -> bool | Progress:
+    """A bar in a terminal, and otherwise a line that says how long the run will take."""
+    return sys.stderr.isatty() or PlainLine(say)
 
 
 def show(result: Result, outputs: Sequence[str], as_json: bool, as_csv: bool = False) -> None:
@@ -63,6 +74,9 @@ def show(result: Result, outputs: Sequence[str], as_json: bool, as_csv: bool = F
         deliver(files, lambda: printable(csv_text(result.columns(as_text=True))), ".csv", not files)
     else:
         deliver(files, lambda: terminal.shown(result, sys.stdout), ".txt")
+    if click.get_current_context().meta.get(_INTERRUPTED):
+        sys.stdout.flush()
+        raise KeyboardInterrupt
     _stop_if_any_failed(result)
 
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import sys
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -12,7 +11,7 @@ import click
 from driftline import model as models
 from driftline import requests
 from driftline.cli import flags
-from driftline.cli.answers import answered, ask, show
+from driftline.cli.answers import answered, ask, show, shown_progress
 from driftline.cli.console import printable
 from driftline.cli.delivery import deliver, save_text
 from driftline.cli.wildcards import expanded
@@ -32,7 +31,7 @@ def _on_data(request: type[Rows], *tasks: str) -> flags.Decorator:
 
 
 def _answer(question: Callable[..., Any], as_json: bool, **keywords: Any) -> Any:
-    result = ask(question, progress=sys.stderr.isatty(), **keywords)
+    result = ask(question, progress=shown_progress(), **keywords)
     show(result, keywords["outputs"], as_json)
     return result
 
@@ -138,5 +137,5 @@ def select(files: Sequence[str], outputs: Sequence[str], as_json: bool, **keywor
     """Which model do the data favour?"""
     named = models.named_models(expanded(files))
     inputs = [*(file for model in named.values() for file in model.files), keywords["data"]]
-    keywords["progress"] = sys.stderr.isatty()
+    keywords["progress"] = shown_progress()
     show(answered(lambda: models.select(named, **keywords), outputs, inputs), outputs, as_json)

@@ -17,6 +17,7 @@ from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
+from driftline.common.limits import is_unfinished, sharing
 from driftline.common.progress import progress_reporter, reporting_to
 from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
@@ -56,7 +57,8 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             smooths_particles = choice.method.resamples and not program.free_params
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
             own = own.with_defaults(self_check=False)  # the other method is the check
-            run = own.run(choice, series, subject=name)
+            with sharing(1 / (len(chosen) - len(runs))):
+                run = own.run(choice, series, subject=name)
             runs[name] = _with_paths(run, choice.job(series, runner.options))
             results[name] = recording.compared(choice.task, context, run)
         runner.note_ignored_options(chosen.values())
@@ -94,7 +96,7 @@ def _scope(
 
 def _with_paths(run: Run, job: Job) -> Run:
     """The verdict is on draws, so a smoother that gave only moments now draws from its answer."""
-    if job.task != "smooth" or run.paths or not run.states:
+    if job.task != "smooth" or run.paths or not run.states or is_unfinished(run.concerns):
         return run
     promoted, count = job.method.promoted(job.task, job.program), math.prod(EXACT_PATHS)
     engine = job.method.new_engine(promoted, job.series, job.options)

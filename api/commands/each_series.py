@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 from driftline.commands import recording
 from driftline.commands.checkpoints.checkpoint import ONLY
 from driftline.commands.runner import Runner
+from driftline.common import limits
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, DriftlineError, InferenceError
 from driftline.common.messages import unspoken
@@ -22,11 +23,12 @@ if TYPE_CHECKING:
     from driftline.inference.execution.pools import Pool
 
 MOST_NOTICES = 12
+GENEROUS_SHARE = 1 / 3  # of the time left, for each series until one has run out of it
 SECONDS_WORTH_SENDING = 0.005
 SECONDS_WORTH_PROCESSES = 4.0  # each must import numba and load the machine code
 
 Read = TypeVar("Read")
-Outcome = Result | DriftlineError
+Outcome = Result | DriftlineError | None  # None if there was no time to begin
 
 
 def for_each_series(
@@ -50,13 +52,16 @@ def for_each_series(
     results: dict[str, Result] = {}
     failures: dict[str, DriftlineError] = {}
     said: set[str] = set()
+    unbegun: list[str] = []
     with (
         progress_reporter(runner.progress) as report,
         closing(_outcomes(list(series), answer_for, runner)) as outcomes,
     ):
         for done, (label, outcome) in enumerate(zip(series, outcomes, strict=True), 1):
             name = f"{by} {quoted(label)}"
-            if isinstance(outcome, DriftlineError):
+            if outcome is None:
+                unbegun.append(label)
+            elif isinstance(outcome, DriftlineError):
                 failures[label] = outcome
             else:
                 # The first notice says what was read, which is much the same for every series.
@@ -66,6 +71,7 @@ def for_each_series(
                     messages.note(f"{name}: {notice}")
                 messages.warn(c.about(name) for c in outcome.record.concerns)
                 results[label] = outcome
+                limits.keep_work()
             if report:
                 report("series", done, len(series))
     if not results:
@@ -73,6 +79,9 @@ def for_each_series(
         raise error.about(f"no series could be run; {by} {quoted(label)}")
     for label, why in failures.items():
         messages.warn([Concern("series-failed", f"{by} {quoted(label)} has no result: {why}")])
+    if unbegun:
+        lack = f"{len(unbegun):,} of {len(series):,} series were not begun, from {by} "
+        messages.warn([limits.unfinished(f"{lack}{quoted(unbegun[0])} on")])
     seconds = time.perf_counter() - started
     return recording.by_series(by, results, failures, runner.options.seed, messages, seconds)
 
@@ -82,10 +91,18 @@ def _outcomes(
 ) -> Generator[Outcome, None, None]:
     """In order. They run here, where the first compiles, until other processes would pay."""
 
+    waiting, is_short, has_answer = len(labels), False, False
+
     def attempt(label: str, pool: Pool | None) -> Outcome:
+        nonlocal waiting, is_short, has_answer
+        if (has_answer or (pool and label != labels[0])) and not limits.seconds_left():
+            return None
+        share, waiting = (pool.slots if pool else 1) / max(waiting, 1), waiting - 1
         try:
-            with unspoken():
-                return answer(label, runner.for_series(label, pool))
+            with unspoken(), limits.sharing(share if is_short else max(share, GENEROUS_SHARE)):
+                result = answer(label, runner.for_series(label, pool))
+            is_short, has_answer = is_short or result.unfinished, True
+            return result
         except DriftlineError as error:
             return type(error)(error.message, error.span, error.hint)  # without its frames
         except (ArithmeticError, MemoryError, RuntimeError, ValueError) as error:

@@ -5,8 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from functools import partial
+from contextlib import AbstractContextManager, contextmanager
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from driftline.commands.comparability import Candidate
 from driftline.commands.runner import Runner
 from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, InferenceError, UsageError, about
+from driftline.common.limits import is_unfinished, sharing, unfinished
 from driftline.common.wording import quoted
 from driftline.inference import registry
 from driftline.inference.core import offers
@@ -32,13 +32,19 @@ class Evidence:
     """Runs the candidates, and keeps the `choices` that it made and the `seconds` they took."""
 
     def __init__(
-        self, candidates: Sequence[Candidate], priors: Mapping[str, float], runner: Runner
+        self,
+        candidates: Sequence[Candidate],
+        priors: Mapping[str, float],
+        runner: Runner,
+        parts: int,
     ) -> None:
+        """Any time limit is shared among so many `parts`: rankings and criteria, by model."""
         self._candidates, self._priors, self._messages = candidates, priors, runner.messages
         # On a cluster they run at once, so none shows its progress.
         self._runner = dataclasses.replace(runner, progress=False) if runner.cluster else runner
         self.choices: list[registry.Choice] = []
         self._runs: list[Run] = []
+        self._parts_left = parts
         for candidate in candidates:
             runner.introduce(candidate.filter, candidate.name)
             self._messages.warn(_approximation(candidate))
@@ -53,7 +59,12 @@ class Evidence:
         cluster, found = self._runner.cluster, {}
         each = cluster.side_by_side if cluster else map
         subject = "" if column is None else f"{quoted(column)} alone"
-        runs = each(partial(self._evidence, column=column, subject=subject), self._candidates)
+
+        def in_its_time(candidate: Candidate) -> Run:
+            with self._next_part(min(cluster.slots, len(self._candidates)) if cluster else 1):
+                return self._evidence(candidate, column, subject)
+
+        runs = each(in_its_time, self._candidates)
         for candidate, run in zip(self._candidates, runs, strict=True):
             found[candidate.name] = run
             self._messages.warn(c.about(candidate.name).about(subject) for c in run.concerns)
@@ -62,12 +73,18 @@ class Evidence:
             self._messages.warn(
                 [Concern("models-not-separated", ranking.conclusion).about(subject)]
             )
+        if any(run.log_likelihood is None for run in found.values()):
+            return ranking
         parts = {
             c.name: vagueness.parts_of(c.program, c.dataset.series, found[c.name])
             for c in self._candidates
         }
         self._messages.warn(c.about(subject) for c in vagueness.concerns(ranking, parts))
         return ranking
+
+    def _next_part(self, at_once: int = 1) -> AbstractContextManager[None]:
+        self._parts_left -= 1
+        return sharing(at_once / (self._parts_left + 1))
 
     def _evidence(self, candidate: Candidate, column: str | None, subject: str) -> Run:
         """The filter's run, with the smoother's total if the filter failed."""
@@ -80,6 +97,10 @@ class Evidence:
             runner = runner.with_defaults(particles=INNER_PARTICLES)
         with about(subject), about(candidate.name):
             filtered = self._execute(runner, choice, series)
+        if is_unfinished(filtered.concerns):
+            if filtered.row_log_likelihood is None:
+                filtered.row_log_likelihood = np.full(len(series), np.nan)
+            return filtered
         if not (looks_ahead and has_failed(filtered)):
             return filtered
         if sampled:
@@ -94,13 +115,16 @@ class Evidence:
             message = f"The smoother could not stand in: {error.message}."
             filtered.concerns.append(Concern("smoother-failed", message))
             return filtered
+        if smoothed.log_likelihood is None:
+            filtered.concerns.append(unfinished("the smoother could not stand in for the filter"))
+            return filtered
         return with_smoothed_total(filtered, smoothed)
 
-    def criterion(self, candidate: Candidate, inner: str) -> deviance.Deviance:
+    def criterion(self, candidate: Candidate, inner: str) -> deviance.Deviance | None:
         """The DIC, from a fit with this `inner` filter, or with no free param from a smoother."""
         subject, program = f"DIC of {candidate.name}", candidate.program
         series, runner = candidate.dataset.series, self._runner
-        with about(subject):
+        with about(subject), self._next_part():
             if program.free_params:
                 inner = runner.with_defaults(filter=inner).options.filter
                 choice = registry.choose("fit", "smc", program, inner)
@@ -108,6 +132,9 @@ class Evidence:
                 runner = runner.with_defaults(chains=REPLICATES)
                 choice = registry.choose("smooth", "smc", program)
             run = self._execute(runner, choice, series)
+        if is_unfinished(run.concerns):
+            self._messages.warn([unfinished("it was not worked out").about(subject)])
+            return None
         found, concerns = deviance.information_criterion(program, series, run), run.concerns
         if not math.isfinite(found.dic):
             reason = "the data are impossible at the posterior mean."

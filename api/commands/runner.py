@@ -12,7 +12,6 @@ from typing import TYPE_CHECKING, Any
 from driftline.commands.checkpoints.checkpoint import ONLY, Checkpoint
 from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.common.errors import UsageError
-from driftline.common.limits import limited
 from driftline.common.messages import Messages
 from driftline.common.options import Executing, Options, Rows, Seeding, Tuning, flag
 from driftline.common.progress import Progress, progress_reporter, reporting_to
@@ -128,7 +127,6 @@ def running(
     """A runner that is connected to any cluster, and saves any checkpoint however it ends."""
     runner = Runner.of(request, checkpoint, needs_seed)
     with ExitStack() as stack:
-        stack.enter_context(limited(request.time_limit))
         if checkpoint:
             stack.enter_context(saving_at_the_end(checkpoint.flush_or_warn))
         if request.scheduler is None and request.client is None:

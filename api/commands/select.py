@@ -35,11 +35,15 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
         for candidate in judged_by_dic:
             deviance.row_log_density(candidate.program)  # it may refuse, so it goes before any run
         _announce([candidate.dataset for candidate in candidates], runner)
-        evidence, first = Evidence(candidates, priors, runner), candidates[0]
-        overall = evidence.ranking()
+        first = candidates[0]
         columns = first.observed if request.each else []
+        parts = len(candidates) * (1 + len(columns)) + len(judged_by_dic)
+        evidence = Evidence(candidates, priors, runner, parts)
+        overall = evidence.ranking()
         alone = {column: evidence.ranking(column) for column in columns}
-        criteria = {c.name: evidence.criterion(c, request.method) for c in judged_by_dic}
+        judged = {c.name: evidence.criterion(c, request.method) for c in judged_by_dic}
+        criteria = {name: found for name, found in judged.items() if found}
+        criteria = criteria if len(criteria) == len(judged) else {}  # one alone means nothing
         runner.note_ignored_options(evidence.choices)
         files = [path for model in models.values() for path in model.files]
         files += first.dataset.files

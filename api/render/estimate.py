@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.errors import DriftlineError, UsageError
+from driftline.common.limits import check_in, stoppable, unfinished
 from driftline.common.wording import listed
 from driftline.compiler.program import Program
 from driftline.inference.core import circles
@@ -81,9 +82,13 @@ class Estimate(Result):
     def check_residuals(self, wanted: bool = True) -> None:
         due, self._check_is_due = self._check_is_due, False
         given = self.record.given
-        if due and wanted and given is not None and given.observations.size:
+        if due and wanted and given is not None and given.observations.size and not self.unfinished:
             try:
-                self.residuals  # noqa: B018
+                with stoppable() as work:
+                    check_in()
+                    self.residuals  # noqa: B018
+                if work.stopped:
+                    self.say(concerns=[unfinished("the residuals were not checked")])
             except Warning:  # one that the caller has asked to have raised
                 raise
             except Exception as error:  # the answer stands, whatever becomes of its check

@@ -49,7 +49,8 @@ class Result(ABC):
         return sorted({*super().__dir__(), *vars(self.record)})
 
     def __str__(self) -> str:
-        return inert(self._text())
+        mark = "UNFINISHED: the warnings say what this answer lacks\n" if self.unfinished else ""
+        return inert(mark + self._text())
 
     def __repr__(self) -> str:
         return str(self)
@@ -58,6 +59,11 @@ class Result(ABC):
         from driftline.render.report import page
 
         return page.notebook(self.record, self.answer(), self.traces())
+
+    @property
+    def unfinished(self) -> bool:
+        """Whether a time limit or Ctrl-C cut it short. Its warnings say what it lacks."""
+        return self.record.unfinished
 
     @property
     def provenance(self) -> dict[str, Any]:

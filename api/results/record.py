@@ -14,6 +14,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from driftline.common.concerns import Code, Concern
+from driftline.common.limits import is_unfinished
 from driftline.common.version import __version__
 from driftline.results.provenance import Provenance
 
@@ -86,6 +87,11 @@ class Record:
     def concerns(self) -> list[Concern]:
         return [Concern(*pair) for pair in zip(self.warning_codes, self.warnings, strict=True)]
 
+    @property
+    def unfinished(self) -> bool:
+        """Whether a time limit or Ctrl-C cut it short."""
+        return is_unfinished(self.concerns)
+
     def add_warnings(self, concerns: Iterable[Concern]) -> None:
         for concern in concerns:
             self.warnings.append(str(concern))
@@ -118,7 +124,7 @@ class Record:
             unused = value is None or (key.default_factory is dict and not value)
             if not (unused or key.metadata.get("unlisted")):
                 content[key.name] = value
-        return content
+        return content | ({"unfinished": True} if self.unfinished else {})
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:

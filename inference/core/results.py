@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
+from driftline.common.limits import unfinished
 from driftline.inference.core.series import Floats
 
 QUANTILES = (0.05, 0.5, 0.95)
@@ -85,6 +86,11 @@ class Run:
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
     compile_seconds: float = 0.0
     seconds: float = 0.0
+
+
+def empty_run(method: str) -> Run:
+    """That of a method that was stopped at its start."""
+    return Run(method, concerns=[unfinished("nothing had been found yet")])
 
 
 class Simulation(NamedTuple):

@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError, UsageError
+from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.common.wording import counted, quoted
 from driftline.compiler.kernels.module import flat_parameters
@@ -66,6 +67,7 @@ class _Comparison:
         own = method.new_engine(program, series, job.options, predictive)
         if job.program.free_params or job.task == "smooth":
             run = run_filter(method.name, own, program)
+            check_in()  # as that may have stopped short
         assert run.row_log_likelihood is not None
         self._series, self._terms = series, run.row_log_likelihood
         self._labels = [label for variable in own.reported for label in variable.labels]

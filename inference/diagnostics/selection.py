@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -57,6 +57,8 @@ def rank(runs: Mapping[str, Run], priors: Mapping[str, float]) -> Ranking:
     """Each run is a filter's, so its log-likelihood has any free params integrated out."""
     names, prior = list(runs), np.array([priors[name] for name in runs])
     terms = [_row_terms(run) for run in runs.values()]
+    if any(run.log_likelihood is None for run in runs.values()):
+        return _rank_so_far(runs, priors, terms)
     evidence = np.array([run.log_likelihood for run in runs.values()], float)
     errors = np.array([_standard_error(run) for run in runs.values()])
     scores = evidence + np.log(prior)
@@ -90,6 +92,28 @@ def rank(runs: Mapping[str, Run], priors: Mapping[str, float]) -> Ranking:
     return Ranking(names[best], not doubt, doubt or plain, models)
 
 
+def _rank_so_far(
+    runs: Mapping[str, Run], priors: Mapping[str, float], terms: list[Floats]
+) -> Ranking:
+    """On the rows that every model took before it was stopped. None is given an evidence."""
+    rows = min(int(np.isfinite(own).cumprod().sum()) for own in terms)
+    cut = {
+        name: Run(run.method, log_likelihood=own[:rows].sum(), row_log_likelihood=own)
+        for (name, run), own in zip(runs.items(), terms, strict=True)
+    }
+    ranking = rank(cut, priors)
+    unknown = ("log_evidence", "log_evidence_se", "score", "probability_se", "log_bayes_factor")
+    blanks: dict[str, Any] = dict.fromkeys(
+        [*unknown, "log_bayes_factor_se", "bayes_factor"], np.nan
+    )
+    models = {name: standing._replace(**blanks) for name, standing in ranking.models.items()}
+    conclusion = (
+        f"The runs are unfinished, so these probabilities are given only the first {rows:,} of "
+        f"{len(terms[0]):,} rows."
+    )
+    return Ranking(ranking.best, False, conclusion, models)
+
+
 def has_failed(run: Run) -> bool:
     return any(concern.serious for concern in run.concerns)
 
@@ -120,7 +144,7 @@ def with_smoothed_total(filtered: Run, smoothed: Run) -> Run:
 
 
 def _row_terms(run: Run) -> Floats:
-    if run.log_likelihood is None or run.row_log_likelihood is None:
+    if run.row_log_likelihood is None:
         raise UsageError(
             f"{run.method} gives no likelihood, so it cannot weigh models",
             hint="choose another --method",

@@ -12,6 +12,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
+from driftline.common.limits import is_unfinished
+from driftline.common.wording import listed
 from driftline.compiler.columns import element_label
 from driftline.compiler.structure.angles import Periods
 from driftline.inference.core import circles
@@ -110,6 +112,10 @@ def compare(
     runs: Sequence[Run], seconds: Mapping[str, float], place: Place, periods: Periods | None = None
 ) -> Verdict:
     """Judge every pair of runs on the mean and sd of each parameter and state that both drew."""
+    if cut := [run.method for run in runs if is_unfinished(run.concerns)]:
+        efforts = {run.method: Effort(seconds[run.method], np.nan, np.nan) for run in runs}
+        reason = f"Nothing was compared, since {listed(cut)} did not finish."
+        return Verdict("inconclusive", [reason], [], 0, np.nan, efforts)
     periods = periods or {}
     sides = [_diagnosed(run, runs, periods) for run in runs]
     pairs = [(a, b, list(_differences(a, b, periods))) for a, b in itertools.combinations(sides, 2)]

@@ -8,15 +8,16 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import contextmanager, suppress
+from functools import partial
 from importlib import metadata
 from typing import Any
 
 from driftline.common import limits
 from driftline.common.errors import DriftlineError, InferenceError, UsageError
-from driftline.inference.execution.pools import Answer, Pool
+from driftline.inference.execution.pools import Answer, Pool, awaited
 
 SECONDS_TO_CONNECT, SECONDS_FOR_A_WORKER = 5, 30
-SECONDS_BETWEEN_LOOKS = 0.2
+_INTERRUPTED: set[str] = set()  # on a worker: the names of the commands that have had Ctrl-C
 _INSTALL = "pip install '.[cluster]' in Driftline's source folder"
 
 
@@ -27,6 +28,7 @@ class Cluster(Pool):
         # Dask's advice is to read data on the workers, which here need no disk.
         warnings.filterwarnings("ignore", "Sending large graph")
         self._pending: set[Any] = set()
+        self._name = secrets.token_hex(16)
         self._own, self.jobs_sent = not hasattr(scheduler, "submit"), 0
         self._client = _connect(scheduler) if self._own else scheduler
         try:
@@ -59,6 +61,13 @@ class Cluster(Pool):
                 )
         return threads
 
+    @property
+    def has_heard_ctrl_c(self) -> Callable[[], bool]:
+        return partial(_has_heard_ctrl_c, self._name)
+
+    def _pass_on_ctrl_c(self) -> None:
+        self._client.run(_hear_ctrl_c, self._name, on_error="ignore")
+
     def call(self, function: Callable[..., Answer], *arguments: Any) -> Answer:
         return self.call_each(function, [arguments])[0]
 
@@ -72,7 +81,7 @@ class Cluster(Pool):
             self._pending.update(futures)
             self.jobs_sent += len(futures)
             try:
-                outcomes = [_awaited(future) for future in futures]
+                outcomes = [awaited(future, self._pass_on_ctrl_c) for future in futures]
             except limits.Stopped:
                 self._client.cancel(futures)
                 raise
@@ -90,14 +99,12 @@ class Cluster(Pool):
                 self._client.cancel(list(self._pending))
 
 
-def _awaited(future: Any) -> Any:
-    while True:
-        limits.check_in()
-        try:
-            return future.result(timeout=SECONDS_BETWEEN_LOOKS)
-        except TimeoutError:
-            if future.status == "error":  # the job's own
-                raise
+def _hear_ctrl_c(command: str) -> None:
+    _INTERRUPTED.add(command)
+
+
+def _has_heard_ctrl_c(command: str) -> bool:
+    return command in _INTERRUPTED
 
 
 class _Job:

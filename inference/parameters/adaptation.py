@@ -7,7 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from driftline.common import limits
 from driftline.common.concerns import Concern
+from driftline.common.progress import expect
 from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.parameters.metropolis import Metropolis, Transition
@@ -22,6 +24,7 @@ CORRELATION, FINAL_CORRELATION, POOR_CORRELATION = 0.3, 0.08, 0.5
 VARIANCE_THAT_FAILS = 5.0  # of the log-likelihood: hardly a move is accepted past it
 ROUGH_EVIDENCE = 0.5  # an error in its log, past which the errors are far from normal
 PROBES = 128  # points, which measure that variance to about a fifth
+PASSES_AT_THE_END = 10  # for the last moves, the evidence and the paths
 LEAST_SHARE = 0.1  # of each kind of proposal, so that its worth can still be judged
 
 # Asked before each round of moves, when the variance has just been measured. True ends the run.
@@ -41,6 +44,18 @@ class AdaptiveSampler(Sampler):
         self.log_likelihood_variance = self.correlation = 0.0
         self.moves = self.last_moves = 0
         self.tail = Tail()
+        self.passes_after = 0.0  # of one filter through all the rows, in the rest of the run
+        self._seconds = self._rows = 0.0
+
+    def timed(self, began: float, rows: int) -> None:
+        """Say how long the rest may take, from this pace and the moves that runs usually need."""
+        self._seconds = self._seconds / 2 + limits.clock() - began
+        self._rows = self._rows / 2 + rows
+        target, points = self.target, math.prod(self.shape)
+        whole = target.likelihood.rows
+        left = 1 - (target.power if target.reference else target.end / whole)
+        passes = points * (PASSES_AT_THE_END + left * usual_passes(target.prior.dimension))
+        expect(self._seconds / max(self._rows, 1) * whole * (passes + self.passes_after) / points)
 
     def advance(self, end: int) -> bool:
         while self.reweight(end):
@@ -83,7 +98,9 @@ class AdaptiveSampler(Sampler):
         self.last_moves, self.correlation = 0, 1.0
         while self.last_moves < most and self.correlation > correlation:
             proposal = StudentTProposal(population.z, self.target.prior.periods)
+            began = limits.clock()
             transition = self.kernel.step(population, self.target, proposal)
+            self.timed(began, self.target.end)
             self.kernel = _adapted(self.kernel, transition)
             moved |= transition.accepted
             left = _correlation(proposal.whitened(start), proposal.whitened(population.z))
@@ -129,6 +146,11 @@ class AdaptiveSampler(Sampler):
         super().restore(saved)
         self.kernel = Metropolis(saved["step_size"], saved["independent_share"])
         self.moves = saved["moves"]
+
+
+def usual_passes(dimension: int) -> float:
+    """How often a point's filter goes through all the rows, on the way to the last one."""
+    return 4.0 + 4 * dimension
 
 
 def _adapted(kernel: Metropolis, last: Transition) -> Metropolis:

@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.limits import SAMPLING_SHARE, stoppable
 from driftline.common.options import Options
-from driftline.common.progress import progress
+from driftline.common.progress import expect, progress
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
@@ -25,6 +26,7 @@ from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.proposal import StudentTProposal
 from driftline.inference.parameters.tails import noisiest_tail
 from driftline.inference.parameters.tuning import PILOT_DRAWS, Tuner, fit_with
+from driftline.inference.parameters.unfinished import SoFar
 from driftline.inference.states.smoothing import add_paths
 
 CHAINS, DRAWS = 4, 1000
@@ -51,7 +53,14 @@ def chains_and_draws(options: Options) -> tuple[int, int]:
 
 def _fit(tuner: Tuner) -> Run:
     chains, draws = chains_and_draws(tuner.options)
-    pilot = tuner.sample(1, 2 * PILOT_DRAWS + 20 * tuner.prior.dimension)
+    tuner.passes_after = chains * (DISCARDED + 2 * draws)
+    with stoppable(SAMPLING_SHARE) as work:
+        pilot = tuner.sample(1, 2 * PILOT_DRAWS + 20 * tuner.prior.dimension)
+    if work.stopped:
+        run = tuner.run_so_far("pmmh", (chains, draws))
+        run.notices.append("the chains had not begun, so the draws are those of their warm-up")
+        add_paths(run, tuner.likelihood, tuner.program, 0.0)
+        return run
     variance_of_one = pilot.log_likelihood_variance * tuner.likelihood.particles
     tuner.improve(pilot.log_likelihood_variance, choice.CHAINS)
     variance = variance_of_one / tuner.likelihood.particles
@@ -65,19 +74,26 @@ def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -
     """Returns `draws` as (chain, draw, *shape), and their log densities and acceptance rates."""
     kernel, thinning = warm_up.kernel, warm_up.thinning
     proposal = StudentTProposal(warm_up.z, posterior.prior.periods)
-    population = posterior.populate(posterior.rng.choice(warm_up.z, chains))
     z = np.empty((chains, draws, posterior.prior.dimension))
     log_density, accepted = np.empty((chains, draws)), np.zeros((chains, draws))
-    for _ in range(DISCARDED):
-        kernel.step(population, posterior, proposal)
-    for draw in range(draws):
-        for _ in range(thinning):
-            accepted[:, draw] += kernel.step(population, posterior, proposal).accepted
-        z[:, draw], log_density[:, draw] = population.z, posterior.log_density(population)
-        progress("pmmh", draw + 1, draws)
-    if np.isinf(log_density).any():
-        raise population.batch.failure()
-    tail = noisiest_tail(posterior, z.reshape(chains * draws, -1))
+    done = 0
+    expect(None)
+    with stoppable(SAMPLING_SHARE) as work:
+        population = posterior.populate(posterior.rng.choice(warm_up.z, chains))
+        for step in range(DISCARDED):
+            kernel.step(population, posterior, proposal)
+            progress("pmmh", (step + 1) / thinning, DISCARDED / thinning + draws)
+        for draw in range(draws):
+            for _ in range(thinning):
+                accepted[:, draw] += kernel.step(population, posterior, proposal).accepted
+            z[:, draw], log_density[:, draw] = population.z, posterior.log_density(population)
+            done = draw + 1
+            progress("pmmh", DISCARDED / thinning + done, DISCARDED / thinning + draws)
+        if np.isinf(log_density).any():
+            raise population.batch.failure()
+        tail = noisiest_tail(posterior, z.reshape(chains * draws, -1))
+    if work.stopped:
+        return _so_far(z[:, :done], draws, warm_up).run("pmmh", posterior)
     return Run(
         "pmmh",
         draws=posterior.named(z),
@@ -95,6 +111,13 @@ def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -
             **posterior.likelihood.details,
         },
     )
+
+
+def _so_far(z: Floats, draws: int, warm_up: WarmUp) -> SoFar:
+    done = z.shape[1]
+    if done < draws and len(z) * done < len(warm_up.z):
+        return SoFar(warm_up.z[None], "the chains had hardly begun, so the draws are the warm-up's")
+    return SoFar(z, f"each chain has {done:,} of its {draws:,} draws, and they were not checked")
 
 
 def _stuck(accepted: Floats, variance: float) -> list[Concern]:

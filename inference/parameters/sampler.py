@@ -13,9 +13,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from driftline.common import limits
 from driftline.common.progress import progress
 from driftline.inference.core.likelihood import Batch
-from driftline.inference.core.series import Floats
+from driftline.inference.core.series import Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import (
     effective_share,
@@ -25,6 +26,7 @@ from driftline.inference.core.weights import (
 )
 from driftline.inference.parameters.bridge import bridge
 from driftline.inference.parameters.posterior import Population, Posterior, TemperedPosterior
+from driftline.inference.parameters.unfinished import ONLY_PRIORS, SoFar
 
 # The ESS, as a share of the population. Tempering goes below the usual half, so that each fraction
 # of a row is worth the move that follows it.
@@ -42,6 +44,9 @@ class Sampler:
         self.log_weights = np.zeros(islands * draws)
         self._log_evidence, self._evidence_variance = np.zeros(islands), 0.0
 
+    def timed(self, began: float, rows: int) -> None:
+        """Hears that every point's filter has taken this many rows since then."""
+
     def reweight(self, end: int) -> bool:
         """Go on towards this row. True if it stopped because the points must be moved first."""
         target, population = self.target, self.population
@@ -49,7 +54,9 @@ class Sampler:
             if target.power >= 1:  # portions grow, since each row says less than the one before
                 target.begin, target.end = target.end, min(end, target.end + 1 + target.end // 8)
                 target.power, population.settled = 0.0, population.batch.log_likelihood.copy()
+                began = limits.clock()
                 population.batch.advance(target.end)
+                self.timed(began, target.end - target.begin)
                 progress("smc", target.end, target.likelihood.rows)
             if self.extinct:
                 return True
@@ -63,11 +70,18 @@ class Sampler:
 
     def resample(self) -> None:
         """Within each island. One that has no point left borrows from the others."""
-        own, rng, (_, draws) = self.population, self.target.rng, self.shape
-        weights = self.log_weights
+        own, rng = self.population, self.target.rng
         self._evidence_variance += self._weight_variance
         self._log_evidence = self.log_evidences
-        chosen = np.concatenate(
+        chosen = self._chosen(rng)
+        own.z, own.log_prior = own.z[chosen], own.log_prior[chosen]
+        own.settled = own.settled[chosen]
+        own.batch.resample(chosen, rng)
+        self.log_weights[:] = 0.0
+
+    def _chosen(self, rng: np.random.Generator) -> Integers:
+        weights, draws = self.log_weights, self.shape[1]
+        return np.concatenate(
             [
                 number * draws + systematic(island, draws, rng)
                 if island.max() > -np.inf
@@ -75,10 +89,23 @@ class Sampler:
                 for number, island in enumerate(weights.reshape(self.shape))
             ]
         )
-        own.z, own.log_prior = own.z[chosen], own.log_prior[chosen]
-        own.settled = own.settled[chosen]
-        own.batch.resample(chosen, rng)
-        self.log_weights[:] = 0.0
+
+    def so_far(self) -> SoFar:
+        """The points and their weights suit the target wherever a filter can be stopped."""
+        target, rows = self.target, self.target.likelihood.rows
+        whole = target.end if target.power >= 1 else target.begin
+        taken = target.begin + target.power * (target.end - target.begin)
+        if whole == rows:
+            lack = "the draws are given all the rows, but lack their last moves and checks"
+        elif target.reference:
+            lack = f"the draws are tempered, {target.power:.0%} of the way from a rough fit"
+        elif taken:
+            lack = f"the draws are given only the first {whole:,} of {rows:,} rows"
+            lack += f", and a part of the next {target.end - whole:,}" if taken > whole else ""
+        else:
+            lack = ONLY_PRIORS
+        z = self.population.z[self._chosen(np.random.default_rng(self._side_seed()))]
+        return SoFar(z.reshape(*self.shape, -1), f"{lack}, and there is no evidence", taken)
 
     @property
     def extinct(self) -> bool:

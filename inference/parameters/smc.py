@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 
+from driftline.common.limits import SAMPLING_SHARE, stoppable, unstoppable
 from driftline.common.options import Options
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run
@@ -14,6 +15,7 @@ from driftline.inference.core.snapshots import Saver, Snapshot, restoring
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.parameters.adaptation import AdaptiveSampler
 from driftline.inference.parameters.tuning import Tuner, fit_with
+from driftline.inference.states.filtering import filter_in_haste
 from driftline.inference.states.smoothing import add_paths
 
 ISLANDS, DRAWS = 4, 500
@@ -29,10 +31,14 @@ def sample_parameters(method: str, tuner: Tuner) -> Run:
     Returns:
         The evidence, `draws` as (island, draw, *shape), and a path for each draw.
     """
-    sampler = tuner.sample(*chains_and_draws(tuner.options))
-    sampler.bridge_evidence()
-    run = result_of(method, sampler)
-    add_paths(run, tuner.likelihood, tuner.program, sampler.log_likelihood_variance)
+    shape, run = chains_and_draws(tuner.options), None
+    with stoppable(SAMPLING_SHARE):
+        sampler = tuner.sample(*shape)
+        sampler.bridge_evidence()
+        run = result_of(method, sampler)
+    variance = sampler.log_likelihood_variance if run else 0.0
+    run = run or tuner.run_so_far(method, shape)
+    add_paths(run, tuner.likelihood, tuner.program, variance)
     return run
 
 
@@ -48,7 +54,9 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
     if saved := saver.latest if saver else None:
         with restoring():
             tuner.likelihood = replace(tuner.likelihood, particles=saved["particles"])
-    sampler = tuner.start(*chains_and_draws(tuner.options))
+    shape = chains_and_draws(tuner.options)
+    with unstoppable():
+        sampler = tuner.start(*shape)
     if saved:
         with restoring():
             sampler.restore(saved["sampler"])
@@ -62,15 +70,22 @@ def filter_parameters(method: str, tuner: Tuner, saver: Saver | None) -> Run:
             "table": table[: sampler.target.end],
         }
 
-    for row in range(sampler.target.end, rows):
-        moves = sampler.moves
-        sampler = tuner.advance(sampler, row + 1)
-        if sampler.moves != moves:
-            sampler.bridge_evidence()
-        trace[row] = sampler.summarise(table[row])
-        if saver:
-            saver.offer(engine.series, row + 1, snapshot, last=row + 1 == rows)
-    run = result_of(method, tuner.finish(sampler))
+    known = sampler.target.end
+    with stoppable(SAMPLING_SHARE) as work:
+        for row in range(known, rows):
+            moves = sampler.moves
+            sampler = tuner.advance(sampler, row + 1)
+            if sampler.moves != moves:
+                sampler.bridge_evidence()
+            trace[row], known = sampler.summarise(table[row]), row + 1
+            if saver:
+                saver.offer(engine.series, row + 1, snapshot, last=row + 1 == rows)
+        run = result_of(method, tuner.finish(sampler))
+    if work.stopped:
+        run, trace[known:] = tuner.run_so_far(method, shape), np.nan
+        run.row_log_likelihood = np.diff(trace[:, 0], prepend=0)
+        filter_in_haste(run, engine, tuner.program, tuner.likelihood.particles, table, known)
+        return run
     run.states, run.row_log_likelihood = engine.summaries(table), np.diff(trace[:, 0], prepend=0)
     if not engine.exact:
         run.row_ess = trace[:, 1]

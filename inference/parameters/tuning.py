@@ -25,11 +25,12 @@ from driftline.inference.filters import choice
 from driftline.inference.filters.choice import SAMPLING, Policy, choose_filter
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.twist.learning import LearntTwist, learn_twist, may_twist
-from driftline.inference.parameters.adaptation import PROBES, AdaptiveSampler, Stop
+from driftline.inference.parameters.adaptation import PROBES, AdaptiveSampler, Stop, usual_passes
 from driftline.inference.parameters.posterior import Posterior, TemperedPosterior
 from driftline.inference.parameters.proposal import StudentTProposal
 from driftline.inference.parameters.starts import find_candidates
 from driftline.inference.parameters.tails import noisiest_tail
+from driftline.inference.parameters.unfinished import SoFar, run_so_far
 
 LONG = 250  # steps; with more, pilot runs cost little beside a full run that has to start again
 PILOT_DRAWS, PILOT_ROUNDS = 200, 5  # a pilot is a tenth of a full run, so five are still cheap
@@ -60,6 +61,10 @@ class Tuner:
         self._may_learn = False  # a sampler's twist: only once, and only if all rows may be used
         self._near: Floats | None = None  # points near the posterior, for a sampler to start from
         self._pilot_draws = np.empty(0)
+        self.passes_after = 0.0  # of one filter, once the sampler is done, for the time left
+        self._points = 0  # of the sampler that any pilots prepare for
+        self._latest: AdaptiveSampler | None = None
+        self._furthest: SoFar | None = None
 
     @classmethod
     def of(
@@ -93,7 +98,7 @@ class Tuner:
 
     def sample(self, islands: int, draws: int) -> AdaptiveSampler:
         """A sampler that has taken all the rows, and made its last move."""
-        self._may_learn = True
+        self._may_learn, self._points = True, islands * draws
         if self.program.flat_priors:
             self._near = self._near_the_peak()
         if self.likelihood.plain.series.steps.sum() > LONG:
@@ -124,6 +129,13 @@ class Tuner:
         while not (sampler.advance(self.likelihood.rows) and sampler.finish()):
             sampler = self.start(*sampler.shape)
         return sampler
+
+    def run_so_far(self, method: str, shape: tuple[int, int]) -> Run:
+        """After a stop: the draws of whichever sampler got furthest."""
+        self._retire()
+        run = run_so_far(self._furthest, method, self.posterior(), shape, self.options.seed)
+        run.details["rows_taken"] = int(self._furthest.rows) if self._furthest else 0
+        return run
 
     def refine(self, z: Floats) -> tuple[Posterior, float]:
         """A posterior that is precise enough to maximise near these points, and its variance."""
@@ -203,7 +215,19 @@ class Tuner:
                 likelihood.rows,
             )
             target.power = 0.0
-        return AdaptiveSampler(target, islands, draws, stop)
+        self._retire()
+        self._latest = sampler = AdaptiveSampler(target, islands, draws, stop)
+        sampler.passes_after = self.passes_after
+        if stop is _blind:
+            sampler.passes_after += self._points * 2 * usual_passes(self.prior.dimension)
+        return sampler
+
+    def _retire(self) -> None:
+        """Keep the latest sampler's points if none got further, and let its filters go."""
+        if self._latest:
+            found, self._latest = self._latest.so_far(), None
+            if self._furthest is None or found.rows >= self._furthest.rows:
+                self._furthest = found
 
     def _learn_at(self, z: Floats) -> LearntTwist:
         return learn_twist(self.likelihood.plain, self.posterior().at(z)[1], self.rng)

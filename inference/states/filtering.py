@@ -7,7 +7,9 @@ import math
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.wording import listed
+from driftline.common.limits import stoppable, unfinished
+from driftline.common.progress import progress
+from driftline.common.wording import counted, listed
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
@@ -16,6 +18,7 @@ from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Saver, Snapshot, refusal, restore_arrays, restoring
 from driftline.inference.core.weights import replicate_error
+from driftline.inference.states.in_haste import for_some_draws
 
 PARTICLES = 10_000
 PARTICLES_WITH_MEMORY = 40_000  # when something never changes, so the whole past counts
@@ -59,7 +62,11 @@ def _take_all_rows(bank: Bank, saver: Saver | None) -> tuple[Floats, Floats]:
         if saver:
             saver.offer(series, bank.row, snapshot, last=bank.row == len(series))
 
-    bank.advance(len(series), (trace, table), "filtering", pause)
+    with stoppable() as work:
+        bank.advance(len(series), (trace, table), "filtering", pause)
+    if work.stopped and saver and bank.row:
+        saver.offer(series, bank.row, snapshot, last=True)
+    trace[bank.row :], table[bank.row :] = np.nan, np.nan
     return trace, table
 
 
@@ -77,6 +84,14 @@ def run_filter(method: str, engine: Engine, program: Program, saver: Saver | Non
         concerns=bank.concerns(),
         compile_seconds=engine.compile_seconds,
     )
+    if bank.row < len(series):
+        run.log_likelihood, run.details = None, {"rows_taken": bank.row}
+        lack = f"only the first {bank.row:,} of {len(series):,} rows have estimates"
+        run.concerns.append(unfinished(f"{lack}, and there is no log-likelihood"))
+        if not engine.exact and bank.row:
+            least = collapsed_below(particles)
+            run.concerns += collapse_concerns(series, trace[: bank.row, 1], particles, least)
+        return run
     if not engine.exact:
         run.row_ess = trace[:, 1]
         run.details = {"particles": particles, "replicates": replicates}
@@ -88,6 +103,35 @@ def run_filter(method: str, engine: Engine, program: Program, saver: Saver | Non
         run.log_likelihood_se = likelihood_error(bank.log_likelihood, trace[:, 1], particles)
         run.concerns += replicate_concerns(bank.log_likelihood)
     return run
+
+
+def filter_each(engine: Engine, theta: Floats, particles: int) -> tuple[Bank, Floats, Floats]:
+    """A filter for each row of `theta`, with their pooled table and their mean ESS at each row."""
+    keys = random_keys(np.random.default_rng([engine.options.seed, 1]), len(theta))
+    rows = len(engine.series)
+    bank, table, ess = engine.start(theta, keys, particles), engine.new_table(), np.empty(rows)
+    for row in range(rows):
+        bank.advance(row + 1)
+        if not (alive := bank.log_likelihood > -np.inf).any():
+            raise bank.failure()
+        ess[row] = bank.summarise(np.where(alive, 0.0, -np.inf), table[row])
+        progress("filtering", row + 1, rows)
+    return bank, table, ess
+
+
+def filter_in_haste(
+    run: Run, engine: Engine, program: Program, particles: int, table: Floats, known: int = 0
+) -> None:
+    """A stopped run's states: the `table` for the `known` rows, and then what time allows."""
+    if known == len(table):
+        run.states = engine.summaries(table)
+        return
+    rest, used = for_some_draws(program, run.draws, lambda t: filter_each(engine, t, particles)[1])
+    table[known:] = np.nan if rest is None else rest[known:]
+    run.states = engine.summaries(table)
+    which = f"the states after the first {counted(known, 'row')}" if known else "the states"
+    lack = f"rest on only {used} of those draws of the params" if used else "are missing"
+    run.concerns.append(unfinished(f"{which} {lack}"))
 
 
 def weight_variance(ess: Floats | float, particles: int) -> Floats:

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.limits import SAMPLING_SHARE, check_in, is_unfinished, stoppable, unfinished
+from driftline.common.progress import expect
 from driftline.compiler.columns import by_name
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program, Variable
@@ -31,6 +33,7 @@ from driftline.inference.states.filtering import (
     likelihood_error,
     replicate_concerns,
 )
+from driftline.inference.states.in_haste import for_some_draws, theta_of
 
 MOST_BYTES = 2**30  # a long series gets fewer particles, to hold every row's
 # The effective number of different paths at the worst row, for an error of 3% or 10% of an sd.
@@ -94,15 +97,19 @@ def _run_particles(method: str, engine: ParticleEngine, theta: Floats) -> Run:
         0, particles - 1, min(particles, max(2 * particles // replicates, KEPT_PATHS))
     ).astype(int)
     paths, traces, variety = [], [], np.zeros(len(series))
-    for replicate in range(replicates):
-        if replicate:
-            del found  # only one filter's history is held at a time
-            found = smoother.many_paths(
-                theta, rng, particles, f"smoothing, replicate {replicate + 1}"
-            )
-        paths.append(found.paths[share])
-        traces.append(found.trace)
-        variety += np.minimum(found.variety, len(share))
+    with stoppable(SAMPLING_SHARE):
+        for replicate in range(replicates):
+            if replicate:
+                del found  # only one filter's history is held at a time
+                found = smoother.many_paths(
+                    theta, rng, particles, f"smoothing, replicate {replicate + 1}"
+                )
+            paths.append(found.paths[share])
+            traces.append(found.trace)
+            variety += np.minimum(found.variety, len(share))
+    if len(paths) < replicates:
+        concerns.append(unfinished(f"only {len(paths)} of {replicates} replicates were made"))
+        replicates = len(paths)
     totals, ess = np.transpose(traces)
     mean_ess, least = ess.mean(axis=1), ess_needed(particles, totals[-1])
     run = Run(
@@ -152,14 +159,40 @@ def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance
     so these filters get more particles than the sampler's had.
     """
     engine, particles = likelihood.engine, likelihood.particles
-    chains, draws = next(iter(run.draws.values())).shape[:2]
-    values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
-    keys = random_keys(np.random.default_rng([engine.options.seed, 1]), chains * draws)
-    theta = flat_parameters(program, values, chains * draws)
-    work = len(keys) * (len(engine.series) + engine.series.steps.sum()) * particles
-    factor = min(variance / PATH_VARIANCE, MOST_PATH_FACTOR, MOST_WORK / work)
-    paths = engine.draw_paths(theta, keys, int(max(factor, 2)) * particles)
-    attach_paths(run, engine, paths.reshape(chains, draws, *paths.shape[1:]))
+
+    def draw(theta: Floats) -> Floats:
+        keys = random_keys(np.random.default_rng([engine.options.seed, 1]), len(theta))
+        work = len(keys) * (len(engine.series) + engine.series.steps.sum()) * particles
+        factor = min(variance / PATH_VARIANCE, MOST_PATH_FACTOR, MOST_WORK / work)
+        return engine.draw_paths(theta, keys, int(max(factor, 2)) * particles)
+
+    expect(None)
+    if not is_unfinished(run.concerns):
+        with stoppable(SAMPLING_SHARE):
+            paths = draw(theta_of(program, run.draws))
+            shape = next(iter(run.draws.values())).shape[:2]
+            return attach_paths(run, engine, paths.reshape(*shape, *paths.shape[1:]))
+    return smooth_in_haste(run, program, engine.reported, engine.periods, draw)
+
+
+def smooth_in_haste(
+    run: Run,
+    program: Program,
+    reported: Sequence[Variable],
+    periods: Floats,
+    draw: Callable[[Floats], Floats],
+) -> None:
+    """Give a stopped run its states, from as many paths as there is time to `draw`."""
+
+    def summarise(theta: Floats) -> Floats:
+        check_in()
+        return summary_table(draw(theta)[None], periods)
+
+    table, used = for_some_draws(program, run.draws, summarise)
+    if table is not None:
+        run.states = summaries_of(reported, table)
+    lack = f"the states rest on only {used} paths" if used else "there are no states"
+    run.concerns.append(unfinished(f"{lack}, and the draws have no paths or predictions"))
 
 
 def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:

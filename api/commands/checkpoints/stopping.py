@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from driftline.common.limits import keep_work
+
 
 class Stop:
     """While `held`, the first signal waits for `release`."""
@@ -38,6 +40,7 @@ def saving_at_the_end(save: Callable[[], None]) -> Iterator[Stop]:
         yield stop
     finally:
         stop.held = True
+        keep_work()
         try:
             save()
         finally:

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
 from driftline.compiler.kernels.hmm import hmm_module
@@ -123,6 +124,7 @@ class HmmEngine(ExactEngine):
         require_memory(8 * len(theta) * len(rows) * self.width, "--draws")
         paths, path = np.empty((len(theta), len(rows), self.width)), np.empty(len(rows), np.int64)
         for m, key in enumerate(keys):
+            check_in()
             self._both_passes(theta[m : m + 1], key, path)
             paths[m, :, :width] = self.space.values[path]
             if self._first_obs > width:

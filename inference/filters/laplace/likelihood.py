@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError, UsageError
+from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.compiler import linalg
 from driftline.compiler.cache import load_kernels
@@ -337,6 +338,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
                 last.append(room)
 
         for first in range(0, count, portion):
+            check_in()
             share_filters(functools.partial(work, first), min(portion, count - first), threads)
         if count and members.outcome[-1, 0] == FOUND:
             members.path[:], members.factor[:] = last[0].path, last[0].factor

@@ -9,18 +9,23 @@ import numpy as np
 
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Saver, restoring
+from driftline.inference.parameters.unfinished import SoFar
 
 Batch = TypeVar("Batch", bound=Any)  # a named tuple of arrays and numbers
 
 
 class Batches:
-    """Each batch has random numbers of its own, so a saved one can stand in for its work."""
+    """Each batch has random numbers of its own, so a saved one can stand in for its work.
+
+    `so_far` makes the best draws that there are, should the run be stopped.
+    """
 
     def __init__(self, seed: int, series: Series, saver: Saver | None) -> None:
         saved = saver.latest if saver else None
         # What the method that stands in for this one has saved must not be replaced.
         self._saver = None if saved and "journal" in saved else saver
         self._seed, self._series, self._count = seed, series, 0
+        self.so_far: Callable[[], SoFar | None] = lambda: None
         with restoring():
             self._done: dict[str, Any] = dict(saved.get("batches", {})) if saved else {}
 

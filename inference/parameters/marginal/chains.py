@@ -23,6 +23,7 @@ from driftline.inference.parameters.marginal.trajectories import (
     Transition,
     side_by_side,
 )
+from driftline.inference.parameters.unfinished import FEWEST_DRAWS, SoFar
 
 # The draws of four chains between one metric and the next. A peak's curvature is a good first one.
 WINDOWS_FROM_A_PEAK, WINDOWS_FROM_AFAR = (15, 35, 75), (10, 10, 15, 15, 25, 25, 50, 100)
@@ -59,8 +60,11 @@ def sample(
         length = math.ceil(window * max(1, 4 / len(starts)))
         stretch = batches.run(Stretch, partial(_advance, target, tuned, length, ACCEPTANCES[0]))
         tuned = Tuned(stretch.z[:, -1], _metric(stretch, tuned.root), _step_size(stretch))
+        if not at_peak and length >= FEWEST_DRAWS:
+            batches.so_far = partial(SoFar, stretch.z, "the draws are those of the warm-up")
         progress("warming up", number + 1, len(windows) + 1)
 
+    kept = 0
     for acceptance in ACCEPTANCES:
         stretch = batches.run(Stretch, partial(_advance, target, tuned, LAST_WINDOW, acceptance))
         tuned, parts = Tuned(stretch.z[:, -1], tuned.root, _step_size(stretch)), []
@@ -68,6 +72,8 @@ def sample(
             length = min(DRAWS_IN_A_BATCH, draws - done)
             parts.append(batches.run(Stretch, partial(_advance, target, tuned, length, None)))
             tuned = tuned._replace(z=parts[-1].z[:, -1])
+            if done + length > kept:
+                kept, batches.so_far = done + length, partial(_so_far, target, list(parts), draws)
             progress("NUTS on the params", done + length, draws)
             if parts[-1].statistic("diverging").any() and acceptance != ACCEPTANCES[-1]:
                 break
@@ -89,15 +95,39 @@ def sample(
     return Sample(z, stats, *evidence, details, trajectory_concerns(stats))
 
 
+def _so_far(target: Target, parts: list[Stretch], draws: int) -> SoFar:
+    z = circles.gathered(np.hstack([part.z for part in parts]), target.prior.periods, (0, 1))
+    diverged = int(sum(part.statistic("diverging").sum() for part in parts))
+    lack = f"each chain has {z.shape[1]:,} of its {draws:,} draws"
+    return SoFar(z, lack + (f", and {diverged:,} in all diverged" if diverged else ""))
+
+
 def _advance(
     target: Target, tuned: Tuned, length: int, acceptance: float | None, rng: np.random.Generator
 ) -> Stretch:
     """With an `acceptance` to aim at, the step size adapts."""
+    chains, shared = list(enumerate(rng.spawn(len(tuned.z)))), (tuned, length, acceptance)
+    if target.errands:
+        parts = target.errands.each(_chains, [(target.limits, *shared, [one]) for one in chains])
+        return Stretch(*map(np.concatenate, zip(*parts, strict=True)))
+    return _chains(target, target.limits, *shared, chains)
+
+
+def _chains(
+    target: Target,
+    limits: tuple[Floats, Floats] | None,
+    tuned: Tuned,
+    length: int,
+    acceptance: float | None,
+    which: list[tuple[int, np.random.Generator]],
+) -> Stretch:
     centre, root, inverse = tuned.z[0], tuned.root, np.linalg.inv(tuned.root)
+    target.limits, columns = limits, root.T.copy()
 
     def gradient(x: Floats) -> tuple[Floats, Floats]:
-        values, slopes = target.gradient(centre + x @ root.T)
-        return values, slopes @ root
+        # A matrix product would round each chain's numbers according to how many chains there are.
+        values, slopes = target.gradient(centre + (x[:, None] * root).sum(axis=2))
+        return values, (slopes[:, None] * columns).sum(axis=2)
 
     def chain(x: Floats, own: np.random.Generator) -> Asking[Stretch]:
         point, size, rows = Point(x, *(yield x)), tuned.step_size, []
@@ -109,8 +139,9 @@ def _advance(
                 size *= math.exp(max(miss / math.sqrt(draw + 2), -1.0))
         return Stretch(*(np.array(column, float) for column in zip(*rows, strict=True)))
 
-    chains = list(map(chain, (tuned.z - centre) @ inverse.T, rng.spawn(len(tuned.z))))
-    return Stretch(*map(np.array, zip(*side_by_side(chains, gradient), strict=True)))
+    with np.errstate(all="ignore"):
+        chains = [chain(inverse @ (tuned.z[k] - centre), own) for k, own in which]
+        return Stretch(*map(np.array, zip(*side_by_side(chains, gradient), strict=True)))
 
 
 def _step_size(stretch: Stretch) -> float:

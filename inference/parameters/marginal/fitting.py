@@ -3,22 +3,27 @@
 from __future__ import annotations
 
 import time
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.common.limits import SAMPLING_SHARE, stoppable, unstoppable
 from driftline.common.options import Options
 from driftline.compiler.structure.angles import element_periods
-from driftline.inference.core.job import Job, Services, Unsuited
+from driftline.inference.core.job import Job, Services, Unsuited, Workers
 from driftline.inference.core.results import Run
+from driftline.inference.execution.errands import Errands
+from driftline.inference.filters.likelihood import GradientLikelihood
 from driftline.inference.parameters.adaptation import evidence_concerns
 from driftline.inference.parameters.marginal import chains, importance, modes, paths
 from driftline.inference.parameters.marginal.batches import Batches
 from driftline.inference.parameters.marginal.mixture import Mixture
 from driftline.inference.parameters.marginal.target import Sample, Target
-from driftline.inference.states.smoothing import store_paths
+from driftline.inference.parameters.unfinished import SoFar, run_so_far
+from driftline.inference.states.smoothing import smooth_in_haste, store_paths
 
 CHAINS, DRAWS = 4, 1000
 CHECKED_DRAWS = 100  # at which the likelihood is asked for its own warnings
@@ -38,18 +43,55 @@ def chains_and_draws(options: Options) -> tuple[int, int]:
 
 def fit(job: Job, services: Services) -> Run:
     """Raises `Unsuited` if the job has a `fallback`, and that would do better."""
-
-    def decline(reason: str) -> None:
-        if job.fallback:
-            raise Unsuited(reason)
-
     if job.options.particles and job.filter and "particles" in job.filter.options:
-        decline("--particles asks for a particle filter")
+        _decline(job, "--particles asks for a particle filter")
     began = time.perf_counter()
-    target = Target(job.program, job.differentiable_likelihood())
-    target.gradient(np.zeros((1, target.prior.dimension)))
+    with unstoppable():
+        target = _target(job, services.cluster)
+        target.gradient(np.zeros((1, target.prior.dimension)))
     compile_seconds = time.perf_counter() - began
-    batches = Batches(job.options.seed, job.series, services.saver)
+    batches, run = Batches(job.options.seed, job.series, services.saver), None
+    with stoppable(SAMPLING_SHARE):
+        run = _whole_run(job, target, batches)
+    run = run or _run_so_far(job, target, batches)
+    run.compile_seconds = compile_seconds
+    return run
+
+
+def _target(job: Job, cluster: Workers | None = None) -> Target:
+    likelihood = job.differentiable_likelihood()
+    # Any other kind begins each search where its last ended, so its numbers depend on the place.
+    if not (cluster and isinstance(likelihood, GradientLikelihood)):
+        return Target(job.program, likelihood)
+    target = Target(job.program, replace(likelihood, cluster=cluster))
+    target.errands = Errands(cluster, _target, job)
+    return target
+
+
+def _decline(job: Job, reason: str) -> None:
+    if job.fallback:
+        raise Unsuited(reason)
+
+
+def _run_so_far(job: Job, target: Target, batches: Batches) -> Run:
+    found, likelihood, rng = batches.so_far(), target.likelihood, batches.new_rng()
+    if found:
+        rough = ", the Laplace approximation is not corrected" if likelihood.approximate else ""
+        found = found._replace(lack=f"{found.lack}{rough}, and there is no evidence")
+    shape, reported = chains_and_draws(job.options), likelihood.reported
+    run = run_so_far(found, job.method.name, target.posterior(rng), shape, job.options.seed)
+    periods = element_periods(job.program, reported)
+    smooth_in_haste(run, job.program, reported, periods, lambda t: likelihood.draw_paths(t, rng)[0])
+    return run
+
+
+def _about_peaks(peaks: Mixture, shape: tuple[int, int]) -> SoFar:
+    z = peaks.sample(shape[0] * shape[1], np.random.default_rng(0)).reshape(*shape, -1)
+    return SoFar(z, "the draws only follow the posterior's curvature at its peak")
+
+
+def _whole_run(job: Job, target: Target, batches: Batches) -> Run:
+    decline, shape = partial(_decline, job), chains_and_draws(job.options)
     with np.errstate(all="ignore"):
         try:
             found = batches.run(modes.Searches, partial(modes.search, target))
@@ -59,6 +101,8 @@ def fit(job: Job, services: Services) -> Run:
         concerns, peaks, doubt = modes.improper(target, found), None, ""
         if found.is_smooth:
             peaks, doubt = modes.peaks_of(found, target.prior.periods)
+        if peaks:
+            batches.so_far = partial(_about_peaks, peaks, shape)
         if peaks is None or doubt:
             decline(doubt or "the posterior has no smooth peak")
         if peaks is None and not concerns:
@@ -71,7 +115,8 @@ def fit(job: Job, services: Services) -> Run:
             decline("the path has several modes, and the Laplace approximation covers only one")
         if (needed := paths.paths_needed(target, centre, batches.new_rng())) > paths.MOST_PATHS:
             decline("the Laplace approximation is too rough for its weights to correct")
-        sample = _sample(target, found, peaks, chains_and_draws(job.options), batches)
+        sample = _sample(target, found, peaks, shape, batches)
+        batches.so_far = partial(SoFar, sample.z, "the draws were made, but not checked")
         each = int(min(needed, paths.MOST_PATHS))
         sample, drawn = paths.with_paths(target, sample, each, batches.new_rng())
     if any(concern.code == "poor-correction" for concern in sample.concerns):
@@ -80,7 +125,6 @@ def fit(job: Job, services: Services) -> Run:
     run = _result(job, target, sample, concerns)
     reported = target.likelihood.reported
     store_paths(run, reported, element_periods(job.program, reported), drawn)
-    run.compile_seconds = compile_seconds
     return run
 
 

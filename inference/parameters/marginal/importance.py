@@ -24,6 +24,7 @@ from driftline.inference.core.weights import (
 from driftline.inference.parameters.marginal.batches import Batches
 from driftline.inference.parameters.marginal.mixture import Mixture, fitted
 from driftline.inference.parameters.marginal.target import Sample, Target
+from driftline.inference.parameters.unfinished import FEWEST_DRAWS, SoFar
 
 PILOT_POINTS, PILOT_POINTS_FOR_A_PARAM, POINTS_IN_A_BATCH, ATTEMPTS = 300, 50, 2000, 3
 # For each pilot run, the effective share of its points below which NUTS is the better bet.
@@ -65,6 +66,8 @@ def sample(
         for done in range(0, total, POINTS_IN_A_BATCH):
             count = min(POINTS_IN_A_BATCH, total - done)
             parts.append(batches.run(Points, partial(propose, proposals[-1], count)))
+            if share * (done + count) > PILOT_POINTS:
+                batches.so_far = partial(_so_far, proposals[-1], list(parts), chains, draws)
             progress("importance sampling", done + count, total)
         z, log_density = points = Points(*map(np.concatenate, zip(*parts, strict=True)))
         log_weights = log_density - proposals[-1].log_density(z)
@@ -89,6 +92,15 @@ def sample(
         {"sampler": "importance", "moves": len(pilots), "effective_share": round(share, 3)},
         [],
     )
+
+
+def _so_far(proposal: Mixture, parts: list[Points], chains: int, draws: int) -> SoFar:
+    """No more draws than the points are worth, since shuffled copies would pass for new ones."""
+    z, log_density = map(np.concatenate, zip(*parts, strict=True))
+    log_weights, rng = log_density - proposal.log_density(z), np.random.default_rng(0)
+    each = int(np.clip(effective_share(log_weights) * len(z) / chains, FEWEST_DRAWS, draws))
+    chosen = systematic(log_weights, chains * each, rng).reshape(chains, each)
+    return SoFar(z[chosen], f"the draws rest on {len(z):,} points, whose weights were not checked")
 
 
 def _propose(

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.limits import check_in
 from driftline.compiler.priors import prior_of
 from driftline.compiler.program import Program
 from driftline.inference.core.likelihood import DifferentiableLikelihood
 from driftline.inference.core.series import Flags, Floats
+from driftline.inference.execution.errands import Errands
 from driftline.inference.parameters.coordinates import Coordinates
 from driftline.inference.parameters.posterior import Posterior
 
@@ -33,6 +35,7 @@ class Target:
         self.program, self.likelihood, self.prior = program, likelihood, prior_of(program)
         self.coordinates = Coordinates(program)
         self.limits: tuple[Floats, Floats] | None = None
+        self.errands: Errands | None = None  # to workers that each have a target like this one
         self._unused = np.random.default_rng(0)  # such a likelihood has nothing random
 
     def posterior(self, rng: np.random.Generator) -> Posterior:
@@ -56,6 +59,7 @@ class Target:
         return total, gradient
 
     def _at(self, z: Floats) -> tuple[Floats, Floats, Flags]:
+        check_in()
         log_prior, theta = self.coordinates.at(z)
         inside = log_prior > -np.inf
         if self.limits:

@@ -4,20 +4,23 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.common.limits import stoppable, unfinished, unstoppable
 from driftline.compiler.kernels.prior import prior_gradient_obstacle
 from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.engine import summaries_of
-from driftline.inference.core.job import Job, Services, Unsuited
+from driftline.inference.core.job import Job, Services, Unsuited, Workers
 from driftline.inference.core.likelihood import DifferentiableLikelihood, Evaluation
 from driftline.inference.core.results import Run
 from driftline.inference.core.snapshots import Saver, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.execution.errands import Errands
 from driftline.inference.execution.journal import Journal, journalled
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.mle import searches
@@ -27,10 +30,12 @@ from driftline.inference.parameters.mle.errors import SHARE, error_concerns, fin
 from driftline.inference.parameters.mle.guesses import Guess, read_guess
 from driftline.inference.parameters.mle.states import states_at
 from driftline.inference.parameters.mle.surface import ExactSurface, Surface
+from driftline.inference.parameters.mle.unfinished import best_so_far
 from driftline.inference.parameters.posterior import Posterior
 
 REPLICATES = 32  # particle filters at the estimate, for the log-likelihood's standard error
 NOISY_SHARE = 0.05  # of a variance, that the noise in a fitted curvature can lend a level step
+SEARCHING_SHARE = 0.95  # of any time limit
 LARGEST_RESOLVED = 1e12  # past this log-likelihood, rounding hides a step that matters
 
 _UNFINISHED = Concern(
@@ -44,34 +49,69 @@ _UNFINISHED = Concern(
 def fit(job: Job, services: Services) -> Run:
     """Raises `Unsuited` if the job has a `fallback` to particles, and that would do better."""
     assert job.filter
-    program, guess = job.program, read_guess(job.program, job.options.guess)
-    began, rng = time.perf_counter(), np.random.default_rng(job.options.seed)
+    guess, began = read_guess(job.program, job.options.guess), time.perf_counter()
     if job.fallback and job.options.particles:
         raise Unsuited("--particles asks for a particle filter")
+    with unstoppable():
+        surface = _surface(job, services.cluster)
+    if surface is None:
+        return _fit_noisy(job, services, guess)
+    compiling, run = time.perf_counter() - began, None
+    done, save = _resumed(job, services.saver)
+    peaks = list(done)
+
+    def keep(found: list[Peak]) -> None:
+        peaks[:] = found
+        if save:
+            save(found)
+
+    with stoppable(SEARCHING_SHARE):
+        run = _fit_exact(job, surface, guess, done, keep)
+    if run is None:
+        peak, lack = best_so_far(surface, peaks)
+        with unstoppable():
+            run = result_of(surface.posterior, peak, surface.evaluate(peak.z[None]), peaks)
+        run.concerns = [unfinished(lack), *(c for c in run.concerns if c is not _UNFINISHED)]
+    run.compile_seconds = compiling
+    return run
+
+
+def _surface(job: Job, cluster: Workers | None = None) -> Surface | None:
+    """None if the likelihood has Monte Carlo error."""
+    assert job.filter
+    program, readings = job.program, job.series.observations
     exact: DifferentiableLikelihood | None = None
     likelihood: DifferentiableLikelihood | FilterLikelihood
     if job.filter.has_gradient(program):
         likelihood = exact = job.differentiable_likelihood()
     elif (engine := job.inner_engine()).exact:
-        likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
+        likelihood = FilterLikelihood(engine, 1, cluster=cluster)
     else:
-        return _fit_noisy(job, services, guess)
+        return None
+    rng = np.random.default_rng(job.options.seed)
     posterior = Posterior(program, prior_of(program), likelihood, rng)
     if exact and not prior_gradient_obstacle(program, with_prior=False):
-        surface: Surface = ExactSurface(posterior, exact, job.series.observations)
+        surface: Surface = ExactSurface(posterior, exact, readings)
     else:
-        surface = Surface(posterior, job.series.observations)
-    compiling = time.perf_counter() - began
+        surface = Surface(posterior, readings)
+    if cluster and isinstance(likelihood, FilterLikelihood):  # which keeps nothing between calls
+        surface.errands = Errands(cluster, _surface, job)
+    return surface
+
+
+def _fit_exact(
+    job: Job, surface: Surface, guess: Guess, done: Sequence[Peak], keep: searches.Keep
+) -> Run:
     try:
-        run, peak = maximise(surface, guess, job.options.starts, *_resumed(job, services.saver))
+        run, peak = maximise(surface, guess, job.options.starts, done, keep)
     except InferenceError as failure:
         if job.fallback:
             raise Unsuited(failure.message) from None
         raise
-    run.compile_seconds = compiling
-    if exact and exact.approximate:
-        _check_approximation(job, surface, exact, peak, run)
-    if len(periods := element_periods(program, likelihood.reported)):
+    likelihood = cast(DifferentiableLikelihood, surface.posterior.likelihood)
+    if likelihood.approximate:
+        _check_approximation(job, surface, likelihood, peak, run)
+    if len(periods := element_periods(job.program, likelihood.reported)):
         table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
         run.states = summaries_of(likelihood.reported, table)
     return run

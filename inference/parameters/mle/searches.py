@@ -10,6 +10,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
+from driftline.common.limits import unstoppable
 from driftline.common.progress import progress
 from driftline.inference.core import circles
 from driftline.inference.core.series import Flags, Floats
@@ -21,6 +22,7 @@ from driftline.inference.parameters.starts import CLEAR_GAP, LOG_MOVES, Candidat
 
 CANDIDATES, MOST_CANDIDATES = 32, 2048  # the second, if few of the first have any likelihood
 STARTS, FURTHER_STARTS = 5, 12  # the second, once searches have ended at several heights
+WAVE = 16  # of the later searches that were asked for: they go on at once, unknown to each other
 FINE_GRID = 4000  # points on the lines through the best peak, where there seem to be many
 RUNAWAY = 15.0  # in the log of a scale
 
@@ -42,14 +44,19 @@ def find_peaks(
         keep: is told of all the searches so far, after each.
     """
     peaks: list[Peak] = []
-    for z, scales in islice(_starts(surface, guess or {}, peaks, starts is not None), starts):
-        if len(peaks) < len(done):
-            peaks.append(done[len(peaks)])
-            continue
-        peaks.append(climb(surface, z, scales, peaks))
-        if keep:
-            keep(peaks)
-        progress("mle", len(peaks), starts or STARTS + FURTHER_STARTS * (len(peaks) > STARTS))
+    places = islice(_starts(surface, guess or {}, peaks, starts is not None), starts)
+    while wave := list(islice(places, 1 if starts is None or len(peaks) < STARTS else WAVE)):
+        known, saved = list(peaks), done[len(peaks) : len(peaks) + len(wave)]
+        peaks += saved
+        climbs = [(z, scales, known) for z, scales in wave[len(saved) :]]
+        errands = surface.errands
+        for peak in (
+            errands.each(climb, climbs) if errands else (climb(surface, *c) for c in climbs)
+        ):
+            peaks.append(peak)
+            if keep:
+                keep(peaks)
+            progress("mle", len(peaks), starts or STARTS + FURTHER_STARTS * (len(peaks) > STARTS))
     return peaks
 
 
@@ -58,7 +65,8 @@ def _starts(
 ) -> Iterator[tuple[Floats, Floats]]:
     """Points and their rough scales, given the `peaks` that the earlier ones have led to."""
     posterior, prior = surface.posterior, surface.prior
-    ranked, spread = _candidates(surface, guess)
+    with unstoppable():
+        ranked, spread = _candidates(surface, guess)
     yield (first := ranked[0]), spread
     if guess:
         ranked, spread = _candidates(surface, {})
@@ -84,8 +92,9 @@ def _candidates(surface: Surface, guess: Guess) -> Candidates:
     )
     if is_whole:
         z = guessed(posterior, np.zeros((1, prior.dimension)), guess)
-        if surface.heights(z)[0] == -np.inf:
+        if (height := surface.heights(z)[0]) == -np.inf:
             raise _failure(posterior, z, guess)
+        surface.note(z[0], height)
         return Candidates(z, np.where(prior.bounded | (z[0] == 0), 1.0, np.abs(z[0])))
     for count in (CANDIDATES, MOST_CANDIDATES):
         z, spread = draw_candidates(posterior, count)
@@ -105,6 +114,7 @@ def _candidates(surface: Surface, guess: Guess) -> Candidates:
             break
     if not alive:
         raise _failure(posterior, z, guess)
+    surface.note(z[heights.argmax()], heights.max())
     return Candidates(z[np.argsort(-heights, kind="stable")[:alive]], spread)
 
 

@@ -7,8 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from driftline.common.limits import check_in
 from driftline.inference.core.likelihood import DifferentiableLikelihood, Evaluation
 from driftline.inference.core.series import Flags, Floats
+from driftline.inference.execution.errands import Errands
 from driftline.inference.parameters.coordinates import Coordinates
 from driftline.inference.parameters.posterior import Posterior
 
@@ -31,7 +33,13 @@ class Surface:
         self.posterior, self.prior = posterior, posterior.prior
         self.readings = np.extract(np.isfinite(readings), readings)
         self._spare = np.random.default_rng(0)  # so that the starts owe nothing to the searches
+        self.highest: tuple[float, Floats] | None = None  # met so far: its height, and its place
+        self.errands: Errands | None = None  # to workers that each have a surface like this one
         self.widest = np.where(self.prior.bounded | (self.prior.likelihood_periods > 0), 1, np.inf)
+
+    def note(self, z: Floats, height: float) -> None:
+        if height > (self.highest[0] if self.highest else -np.inf):
+            self.highest = float(height), z
 
     def at(self, z: Floats) -> tuple[Floats, Flags]:
         """The `theta` and `inside` that the likelihood takes."""
@@ -87,7 +95,9 @@ class Point(NamedTuple):
 
 
 def point_at(surface: Surface, z: Floats, scales: Floats) -> Point:
+    check_in()
     heights, slopes = surface.slopes(z[None], scales)
+    surface.note(z, heights[0])
     return Point(z, float(heights[0]), slopes[0])
 
 

@@ -9,13 +9,15 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from driftline.common.errors import DriftlineError, InferenceError, UsageError
+from driftline.common.limits import Stopped, stoppable, unfinished
 from driftline.common.options import Options
-from driftline.common.progress import progress
+from driftline.common.progress import expect, progress
+from driftline.common.wording import counted
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
@@ -23,10 +25,11 @@ from driftline.compiler.pymc.solutions import solves_in
 from driftline.compiler.structure.angles import Periods, element_periods, find_periods
 from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
-from driftline.inference.core.results import QUANTILES, Run, Summary
+from driftline.inference.core.results import QUANTILES, Run, Summary, empty_run
 from driftline.inference.core.series import Series
 from driftline.inference.parameters.divergences import STRAY_SHARE, trajectory_concerns
 from driftline.inference.parameters.nuts.checks import as_data, check_data
+from driftline.inference.parameters.unfinished import FEWEST_DRAWS
 
 if TYPE_CHECKING:
     from driftline.inference.parameters.nuts.sampler import Sampler, Settings, Trace
@@ -38,6 +41,8 @@ SLOW_TRAJECTORY = 30  # and past which a mass matrix with correlations does
 MOST_CORRELATED = 500  # unknowns, past which tuning is too short to learn their correlations
 MIXED_SHARE = 0.03  # of draws that must be effective, or the other form gets a trial
 ENOUGH_ESS, MOST_LENGTHENING = 500, 4  # unless --draws is given, chains are lengthened to reach it
+USUAL_SECONDS = 45  # for a small model, of which compiling takes much
+SHARE = 0.93  # of any time limit; the summaries need the rest
 MOST_STORED = 500_000_000
 
 
@@ -85,6 +90,34 @@ def _divergences(trace: Trace) -> float:
     return float(trace.stats["diverging"].mean())
 
 
+class _SoFar(NamedTuple):
+    trace: Trace
+    centred: bool
+    settings: Settings
+    lack: str
+    is_whole: bool = False
+
+
+def _salvaged(chains: list[Trace], centred: bool, settings: Settings) -> _SoFar | None:
+    """The most draws that chains of equal length give; or else the later half of their tuning."""
+    from driftline.inference.parameters.nuts.sampler import stacked
+
+    chains = sorted(chains, key=lambda chain: -len(chain.stats["lp"]))
+    lengths = np.array([len(chain.stats["lp"]) for chain in chains], int)
+    if not chains or lengths[0] < 2 * FEWEST_DRAWS:
+        return None
+    is_tuned = lengths[0] >= settings.tune + FEWEST_DRAWS
+    first = settings.tune if is_tuned else int(lengths[0]) // 2
+    totals = (lengths - first) * np.arange(1, len(chains) + 1) * (lengths - first >= FEWEST_DRAWS)
+    count = int(totals.argmax()) + 1
+    draws = int(lengths[count - 1]) - first
+    lack = f"it has {counted(count, 'chain')} of {draws:,} draws"
+    if not (is_tuned and settings.tune == TUNE):
+        lack += " from the warm-up, which may be far from the posterior"
+    kept = settings._replace(chains=count, draws=draws)
+    return _SoFar(stacked(chains[:count], first, draws), centred, kept, lack)
+
+
 class _Search:
     """Samples one form of the model after another, until one mixes.
 
@@ -101,11 +134,13 @@ class _Search:
         self.lengths: dict[bool, float] = {}
         self.low_rank: dict[bool, bool] = {}
         self.compile_seconds = 0.0
+        self.so_far: _SoFar | None = None
 
     def sampler(self, centred: bool) -> Sampler:
         from driftline.inference.parameters.nuts.sampler import Sampler
 
         if centred not in self.samplers:
+            expect(USUAL_SECONDS)
             progress("Compiling for NUTS", 0, 1)
             began = time.perf_counter()
             model = self.build(centred=centred, optimise=False)
@@ -117,8 +152,15 @@ class _Search:
         return self.samplers[centred]
 
     def sample(self, centred: bool, settings: Settings, task: str) -> Trace | None:
-        report = partial(progress, task)
-        return self.sampler(centred).sample(settings, self.rng, self.options.workers, report)
+        sampler, report = self.sampler(centred), partial(progress, task)
+        if settings.tune == TUNE:  # a trial's pace says little of the whole
+            expect(None)
+        try:
+            return sampler.sample(settings, self.rng, self.options.workers, report)
+        except Stopped:
+            if not (self.so_far and self.so_far.is_whole):
+                self.so_far = _salvaged(sampler.cut_short, centred, settings) or self.so_far
+            raise
 
     def _trial(self, centred: bool, low_rank: bool) -> float:
         from driftline.inference.parameters.nuts.sampler import Settings
@@ -148,6 +190,8 @@ class _Search:
         trace = self.sample(centred, settings, "NUTS")
         if trace is None:
             return None
+        lack = "the chains mixed poorly, and there was no time to try other settings"
+        self.so_far = _SoFar(trace, centred, settings, lack, is_whole=True)
         if settings.draws < DRAWS / 2:  # too short to judge
             return trace, centred, settings
         if settings.low_rank and _mixing(trace, params) < MIXED_SHARE:
@@ -234,7 +278,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
         )
     room = MOST_STORED // max(width * chains, 1) - TUNE
     most_draws = options.draws or min(MOST_LENGTHENING * draws, room)
-    began = time.perf_counter()
+    began, concerns = time.perf_counter(), []
     build, forms = _builder(program, series)
     names, periods = ModelNames(program).of, find_periods(program)
     params = program.free_params + tuple(formula.variable for formula in program.derived)
@@ -249,7 +293,12 @@ def run_nuts(job: Job, _services: Services) -> Run:
         search.compile_seconds = time.perf_counter() - began
         if model.free_RVs:
             free = {names[p.name]: element_periods(program, [p]) for p in program.free_params}
-            found = search.best(forms, settings, free, most_draws)
+            with stoppable(SHARE) as work:
+                found = search.best(forms, settings, free, most_draws)
+            if work.stopped:
+                if search.so_far is None:
+                    return empty_run("nuts")
+                found, concerns = search.so_far[:3], [unfinished(search.so_far.lack)]
         else:
             certain = _certain(model, recorded, settings)
             found = None if certain is None else (certain, False, settings)
@@ -259,7 +308,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
 
     def shaped(variable: Variable, *rows: int) -> Any:
         flat = trace.values[names[variable.name]]
-        return flat.reshape(chains, settings.draws, *rows, *variable.shape)
+        return flat.reshape(settings.chains, settings.draws, *rows, *variable.shape)
 
     paths = {variable.name: shaped(variable, len(series)) for variable in program.reported}
     return Run(
@@ -268,7 +317,7 @@ def run_nuts(job: Job, _services: Services) -> Run:
         draws={variable.name: shaped(variable) for variable in params},
         paths=paths,
         sample_stats=trace.stats,
-        concerns=trajectory_concerns(trace.stats),
+        concerns=concerns + trajectory_concerns(trace.stats),
         details={"form": "centred" if centred else "non-centred", **settings._asdict()},
         compile_seconds=search.compile_seconds,
     )

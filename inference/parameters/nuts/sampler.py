@@ -20,6 +20,7 @@ import nutpie
 from numba.core.registry import cpu_target
 from numpy.typing import NDArray
 
+from driftline.common.limits import Stopped, check_in
 from driftline.compiler.pymc.standalone import starting
 from driftline.inference.core.series import Floats
 
@@ -72,6 +73,7 @@ class Sampler:
     def __init__(self, model: Any, recorded: list[str]) -> None:
         self.recorded = recorded
         self.scouted: list[Floats] = []
+        self.cut_short: list[Trace] = []  # each chain of a run that was stopped, tuning and all
         self.initial, blocks, self.hidden = starting.layout(model)
         self.blocks = list(blocks.values())
         self.transformed_params = [
@@ -127,7 +129,7 @@ class Sampler:
                 return
             job = self._launch(start, int(rng.integers(2**63)), settings, scouting=True)
             try:
-                _, (stats,) = job.wait().get_arrow_trace()
+                _, (stats,) = _awaited(job).get_arrow_trace()
             except BaseException:
                 job.cancel()
                 raise
@@ -165,6 +167,7 @@ class Sampler:
         """The draws after tuning, or None if there is no point to start from."""
         waiting = []
         for chain in range(settings.chains):
+            check_in()
             start = self.scouted[chain % len(self.scouted)] if self.scouted else self.start(rng)
             if start is None:
                 return None
@@ -180,29 +183,46 @@ class Sampler:
                     running[chain] = self._launch(start, seed, settings)
                 for chain, job in list(running.items()):
                     with contextlib.suppress(TimeoutError):
-                        finished[chain] = self._read(job.wait(timeout=0.02), settings.draws)
+                        finished[chain] = self._read(job.wait(timeout=0.02))
                         del running[chain]
+                check_in()
                 if (now := time.monotonic()) > next_report:
                     done = sum(_rows(job.inspect()) for job in running.values())
                     report(done + length * len(finished), length * settings.chains)
                     # Looking copies the trace, so look less often as that gets slower.
                     next_report = now + 0.5 + 20 * (time.monotonic() - now)
+        except Stopped:
+            if waiting or running:
+                begun = [raw for job in running.values() if _rows(raw := job.inspect())]
+                self.cut_short = [*finished.values(), *map(self._read, begun)]
+                raise
         finally:
             for job in running.values():
                 job.cancel()
-        report(length * settings.chains, length * settings.chains)
-        chains = [finished[chain] for chain in range(settings.chains)]
-        return Trace(
-            {name: np.stack([chain.values[name] for chain in chains]) for name in self.recorded},
-            {name: np.stack([chain.stats[name] for chain in chains]) for name in STATISTICS},
-        )
+        return stacked([finished[k] for k in range(settings.chains)], settings.tune, settings.draws)
 
-    def _read(self, raw: Any, draws: int) -> Trace:
+    def _read(self, raw: Any) -> Trace:
+        """One chain, with no axis for the chain."""
         (values,), (stats,) = raw.get_arrow_trace()
         return Trace(
-            {name: _column(values, name)[-draws:].copy() for name in self.recorded},
-            {name: _column(stats, theirs)[-draws:, 0] for name, theirs in STATISTICS.items()},
+            {name: _column(values, name) for name in self.recorded},
+            {name: _column(stats, theirs)[:, 0] for name, theirs in STATISTICS.items()},
         )
+
+
+def stacked(chains: list[Trace], first: int, count: int) -> Trace:
+    """So many of each chain's draws."""
+    return Trace._make(
+        {name: np.stack([own[name][first : first + count] for own in part]) for name in part[0]}
+        for part in zip(*chains, strict=True)
+    )
+
+
+def _awaited(job: Any) -> Any:
+    while True:
+        check_in()
+        with contextlib.suppress(TimeoutError):
+            return job.wait(timeout=0.1)
 
 
 def _low_rank() -> dict[str, Any]:
