@@ -146,9 +146,8 @@ def takes(
                         f"{command.__name__} takes no {flag(name)}", hint="leave it out"
                     )
             request: Any = group.of(*rest, **keywords)
-            if not isinstance(request, Executing):
-                return command(subject, request)
-            return supervised(functools.partial(command, subject, request), request.time_limit)
+            ask = functools.partial(command, subject, request)
+            return supervised(ask, request.time_limit) if isinstance(request, Executing) else ask()
 
         fields = group.signature().parameters.values()
         vars(called)["__signature__"] = own.replace(parameters=[first, *fields])

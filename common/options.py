@@ -442,7 +442,9 @@ class Executing(Rows):
         "SECONDS",
         default=None,
         rule=Rule(
-            lambda value: isinstance(value, numbers.Real) and value is not True and value > 0,
+            lambda value: (
+                isinstance(value, numbers.Real) and value is not True and float(value) > 0
+            ),
             "give a number of seconds above 0",
         ),
         recorded=False,

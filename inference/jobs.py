@@ -155,7 +155,7 @@ def _run_and_save(
     job: Job, saver: Saver | None, end: float, interruption: Interruption
 ) -> tuple[Run, Snapshot | None]:
     """The `end` is a time of day, since the job may have been some time on its way."""
-    before = saver and saver.latest
+    before = saver.latest if saver else None
     if saver and end < math.inf:  # it may stop part of the way, so it takes snapshots as it goes
         saver = Saver(before, lambda _: None)
     with limited(end - time.time(), interruption):

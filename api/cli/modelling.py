@@ -122,10 +122,13 @@ def forecast(**keywords: Any) -> None:
 def compare(**keywords: Any) -> int:
     """Do independent methods agree?
 
-    The exit status is 0 if they agree, 3 if they disagree, and 4 if that cannot be told.
+    The exit status is 0 if they agree, 3 if they disagree, and 4 if that cannot be told. It is
+    also 0 if --time-limit cuts it short, so then read the verdict.
     """
     result = _answer(Model.compare, **keywords)
-    verdicts = {each.verdict for each in getattr(result, "series", {"": result}).values()}
+    parts = getattr(result, "series", {"": result}).values()
+    if not (verdicts := {each.verdict for each in parts if not each.unfinished}):
+        return 0  # as for any command that ends at its time limit
     return _VERDICT_STATUS["disagree" if "disagree" in verdicts else max(verdicts)]
 
 

@@ -52,7 +52,8 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
     def answer(given: Dataset, runner: Runner) -> Comparison:
         reported = with_all_steps(program, given)[0] if request.all_steps else given
         context, series = tables.announce(runner, given, reported), reported.series
-        runs, results = {}, {}
+        runs: dict[str, Run] = {}
+        results = {}
         for name, choice in chosen.items():
             smooths_particles = choice.method.resamples and not program.free_params
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner

@@ -111,10 +111,11 @@ class Comparison(Result):
             ]
             for method, e in self.effort.items()
         ]
+        largest = f"Largest of {self.tests:,} differences, in posterior sds:"
         return "\n\n".join(
             [
                 *([self._summaries()] if all(r.parameters for r in self.results.values()) else []),
-                f"Largest of {self.tests:,} differences, in posterior sds:\n{self._differences()}",
+                *([f"{largest}\n{self._differences()}"] if self.tests else []),
                 text.grid([["method", "seconds", "least ESS", "ESS per second"], *effort]),
                 *([textwrap.fill(" ".join(self.record.scope), 100)] if self.record.scope else []),
                 "\n".join(

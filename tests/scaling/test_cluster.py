@@ -13,6 +13,7 @@ import pytest
 
 import driftline
 from driftline.cli import main
+from driftline.common import limits
 from driftline.inference.execution import cluster as clusters
 from driftline.inference.execution import spreading
 
@@ -90,6 +91,27 @@ def test_series_run_on_workers_that_lack_the_models_files(cluster):
 def test_a_fit_spreads_its_filters(cluster, options, monkeypatch):
     monkeypatch.setattr(spreading, "LEAST_WORK", 0)
     assert_same_on(cluster, lambda **k: nile().fit(flows(12), seed=1, **options, **k))
+
+
+def test_the_chains_of_marginal_run_on_the_workers(cluster, monkeypatch):
+    monkeypatch.setattr("driftline.inference.parameters.marginal.importance.LEAST_SHARES", [2])
+    assert nile().fit(flows(12), seed=1, draws=10).details["sampler"] == "nuts"
+    assert_same_on(cluster, lambda **k: nile().fit(flows(12), seed=1, draws=10, **k))
+
+
+def test_the_searches_of_mle_run_on_the_workers(cluster):
+    assert_same_on(cluster, lambda **k: nile().fit(flows(12), method="mle", seed=1, starts=11, **k))
+
+
+@pytest.mark.parametrize("code", ["time-limit", "interrupted"])
+def test_a_worker_stops_with_what_it_has(cluster, code):
+    """The run would take hours, and its time is up before it begins."""
+    seconds = 0.01 if code == "time-limit" else None
+    with limits.limited(seconds, limits.Interruption(asked=not seconds)):
+        cut = nile().filter(
+            flows(20_000), set=SDS, method="bootstrap", particles=2_000_000, client=cluster.client
+        )
+    assert code in cut.warning_codes and cut.details["rows_taken"] < 20_000
 
 
 @pytest.mark.study

@@ -3,7 +3,7 @@
 import pytest
 
 from driftline.common import limits
-from driftline.common.progress import progress
+from driftline.common.progress import PlainLine, expect, progress, reporting_to
 
 
 @pytest.fixture
@@ -43,3 +43,16 @@ def test_an_interruption_stops_a_block_with_no_limit(now):
     with limits.limited(None, limits.Interruption(asked=True)):
         assert count(now) == (1, True)
         assert limits.unfinished("it lacks an end").code == "interrupted"
+
+
+def test_a_log_is_told_once_how_long_a_run_will_take(now, monkeypatch):
+    monkeypatch.setattr("driftline.common.progress.SECONDS_BEFORE_SAYING", 2)
+    lines = []
+    with reporting_to(PlainLine(lines.append)):
+        for done in range(1, 601):
+            now[0] += 1
+            progress("counting", done, 600)
+        assert lines == ["note: counting: about 10 minutes left"]
+        with limits.limited(60):
+            expect(7200)  # far more than was said
+    assert lines[1:] == ["note: counting: about 2 hours left, unless the time limit comes first"]

@@ -85,24 +85,31 @@ def _run_so_far(job: Job, target: Target, batches: Batches) -> Run:
     return run
 
 
-def _about_peaks(peaks: Mixture, shape: tuple[int, int]) -> SoFar:
+@np.errstate(all="ignore")
+def _about_peaks(found: modes.Searches, target: Target, shape: tuple[int, int]) -> SoFar | None:
+    peaks = modes.peaks_of(found, target.prior.periods)[0] if found.is_smooth else None
+    if peaks is None:
+        return None
     z = peaks.sample(shape[0] * shape[1], np.random.default_rng(0)).reshape(*shape, -1)
-    return SoFar(z, "the draws only follow the posterior's curvature at its peak")
+    return SoFar(z, "the draws only follow the posterior's curvature at the peaks found so far")
 
 
 def _whole_run(job: Job, target: Target, batches: Batches) -> Run:
     decline, shape = partial(_decline, job), chains_and_draws(job.options)
+
+    def keep(found: modes.Searches) -> None:
+        batches.so_far = partial(_about_peaks, found, target, shape)
+
     with np.errstate(all="ignore"):
         try:
-            found = batches.run(modes.Searches, partial(modes.search, target))
+            found = batches.run(modes.Searches, partial(modes.search, target, keep))
         except InferenceError:
             decline("no start was found for a search of the posterior")
             raise
+        keep(found)
         concerns, peaks, doubt = modes.improper(target, found), None, ""
         if found.is_smooth:
             peaks, doubt = modes.peaks_of(found, target.prior.periods)
-        if peaks:
-            batches.so_far = partial(_about_peaks, peaks, shape)
         if peaks is None or doubt:
             decline(doubt or "the posterior has no smooth peak")
         if peaks is None and not concerns:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,7 +46,8 @@ class Searches(NamedTuple):
         return bool(self.strict[self.log_density > self.log_density[0] - AS_HIGH].any())
 
 
-def search(target: Target, rng: np.random.Generator) -> Searches:
+def search(target: Target, keep: Callable[[Searches], None], rng: np.random.Generator) -> Searches:
+    """`keep` is told of the searches so far, after each."""
     ranked, spread = find_candidates(target.posterior(rng), CANDIDATES)
     drawn = target.prior.sample(CANDIDATES // 2, rng)
     ranked = ranked[: len(ranked) // 4 + 1]
@@ -64,9 +66,10 @@ def search(target: Target, rng: np.random.Generator) -> Searches:
                 peak = next(seen, None) or climb(surface, peak.z, spread)
             peaks.append(peak)
             ends.append((start, *_end(peak, spread)))
+            ends.sort(key=lambda end: -end[2])
+            keep(found := Searches._make([*map(np.array, zip(*ends, strict=True)), spread]))
             progress("looking for peaks", number, len(starts))
-        ends.sort(key=lambda end: -end[2])
-        return Searches._make([*map(np.array, zip(*ends, strict=True)), spread])
+        return found
 
     def some(points: Floats, count: int) -> Floats:
         return points[np.unique(np.geomspace(1, len(points), count).round().astype(int)) - 1]
