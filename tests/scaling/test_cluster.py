@@ -1,6 +1,7 @@
 """Against a real scheduler and two workers, on loopback, each in an empty folder of its own."""
 
 import json
+import signal
 import socket
 import subprocess
 import sys
@@ -13,7 +14,6 @@ import pytest
 
 import driftline
 from driftline.cli import main
-from driftline.common import limits
 from driftline.inference.execution import cluster as clusters
 from driftline.inference.execution import spreading
 
@@ -103,15 +103,20 @@ def test_the_searches_of_mle_run_on_the_workers(cluster):
     assert_same_on(cluster, lambda **k: nile().fit(flows(12), method="mle", seed=1, starts=11, **k))
 
 
-@pytest.mark.parametrize("code", ["time-limit", "interrupted"])
-def test_a_worker_stops_with_what_it_has(cluster, code):
-    """The run would take hours, and its time is up before it begins."""
-    seconds = 0.01 if code == "time-limit" else None
-    with limits.limited(seconds, limits.Interruption(asked=not seconds)):
-        cut = nile().filter(
-            flows(20_000), set=SDS, method="bootstrap", particles=2_000_000, client=cluster.client
-        )
-    assert code in cut.warning_codes and cut.details["rows_taken"] < 20_000
+def test_a_worker_stops_with_what_it_has(cluster, monkeypatch):
+    """The whole run would take half a minute."""
+    options = {"set": SDS, "method": "bootstrap", "particles": 500_000, "client": cluster.client}
+    cut = nile().filter(flows(5000), time_limit=0.001, **options)
+    assert cut.warning_codes == ["time-limit"] and cut.details["rows_taken"] == 0
+
+    def after_ctrl_c(*arguments, awaited=clusters.awaited):
+        signal.raise_signal(signal.SIGINT)
+        return awaited(*arguments)
+
+    monkeypatch.setattr(clusters, "awaited", after_ctrl_c)
+    with pytest.raises(driftline.Interrupted) as stop:
+        nile().filter(flows(5000), **options)
+    assert stop.value.result.details["rows_taken"] < 5000
 
 
 @pytest.mark.study
