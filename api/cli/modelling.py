@@ -127,7 +127,11 @@ def compare(**keywords: Any) -> int:
     """
     result = _answer(Model.compare, **keywords)
     parts = getattr(result, "series", {"": result}).values()
-    if not (verdicts := {each.verdict for each in parts if not each.unfinished}):
+    if not (
+        verdicts := {
+            each.verdict for each in parts if each.verdict == "disagree" or not each.unfinished
+        }
+    ):
         return 0  # as for any command that ends at its time limit
     return _VERDICT_STATUS["disagree" if "disagree" in verdicts else max(verdicts)]
 

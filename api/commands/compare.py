@@ -17,7 +17,14 @@ from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
-from driftline.common.limits import is_unfinished, sharing
+from driftline.common.limits import (
+    SAMPLING_SHARE,
+    check_in,
+    is_unfinished,
+    sharing,
+    stoppable,
+    unfinished,
+)
 from driftline.common.progress import progress_reporter, reporting_to
 from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.kernels.module import flat_parameters
@@ -38,6 +45,7 @@ from driftline.render.comparison import Comparison
 DEFAULT_PAIR = ("smc", "nuts")
 RESERVES = {"fit": ("pmmh", "mle"), "smooth": ("bootstrap", "ukf", "ekf")}
 SMOOTHER_CHAINS = 8  # a particle smoother's error shows only between independent runs
+TIME_TO_JUDGE = 0.25  # kept for the audit and the verdict, as a share of one method's time
 EXACT_PATHS = (4, 1000)  # chains, and draws in each
 
 _COMPARABLE = list(registry.methods_for("fit") | registry.methods_for("smooth"))
@@ -58,7 +66,7 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             smooths_particles = choice.method.resamples and not program.free_params
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
             own = own.with_defaults(self_check=False)  # the other method is the check
-            with sharing(1 / (len(chosen) - len(runs))):
+            with sharing(1 / (len(chosen) - len(runs) + TIME_TO_JUDGE)):
                 run = own.run(choice, series, subject=name)
             runs[name] = _with_paths(run, choice.job(series, runner.options))
             results[name] = recording.compared(choice.task, context, run)
@@ -67,7 +75,11 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
         judged = verdict.compare(
             list(runs.values()), seconds, series.place, find_periods(context.program)
         )
-        checked = _scope(chosen, runs, given.series, runner, request.methods is None)
+        with stoppable(SAMPLING_SHARE) as work:
+            checked = _scope(chosen, runs, given.series, runner, request.methods is None)
+        if work.stopped:
+            runner.messages.warn([unfinished("the methods' filter was not audited")])
+            checked, judged = scope.of_kernels(list(chosen), None), scope.unaudited(judged)
         return recording.comparison(context, results, scope.audited(judged, checked.audit), checked)
 
     with running(request) as runner:
@@ -87,8 +99,10 @@ def _scope(
     if any(choice.method.target == "pymc" for choice in chosen.values()):
         return scope.of_pymc()
     filters = list(dict.fromkeys(choice.filter or choice.method for choice in chosen.values()))
-    if not (by_default or (len(filters) == 1 and filters[0].resamples)):
+    is_due = by_default or (len(filters) == 1 and filters[0].resamples)
+    if not is_due or any(is_unfinished(run.concerns) for run in runs.values()):
         return scope.of_kernels(list(chosen), None)
+    check_in()
     program = next(iter(chosen.values())).program
     with progress_reporter(runner.progress) as listener, reporting_to(listener):
         found = audit(filters, program, series, runner.options, list(runs.values()))

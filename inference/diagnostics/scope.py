@@ -58,6 +58,14 @@ def _said(finding: Finding) -> str:
     )
 
 
+def unaudited(verdict: Verdict) -> Verdict:
+    """Without the audit that was due, agreement is not enough."""
+    if verdict.outcome != "agree":
+        return verdict
+    reason = "The methods agree, but the audit of their filter did not finish."
+    return dataclasses.replace(verdict, outcome="inconclusive", reasons=[reason])
+
+
 def audited(verdict: Verdict, audit: Audit | None) -> Verdict:
     """A failed audit overrules any agreement."""
     failed = [_said(f) for f in audit.findings if f.outcome == "failed"] if audit else []
