@@ -63,7 +63,7 @@ def _target(job: Job, cluster: Workers | None = None) -> Target:
     # Any other kind begins each search where its last ended, so its numbers depend on the place.
     if not (cluster and isinstance(likelihood, GradientLikelihood)):
         return Target(job.program, likelihood)
-    target = Target(job.program, replace(likelihood, cluster=cluster))
+    target = Target(job.program, replace(likelihood, plain=job.inner_engine(), cluster=cluster))
     target.errands = Errands(cluster, _target, job)
     return target
 
