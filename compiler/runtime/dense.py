@@ -1,13 +1,17 @@
 """The triangular factor of a large matrix, for kernels that have one lane."""
 
+from numba import types
+
 from driftline.compiler.runtime import BLOCK, LANES
+from driftline.compiler.runtime.external import external
 from driftline.compiler.runtime.intrinsics import Pointer, offset, sqrt
-from driftline.compiler.runtime.jit import inlined, routine
+from driftline.compiler.runtime.jit import inlined
 from driftline.compiler.runtime.simd import add_block, scale, subtract_scaled
 
 # The least share of a row's squared length that the rows above it must leave unexplained.
 # Squaring then costs its diagonal entry at most four digits.
 LEAST_SHARE = 1e-4
+_ROW = types.CPointer(types.float64)
 
 
 @inlined
@@ -31,7 +35,7 @@ def _blank(block: Pointer) -> bool:
     return blank
 
 
-@routine
+@external(types.boolean(_ROW, _ROW, types.intp, types.intp, types.intp, _ROW))
 def factor_by_squaring(
     lower: Pointer, wide: Pointer, stride: int, order: int, width: int, room: Pointer
 ) -> bool:

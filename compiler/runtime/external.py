@@ -1,0 +1,26 @@
+"""Large routines that kernels call by name. Otherwise each kernel would compile its own copy."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import binding
+from numba import types
+
+from driftline.compiler.runtime.jit import callback
+
+_kept: list[Any] = []  # so that their machine code stays
+
+
+def external(signature: Any) -> Callable[[Callable[..., Any]], Any]:
+    """Compile the routine now, or load it, before any kernel that needs it can be linked."""
+
+    def register(function: Callable[..., Any]) -> Any:
+        own: Any = callback(function)
+        own.compile(signature)
+        compiled, name = own.overloads[signature.args], f"driftline_{function.__name__}"
+        wrapper = compiled.fndesc.llvm_cfunc_wrapper_name
+        binding.add_symbol(name, compiled.library.get_pointer_to_function(wrapper))
+        _kept.append(own)
+        return types.ExternalFunction(name, signature)
+
+    return register
