@@ -267,3 +267,18 @@ def test_load_and_decimal_commas(tmp_path, text, values, doubtful):
     path = saved(tmp_path, text)
     assert np.array_equal(_read_table(path), values)
     assert [c.code for c in doubtful_commas([path])] == (["ambiguous-commas"] if doubtful else [])
+
+
+@pytest.mark.parametrize("last", [(2000, 2, 29), (2001, 2, 29), (2000, 13, 1), (2000, 3, 0)])
+def test_years_months_and_days_in_columns_are_those_of_the_calendar(last):
+    model = driftline.parse(
+        'time column="year,month,day", unit="day"\nstate x; obs y\ninit { x = 0 }\n'
+        "step { x' = x + dt }\nobserve { y ~ Normal(x, 1) }"
+    )
+    year, month, day = zip((1999, 12, 31), last, strict=True)
+    data = {"year": year, "month": month, "day": day, "y": [0, 0]}
+    if last == (2000, 2, 29):
+        assert model.filter(data).states["x"]["mean"].tolist() == [0, 60]
+    else:
+        with pytest.raises(driftline.DataError):
+            model.filter(data)

@@ -31,6 +31,7 @@ from driftline.inference.core.series import Integers
 
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d{1,6})?)?)?", re.ASCII)
 _OFFSET = re.compile(r"(?<!-\d\d)(?:Z|[-+]\d\d:?\d\d)|")  # after a time of day, if any
+_NUMBERED = (["year", "month"], ["year", "month", "day"])
 _LIMITS = {"hour": 24, "minute": 60, "second": 60}
 
 
@@ -174,12 +175,25 @@ def _days_and_counts(table: Table, columns: Sequence[int], reader: DateReader) -
 
 def _days(reader: DateReader, columns: Sequence[list[str]]) -> Integers:
     """Read each distinct date once."""
+    if reader.parts in _NUMBERED and not reader.form and not reader.zoned:
+        with suppress(ValueError):
+            return _from_numbers(*columns)
     rows, starts = list(zip(*columns, strict=True)), {}
     for row in dict.fromkeys(rows):
         starts[row], offset, _ = reader.read(row, lambda at=0: "")
         if starts[row] % DAY or offset is not None or ":" in row[0][:3] or reader.guessed_weeks:
             raise ValueError("not a day")
     return np.fromiter(map(starts.__getitem__, rows), np.int64)
+
+
+def _from_numbers(*columns: list[str]) -> Integers:
+    """Years, months and perhaps days, which are all plain digits."""
+    pairs = zip(columns, (4, 2, 2), strict=False)
+    fields = [[text.zfill(digits) for text in column] for column, digits in pairs]
+    days = [*map("-".join, zip(*fields, *[repeat("01")] * (3 - len(fields)), strict=False))]
+    if len(days[0]) != 10 or not _ISO.fullmatch(days[0]) or min(days) < "0100":
+        raise ValueError("not plain digits")
+    return _from_iso(days, len(days[0]))[0]
 
 
 def _clocks(texts: list[str]) -> Integers:
