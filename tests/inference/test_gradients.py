@@ -177,6 +177,11 @@ def test_params_out_of_range_have_no_likelihood():
         ("smc", "d/dt x = (0 if t > a else 1)", True),
         ("smc", "x' ~ Normal(x, a)", False),
         ("kalman", "x' ~ Normal(x + (y < a), 1)", False),
+        ("smc", "x' = x / 2 + (1 + a * (y < a)) * (y - a)^2", True),
+        ("smc", "x' = x / 2 + (a * (y - a) if y - a >= 0 else 0)", True),
+        ("smc", "x' = x / 2 + (y < a) * (y - 2 * a)^2", False),
+        ("smc", "x' = x / 2 + (y < a) * (y - a)^2 + (y < a)", False),
+        ("smc", "x' = x / 2 + (y < a) * (y - a)^2 * (x > 9)", False),
     ],
 )
 def test_a_jump_that_moves_with_the_params_is_an_obstacle(method, step, smooth):
@@ -184,4 +189,5 @@ def test_a_jump_that_moves_with_the_params_is_an_obstacle(method, step, smooth):
     init {{ x = 1 }}
     step {{ {step} }}
     observe {{ y ~ Normal(x, 1) }}"""
-    assert FILTERS[method].has_gradient(program_of(text)) == smooth
+    program = program_of(text)
+    assert FILTERS[method].has_gradient(program.if_fully_read or program) == smooth

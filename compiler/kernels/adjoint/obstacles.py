@@ -10,7 +10,7 @@ import numpy as np
 from driftline.common.errors import ModelError, Span
 from driftline.compiler.curves import is_table
 from driftline.compiler.derivatives import NoDerivative, degrees, jvp
-from driftline.compiler.graph import Node, concat
+from driftline.compiler.graph import Node, concat, literal
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.adjoint.recipes import DETERMINISTIC, adjoint_module
 from driftline.compiler.kernels.hmm_slopes import slopes_module
@@ -25,7 +25,7 @@ from driftline.compiler.structure.noise import (
     spread,
     state_symbols,
 )
-from driftline.compiler.traversal import walk
+from driftline.compiler.traversal import substitute, walk
 
 _HINT = "write it with a smooth function, such as sigmoid, or use --method smc"
 
@@ -99,12 +99,23 @@ def jump_obstacle(program: Program, moving: dict[Node, Flags] | None = None) -> 
                     jumps = moved[1] and node in program.origins
                 else:
                     jumps = node.op in JUMPS and any(moved) and node in program.origins
-                if jumps:
+                if jumps and not _sides_meet(root, node):
                     message = (
                         "the likelihood has no useful gradient: this jumps as the params change"
                     )
                     return ModelError(message, program.origins.get(node, site), _HINT)
     return None
+
+
+def _sides_meet(root: Node, test: Node) -> bool:
+    """Whether a comparison makes no difference where its sides are equal, as in `(e < 0) * e^2`."""
+    if test.op not in ("less", "less_equal") or test.shape:
+        return False
+    a, b = test.args
+    level = dict.fromkeys([a - b, b - a], literal(0.0))
+    level |= {own: other for own, other in ((a, b), (b, a)) if other.op == "literal"}
+    yes, no = (substitute([root], level | {test: literal(side)})[0] for side in (True, False))
+    return yes is no
 
 
 def _rates_jump(node: Node, moved: list[bool]) -> bool:
