@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import driftline
 from driftline.common.errors import ModelError
 from driftline.inference import jobs, registry
 from driftline.inference.core.job import Services
@@ -174,6 +175,21 @@ def test_an_improper_posterior_is_named(model, y, names):
     concern = run("fit", model, y, draws=10, chains=1).concerns[0]
     assert (concern.code, concern.serious) == ("improper-posterior", True)
     assert f"do not bound {names}," in concern.message
+
+
+def test_a_density_that_recovers_from_a_trough_is_not_improper():
+    rng, h, y = np.random.default_rng(5), 1.0, []
+    for _ in range(1000):
+        y.append(e := rng.normal() * h**0.5)
+        h = 0.1 + (0.05 + 0.15 * (e < 0)) * e**2 + 0.75 * h
+    model = """param mu ~ Flat(); param w ~ HalfFlat(); param a ~ HalfFlat(); param g ~ HalfFlat()
+    param b ~ Uniform(0, 1); state h; obs y
+    init { h = 1 }
+    step { h' = w + (a + g * (y < mu)) * (y - mu)^2 + b * h }
+    observe { y ~ Normal(mu, sqrt(h)) }"""
+    found = driftline.parse(model).fit({"y": y}, draws=100, chains=1, seed=1)
+    assert found.method == "marginal"
+    assert "improper" not in str(found.warnings)
 
 
 class Misjudged:

@@ -154,12 +154,11 @@ def improper(target: Target, found: Searches) -> list[Concern]:
         for origin in origins:
             near, far = target.log_density(origin + np.outer(lengths, ray))
             widening = 0.0 if in_logs else math.log(FAR_SDS[1] / FAR_SDS[0])
-            # A log that is far too high or low gives a density that rises on the way back.
-            if (
-                far > -np.inf
-                and far + widening > near - 0.1
-                and (origin is best or far < near + 50)
-            ):
+            # A log that is far too high or low gives a density that rises on the way back, and
+            # faster than the flat priors alone could make it.
+            levels_off = far < near + 50 + np.ptp(lengths) * ray[logs].clip(0).sum()
+            is_spike = origin is best and far > found.log_density[0]
+            if far > -np.inf and far + widening > near - 0.1 and (levels_off or is_spike):
                 endless, highest = endless | (ray != 0), max(highest, far)
     remedy = "Give it a proper prior, or fix it with --set."
     if endless.any():
