@@ -187,3 +187,26 @@ def subtract_scaled(_: Any, row: Any, other: Any, factor: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(row, other, types.float64), build
+
+
+@intrinsic
+def transpose_block(_: Any, out: Any, source: Any, stride: Any) -> Any:
+    """Copy a square of BLOCK rows, turned over. All rows are `stride` apart."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        def row(start: Any, k: int) -> Any:
+            at = builder.gep(start, [builder.mul(cgutils.intp_t(k), args[2])])
+            return _pieces(builder, at, BLOCK)[0]
+
+        def zipped(a: Any, b: Any, lanes: list[int]) -> Any:
+            mask = ir.Constant(ir.VectorType(ir.IntType(32), BLOCK), lanes)
+            return builder.shuffle_vector(a, b, mask)
+
+        a, b, c, d = (builder.load(row(args[1], k), align=8) for k in range(BLOCK))
+        for k, lanes in enumerate(([0, 4, 2, 6], [1, 5, 3, 7])):
+            upper, lower = zipped(a, b, lanes), zipped(c, d, lanes)
+            builder.store(zipped(upper, lower, [0, 1, 4, 5]), row(args[0], k), align=8)
+            builder.store(zipped(upper, lower, [2, 3, 6, 7]), row(args[0], k + 2), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, source, types.intp), build

@@ -7,6 +7,7 @@ from scipy import optimize, stats
 from driftline.common.errors import InferenceError, ModelError
 from driftline.common.options import Options
 from driftline.inference.core.weights import log_mean_exp
+from driftline.inference.filters.adjoint.likelihood import _each
 from driftline.inference.filters.laplace.likelihood import LaplaceLikelihood
 
 from support.models import job_of, program_of, run, series_of
@@ -131,6 +132,39 @@ def test_neither_earlier_calls_nor_threads_change_an_answer():
     drawn = [each.draw_paths(theta, np.random.default_rng(1)) for each in (one, two)]
     assert all(map(np.array_equal, *drawn))
     assert np.column_stack(one.gradient(theta, inside)) == pytest.approx(first, abs=1e-6)
+
+
+def test_the_kernel_needs_nothing_from_its_workspace():
+    volatility = likelihood_of(VOLATILITY, series_of(np.random.default_rng(0).normal(size=300)))
+    for likelihood, theta in (
+        (bent(), np.array([[0.4, 0.6, 0], [0.4, -1, 0], [-0.2, 0.3, 0]])),
+        (volatility, np.array([[0.1, 0.9, 0.3, 0], [0, 2, 1, 0], [-0.4, 0.5, 0.6, 0]])),
+    ):
+        cold = likelihood.kernel
+        expected = np.column_stack(likelihood.gradient(theta, np.ones(3, bool)))
+        assert np.isfinite(expected[:, 0]).tolist() == [True, False, True]
+        for address, constants, size in (cold, likelihood.kernel):
+            found = np.full(expected.shape, np.nan)
+            _each(address, constants, np.full(size, np.nan), theta, found)
+            assert found == pytest.approx(expected, abs=1e-6)
+
+
+UNSTABLE = """
+param q ~ HalfNormal(1)
+state x[3]
+obs y[3]
+init { x ~ Normal(0, 1) }
+step { x' ~ Normal([[1.2, 0.3, 0], [-0.4, 1.1, 0.1], [0.2, 0, 0.9]] @ x, q) }
+observe { y ~ Normal(x, 1) }
+"""
+
+
+def test_an_unstable_step_does_not_amplify_rounding():
+    series = series_of(np.random.default_rng(0).normal(size=(400, 3)))
+    likelihood, theta = likelihood_of(UNSTABLE, series), np.array([[0.7, 0]])
+    assert_exact_gradient(likelihood, theta)
+    sds = likelihood.smooth(theta)[0, :, :, 1]
+    assert sds[350] == pytest.approx(sds[50], rel=1e-9)
 
 
 def test_a_step_with_an_sd_of_zero_is_the_constant_model():

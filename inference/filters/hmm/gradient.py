@@ -24,10 +24,10 @@ from driftline.inference.core.series import Series
 from driftline.inference.filters.adjoint.likelihood import KernelGradient
 from driftline.inference.filters.hmm.adjoint import Room, Slopes, backward
 from driftline.inference.filters.hmm.engine import HmmEngine
-from driftline.inference.filters.hmm.packing import packed, unpacking
 from driftline.inference.filters.hmm.passes import Chain, Filters, forward
 from driftline.inference.filters.hmm.stages import Stage
 from driftline.inference.filters.likelihood import GradientLikelihood
+from driftline.inference.filters.packing import packed, unpacking
 
 _LOOP = "from driftline.inference.filters.hmm.gradient import chain_gradient\n"
 

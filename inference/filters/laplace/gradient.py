@@ -8,7 +8,7 @@ That solve also gives the leading term of the gap from the mode to the mean.
 from __future__ import annotations
 
 from driftline.compiler.runtime import STRIDE, TILE
-from driftline.compiler.runtime.intrinsics import offset, pointer
+from driftline.compiler.runtime.intrinsics import offset, pointer, short_loops
 from driftline.compiler.runtime.jit import routine
 from driftline.inference.filters.laplace.layout import (
     INIT,
@@ -24,6 +24,7 @@ from driftline.inference.filters.laplace.layout import (
     sweep,
     terms_at,
 )
+from driftline.inference.filters.laplace.matrices import add, clear_rows, combine, transpose
 from driftline.inference.filters.laplace.newton import back_substitute, eliminate
 
 
@@ -45,45 +46,51 @@ def _pull(plan: Plan, room: Room, kind: int, first: int, lanes: int, d: int) -> 
 
 @sweep
 def _of_determinant(
-    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int, w: int
 ) -> float:
     """Fill `covariance`, and `drift` with what a step's curvature adds to its mean."""
+    short_loops()
     index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     costs, slopes, count = ends[1], ends[2], ends[3]
-    cross = row(room.spare, 0)  # the covariance of the point with the next states
+    # The covariance of the next states with the point, and its transpose.
+    turned, cross = row(room.spare, 0), row(room.spare, 1)
     begin, end = stages_of(plan, kind)
     for k in range(begin, end):
         lane = (k - begin) % TILE
         weights = offset(pointer(room.tile), (d + plan.read.size) * STRIDE + lane)
         terms, factor, drift = terms_at(room.terms, k), row(room.factor, k), row(room.drift, k)
-        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        ahead = offset(row(room.factor, k + 1), m1 * w + m1)
         costate = offset(row(room.slope, k + 1), m1)
-        own, following = row(room.covariance, k), offset(row(room.covariance, k + 1), m1 * d1 + m1)
+        own, following = row(room.covariance, k), offset(row(room.covariance, k + 1), m1 * w + m1)
         for i in range(m - 1, -1, -1):
-            for j in range(d - 1, i - 1, -1):
-                total = factor[i * d + i] if i == j else 0.0
-                for other in range(i + 1, d):
-                    total -= factor[i * d + other] * own[j * d + other]
-                own[i * d + j] = own[j * d + i] = total
-        clear(cross, n * d)
-        clear(drift, n)
+            gains, total = offset(factor, i * w), factor[i * w + i]
+            combine(turned, offset(gains, i + 1), offset(own, (i + 1) * w), d - i - 1, d, w)
+            for j in range(i + 1, d):
+                own[i * w + j] = own[j * w + i] = -turned[j]
+                total += gains[j] * turned[j]
+            own[i * w + i] = total
+        clear_rows(turned, n, w)
         for c in range(n):
-            clear(offset(following, c * d1), n)
+            drift[c] = 0.0
         for e in range(costs):
             weights[e * STRIDE] = 0.0
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
-            for j in range(d):
-                cross[j * n + c] += term * own[i * d + j]
+            add(offset(turned, c * w), offset(own, i * w), term, d, w)
+        transpose(cross, turned, n, d, w)
+        clear_rows(turned, n, w)
         for e in range(costs, slopes):
             c, i, term, total = index[3 * e], index[3 * e + 1], terms[e * STRIDE], 0.0
+            add(offset(turned, c * w), offset(cross, i * w), term, n, w)
             for j in range(n):
-                following[c * d1 + j] += term * cross[i * n + j]
-                total += ahead[c * d1 + j] * cross[i * n + j]
+                total += ahead[c * w + j] * cross[i * w + j]
             weights[e * STRIDE] = total
+        for c in range(n):  # from one triangle, since an unstable step would amplify any asymmetry
+            for j in range(c + 1):
+                following[c * w + j] = following[j * w + c] = turned[c * w + j]
         for e in range(slopes, count):
             c, i, j = index[3 * e], index[3 * e + 1], index[3 * e + 2]
-            share = own[i * d + j] * (0.5 if i == j else 1.0)
+            share = own[i * w + j] * (0.5 if i == j else 1.0)
             if c < n:
                 drift[c] += share * terms[e * STRIDE]
                 share *= costate[c]
@@ -95,40 +102,41 @@ def _of_determinant(
 
 @sweep
 def _eliminate_adjoint(
-    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int, w: int
 ) -> float:
+    short_loops()
     index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     begin, end = stages_of(plan, kind)
     costate = row(room.spare, 0)
     for k in range(end - 1, begin - 1, -1):
         terms, adjoint, drift = terms_at(room.terms, k), row(room.adjoint, k), row(room.drift, k)
-        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        ahead = offset(row(room.factor, k + 1), m1 * w + m1)
+        combine(costate, drift, ahead, n, n, w)
         for c in range(n):
-            total = row(room.adjoint, k + 1)[m1 + c]
-            for j in range(n):
-                total += ahead[c * d1 + j] * drift[j]
-            costate[c] = total
+            costate[c] += row(room.adjoint, k + 1)[m1 + c]
         for e in range(ends[1], ends[2]):
             adjoint[index[3 * e + 1]] += terms[e * STRIDE] * costate[index[3 * e]]
-        eliminate(row(room.factor, k), adjoint, m, d)
+        eliminate(row(room.factor, k), adjoint, m, d, w)
     return 0.0
 
 
 @sweep
 def _of_mode(
-    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int
+    plan: Plan, room: Room, kind: int, _: float, m: int, d: int, m1: int, d1: int, w: int
 ) -> float:
     """Fill `trial` with the solve's answer, and add the rest of the gradient."""
+    short_loops()
     index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     values, costs, slopes, count = ends[0], ends[1], ends[2], ends[3]
+    pulled = row(room.spare, 0)
     begin, end = stages_of(plan, kind)
     for k in range(begin, end):
         lane = (k - begin) % TILE
         weights = offset(pointer(room.tile), (d + plan.read.size) * STRIDE + lane)
         terms, shift = terms_at(room.terms, k), row(room.trial, k)
-        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        ahead = offset(row(room.factor, k + 1), m1 * w + m1)
         costate, following = offset(row(room.slope, k + 1), m1), offset(row(room.trial, k + 1), m1)
-        back_substitute(row(room.factor, k), row(room.adjoint, k), 1.0, shift, m, d)
+        back_substitute(row(room.factor, k), row(room.adjoint, k), 1.0, shift, m, d, w)
         for c in range(n):
             following[c] = row(room.drift, k)[c]
         for e in range(values, costs):
@@ -137,11 +145,9 @@ def _of_mode(
             c, i = index[3 * e], index[3 * e + 1]
             following[c] += terms[e * STRIDE] * shift[i]
             weights[e * STRIDE] = costate[c] * shift[i]
+        combine(pulled, following, ahead, n, n, w)
         for c in range(n):
-            total = costate[c] + row(room.adjoint, k + 1)[m1 + c]
-            for j in range(n):
-                total += ahead[c * d1 + j] * following[j]
-            weights[c * STRIDE] = total
+            weights[c * STRIDE] = costate[c] + row(room.adjoint, k + 1)[m1 + c] + pulled[c]
         weights[n * STRIDE] = 1.0
         for e in range(slopes, count):
             weights[e * STRIDE] = 0.0

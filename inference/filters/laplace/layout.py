@@ -9,9 +9,10 @@ import numpy as np
 
 from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
-from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, pointer
+from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, pointer, short_loops
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.filters.laplace.matrices import NARROW
 
 INIT, STEP = 0, 1  # the kinds of stage
 TAKE, EXPAND, PULL = 0, 1, 2  # the kernels of each
@@ -27,6 +28,7 @@ class Plan(NamedTuple):
         given: the stage that is given each row's states.
         free: the columns of `theta` that have a derivative.
         states: how many elements they have. `first` and `later` count each kind's unknowns.
+        width: how far apart the rows of a stage's matrices are.
     """
 
     kernels: Integers
@@ -41,10 +43,12 @@ class Plan(NamedTuple):
     states: int
     first: int
     later: int
+    width: int
 
 
 class Room(NamedTuple):
-    """One worker's arrays. The first five have a row for each stage, and a last one of zeros.
+    """One worker's arrays. The first seven have a row for each stage, and two more. Those of
+    `factor`, `slope` and `adjoint` hold zeros for the last stage to read.
 
     Attributes:
         path: the points. `trial` holds others, or the shift from the mode to the mean.
@@ -55,7 +59,7 @@ class Room(NamedTuple):
             log-determinant.
         terms: the expansions, in tiles.
         tile: a kernel's `x`, beside its `out`, `log_weight` and `work`.
-        spare: three square matrices.
+        spare: two square matrices.
         report: the stage at which the search last failed, the fault's code, and how many of its
             iterations met a Hessian that was not positive definite.
     """
@@ -76,6 +80,13 @@ class Room(NamedTuple):
     work: Floats
     spare: Floats
     report: Integers
+
+
+class Start(NamedTuple):
+    """Where a search begins: a `Room.path`, and the rows of `Room.factor` of every unknown."""
+
+    path: Floats
+    gains: Floats
 
 
 def stage_table(program: Program, series: Series) -> tuple[Series, Floats, Integers]:
@@ -156,17 +167,18 @@ def copy(target: Pointer, source: Pointer, count: int) -> None:
 def sweep(function: Callable[..., float]) -> Callable[[Plan, Room, int, float], float]:
     """Compile a pass over the stages of one kind, with a copy unrolled for the commonest sizes.
 
-    `function` also takes the kind's unknowns m and its point's size d, and the same for a step.
+    `function` also takes the kind's unknowns m and its point's size d, the same for a step, and
+    the plan's width.
     """
     body = inlined(function)
 
     def run(plan: Plan, room: Room, kind: int, number: float) -> float:
-        m, d = plan.later, plan.later + plan.states
-        if kind == STEP and m == 1 and d == 2:
-            return body(plan, room, STEP, number, 1, 2, 1, 2)
-        return body(
-            plan, room, kind, number, m if kind else plan.first, d if kind else plan.first, m, d
-        )
+        short_loops()
+        if kind == STEP and plan.width == NARROW:
+            return body(plan, room, STEP, number, 1, 2, 1, 2, NARROW)
+        m1, d1 = plan.later, plan.later + plan.states
+        m, d = (m1, d1) if kind else (plan.first, plan.first)
+        return body(plan, room, kind, number, m, d, m1, d1, plan.width)
 
     run.__name__ = run.__qualname__ = f"sweep_{function.__name__}"
     return routine(run)

@@ -27,17 +27,25 @@ from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
-from driftline.inference.core.likelihood import DifferentiableLikelihood
+from driftline.inference.core.likelihood import DifferentiableLikelihood, GradientKernel
 from driftline.inference.core.memory import NUMBER, aligned, require_memory
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.filters.laplace import loop
-from driftline.inference.filters.laplace.layout import EXPAND, PULL, TAKE, Plan, Room, stage_table
+from driftline.inference.filters.laplace.layout import (
+    EXPAND,
+    PULL,
+    TAKE,
+    Plan,
+    Room,
+    Start,
+    stage_table,
+)
+from driftline.inference.filters.laplace.matrices import row_width
 from driftline.inference.filters.laplace.newton import FOUND, NO_PEAK, NO_START
-from driftline.inference.filters.laplace.sampling import GROUP, Swarm
+from driftline.inference.filters.laplace.sampling import BAND, GROUP, Swarm
 from driftline.inference.filters.threads import share_filters
 
-FEWEST_PARTICLES = 4 * GROUP  # fewer take no less time
 OUTPUT_POINTS = 100  # at each row, to carry the states' Gaussian through the outputs
 STAGES_IN_A_CALL = 2**18  # for each thread, since compiled code cannot be interrupted
 STAGES_FOR_A_THREAD = 2**13  # fewer do not repay starting it
@@ -97,7 +105,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
                 f"laplace takes at most {TILE} particles for each path",
                 hint="leave out --particles, or use --filter smc",
             )
-        self.particles = -(-(options.particles or 1) // FEWEST_PARTICLES) * FEWEST_PARTICLES
+        self.particles = -(-(options.particles or 1) // BAND) * BAND
         self._rows, now, given = stage_table(program, series)
         first, later = laplace.stages(program)
         expansions = laplace.expansions(program)
@@ -119,11 +127,14 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             states=len(later.given),
             first=len(first.unknowns),
             later=len(later.unknowns),
+            width=row_width(len(first.unknowns), len(later.unknowns), len(later.given)),
         )
         self._theta_size, self._work_size = len(free) + 1, 0
         self._rooms: dict[int, Room] = {}
         self._load(self._module, {TAKE: "take", EXPAND: "expand"})
-        self._start = np.zeros_like(self._room(0).path), np.zeros_like(self._room(0).factor)
+        unknowns = self.plan.first + self.plan.later * (len(now) - 1)
+        gains = np.zeros((unknowns, self.plan.width))
+        self._start = Start(np.zeros_like(self._room(0).path), gains)
 
     @property
     def reported(self) -> tuple[Any, ...]:
@@ -132,6 +143,14 @@ class LaplaceLikelihood(DifferentiableLikelihood):
     @property
     def details(self) -> dict[str, Any]:
         return {}
+
+    @property
+    def kernel(self) -> GradientKernel:
+        """Each of its searches starts from the last mode that was found before it was made."""
+        from driftline.inference.filters.laplace.kernel import new_kernel
+
+        self._load_gradient()
+        return new_kernel(self.plan, self._room(0), self._start)
 
     def evaluate(self, theta: Floats, inside: Flags, rng: object = None) -> Modes:
         found = self._run(theta[inside])
@@ -194,7 +213,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
         Later searches start from the highest.
         """
-        found, concave, (path, factor) = [], True, self._start
+        found, concave, (path, gains) = [], True, self._start
         for attempt in range(MOST_STARTS):
             if attempt >= FEWEST_STARTS and concave:
                 break
@@ -204,11 +223,11 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             ending, *_, damped = members.outcome[0]
             concave &= ending == NO_START or (ending == FOUND and not damped)
             if ending == FOUND:
-                found.append((members.log_likelihood[0], path.copy(), factor.copy()))
+                found.append((members.log_likelihood[0], path.copy(), gains.copy()))
         if not found:
             self._scatter_start(rng, 0)
             return Survey([], concave)
-        top, path[:], factor[:] = max(found, key=lambda mode: mode[0])
+        top, path[:], gains[:] = max(found, key=lambda mode: mode[0])
         # Where searches seldom meet, the best of them is only one of very many.
         if sum(height > top - SAME_MODE for height, _, _ in found) >= FEWEST_STARTS:
             found = [mode for mode in found if mode[0] > top - NEGLIGIBLE_MODE]
@@ -224,21 +243,25 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
     def _in_sds(self, gap: Floats) -> Floats:
         """Each stage's largest change of an unknown, over its sd given those drawn before it."""
-        plan, factor, sizes = self.plan, self._start[1], np.zeros(len(gap) - 1)
-        for part, m, d in (
-            (slice(0, 1), plan.first, plan.first),
-            (slice(1, -1), plan.later, plan.later + plan.states),
-        ):
-            own = np.abs(gap[part, :m]) / np.sqrt(factor[part, : m * (d + 1) : d + 1])
-            sizes[part.start : part.start + len(own)] = own.max(axis=1, initial=0.0)
-        return sizes
+        first, m, stages = self.plan.first, self.plan.later, len(self.plan.now)
+        sizes, (early, later) = [], self._gains()
+        for gains, change in ((early, gap[:1, :first]), (later, gap[1:stages, :m])):
+            own = np.abs(change) / np.sqrt(gains.diagonal(axis1=1, axis2=2))
+            sizes.append(own.max(axis=1, initial=0.0))
+        return np.concatenate(sizes)
+
+    def _gains(self) -> tuple[Floats, Floats]:
+        """The start's for each kind of stage, as (stage, unknown, place in the point)."""
+        plan, gains = self.plan, self._start.gains
+        shape = len(plan.now) - 1, plan.later, plan.width
+        return gains[None, : plan.first], gains[plan.first :].reshape(shape)
 
     def _scatter_start(self, rng: np.random.Generator, spread: float) -> None:
         """Begin the next search from the model's own path, with this many times its noise."""
-        path, factor = self._start
-        path[:], factor[:] = 0.0, 0.0
+        path, gains = self._start
+        path[:], gains[:] = 0.0, 0.0
         first, later = laplace.stages(self.program)
-        for stage, part in ((first, path[:1]), (later, path[1:-1])):
+        for stage, part in ((first, path[:1]), (later, path[1 : len(self.plan.now)])):
             # At every step, noise of an unknown scale could take the path anywhere.
             scales = np.where(stage.plain, 1.0, 1.0 if stage is first else 0.02) * spread
             part[:, : len(scales)] = rng.standard_normal((len(part), len(scales))) * scales
@@ -287,16 +310,16 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         if worker not in self._rooms:
             plan = self.plan
             size, terms = max(plan.first, plan.later + plan.states), int(plan.ends.max())
-            rows, tiles = len(plan.now) + 1, 2 + len(plan.now) // TILE
-            numbers = rows * (3 * size**2 + 6 * size + 2 * terms)
+            rows, tiles = len(plan.now) + 2, 2 + len(plan.now) // TILE
+            numbers = rows * (3 * size * plan.width + 6 * size + 2 * terms)
             require_memory(NUMBER * numbers * (worker + 1), "the number of rows")
             self._rooms[worker] = Room(
                 **{
                     n: np.zeros((rows, size))
                     for n in ("path", "trial", "slope", "adjoint", "drift")
                 },
-                factor=np.zeros((rows, size**2)),
-                covariance=np.zeros((rows, size**2)),
+                factor=_zeros(rows, size * plan.width),
+                covariance=_zeros(rows, size * plan.width),
                 terms=aligned((tiles, terms * STRIDE)),
                 theta=np.zeros(self._theta_size),
                 by_theta=np.zeros(self._theta_size),
@@ -304,7 +327,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
                 out=aligned(((size + self._theta_size) * STRIDE,)),
                 log_weight=aligned((STRIDE,)),
                 work=aligned((self._work_size,)),
-                spare=np.zeros((1, size**2)),
+                spare=_zeros(2, plan.width**2),
                 report=np.zeros(3, np.int64),
             )
         return self._rooms[worker]
@@ -320,11 +343,11 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         count, stages = len(theta), len(self.plan.now) * effort
         members = loop.Members(
             np.ascontiguousarray(theta, float),
-            *self._start,
+            self._start,
             np.empty(count),
             np.zeros((count, 4), np.int64),
         )
-        if not loop.solve.signatures:  # type: ignore[attr-defined]
+        if not loop.solve.overloads:  # type: ignore[attr-defined]
             began = time.perf_counter()
             loop.solve(self.plan, self._room(0), members, 0, 0, slopes, draws(0))
             self.compile_seconds += time.perf_counter() - began
@@ -341,7 +364,10 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             check_in()
             share_filters(functools.partial(work, first), min(portion, count - first), threads)
         if count and members.outcome[-1, 0] == FOUND:
-            members.path[:], members.factor[:] = last[0].path, last[0].factor
+            room, (early, later) = last[0], self._gains()
+            factor = room.factor.reshape(len(room.factor), -1, self.plan.width)
+            self._start.path[:], early[:] = room.path, factor[:1, : self.plan.first]
+            later[:] = factor[1 : 1 + len(later), : self.plan.later]
         return members
 
     def _smooth(self, theta: Floats) -> Floats:
@@ -352,7 +378,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         plan, room = self.plan, self._room(0)
         m, d = plan.later, plan.later + plan.states
         mean = (room.path + room.trial)[plan.given, m:d]
-        covariance = room.covariance[plan.given, : d * d].reshape(-1, d, d)[:, m:, m:]
+        covariance = room.covariance.reshape(len(room.path), -1, plan.width)[plan.given, m:d, m:d]
         sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
         points = (mean + NormalDist().inv_cdf(q) * sd for q in QUANTILES)
         table = np.stack([mean, sd, *points], axis=-1)
@@ -389,6 +415,12 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             outputs = evaluate_batch([each.value for each in program.outputs], values, len(cells))
             cells[:, self.plan.states :] = np.hstack([o.reshape(len(cells), -1) for o in outputs])
         return paths
+
+
+def _zeros(rows: int, columns: int) -> Floats:
+    table = aligned((rows, columns))
+    table[:] = 0.0
+    return table
 
 
 @functools.cache

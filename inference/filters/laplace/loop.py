@@ -12,20 +12,16 @@ from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import entry, inlined
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.laplace.gradient import differentiate
-from driftline.inference.filters.laplace.layout import Plan, Room, clear, copy, row
+from driftline.inference.filters.laplace.layout import Plan, Room, Start, copy, row
 from driftline.inference.filters.laplace.newton import FOUND, find_mode, log_volume
 from driftline.inference.filters.laplace.sampling import Swarm, draw_path
 
 
 class Members(NamedTuple):
-    """A batch. Each search begins at `path` with the gains in `factor`, and failing that at zeros.
-
-    `outcome` is (member, how the search ended and then `Room.report`).
-    """
+    """A batch. `outcome` is (member, how the search ended and then `Room.report`)."""
 
     theta: Floats
-    path: Floats
-    factor: Floats
+    start: Start
     log_likelihood: Floats
     outcome: Integers
 
@@ -68,16 +64,8 @@ def solve(
     ending, cost, count = FOUND, math.inf, draws.keys.shape[1]
     for b in range(low, high):
         copy(pointer(room.theta), row(members.theta, b), members.theta.shape[1])
-        for attempt in range(0 if b > low and _repeats(members, b) else 2):
-            if attempt:
-                clear(pointer(room.path), room.path.size)
-                clear(pointer(room.factor), room.factor.size)
-            else:
-                copy(pointer(room.path), pointer(members.path), room.path.size)
-                copy(pointer(room.factor), pointer(members.factor), room.factor.size)
-            ending, cost = find_mode(plan, room)
-            if ending == FOUND:
-                break
+        if b == low or not _repeats(members, b):
+            ending, cost = find_mode(plan, room, members.start)
         row(members.outcome, b)[0] = ending
         copy(offset(row(members.outcome, b), 1), pointer(room.report), room.report.size)
         if ending != FOUND:

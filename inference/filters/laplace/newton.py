@@ -11,7 +11,7 @@ import math
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.elementary import log
-from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.filters.laplace.layout import (
     EXPAND,
@@ -20,6 +20,7 @@ from driftline.inference.filters.laplace.layout import (
     TAKE,
     Plan,
     Room,
+    Start,
     call,
     clear,
     copy,
@@ -29,6 +30,7 @@ from driftline.inference.filters.laplace.layout import (
     sweep,
     terms_at,
 )
+from driftline.inference.filters.laplace.matrices import add, clear_rows, transpose
 
 FOUND, NO_START, NO_PEAK, UNFINISHED = range(4)
 MOST_ITERATIONS = 300
@@ -42,86 +44,90 @@ SHORTEST_STEP = 1e-10
 
 
 @inlined
-def eliminate(factor: Pointer, slope: Pointer, m: int, d: int) -> float:
+def eliminate(factor: Pointer, slope: Pointer, m: int, d: int, w: int) -> float:
     """Do to a gradient what was done to the Hessian, and give its share of the decrement."""
+    short_loops()
     decrement = 0.0
     for i in range(m):
         own = slope[i]
         for j in range(i + 1, d):
-            slope[j] -= factor[i * d + j] * own
-        slope[i] = own * factor[i * d + i]
+            slope[j] -= factor[i * w + j] * own
+        slope[i] = own * factor[i * w + i]
         decrement += own * slope[i]
     return decrement
 
 
 @inlined
 def back_substitute(
-    factor: Pointer, slope: Pointer, length: float, change: Pointer, m: int, d: int
+    factor: Pointer, slope: Pointer, length: float, change: Pointer, m: int, d: int, w: int
 ) -> None:
     """Fill in the change of a stage's unknowns, from that of its given states."""
+    short_loops()
     for i in range(m - 1, -1, -1):
         own = -length * slope[i]
         for j in range(i + 1, d):
-            own -= factor[i * d + j] * change[j]
+            own -= factor[i * w + j] * change[j]
         change[i] = own
 
 
 @sweep
 def _factorise(
-    plan: Plan, room: Room, kind: int, damping: float, m: int, d: int, m1: int, d1: int
+    plan: Plan, room: Room, kind: int, damping: float, m: int, d: int, m1: int, d1: int, w: int
 ) -> float:
     """Give the decrement, or NaN if the Hessian, with any damping, is not positive definite."""
+    short_loops()
     index, ends, n = row(plan.places, kind), row(plan.ends, kind), d1 - m1
     values, costs, slopes, count = ends[0], ends[1], ends[2], ends[3]
-    product, decrement = row(room.spare, 0), 0.0
+    product, turned, decrement = row(room.spare, 0), row(room.spare, 1), 0.0
     begin, end = stages_of(plan, kind)
     for k in range(end - 1, begin - 1, -1):
         terms, factor, slope = terms_at(room.terms, k), row(room.factor, k), row(room.slope, k)
-        ahead = offset(row(room.factor, k + 1), m1 * d1 + m1)
+        ahead = offset(row(room.factor, k + 1), m1 * w + m1)
         costate = offset(row(room.slope, k + 1), m1)
-        clear(factor, d * d)
-        clear(slope, d)
-        clear(product, d * n)
+        clear_rows(factor, d, w)
+        clear_rows(product, d, w)
+        for i in range(d):
+            slope[i] = 0.0
         for e in range(values, costs):
             slope[index[3 * e + 1]] = terms[e * STRIDE]
         for e in range(slopes, count):
             c, i, j = index[3 * e], index[3 * e + 1], index[3 * e + 2]
-            factor[i * d + j] += terms[e * STRIDE] * (costate[c] if c < n else 1.0)
+            bend = factor[i * w + j] + terms[e * STRIDE] * (costate[c] if c < n else 1.0)
+            factor[i * w + j] = factor[j * w + i] = bend
         for i in range(d if damping else 0):
-            factor[i * d + i] = abs(factor[i * d + i]) * (1 + damping)
+            factor[i * w + i] = abs(factor[i * w + i]) * (1 + damping)
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
             slope[i] += term * costate[c]
-            for j in range(n):
-                product[j * d + i] += term * ahead[c * d1 + j]
+            add(offset(product, i * w), offset(ahead, c * w), term, n, w)
+        transpose(turned, product, d, n, w)
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
-            for j in range(d):
-                factor[i * d + j] += term * product[c * d + j]
+            add(offset(factor, i * w), offset(turned, c * w), term, d, w)
         for i in range(m):
-            product[i] = LEAST_PIVOT * abs(factor[i * d + i])
-        for i in range(m):  # only the upper triangle is right
-            if not product[i] < factor[i * d + i] < math.inf:
+            product[i] = LEAST_PIVOT * abs(factor[i * w + i])
+        for i in range(m):
+            own = offset(factor, i * w)
+            if not product[i] < own[i] < math.inf:
                 pointer(room.report)[0] = k
                 return math.nan
-            factor[i * d + i] = inverse = 1 / factor[i * d + i]
+            inverse = 1 / own[i]
+            # By the column, not the row: any asymmetry from rounding then dies away.
             for j in range(i + 1, d):
-                share = factor[i * d + j] * inverse
-                for later in range(j, d):
-                    factor[j * d + later] -= share * factor[i * d + later]
-                factor[i * d + j] = share
-        for i in range(m, d):
-            for j in range(m, i):
-                factor[i * d + j] = factor[j * d + i]
-        decrement += eliminate(factor, slope, m, d)
+                add(offset(factor, j * w), own, -factor[j * w + i] * inverse, d, w)
+            for j in range(i + 1, d):
+                own[j] *= inverse
+            own[i] = inverse
+        decrement += eliminate(factor, slope, m, d, w)
     return decrement
 
 
 @sweep
 def _follow(
-    plan: Plan, room: Room, kind: int, length: float, m: int, d: int, m1: int, d1: int
+    plan: Plan, room: Room, kind: int, length: float, m: int, d: int, m1: int, d1: int, w: int
 ) -> float:
     """Fill `trial` with a step of this length, and give its cost."""
+    short_loops()
     tile, out, change = pointer(room.tile), pointer(room.out), row(room.spare, 0)
     log_weight, cost = pointer(room.log_weight), 0.0
     begin, end = stages_of(plan, kind)
@@ -130,7 +136,7 @@ def _follow(
         for j in range(m, d):
             tile[j * STRIDE] = new[j] = out[(j - m) * STRIDE]
             change[j] = new[j] - old[j]
-        back_substitute(row(room.factor, k), row(room.slope, k), length, change, m, d)
+        back_substitute(row(room.factor, k), row(room.slope, k), length, change, m, d, w)
         for i in range(m):
             tile[i * STRIDE] = new[i] = old[i] + change[i]
         log_weight[0] = 0.0
@@ -167,8 +173,8 @@ def _decrement(plan: Plan, room: Room, damping: float) -> float:
     return later + _factorise(plan, room, INIT, damping) if later >= 0 else later
 
 
-@routine
-def find_mode(plan: Plan, room: Room) -> tuple[int, float]:
+@inlined
+def _descend(plan: Plan, room: Room) -> tuple[int, float]:
     """Search from `path`, with the gains in `factor`. Give how it ended, and the cost there."""
     clear(pointer(room.slope), room.slope.size)
     cost, before, damping = _try_step(plan, room, 0.0), math.inf, LEAST_DAMPING
@@ -201,13 +207,34 @@ def find_mode(plan: Plan, room: Room) -> tuple[int, float]:
 
 
 @routine
+def find_mode(plan: Plan, room: Room, start: Start) -> tuple[int, float]:
+    """Search from `start`, and failing that from the path with no noise."""
+    short_loops()
+    stages, ending, cost = plan.now.shape[0], FOUND, math.inf
+    for attempt in range(2):
+        if attempt:
+            clear(pointer(room.path), room.path.size)
+        else:
+            copy(pointer(room.path), pointer(start.path), room.path.size)
+        gains = pointer(start.gains)
+        for k in range(stages):
+            count = (plan.later if k else plan.first) * plan.width
+            for i in range(count):
+                row(room.factor, k)[i] = 0.0 if attempt else gains[i]
+            gains = offset(gains, count)
+        ending, cost = _descend(plan, room)
+        if ending == FOUND:
+            break
+    return ending, cost
+
+
+@routine
 def log_volume(plan: Plan, room: Room) -> float:
     """The log of the Gaussian integral about the mode, over the density there."""
     total, product = 0.0, 1.0
     for k in range(plan.now.shape[0]):
-        m, d = (plan.later, plan.later + plan.states) if k else (plan.first, plan.first)
-        for i in range(m):
-            product *= row(room.factor, k)[i * d + i]
+        for i in range(plan.later if k else plan.first):
+            product *= row(room.factor, k)[i * plan.width + i]
             if not 1e-50 < product < 1e50:
                 total, product = total + log(product), 1.0
     unknowns = plan.first + plan.later * (plan.now.shape[0] - 1)

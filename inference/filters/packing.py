@@ -1,4 +1,4 @@
-"""Carry the passes' records through a kernel's two arguments, `constants` and `work`.
+"""Carry a loop's records through a kernel's two arguments, `constants` and `work`.
 
 The constants start with a slot for each field. A slot holds a number, or says where an array is.
 """
