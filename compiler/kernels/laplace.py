@@ -51,6 +51,7 @@ from driftline.compiler.traversal import resolve, symbols_in, walk
 # These follow the rest of `now`: whether the stage takes a step, and whether counters return to 0.
 MOVES, RESETS = symbol("input", "<moves>"), symbol("input", "<resets>")
 KINDS = ("init", "step")
+STEADY = -2  # the second place of a slope that neither the point nor the params change
 MOST_POINT = 64  # a stage's second derivatives are written out one by one
 _MOST_UNROLLED = 256
 _MOST_STATES_TRIED, _MOST_NODES_TRIED = 32, 2000
@@ -75,8 +76,8 @@ class Expansion(NamedTuple):
     """A stage's values, and those of their first and second derivatives that are not always 0.
 
     Attributes:
-        places: for each term, the value and the two places in the point, or -1. The values are the
-            next states and then the cost.
+        places: for each term, the value and the two places in the point, negative if unused. The
+            values are the next states and then the cost.
         ends: where these end: the values, the cost's slopes, the states' slopes, and the rest.
     """
 
@@ -229,13 +230,15 @@ def _expand(program: Program, stage: Stage) -> Expansion:
     values = _scalars(program, [*stage.recipe.outputs, -stage.recipe.log_weight])
     point, cost = stage.point, len(values) - 1
     first = _slopes(program, values, point)
+    variables = {*point, *(p.symbol("param") for p in program.free_params)}
     groups: list[dict[tuple[int, int, int], Node]] = [{}, {}, {}, {}]
     groups[0] = {(c, -1, -1): value for c, value in enumerate(values)}
     for i in range(len(point)):
         live = [c for c in range(len(values)) if not is_literal(first[c][i], 0)]
         second = _slopes(program, [first[c][i] for c in live], point[i:])
         for c, row in zip(live, second, strict=True):
-            groups[1 if c == cost else 2][c, i, -1] = first[c][i]
+            steady = variables.isdisjoint(walk([first[c][i]]))
+            groups[1 if c == cost else 2][c, i, STEADY if steady else -1] = first[c][i]
             groups[3] |= {(c, i, j): x for j, x in enumerate(row, i) if not is_literal(x, 0)}
     return Expansion(
         [term for group in groups for term in group.values()],

@@ -7,6 +7,7 @@ That solve also gives the leading term of the gap from the mode to the mean.
 
 from __future__ import annotations
 
+from driftline.compiler.kernels.laplace import STEADY
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.intrinsics import offset, pointer, short_loops
 from driftline.compiler.runtime.jit import routine
@@ -76,13 +77,15 @@ def _of_determinant(
             weights[e * STRIDE] = 0.0
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
-            add(offset(turned, c * w), offset(own, i * w), term, d, w)
+            if term:
+                add(offset(turned, c * w), offset(own, i * w), term, d, w)
         transpose(cross, turned, n, d, w)
         clear_rows(turned, n, w)
         for e in range(costs, slopes):
             c, i, term, total = index[3 * e], index[3 * e + 1], terms[e * STRIDE], 0.0
-            add(offset(turned, c * w), offset(cross, i * w), term, n, w)
-            for j in range(n):
+            if term:
+                add(offset(turned, c * w), offset(cross, i * w), term, n, w)
+            for j in range(0 if index[3 * e + 2] == STEADY else n):
                 total += ahead[c * w + j] * cross[i * w + j]
             weights[e * STRIDE] = total
         for c in range(n):  # from one triangle, since an unstable step would amplify any asymmetry

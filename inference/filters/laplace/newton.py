@@ -98,12 +98,14 @@ def _factorise(
             factor[i * w + i] = abs(factor[i * w + i]) * (1 + damping)
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
-            slope[i] += term * costate[c]
-            add(offset(product, i * w), offset(ahead, c * w), term, n, w)
+            if term:
+                slope[i] += term * costate[c]
+                add(offset(product, i * w), offset(ahead, c * w), term, n, w)
         transpose(turned, product, d, n, w)
         for e in range(costs, slopes):
             c, i, term = index[3 * e], index[3 * e + 1], terms[e * STRIDE]
-            add(offset(factor, i * w), offset(turned, c * w), term, d, w)
+            if term:
+                add(offset(factor, i * w), offset(turned, c * w), term, d, w)
         for i in range(m):
             product[i] = LEAST_PIVOT * abs(factor[i * w + i])
         for i in range(m):
