@@ -71,6 +71,11 @@ def _power_partials(f: Any, y: Any, a: Any, b: Any) -> tuple[Any, ...]:
     return b * a ** (b - 1), f("where", f("equal", y, 0), 0, y * f("log", a))
 
 
+def _i1e_partials(f: Any, y: Any, x: Any) -> tuple[Any, ...]:
+    slope = f("i0e", x) - y / x - f("where", f("less", x, 0), -y, y)
+    return (f("where", f("equal", x, 0), 0.5, slope),)
+
+
 def _gamma_density(f: Any, a: Any, x: Any) -> Any:
     return f("exp", _times_log(f, a - 1, x) - x - f("lgamma", a))
 
@@ -176,8 +181,8 @@ OPERATIONS: dict[str, Operation] = {
     "betaincinv": _scipy("betaincinv"),
     "stdtr": _scipy("stdtr", _student_partials, "pt.exp(pm.logcdf(pm.StudentT.dist({0}), {1}))"),
     "stdtrit": _scipy("stdtrit"),
-    "i0e": _scipy("i0e"),
-    "i1e": _scipy("i1e"),
+    "i0e": _scipy("i0e", lambda f, y, x: (f("i1e", x) - f("where", f("less", x, 0), -y, y),)),
+    "i1e": _scipy("i1e", _i1e_partials),
     "hermite_root": Operation(hermite.root_values, "special.hermite_root", "", vectorises=False),
     "hermite_solve": Operation(hermite.solve_values, "special.hermite_solve", "", vectorises=False),
     "urn_sum": Operation(urn.sum_values, "special.urn_sum", "", vectorises=False),

@@ -339,12 +339,21 @@ def _inside(method: Method, name: str, program: Program) -> Method | None:
         return None
     if method.likes_gradient and (found := _liked(program, name)):
         return found
+    if method.needs_gradient and (found := _differentiable(program, name)):
+        return found
+    _require_engine_or_gradient(program, name)
     if not method.needs_gradient:
         return _named("filter", name, program, "--filter")
-    if found := _differentiable(program, name):
-        return found
     named = _named("filter", name, program, "--filter")
     raise _no_gradient(method, named, program).with_hint("leave out --filter or --method")
+
+
+def _require_engine_or_gradient(program: Program, name: str) -> None:
+    """A filter with no engine is of no use to a method without its gradient, so say why."""
+    for method in METHODS:
+        find = method.find_gradient_obstacle if method.name == name and not method.engine else None
+        if find and (error := method.obstacle(program) or find(program)):
+            raise error
 
 
 def _liked(program: Program, name: str) -> Method | None:

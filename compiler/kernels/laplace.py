@@ -285,8 +285,6 @@ def _pulled(program: Program, kind: int) -> list[Node]:
     expansion = expansions(program)[kind]
     terms, weights = expansion.terms, _weights(expansion)
     variables = stages(program)[kind].point + [p.symbol("param") for p in program.free_params]
-    if _solves(terms):
-        return [arrays.matmul(concat(weights), jacobian(concat(terms), variables))]
     cotangents: dict[Node, Node] = {}
     for term, weight in zip(terms, weights, strict=True):
         cotangents[term] = cotangents.get(term, literal(0.0)) + weight
@@ -355,6 +353,14 @@ def laplace_obstacle(program: Program) -> ModelError | None:
 
 
 def gradient_obstacle(program: Program) -> ModelError | None:
+    for name, value in program.step.values.items():
+        if _solves([value]):
+            return ModelError(
+                "laplace has no gradient through d/dt lines, as their third derivatives would take "
+                "minutes to compile",
+                program.step.sites[name][0],
+                "write each as x' = x + dt * rate, with a short time step=; use --filter smc",
+            )
     try:
         for kind in range(len(KINDS)):
             _pulled(program, kind)

@@ -205,6 +205,9 @@ class Bank(ABC):
             if task:
                 progress(task, stop, end)
 
+    def conclude(self) -> None:  # noqa: B027
+        """No row follows. Rule out the filters whose likelihood needed more to be finite."""
+
     def concerns(self) -> list[Concern]:
         """What the user should know about the run so far."""
         return [concern for _, concern in self.concerns_by_cause()]

@@ -88,6 +88,12 @@ class GradientLikelihood(FilterLikelihood):
     adjoint: Gradient
     kernel: GradientKernel | None = None
 
+    def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> FilterBatch:
+        batch = self.start(theta, inside, rng)
+        batch.advance(self.rows)
+        batch.conclude()
+        return batch
+
     def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
         return []
 
@@ -121,6 +127,9 @@ class FilterBatch:
             bank.advance(end)
         if journal:
             journal.record(bank)
+
+    def conclude(self) -> None:
+        self._bank.conclude()
 
     def resample(self, chosen: Integers, rng: np.random.Generator) -> None:
         self._bank.keep(chosen, random_keys(rng, len(chosen)))

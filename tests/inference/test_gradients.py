@@ -128,6 +128,40 @@ def test_flat_starts_one_of_which_is_seen_late(unit):
     np.testing.assert_allclose(slopes[0, :4], differences(dense, theta[0]), rtol=1e-7)
 
 
+def test_params_that_leave_a_flat_start_free_have_no_likelihood_in_either_form():
+    series = series_of(readings(12, 1), inputs=np.arange(12.0) % 3)
+    program, likelihood = likelihood_of("kalman", FLAT, series)
+    theta = flat_parameters(program, {"rho": 0.8, "q": 0.5, "h": 1.1, "c": [0.7, -1]}, 2)
+    values, _ = likelihood.gradient(theta, np.ones(2, bool))
+    batch = likelihood.evaluate(theta, np.ones(2, bool), np.random.default_rng(0))
+    assert np.isfinite(values).tolist() == [True, False]
+    np.testing.assert_allclose(batch.log_likelihood, values)
+    assert "does not determine 'effect'" in batch.failure().message
+
+
+COARSE = """
+param a ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1)
+state x; obs floored, capped, rounded, wrapped, bearing
+init { x ~ Normal(a, q) }
+step { x' ~ Normal(a * x, q) }
+observe {
+  e ~ Normal(x, h); floored = max(e, -0.3)
+  f ~ Normal(a - x, 2 * h); capped = min(f, 0.4)
+  g ~ Normal(a * x, h); rounded = round(g, to=0.5)
+  wrapped ~ WrappedNormal(3 + a * x, h)
+  bearing ~ VonMises(x - 3, 4 / h)
+}
+"""
+
+
+@pytest.mark.parametrize("method", ["ekf", "ukf"])
+def test_censored_rounded_and_angular_readings(method):
+    y = readings(25, 5, 0.15)
+    angles = (0.5 * y[:, 3:] + [3, -3] + np.pi) % (2 * np.pi) - np.pi  # on both sides of the cut
+    limited = [np.maximum(y[:, 0], -0.3), np.minimum(y[:, 1], 0.4), np.round(2 * y[:, 2]) / 2]
+    check(method, COARSE, series_of(np.column_stack([*limited, angles])), a=0.6, q=0.5, h=0.7)
+
+
 CURVED = """
 param a ~ Normal(0, 1); param q ~ HalfNormal(1); param h ~ HalfNormal(1)
 state x, v; obs y, z

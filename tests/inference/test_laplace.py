@@ -6,6 +6,7 @@ from scipy import optimize, stats
 
 from driftline.common.errors import InferenceError, ModelError
 from driftline.common.options import Options
+from driftline.inference import registry
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.adjoint.likelihood import _each
 from driftline.inference.filters.laplace.likelihood import LaplaceLikelihood
@@ -231,6 +232,19 @@ def test_a_discrete_state_is_refused_with_its_line():
     with pytest.raises(ModelError, match="is Poisson") as caught:
         job_of("smooth", program_of(text), series_of([1.0]), "laplace")
     assert caught.value.span.line == 4
+
+
+@pytest.mark.parametrize("method", ["auto", "mle", "marginal"])
+def test_a_gradient_through_equations_is_refused_with_a_remedy_that_works(method):
+    text = """param r ~ HalfNormal(1); state x; obs y
+    init { x ~ LogNormal(0, 0.3) }
+    step { e ~ Normal(0, 0.1); d/dt x = r * x * (1 - x / 5) + e * x }
+    observe { y ~ Poisson(x) }"""
+    with pytest.raises(ModelError, match="no gradient through d/dt") as caught:
+        registry.choose("fit", method, program_of(text), "laplace")
+    assert caught.value.span.line == 3
+    euler = text.replace("d/dt x = r * x * (1 - x / 5)", "x' = x + dt * r * x * (1 - x / 5)")
+    assert registry.choose("fit", method, program_of(euler), "laplace").filter.name == "laplace"
 
 
 def test_auto_smooths_by_laplace_only_where_the_path_has_one_mode():

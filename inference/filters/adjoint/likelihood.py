@@ -58,9 +58,11 @@ def _with_gradient(method: str, engine: Engine) -> GradientLikelihood:
 def gaussian_likelihood(
     method: str, exact: bool, program: Program, series: Series, options: Options
 ) -> GradientLikelihood:
-    from driftline.inference.filters.gaussian.engine import new_engine
+    from driftline.inference.filters.gaussian.engine import GaussianEngine
 
-    return _with_gradient(method, new_engine(method, exact, program, series, options, False))
+    return _with_gradient(
+        method, GaussianEngine(method, program, series, options, False, not exact)
+    )
 
 
 def deterministic_likelihood(

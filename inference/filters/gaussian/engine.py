@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.compiler.kernels.gaussian import gaussian_module
@@ -84,8 +85,16 @@ class GaussianEngine(ExactEngine):
         self.curved = curved_outputs(program, series, found.curved, found.random)
         self.angles = [k for k in np.flatnonzero(self.periods).tolist() if k not in self.curved]
         self._wrapped = np.flatnonzero(found.circular)
-        self.kernels = Kernels(found, program, self.width, linked=False)
-        nobody = self.kernels.new_filters(np.zeros((0, found.given)), np.zeros(0, np.uint64))
+
+    @functools.cached_property
+    def kernels(self) -> Kernels:
+        """Compiled at their first use, since a gradient needs none of them."""
+        found = gaussian_module(self.method, self.program, self._predictive)
+        return Kernels(found, self.program, self.width, linked=False)
+
+    @compiles
+    def compile(self) -> None:
+        nobody = self.kernels.new_filters(np.zeros((0, 0)), np.zeros(0, np.uint64))
         self.advance(self.kernels, nobody, 0, 0, _NO_TAPE)
         self.normal_tables(nobody.belief, nobody.theta, 0, 0, np.empty((0, self.width, 5)))
 
@@ -169,8 +178,9 @@ class GaussianEngine(ExactEngine):
             flat.room(worker),
         )
         row = diffuse.advance(*model, 0, len(self.series), tape, trail, m, m + 1)
-        if filters.log_likelihood[m] > -np.inf:
-            flat.require_determined(filters.diffuse[m : m + 1])
+        error = flat.undetermined_error(filters.diffuse[m : m + 1])
+        if error and filters.log_likelihood[m] > -np.inf:
+            raise error
         return split_at(row, self.rows.steps, tape, trail)
 
     def smooth(self, theta: Floats) -> Floats:
@@ -296,6 +306,17 @@ class GaussianBank(UnweightedBank):
         kernels = self.engine.kernels
         loop.prepare(kernels.plan, self.state, kernels.scratch(0))
 
+    def conclude(self) -> None:
+        if flat := self.engine.kernels.flat:
+            self.log_likelihood[flat.leaves_free(self.state.diffuse)] = -np.inf
+
+    def failure(self) -> InferenceError:
+        if flat := self.engine.kernels.flat:
+            lasted = self.state.diffuse[self.state.death[:, 0] < 0]
+            if error := flat.undetermined_error(lasted[flat.leaves_free(lasted)]):
+                return error
+        return super().failure()
+
     def alarms(self) -> bytes:
         return super().alarms() + self.state.lost_at.tobytes()
 
@@ -323,4 +344,6 @@ class GaussianBank(UnweightedBank):
 def new_engine(
     method: str, exact: bool, program: Program, series: Series, options: Options, predictive: bool
 ) -> GaussianEngine:
-    return GaussianEngine(method, program, series, options, predictive, approximate=not exact)
+    engine = GaussianEngine(method, program, series, options, predictive, approximate=not exact)
+    engine.compile()
+    return engine

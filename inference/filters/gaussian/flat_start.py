@@ -100,6 +100,10 @@ class FlatStart:
         """The flat elements that the rows so far leave free in all of these filters."""
         return np.asarray((packed[:, self._places["unknown"]] > 0).all(axis=0) & (len(packed) > 0))
 
+    def leaves_free(self, packed: Floats) -> Flags:
+        """The filters in which any flat element is still free."""
+        return np.asarray((self.parts(packed)["unknown"] > 0).any(axis=1))
+
     def _named(self, flags: Flags) -> str:
         labels = [
             f"{draw.label}[{','.join(map(str, at))}]" if at else draw.label
@@ -121,11 +125,12 @@ class FlatStart:
         )
         return [Concern("undetermined-start", message, f"{_REMEDY.capitalize()}.", serious=True)]
 
-    def require_determined(self, packed: Floats) -> None:
-        if (flags := self.undetermined(packed)).any():
-            spans = [d.span for d in self._program.flat_starts for _ in range(d.value.size)]
-            message = f"the data does not determine {self._named(flags)}, which Flat() leaves free"
-            raise InferenceError(message, spans[int(flags.argmax())], _REMEDY)
+    def undetermined_error(self, packed: Floats) -> InferenceError | None:
+        if not (flags := self.undetermined(packed)).any():
+            return None
+        spans = [d.span for d in self._program.flat_starts for _ in range(d.value.size)]
+        message = f"the data does not determine {self._named(flags)}, which Flat() leaves free"
+        return InferenceError(message, spans[int(flags.argmax())], _REMEDY)
 
     def smooth(self, rows: Rows, trail: Trail, z: Floats, factor: Floats, beliefs: Floats) -> None:
         """Fill in the trail's rows, given the mean and factor of the z that follows them."""

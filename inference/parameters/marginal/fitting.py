@@ -48,7 +48,8 @@ def fit(job: Job, services: Services) -> Run:
     began = time.perf_counter()
     with unstoppable():
         target = _target(job, services.cluster)
-        target.gradient(np.zeros((1, target.prior.dimension)))
+        for compiled in (target.gradient, target.log_density):
+            compiled(np.zeros((1, target.prior.dimension)))
     compile_seconds = time.perf_counter() - began
     batches, run = Batches(job.options.seed, job.series, services.saver), None
     with stoppable(SAMPLING_SHARE):

@@ -94,6 +94,8 @@ def _surface(job: Job, cluster: Workers | None = None) -> Surface | None:
         surface: Surface = ExactSurface(posterior, exact, readings)
     else:
         surface = Surface(posterior, readings)
+    if exact:
+        surface.evaluate(np.empty((0, posterior.prior.dimension)))  # to compile it now
     if cluster and isinstance(likelihood, FilterLikelihood):  # which keeps nothing between calls
         surface.errands = Errands(cluster, _surface, job)
     return surface
