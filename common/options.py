@@ -373,7 +373,7 @@ class Tuning(Rows):
         "For mle with particles: the share of the perturbations' size left at the last pass.",
         "number",
         "F",
-        default=0.3,
+        default=0.2,
         rule=Rule(
             lambda share: isinstance(share, numbers.Real) and 0 < float(share) <= 1,
             "give a share above 0, and at most 1 (no cooling)",

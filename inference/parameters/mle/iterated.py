@@ -40,6 +40,7 @@ TARGET_VARIANCE = 0.5  # of one filter's log-likelihood, which the next heat's p
 GROWTH = (2, 8)  # of the particles from heat to heat, at least and at most
 MOST_WORK = 5e9  # particle-steps in a heat: some minutes
 PRIOR_STEP, GUESS_STEP = 0.3, 0.1  # the first perturbations, as shares of a coordinate's scale
+WIDEST = 0.3  # of the perturbations of a log, a logit or an angle in a pass
 THREAD_WORK = 2e5  # particle-steps in a pass; fewer do not repay a thread
 
 
@@ -280,12 +281,12 @@ def _space(posterior: Posterior, spread: Floats, held: Flags | None) -> Space:
     prior = posterior.prior
     free = np.ones(prior.dimension, bool) if held is None else ~held
     is_bounded = prior.bounded | (prior.likelihood_periods > 0)
-    return Space(free, prior.likelihood_periods, is_bounded, np.where(is_bounded, 1.0, spread))
+    return Space(free, prior.likelihood_periods, is_bounded, np.where(is_bounded, WIDEST, spread))
 
 
 def _first_steps(z: Floats, space: Space) -> Floats:
     """For a search that begins at a point."""
-    return GUESS_STEP * np.where(space.bounded | (z == 0), space.widest, np.abs(z))
+    return GUESS_STEP * np.where(space.bounded, 1.0, np.where(z == 0, space.widest, np.abs(z)))
 
 
 def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generator) -> Race:

@@ -27,8 +27,8 @@ from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.tuning import Tuner
 from driftline.inference.states.smoothing import summary_table
 
-ROUGH_ROUNDS, FINE_ROUNDS, FINE = 10, 3, 6  # a fine round has this many times the points
-MOST_WORK = 4e9  # particle-steps that the polynomials may take: a minute or two
+ROUGH_ROUNDS, FINE_ROUNDS, FINE = 8, 2, 4  # a fine round has this many times the points
+MOST_WORK = 4e9  # particle-steps that all those rounds may take: a minute or two
 PILOT_DRAWS = 256
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
 PATHS = 200  # of the states: this many at the estimate, and as many around it
@@ -57,7 +57,7 @@ def polished(tuner: Tuner, race: Race) -> Maximum | str:
     if is_dear and not may_twist(tuner.likelihood.plain):
         return "it would take too many filters to measure the likelihood's curvature"
     start = z
-    if tuner.needs_twist(np.tile(z, (PROBES, 1))):
+    if race.variance > MAXIMISING.target_variance and tuner.needs_twist(np.tile(z, (PROBES, 1))):
         # A filter that collapses leads the swarm astray, so the posterior is the better start.
         draws = (
             Tuner(tuner.program, tuner.likelihood, tuner.rng).sample(1, PILOT_DRAWS).population.z
@@ -91,14 +91,11 @@ def polish(
         refine: gives the posterior to use near some points, and its log-likelihood's variance.
         frame: as rows, steps of roughly one standard error.
     """
-    posterior, variance = refine(z + np.resize(np.vstack([frame, -frame]) / 2, (PROBES, len(z))))
+    posterior, variance = refine(z + np.resize(np.vstack([frame, -frame]) / 4, (PROBES, len(z))))
     rng, dimension, points = posterior.rng, len(z), _points(len(z))
     widest = np.where(posterior.prior.bounded, 1.0, 1e3 * np.linalg.norm(frame, axis=0))
     state = NewtonState(z, frame, np.ones(dimension))
     state = climb(posterior.log_likelihood, state, widest, rng, ROUGH_ROUNDS, points, variance)
-    lengths = np.sqrt(np.maximum(state.curvatures, 1.0))
-    around = state.z + rng.standard_normal((PROBES, dimension)) / lengths @ state.frame
-    posterior, variance = refine(around)
     state = climb(
         posterior.log_likelihood, state, widest, rng, FINE_ROUNDS, FINE * points, variance
     )
@@ -138,7 +135,7 @@ def states_at(posterior: Posterior, likelihood: FilterLikelihood, peak: Peak) ->
     around = (
         around[:0] if np.isnan(around).any() else around[posterior.log_likelihood(around) > -np.inf]
     )
-    particles = engine.options.particles or min(2 * likelihood.particles, MOST_PATH_PARTICLES)
+    particles = engine.options.particles or min(likelihood.particles, MOST_PATH_PARTICLES)
     theta = posterior.at(np.vstack([np.tile(peak.z, (PATHS, 1)), around]))[1]
     paths = engine.draw_paths(theta, random_keys(rng, len(theta)), particles)
     table = summary_table(paths[None, :PATHS], engine.periods)

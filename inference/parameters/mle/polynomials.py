@@ -14,6 +14,7 @@ LogLikelihood = Callable[[Floats], Floats]
 
 SMALLEST_RADIUS, LARGEST_RADIUS = 0.01, 0.7  # of the points, in the frame's units
 LEAST_CURVATURE = 1 / 16  # so that a frame grows at most fourfold in a round
+NEAR_ENOUGH = 0.4  # standard errors: after so short a step of Newton's, little is left
 NOISY_REACH = 2.0  # standard errors; a noisy step cannot be checked by a line search
 
 
@@ -61,10 +62,10 @@ def climb(
         step = slope / np.maximum(np.abs(curvatures), LEAST_CURVATURE)
         decrement = float(np.sqrt(slope @ step))
         z = state.z + step @ frame / max(1.0, float(np.linalg.norm(step)) / NOISY_REACH)
-        resolved = 0.01 + 3 * fit.error * np.sqrt(len(z))
+        resolved = NEAR_ENOUGH + 3 * fit.error * np.sqrt(len(z))
         state = NewtonState(z, frame, curvatures, decrement, fit.error)
         stretch = np.linalg.svd(np.linalg.solve(frame.T, _next_frame(state, widest).T))[1]
-        if np.abs(np.log(stretch)).max() < 0.4 and decrement < resolved:
+        if np.abs(np.log(stretch)).max() < 0.7 and decrement < resolved:
             break
     return state
 

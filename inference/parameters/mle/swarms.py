@@ -23,6 +23,7 @@ KEPT = (
 )
 LEARNING = 0.35  # the weight of one pass
 FAR_TOO_WIDE = 0.1  # of `KEPT`; below it, a coordinate's steps shrink at once
+TIGHT = 2.0  # the most that a cooling swarm may spread, in steps
 COLLAPSED = 0.02  # of a step's variance: tracers that keep less say nothing
 
 
@@ -69,6 +70,8 @@ def after_a_pass(
     rng, free, initial = np.random.default_rng(seed), space.free, walker.initial[space.free]
     swarm = search.swarm[np.arange(particles) * len(search.swarm) // particles]
     sds = np.sqrt(search.steps.diagonal())
+    if cooled:
+        swarm[:, free] = _drawn_in(swarm[:, free], TIGHT * cooled * sds)
     # The first tracer is like the params that every row reads, and the second like the rest.
     inherited = swarm[:, free].var(axis=0) / sds**2
     like = [inherited[kind].mean() if kind.any() else 0.0 for kind in (~initial, initial)]
@@ -88,6 +91,12 @@ def after_a_pass(
         np.append(search.heights, passed.log_likelihood),
         np.append(search.failed_rows, passed.failed_rows),
     )
+
+
+def _drawn_in(swarm: Floats, sds: Floats) -> Floats:
+    """No wider than the sds. The mean of a swarm that lay along a curved ridge would be off it."""
+    gaps = swarm - (middle := swarm.mean(axis=0))
+    return middle + gaps / max(1.0, (gaps.std(axis=0) / sds).max())
 
 
 def _roots(steps: Floats, free: Flags, initial: Flags, rows: int) -> Floats:
