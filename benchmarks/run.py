@@ -30,6 +30,7 @@ SUITES = (
     "startup",
     "fit",
     "mle",
+    "iterated",
     "laplace",
 )
 

@@ -71,8 +71,8 @@ def figure(panels: Sequence[Panel], title: str, shown: bool = True) -> Figure:
     cells = made.add_gridspec(rows, across)
     for row, panel in enumerate(series):
         panel.fill(made.add_subplot(cells[row, :]))
-    if series:
-        made.axes[-1].set_xlabel("time")
+    if timed := [axes for axes in made.axes if not axes.get_xlabel()]:
+        timed[-1].set_xlabel("time")
     for k, panel in enumerate(small):
         panel.fill(made.add_subplot(cells[len(series) + k // across, k % across]))
     return made

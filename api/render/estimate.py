@@ -16,7 +16,16 @@ from driftline.compiler.program import Program
 from driftline.inference.core import circles
 from driftline.inference.core.results import PointEstimate, Summary
 from driftline.inference.core.series import Between, Series
-from driftline.render import arviz_plots, charts, model_facts, plots, residuals, text, tracks
+from driftline.render import (
+    arviz_plots,
+    charts,
+    model_facts,
+    plots,
+    residuals,
+    searches,
+    text,
+    tracks,
+)
 from driftline.render.charts import Panel
 from driftline.render.groups import (
     PATHS,
@@ -107,12 +116,15 @@ class Estimate(Result):
         """A matplotlib figure: by default, of the states and params.
 
         `kind` may be "residuals", or one of ArviZ's plots of draws, which takes the `keywords`:
-        "posterior", "trace", "rank", "pair", "forest", "autocorr" or "ppc".
+        "posterior", "trace", "rank", "pair", "forest", "autocorr" or "ppc". After iterated
+        filtering, "trace" shows the searches.
         """
         if kind is None:
             return super().plot()
         if kind == "residuals":
             return charts.figure(self.residuals.panels(), "")
+        if kind == "trace" and (passes := searches.traces(self.record)):
+            return charts.figure(passes, "")
         if kind not in arviz_plots.KINDS:
             kinds = listed(["residuals", *arviz_plots.KINDS], "or")
             raise UsageError(f"there is no plot {kind!r}", hint=f"choose {kinds}")
@@ -174,7 +186,7 @@ class Estimate(Result):
         return tracks.unwound(self.record, lines)
 
     def panels(self) -> list[Panel]:
-        return self.overlaid({self.method: self.record})
+        return self.overlaid({self.method: self.record}) + searches.traces(self.record)
 
     def overlaid(self, records: plots.Methods) -> list[Panel]:
         """The states and params of its model by several methods."""
@@ -211,6 +223,13 @@ class Estimate(Result):
                 "Priors and posteriors",
                 "A posterior that looks like its prior has learnt little from the data.",
                 plots.parameters(records, self._program),
+            ),
+            Section(
+                "Searches",
+                "Each line is a search by iterated filtering, and those that fell behind stop "
+                "early. The rest should level off together. Params that still differ where the "
+                "log-likelihoods agree lie on a ridge.",
+                searches.traces(record),
             ),
             *([self.residuals.section()] if record.residuals else []),
             Section(

@@ -20,6 +20,7 @@ from driftline.common.concerns import Concern
 from driftline.common.progress import progress
 from driftline.compiler.priors import prior_of
 from driftline.compiler.runtime import TILE
+from driftline.inference.core import circles
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
@@ -45,11 +46,15 @@ THREAD_WORK = 2e5  # particle-steps in a pass; fewer do not repay a thread
 
 
 class Ended(NamedTuple):
-    """Where a search has got to, and the log-likelihood there by fresh filters."""
+    """Where a search has got to, and the log-likelihood there by fresh filters.
+
+    `typical` is the mean of the filters' logs. It is too low, but one lucky filter cannot sway it.
+    """
 
     z: Floats
     log_likelihood: float
     log_likelihood_se: float
+    typical: float = -math.inf
 
 
 class Race:
@@ -105,9 +110,9 @@ class Race:
     def work(self) -> tuple[float, float]:
         """The passes taken and planned. A search's pass counts by its likely particles."""
         count, each, costs = len(self.searches), 1.0, []
-        for heat in range(len(HEATS)):
+        for _ in HEATS:
             costs.append(count * each)
-            count, each = self._survivors(heat, count), 4 * each
+            count, each = self._survivors(count), 4 * each
         whole = [cost * length for cost, length in zip(costs, self._lengths, strict=True)]
         return sum(whole[: self.heat]) + self._taken * [*costs, 0][self.heat], sum(whole)
 
@@ -150,29 +155,40 @@ class Race:
             self._repeats -= 1
             return
         if self.heat == len(HEATS) - 1:
-            before = best.centres[-taken : -(taken // 2)].mean(axis=0)
-            (early,), _ = self._measured([before], 1)
-            late = self.ends[ranked[0]]
-            self.gain = _clear_gap(late, early) if late.log_likelihood > -math.inf else 0.0
+            self._conclude(ranked, taken)
             self.heat += 1
             return
-        self.running = sorted(ranked[: self._survivors(self.heat, len(ranked))])
+        self.running = sorted(ranked[: self._survivors(len(ranked))])
         self.heat += 1
         growth = np.clip(self.variance / TARGET_VARIANCE, *GROWTH)
         self.particles = max(self.particles, self._affordable(growth * self.particles))
 
-    def _survivors(self, heat: int, running: int) -> int:
+    def _conclude(self, ranked: list[int], taken: int) -> None:
+        """See whether the leader still rose. Give it the finalists' mean, if that is as high."""
+        late, finals = self.ends[ranked[0]], np.array([self.ends[k].z for k in ranked])
+        before = self.searches[ranked[0]].centres[-taken : -(taken // 2)].mean(axis=0)
+        middle = late.z + circles.wrapped(finals - late.z, self.space.periods).mean(axis=0)
+        (early, joint), _ = self._measured([before, middle], 1)
+        if late.log_likelihood == -math.inf:
+            return
+        error = math.sqrt(2 * self.variance / JUDGES[-1])
+        if error < math.inf:
+            self.gain = late.typical - early.typical - 3 * error
+            if joint.typical > late.typical - 2 * error:
+                self.ends[ranked[0]] = joint._replace(typical=max(joint.typical, late.typical))
+
+    def _survivors(self, running: int) -> int:
         return min(running, max(FINALISTS, running // 2))
 
     def _affordable(self, particles: float) -> int:
         most = MOST_WORK / (self.steps * len(self.running) * self._lengths[self.heat])
         return self._options.particles or TILE * max(1, round(min(particles, most) / TILE))
 
-    def _standing(self, k: int) -> tuple[float, int, float]:
+    def _standing(self, k: int) -> tuple[float, ...]:
         """Where no filter survives, the search whose last pass failed at fewer rows is ahead."""
         search = self.searches[k]
         last = (-search.failed_rows[-1], search.heights[-1]) if len(search.heights) else (0, 0.0)
-        return self.ends[k].log_likelihood, *last
+        return self.ends[k].typical, self.ends[k].log_likelihood, *last
 
     def _judge(self) -> None:
         recent = max(1, self._taken // 2)
@@ -194,7 +210,7 @@ class Race:
         posterior = Posterior(program, prior_of(program), likelihood, rng)
         found = posterior.log_likelihood(np.repeat(points, judges, axis=0)).reshape(-1, judges)
         ends = [
-            Ended(z, float(log_mean_exp(own)), jackknife_error(own))
+            Ended(z, float(log_mean_exp(own)), jackknife_error(own), float(own.mean()))
             for z, own in zip(points, found, strict=True)
         ]
         alive = np.isfinite(found).all(axis=1)
@@ -272,6 +288,8 @@ def _clear_gap(higher: Ended, lower: Ended) -> float:
 
 
 def _is_climbing(heights: Floats) -> bool:
+    if len(heights) < 3:
+        return False
     _, middle, last = np.array_split(heights, 3)
     error = math.sqrt(middle.var() / len(middle) + last.var() / len(last))
     return bool(last.mean() - middle.mean() > CLEAR_GAP / 2 + 3 * error)
@@ -286,7 +304,7 @@ def _space(posterior: Posterior, spread: Floats, held: Flags | None) -> Space:
 
 def _first_steps(z: Floats, space: Space) -> Floats:
     """For a search that begins at a point."""
-    return GUESS_STEP * np.where(space.bounded, 1.0, np.where(z == 0, space.widest, np.abs(z)))
+    return GUESS_STEP * np.where(space.bounded, 1.0, np.maximum(space.widest, np.abs(z)))
 
 
 def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generator) -> Race:

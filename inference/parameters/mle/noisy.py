@@ -27,14 +27,15 @@ from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.tuning import Tuner
 from driftline.inference.states.smoothing import summary_table
 
-ROUGH_ROUNDS, FINE_ROUNDS, FINE = 8, 2, 4  # a fine round has this many times the points
+ROUGH_ROUNDS, FINE_ROUNDS, FINE = 6, 2, 4  # a fine round has this many times the points
 MOST_WORK = 4e9  # particle-steps that all those rounds may take: a minute or two
 PILOT_DRAWS = 256
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
 PATHS = 200  # of the states: this many at the estimate, and as many around it
 MOST_PATH_PARTICLES = 1024
 FLAT = 0.15  # a curvature below this is within the error of its fit
-JUDGES = 16  # fresh filters at each of two points, to say which is higher
+JUDGES = 48  # fresh filters at each point that tests the polynomials
+FALLS = (0.8, 5.0)  # of the log-likelihood two standard errors out, where a quadratic falls by 2
 
 
 class Maximum(NamedTuple):
@@ -68,14 +69,27 @@ def polished(tuner: Tuner, race: Race) -> Maximum | str:
             np.diag(draws.std(axis=0) + 1e-3 * frame.diagonal()),
         )
     found = polish(tuner.refine, start, frame)
-    ours, theirs = found.posterior.log_likelihood(np.repeat([found.peak.z, z], JUDGES, 0)).reshape(
-        2, -1
-    )
-    loss = log_mean_exp(theirs) - log_mean_exp(ours)
-    is_lower = ours.max() == -np.inf or loss > 3 * math.hypot(*map(jackknife_error, (ours, theirs)))
-    if is_lower or (not found.peak.at_rest and loss > -1):
+    if not _bears_out(found, z if start is z else found.peak.z):
         return "the likelihood is too far from a quadratic near its peak"
     return found
+
+
+def _bears_out(found: Maximum, start: Floats) -> bool:
+    """Whether fresh filters agree with the fitted quadratic: along each axis, and at the start."""
+    z, axes = found.peak.z, found.peak.axes
+    points = np.vstack([z, start, z + 2 * axes, z - 2 * axes])
+    logs = found.posterior.log_likelihood(np.repeat(points, JUDGES, axis=0)).reshape(-1, JUDGES)
+    if logs[0].max() == -np.inf:
+        return False
+    falls = log_mean_exp(logs[0]) - log_mean_exp(logs[1:])
+    error = 3.5 * math.hypot(jackknife_error(logs[0]), min(jackknife_error(logs[1]), 1.0))
+    if not found.peak.at_rest:  # worth keeping, with its warning, only if it has climbed
+        return bool(falls[0] > 1 + error)
+    steps = np.linalg.solve(np.vstack([axes, found.peak.level]).T, start - z)[: len(axes)]
+    # A peak that is only skewed falls too fast on one side, and too slowly on the other.
+    both = np.sqrt(np.prod(falls[1:].reshape(2, -1).clip(0.01), axis=0))
+    is_round = ((both > FALLS[0] - error) & (both < FALLS[1] + error)).all()
+    return bool(is_round and falls[0] > min(steps @ steps / 8, 1.0) - error)
 
 
 def _points(dimension: int) -> int:

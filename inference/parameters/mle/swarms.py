@@ -23,6 +23,7 @@ KEPT = (
 )
 LEARNING = 0.35  # the weight of one pass
 FAR_TOO_WIDE = 0.1  # of `KEPT`; below it, a coordinate's steps shrink at once
+UNFELT = 0.9  # kept; above it, steps in unknown units may be far too short, and double
 TIGHT = 2.0  # the most that a cooling swarm may spread, in steps
 COLLAPSED = 0.02  # of a step's variance: tracers that keep less say nothing
 
@@ -83,7 +84,7 @@ def after_a_pass(
     steps = search.steps
     if cooled is None:
         widest = np.where(space.bounded, space.widest, np.maximum(space.widest, np.abs(centre)))
-        steps = _adapted(steps, passed.glimpses, free, initial, widest[free])
+        steps = _adapted(steps, passed.glimpses, space._replace(widest=widest), initial)
     return Search(
         passed.swarm[:, :-TRACERS],
         steps,
@@ -121,9 +122,8 @@ def _on_one_turn(passed: Passed, space: Space, search: Search) -> Passed:
     return passed
 
 
-def _adapted(
-    steps: Floats, glimpses: Floats, free: Flags, initial: Flags, widest: Floats
-) -> Floats:
+def _adapted(steps: Floats, glimpses: Floats, space: Space, initial: Flags) -> Floats:
+    free = space.free
     gaps = (glimpses - glimpses.mean(axis=1, keepdims=True)).reshape(-1, glimpses.shape[2])
     neutral = (gaps[:, -TRACERS:] ** 2).mean(axis=0)[initial.astype(int)] + COLLAPSED
     own, unit = gaps[:, :-TRACERS][:, free], np.sqrt(np.outer(neutral, neutral))
@@ -131,6 +131,8 @@ def _adapted(
     ratio = wanted.diagonal() / steps.diagonal()
     steps = (1 - LEARNING) * steps + LEARNING * wanted
     sds = np.sqrt(steps.diagonal())
-    scale = np.minimum(np.sqrt(np.clip(ratio / FAR_TOO_WIDE, 0.01, 1.0)), widest / sds)
+    scale = np.sqrt(np.clip(ratio / FAR_TOO_WIDE, 0.01, 1.0))
+    scale[~space.bounded[free] & (ratio * KEPT > UNFELT)] = 2.0
+    scale = np.minimum(scale, space.widest[free] / sds)
     # A few ancestors can line up by chance, so correlations fade unless each pass renews them.
     return (0.99 * steps + 0.01 * np.diag(sds**2)) * np.outer(scale, scale)
