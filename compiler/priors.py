@@ -221,8 +221,8 @@ class Prior:
         for param, chart in zip(self._program.free_params, self._charts, strict=True):
             own = unit[start : start + chart.coordinates.size]
             if chart.coordinates.ndim < len(param.shape):  # a partial correlation goes to -1 or 1
-                rows, columns = np.tril_indices(param.shape[-1], -1)
-                below = np.reshape(param.labels, param.shape)[..., rows, columns]
+                i, j = np.tril_indices(param.shape[-1], -1)
+                below = np.reshape(param.labels, param.shape)[..., i, j]
                 ways += [*-own, *own]
                 labels += 2 * below.ravel().tolist()
             elif chart.coordinates.shape != param.shape:  # the last share falls as all others rise
