@@ -99,6 +99,8 @@ class Sampler:
             lack = "the draws are given all the rows, but lack their last moves and checks"
         elif target.reference:
             lack = f"the draws are tempered, {target.power:.0%} of the way from a rough fit"
+        elif taken and not whole:
+            lack = f"the draws are given only a part of the first of {rows:,} rows"
         elif taken:
             lack = f"the draws are given only the first {whole:,} of {rows:,} rows"
             lack += f", and a part of the next {target.end - whole:,}" if taken > whole else ""

@@ -103,6 +103,13 @@ def test_the_searches_of_mle_run_on_the_workers(cluster):
     assert_same_on(cluster, lambda **k: nile().fit(flows(12), method="mle", seed=1, starts=11, **k))
 
 
+def test_the_passes_of_iterated_filtering_run_on_the_workers(cluster, monkeypatch):
+    monkeypatch.setattr(spreading, "LEAST_WORK", 0)
+    monkeypatch.setattr("driftline.inference.parameters.mle.noisy.polished", lambda *_: "no need")
+    options = {"method": "mle", "filter": "bootstrap", "particles": 32, "passes": 12, "starts": 2}
+    assert_same_on(cluster, lambda **k: nile().fit(flows(8), seed=1, **options, **k))
+
+
 def test_a_worker_stops_with_what_it_has(cluster, monkeypatch):
     """The whole run would take half a minute."""
     options = {"set": SDS, "method": "bootstrap", "particles": 500_000, "client": cluster.client}

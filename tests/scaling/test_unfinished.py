@@ -19,11 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
 TABLE = flows(25)
 FLAT = driftline.parse(NILE.read_text().replace("HalfNormal(100)", "HalfFlat()"))
+ITERATED = {"method": "mle", "filter": "bootstrap", "particles": 32, "passes": 12, "starts": 2}
 RUNS = {
     "smc": lambda **k: nile().fit(TABLE, method="smc", draws=20, **k),
     "pmmh": lambda **k: nile().fit(head(TABLE, 8), method="pmmh", draws=30, chains=32, **k),
     "marginal": lambda **k: nile().fit(TABLE, draws=50, **k),
     "mle": lambda **k: nile().fit(TABLE, method="mle", **k),
+    "iterated": lambda **k: nile().fit(head(TABLE, 8), **ITERATED, **k),
     "filter": lambda **k: nile().filter(TABLE, draws=20, **k),
     "smooth": lambda **k: nile().smooth(TABLE, draws=20, **k),
     "forecast": lambda **k: nile().forecast(TABLE, 3, draws=20, **k),
@@ -102,6 +104,19 @@ def test_an_unfinished_smc_has_the_posterior_of_the_rows_that_it_names(monkeypat
         assert abs(own["mean"] - exact["mean"]) < 4 * np.hypot(own["mcse"], exact["mcse"])
 
 
+@pytest.mark.study
+@pytest.mark.pymc
+def test_nuts_keeps_the_draws_that_its_chains_have():
+    def stop_soon(task, done, _total):
+        if task == "NUTS" and done > 1500:
+            raise limits.Stopped
+
+    cut = nile().fit(head(TABLE, 8), method="nuts", draws=200_000, seed=1, progress=stop_soon)
+    chains, draws = cut.draws["noise_sd"].shape
+    assert f"of {draws:,} draws" in cut.warnings[0] and draws < 200_000
+    assert cut.paths["level"].shape == (chains, draws, 8) and cut.unfinished
+
+
 def test_a_filter_gives_the_rows_that_it_reached(clock, monkeypatch):
     monkeypatch.setattr("driftline.inference.core.engine.SECONDS_IN_A_CALL", 0)
 
@@ -115,7 +130,7 @@ def test_a_filter_gives_the_rows_that_it_reached(clock, monkeypatch):
     np.testing.assert_array_equal(means[:rows], whole.states["level"]["mean"][:rows])
 
 
-@pytest.mark.parametrize("name", ["smc", "marginal", "mle", "filter", "by"])
+@pytest.mark.parametrize("name", ["smc", "marginal", "mle", "iterated", "filter", "by"])
 def test_a_checkpoint_carries_an_unfinished_run_on(name, clock, monkeypatch):
     monkeypatch.setattr(snapshots, "SECONDS_BETWEEN_SNAPSHOTS", 0)
     monkeypatch.setattr(snapshots, "SHARE_OF_TIME", np.inf)

@@ -10,7 +10,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
-from driftline.common.limits import stoppable, unfinished, unstoppable
+from driftline.common.limits import SAMPLING_SHARE, stoppable, unfinished, unstoppable
 from driftline.compiler.kernels.prior import prior_gradient_obstacle
 from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
@@ -30,7 +30,7 @@ from driftline.inference.parameters.mle.errors import SHARE, error_concerns, fin
 from driftline.inference.parameters.mle.guesses import Guess, read_guess
 from driftline.inference.parameters.mle.states import states_at
 from driftline.inference.parameters.mle.surface import ExactSurface, Surface
-from driftline.inference.parameters.mle.unfinished import best_so_far
+from driftline.inference.parameters.mle.unfinished import best_so_far, race_so_far
 from driftline.inference.parameters.posterior import Posterior
 
 REPLICATES = 32  # particle filters at the estimate, for the log-likelihood's standard error
@@ -176,6 +176,8 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
     engine, saver = job.inner_engine(), services.saver
     likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
     race = iterated.new_race(likelihood, guess, np.random.default_rng([job.options.seed, 2]))
+    if services.cluster:
+        race.errands = Errands(services.cluster, iterated.walker_of, job)
     saved = (saver and saver.latest) or {}
     if "race" in saved:
         race.restore(saved["race"])
@@ -199,18 +201,25 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
         else:
             run.details["monte_carlo_error_in_se"] = round(error, 3)
         try:
-            run.states = noisy.states_at(posterior, tuner.likelihood, peak)
+            with stoppable() as work:
+                run.states = noisy.states_at(posterior, tuner.likelihood, peak)
+            if work.stopped:
+                run.concerns.append(unfinished("there are no states"))
         except InferenceError as failure:
             run.notices.append(f"the states could not be smoothed: {failure.message}")
         run.compile_seconds = engine.compile_seconds + race.walker.compile_seconds
         return run
 
-    race.run(keep)
-    if saver is None:
-        return finish(None)
-    ended = {"race": race.snapshot()}
-    rest = Saver(saved if "journal" in saved else None, lambda own: saver.accept(own | ended))
-    return journalled(finish, rest, job.series)
+    with stoppable(SAMPLING_SHARE):
+        race.run(keep)
+        if saver is None:
+            return finish(None)
+        ended = {"race": race.snapshot()}
+        rest = Saver(saved if "journal" in saved else None, lambda own: saver.accept(own | ended))
+        return journalled(finish, rest, job.series)
+    run = race_so_far(race, likelihood, np.random.default_rng([job.options.seed, 3]))
+    run.compile_seconds = engine.compile_seconds + race.walker.compile_seconds
+    return run
 
 
 def result_of(

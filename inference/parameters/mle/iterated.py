@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from contextvars import copy_context
 from dataclasses import replace
 from functools import partial
 from itertools import count
@@ -21,9 +22,13 @@ from driftline.common.progress import progress
 from driftline.compiler.priors import prior_of
 from driftline.compiler.runtime import TILE
 from driftline.inference.core import circles
+from driftline.inference.core.engine import Engine
+from driftline.inference.core.job import Job
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.execution import spreading
+from driftline.inference.execution.errands import Errands
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.particle.engine import ParticleEngine
 from driftline.inference.filters.particle.walking import Walker
@@ -81,8 +86,8 @@ class Race:
         engine = likelihood.plain
         self.searches, self.space, self.seed = list(searches), space, seed
         self._likelihood, self._options = replace(likelihood, journal=None), engine.options
-        adapted = isinstance(engine, ParticleEngine) and engine.kernels.guided
-        self.walker = Walker(engine.program, engine.series, engine.options, adapted)
+        self.walker = _walker(engine)
+        self.errands: Errands | None = None  # to workers that each have a `walker_of` the job
         self.steps = len(engine.series) + int(engine.series.steps.sum())
         passes = passes or self._options.passes
         self._repeats = 0 if passes else REPEATS
@@ -102,9 +107,9 @@ class Race:
         """`between` is called after each pass, and stops the race by answering True."""
         while not self.finished:
             self.advance()
-            progress("iterated filtering", *self.work())
             if between and between(self):
                 break
+            progress("iterated filtering", *self.work())
         return self.ends[self.leader()]
 
     def work(self) -> tuple[float, float]:
@@ -132,16 +137,35 @@ class Race:
             self._judge()
         return max(self.running, key=self._standing)
 
+    def leader_in_haste(self) -> Floats:
+        """Where the search with the best last passes has got to. It takes no filter to say."""
+        if self.heat and not self._taken:
+            return self.ends[self.leader()].z
+        recent = max(1, self._taken // 2)
+
+        def standing(k: int) -> tuple[int, float]:
+            search = self.searches[k]
+            return -search.failed_rows[-recent:].sum(), search.heights[-recent:].sum()
+
+        for k in self.running:
+            search = self.searches[k]
+            z = search.centres[-recent:].mean(axis=0) if len(search.centres) else search.swarm[0]
+            self.ends[k] = Ended(z, -math.inf, math.inf)
+        return self.ends[max(self.running, key=standing)].z
+
     def _seed_of(self, k: int) -> list[int]:
         return [self.seed, 1 + k, len(self.searches[k].heights)]
 
     def _take_passes(self, jobs: list[tuple[Search, int, float | None, list[int]]]) -> list[Search]:
+        if self.errands and self.particles * self.steps >= spreading.LEAST_WORK:
+            return self.errands.each(after_a_pass, [(self.space, *job) for job in jobs])
         take, tasks = partial(after_a_pass, self.walker, self.space), count()
+        context = copy_context()  # so that every thread stops at a time limit
         done: dict[int, Search] = {}
 
         def work(_sync: Integers, _worker: int) -> None:
             while (task := next(tasks)) < len(jobs):
-                done[task] = take(*jobs[task])
+                done[task] = context.copy().run(take, *jobs[task])
 
         useful = len(jobs) if self.particles * self.steps >= THREAD_WORK else 1
         run_workers(work, min(useful, self._options.workers))
@@ -277,6 +301,15 @@ class Race:
         self.ends, self.running = [Ended(**end) for end in saved["ends"]], list(saved["running"])
         self.heat, self._taken, self._repeats, self.particles = saved["counts"]
         self.variance, self.gain = saved["measures"].tolist()
+
+
+def _walker(engine: Engine) -> Walker:
+    adapted = isinstance(engine, ParticleEngine) and engine.kernels.guided
+    return Walker(engine.program, engine.series, engine.options, adapted)
+
+
+def walker_of(job: Job) -> Walker:
+    return _walker(job.inner_engine())
 
 
 def _clear_gap(higher: Ended, lower: Ended) -> float:

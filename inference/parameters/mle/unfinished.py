@@ -3,12 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftline.common.wording import counted
+from driftline.common.limits import finishing, unfinished
+from driftline.common.wording import counted, listed
+from driftline.compiler.priors import prior_of
+from driftline.inference.core.results import PointEstimate, Run
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.mle.climbing import SAME_HEIGHT, Peak
 from driftline.inference.parameters.mle.surface import Surface
+from driftline.inference.parameters.posterior import Posterior
+
+if TYPE_CHECKING:
+    from driftline.inference.parameters.mle.iterated import Race
+
+FILTERS = 4
 
 
 def best_so_far(surface: Surface, peaks: Sequence[Peak]) -> tuple[Peak, str]:
@@ -24,3 +37,26 @@ def best_so_far(surface: Surface, peaks: Sequence[Peak]) -> tuple[Peak, str]:
     nothing = np.empty((0, len(z)))
     lack = "this is only the highest point that was met, with no standard errors or states"
     return Peak(z, height, False, nothing, nothing), lack
+
+
+def race_so_far(race: Race, likelihood: FilterLikelihood, rng: np.random.Generator) -> Run:
+    """The leading search's point, and its log-likelihood if there is time for fresh filters."""
+    program, z = likelihood.plain.program, race.leader_in_haste()
+    likelihood = replace(likelihood, particles=race.particles)
+    posterior = Posterior(program, prior_of(program), likelihood, rng)
+    estimates = {
+        name: PointEstimate(value[0], np.full(value.shape[1:], np.nan))
+        for name, value in posterior.named(z[None]).items()
+    }
+    run = Run("mle", estimates=estimates, details=likelihood.details | {"starts": race.details()})
+    with finishing(0.8):
+        found = posterior.log_likelihood(np.tile(z, (FILTERS, 1)))
+        if found.max() > -np.inf:
+            run.log_likelihood = float(log_mean_exp(found))
+            run.log_likelihood_se = jackknife_error(found)
+    passes = counted(max(len(search.heights) for search in race.searches), "pass", "passes")
+    stage = "before its peak was measured" if race.finished else f"after only {passes}"
+    lacks = ["standard errors", "states", *["log-likelihood"] * (run.log_likelihood is None)]
+    lack = f"this is where the best search stood {stage}, with no {listed(lacks, 'or')}"
+    run.concerns = [unfinished(lack), *race.climbing(), *race.disagreement()]
+    return run

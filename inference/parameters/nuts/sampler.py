@@ -193,7 +193,7 @@ class Sampler:
                     next_report = now + 0.5 + 20 * (time.monotonic() - now)
         except Stopped:
             if waiting or running:
-                begun = [raw for job in running.values() if _rows(raw := job.inspect())]
+                begun = [job.inspect() for job in running.values() if _rows(job.inspect())]
                 self.cut_short = [*finished.values(), *map(self._read, begun)]
                 raise
         finally:
