@@ -1,23 +1,19 @@
-"""One statement for many particles at once, by PyMC's distributions: its draws, or its density.
-
-The functions run on NumPy, unoptimised, so they take no time to compile.
-"""
+"""One statement for many particles at once, by PyMC's distributions: its draws, or its density."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
-import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import NDArray
-from pytensor.compile.mode import Mode
 
 from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.derived import Derived
+from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.evaluate import evaluate_batch
@@ -27,6 +23,7 @@ from driftline.compiler.pymc.expressions import Code, Scope
 from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.likelihoods import log_likelihood
 from driftline.compiler.pymc.names import ModelNames, Names
+from driftline.compiler.pymc.on_numpy import on_numpy
 from driftline.compiler.pymc.script import helpers
 from driftline.compiler.pymc.statements import Writer, family, presence
 from driftline.compiler.traversal import substitute, symbols_in
@@ -34,7 +31,6 @@ from driftline.compiler.traversal import substitute, symbols_in
 Floats = NDArray[np.float64]
 Values = Mapping[Node, Any]  # as `evaluate_batch` takes them
 
-ON_NUMPY = Mode(linker="py", optimizer=None)
 TRIES = 200  # at a truncated draw, before the slow inversion of its CDF
 _WHOLE_ARGUMENTS = {"n", "N", "k", "lower", "upper"}  # of counts; NumPy wants them as integers
 _BASE = "<before its transform>"
@@ -44,7 +40,17 @@ def _blank(shape: Shape, count: int | None = None) -> Any:
     return pt.tensor(dtype="float64", shape=(count, *shape))
 
 
-class Sampler:
+def sampler(
+    law: Distribution, shape: Shape, rng: np.random.Generator
+) -> Callable[[Values, int], Floats]:
+    """For a density of the user's own, PyMC has nothing to add to the draw that they wrote."""
+    if not isinstance(law, Density):
+        return _Sampler(law, shape, rng)
+    written = law.sample(Noise(), shape)
+    return lambda values, count: evaluate_batch([written], values, count, rng)[0]
+
+
+class _Sampler:
     """Draws of this `shape` for each particle, or NaN where the arguments are out of range."""
 
     def __init__(self, law: Distribution, shape: Shape, rng: np.random.Generator) -> None:
@@ -67,8 +73,7 @@ class Sampler:
             drawn = pt.random.multivariate_normal(*blanks.values(), method="svd")
         else:
             drawn = eval(family(plain), helpers()).dist(**typed)
-        seed = int(rng.integers(2**63))
-        self._draw = pm.compile(list(blanks.values()), drawn, random_seed=seed, mode=ON_NUMPY)
+        self._draw = on_numpy(list(blanks.values()), drawn, int(rng.integers(2**63)))
 
     def __call__(self, values: Values, count: int) -> Floats:
         valid, *given = evaluate_batch([self._valid, *self._arguments.values()], values, count)
@@ -112,7 +117,7 @@ class Sampler:
         return drawn
 
 
-class Density:
+class Weigher:
     """The log density of an observed draw's data, at each of `count` particles."""
 
     def __init__(self, program: Program, draw: Draw, count: int) -> None:
@@ -152,4 +157,4 @@ class Density:
         result = scope.one(term).argument
         exec("\n".join(scope.lines), namespace)
         logs = eval(result, namespace)
-        return leaves, pm.compile(blanks, logs, mode=ON_NUMPY, on_unused_input="ignore")
+        return leaves, on_numpy(blanks, logs)

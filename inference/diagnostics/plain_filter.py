@@ -11,7 +11,7 @@ from driftline.compiler.columns import by_symbol
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, symbol
 from driftline.compiler.program import LEAVES_ROW, START, Block, Draw, Program
-from driftline.compiler.pymc.particles import Density, Sampler
+from driftline.compiler.pymc.particles import Weigher, sampler
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.series import Floats, Series
@@ -81,8 +81,8 @@ class _Filters:
         observe = program.observe.draws
         read = symbols_in(node for draw in observe for node in draw.distribution.nodes)
         drawn = [*program.init.draws, *program.step.draws, *(d for d in observe if d.value in read)]
-        self._samplers = {d: Sampler(d.distribution, d.value.shape, rng) for d in drawn}
-        self._densities = {d: Density(program, d, self.count) for d in observe if d.observed}
+        self._samplers = {d: sampler(d.distribution, d.value.shape, rng) for d in drawn}
+        self._densities = {d: Weigher(program, d, self.count) for d in observe if d.observed}
 
     def _with_particles(self, values: dict[Node, Any]) -> dict[Node, Any]:
         return values | self._params | by_symbol(self.program.states, "state", self.states)

@@ -37,9 +37,9 @@ obs deaths, pair[2], gauge
 init { n ~ Poisson(300); level = 1; v = [0, 0] }
 on arrivals { n' = n + arrivals }
 step {
-  dying ~ Binomial(n, -expm1(-(0.1 + 0.05 * u + 0.001 * deaths + 0.01 * t) * dt))
-  n' = n - dying
-  gone' = gone + dying
+  exits[2] ~ EulerMultinomial(n, [0.1 + 0.05 * u + 0.001 * deaths + 0.01 * t, 0.1], dt)
+  n' = n - sum(exits)
+  gone' = gone + exits[0]
   level' ~ Truncated(Normal(level + 0.1 * u', 0.2), lower=0.8)
   v' ~ MvNormal(0.5 * v, [[0.1, 0.1], [0.1, 0.1]])
 }
@@ -62,11 +62,12 @@ ROWS = {
 }
 FLOW = """
 time column="t", start=0
+input u
 state x
 obs y
 init { n ~ Poisson(500); x = n }
-step { d/dt x = -0.3 * x * (1 + sin(t)) }
-observe { y ~ Poisson(0.1 * x) }
+step { d/dt x = -0.3 * x * interpolate(u) }
+observe { y ~ Mass(y * log(0.1 * x) - 0.1 * x - lgamma(y + 1)) }
 """
 
 
@@ -104,7 +105,9 @@ def test_a_fault_in_a_kernel_fails_the_audit_while_the_samplers_agree(monkeypatc
 
 @pytest.mark.pymc
 @pytest.mark.parametrize(
-    "text, rows", [(EVERYTHING, ROWS), (FLOW, {"t": [1, 2, 4], "y": [30, 18, 9]})], ids="AB"
+    "text, rows",
+    [(EVERYTHING, ROWS), (FLOW, {"t": [0, 2, 4], "u": [1, 2, 1], "y": [50, 18, 9]})],
+    ids="AB",
 )
 def test_the_plain_filter_takes_what_ours_does(text, rows):
     model, request = driftline.parse(text), requests.Compare(pd.DataFrame(rows))
