@@ -2,9 +2,9 @@
 
 Two quadratics in the states are given for each row, as an extra input (Guarniero, Johansen and Lee,
 2017). `psi`, the log of their ψ, stands for the log-likelihood of that row and all later ones, and
-steers the step's normal noise. `lookahead`, the log of their ψ̃, stands for that of the later rows
-alone, and is lent to the weights until the next row. The likelihood is unbiased whatever they are,
-if the last lookahead is 0.
+steers the step's normal noise, or else its counts. `lookahead`, the log of their ψ̃, stands for
+that of the later rows alone, and is lent to the weights until the next row. The likelihood is
+unbiased whatever they are, if the last lookahead is 0.
 """
 
 from __future__ import annotations
@@ -30,12 +30,14 @@ from driftline.compiler.kernels.particle import (
     ParticleModule,
     tile_layout,
 )
+from driftline.compiler.kernels.tilt import NamedCounts, linearised, tilt_counts
 from driftline.compiler.program import Block, Program, Variable
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import NamedNoise, noise_form, random_elements
 from driftline.compiler.traversal import substitute
 
 MOST_FEATURES = 12  # the quadratics' coefficients grow as the square of this
+MOST_TILTED = 32
 
 # The last two rows that a particle carries.
 LENT, FIT = symbol("state", "<lookahead>"), symbol("state", "<fit>")
@@ -79,9 +81,22 @@ def can_twist(program: Program) -> bool:
     return 0 < steered <= MOST_GUIDED and random_elements(program).sum() <= MOST_FEATURES
 
 
+@functools.lru_cache(maxsize=8)
+def can_tilt(program: Program) -> bool:
+    """Whether the step has only counts to steer, and few enough of them and of random states."""
+    noise = NamedCounts()
+    recipe = blocks.advance(program, program.step, noise)
+    if not 0 < sum(count.size for count in noise.counts) <= MOST_TILTED or can_twist(program):
+        return False
+    if random_elements(program).sum() > MOST_FEATURES:
+        return False
+    return linearised(concat(recipe.outputs), recipe.definitions, noise.counts) is not None
+
+
 class _Writer:
     def __init__(self, program: Program, logged: tuple[bool, ...]) -> None:
         self.program, self.logged = program, np.array(logged)
+        self.tilts = can_tilt(program)
         self.elements = np.flatnonzero(random_elements(program))
         d = sum(param.size for param in program.free_params)
         self.at, span = Twist.positions(len(logged), d), program.states[0].span
@@ -91,7 +106,7 @@ class _Writer:
     def features(self, states: Node, given: Node) -> Node:
         own = [take(states, k) for k in self.elements]
         raw = concat(
-            log(apply("maximum", x, SMALLEST)) if logged else x
+            log(apply("maximum", x + float(self.tilts), SMALLEST)) if logged else x
             for x, logged in zip(own, self.logged, strict=True)
         )
         return (raw - take(given, self.at.centre)) * take(given, self.at.scale)
@@ -104,6 +119,8 @@ class _Writer:
         return slope, take(concat([0.0, given]), root)
 
     def transition(self, block: Block) -> Recipe:
+        if self.tilts and block is self.program.step:
+            return self._tilted_step()
         first, noise = block is self.program.init, NamedNoise()
         recipe = blocks.advance(self.program, block, noise)
         value = concat(recipe.outputs)
@@ -115,6 +132,23 @@ class _Writer:
             noises = noises | masks.scatter(steered, chosen, noises)
         recipe.definitions = noises | recipe.definitions
         recipe.outputs += [arrays.zeros((2,))] if first else [LENT, FIT]
+        return recipe
+
+    def _tilted_step(self) -> Recipe:
+        """Each count is tilted by the slope of psi, damped by its curvature."""
+        noise, given = NamedCounts(), self.given.symbol("next_input")
+        recipe = blocks.advance(self.program, self.program.step, noise)
+        recipe.definitions = noise.sources | recipe.definitions
+        u = self.features(concat(recipe.outputs), given)
+        found = linearised(u, recipe.definitions, noise.counts)
+        assert found
+        here, J, variances = found
+        slope, root = self.quadratic(self.at.psi, given)
+        G = arrays.matmul(arrays.transpose(J), root)
+        pull = arrays.matmul(slope, J) - arrays.matmul(G, arrays.matmul(here, root))
+        damping = 1 + arrays.total(variances * arrays.total(G * G, -1))
+        tilt_counts(recipe, noise.counts, pull * (1 / damping))
+        recipe.outputs += [LENT, FIT]
         return recipe
 
     def _steer(
@@ -152,7 +186,8 @@ class _Writer:
 
 @functools.lru_cache(maxsize=8)
 def twisted_module(program: Program, logged: tuple[bool, ...]) -> ParticleModule:
-    """`logged` says which of the random state elements are seen on a log scale.
+    """`logged` says which of the random state elements are seen on a log scale. Where counts are
+    tilted, that is the log of 1 more, since a count may be 0.
 
     Rows must be at most a step apart, with none before the first. The params' features follow the
     params in `theta`. Each row's twist is followed by the power that its likelihood is raised to,

@@ -36,9 +36,11 @@ class Policy:
     most_work: float = 1e9
     most_bytes: int = 2**30
     filters: int = 2000
+    # Whether to twist a step of counts. Learning that takes seconds, which only a sampler repays.
+    tilts: bool = False
 
 
-SAMPLING = Policy()
+SAMPLING = Policy(tilts=True)
 # Few draws lie in a tail, so it only has to be quiet enough for the sampler to enter.
 TAILS = Policy(target_variance=2.0, tolerated_variance=4.0)
 # PMMH has only a few filters at once, and nothing to start again.
@@ -83,7 +85,7 @@ def choose_filter(
     needed = current.particles * variance / policy.target_variance
 
     worth_twisting = current.twisted or needed * current.rows / rows > policy.twist_above
-    if learn and worth_twisting and learning.may_twist(plain):
+    if learn and worth_twisting and learning.may_twist(plain, policy.tilts):
         twist = learn()
         is_better, concerns = learning.assess_twist(plain, twist, rng)
         if is_better:

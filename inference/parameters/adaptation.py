@@ -14,7 +14,7 @@ from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.parameters.metropolis import Metropolis, Transition
 from driftline.inference.parameters.posterior import TemperedPosterior
-from driftline.inference.parameters.proposal import StudentTProposal
+from driftline.inference.parameters.proposal import CrossedProposal, StudentTProposal
 from driftline.inference.parameters.sampler import Sampler
 from driftline.inference.parameters.tails import Tail, noisiest_tail
 
@@ -25,6 +25,7 @@ VARIANCE_THAT_FAILS = 5.0  # of the log-likelihood: hardly a move is accepted pa
 ROUGH_EVIDENCE = 0.5  # an error in its log, past which the errors are far from normal
 PROBES = 128  # points, which measure that variance to about a fifth
 PASSES_AT_THE_END = 10  # for the last moves, the evidence and the paths
+FEWEST_FOR_A_MIXTURE = 400  # points
 LEAST_SHARE = 0.1  # of each kind of proposal, so that its worth can still be judged
 
 # Asked before each round of moves, when the variance has just been measured. True ends the run.
@@ -97,7 +98,7 @@ class AdaptiveSampler(Sampler):
         start, moved = population.z.copy(), np.zeros(len(population.z), bool)
         self.last_moves, self.correlation = 0, 1.0
         while self.last_moves < most and self.correlation > correlation:
-            proposal = StudentTProposal(population.z, self.target.prior.periods)
+            proposal = self._proposal()
             began = limits.clock()
             transition = self.kernel.step(population, self.target, proposal)
             self.timed(began, self.target.end)
@@ -108,6 +109,13 @@ class AdaptiveSampler(Sampler):
             self.last_moves += 1
         self.moves += self.last_moves
         self.last_moved = population.z.copy()
+
+    def _proposal(self) -> StudentTProposal:
+        """A mixture repays its fitting where each move runs a particle filter."""
+        z, target = self.population.z, self.target
+        if target.likelihood.exact or len(z) < FEWEST_FOR_A_MIXTURE:
+            return StudentTProposal(z, target.prior.periods)
+        return CrossedProposal(z, target.prior.periods, target.rng)
 
     def concerns(self) -> list[Concern]:
         likelihood = self.target.likelihood

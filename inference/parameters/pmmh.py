@@ -23,7 +23,7 @@ from driftline.inference.filters import choice
 from driftline.inference.parameters.adaptation import VARIANCE_THAT_FAILS
 from driftline.inference.parameters.metropolis import Metropolis
 from driftline.inference.parameters.posterior import Posterior
-from driftline.inference.parameters.proposal import StudentTProposal
+from driftline.inference.parameters.proposal import MixtureProposal, StudentTProposal
 from driftline.inference.parameters.tails import noisiest_tail
 from driftline.inference.parameters.tuning import PILOT_DRAWS, Tuner, fit_with
 from driftline.inference.parameters.unfinished import SoFar
@@ -74,6 +74,8 @@ def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -
     """Returns `draws` as (chain, draw, *shape), and their log densities and acceptance rates."""
     kernel, thinning = warm_up.kernel, warm_up.thinning
     proposal = StudentTProposal(warm_up.z, posterior.prior.periods)
+    if not posterior.likelihood.exact:
+        proposal = MixtureProposal(warm_up.z, posterior.prior.periods, posterior.rng)
     z = np.empty((chains, draws, posterior.prior.dimension))
     log_density, accepted = np.empty((chains, draws)), np.zeros((chains, draws))
     done = 0

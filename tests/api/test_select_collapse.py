@@ -61,9 +61,7 @@ def test_a_sound_filter_is_left_alone():
 
 
 def test_a_collapse_that_the_smoother_cannot_cure_is_still_reported(monkeypatch):
-    monkeypatch.setattr(
-        "driftline.inference.filters.twist.learning.may_twist", lambda engine: False
-    )
+    monkeypatch.setattr("driftline.inference.filters.twist.learning.may_twist", lambda *_: False)
     result = choose({"flat": 0.0, "falling": -0.05}, particles=1000)
     assert result.models["flat"]["evidence_from"] == "filter" and not result.separated
     assert any("flat: The weights collapsed" in warning for warning in result.warnings)

@@ -20,9 +20,11 @@ from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.twist.engine import TwistedEngine
-from driftline.inference.filters.twist.regression import fit_twist
+from driftline.inference.filters.twist.regression import RIDGE, fit_twist
 
 TRIES = 3
+# Small counts take too few values to fix a quadratic, and compartments add up to a constant.
+RIDGE_FOR_COUNTS = 1e-3
 
 
 def improve(
@@ -35,16 +37,19 @@ def improve(
     bank.advance(rows)
     elements = np.flatnonzero(random_elements(engine.kernels.program))
     look, places = _Look(engine, theta, rng), engine.places(theta)
+    ridge = RIDGE_FOR_COUNTS if engine.tilts else RIDGE
     for row in range(rows - 1, -1, -1):
         x = cloud.x[:, row, 0, :carried, :TILE]
         lent, fit, states = x[:, -2], x[:, -1], np.swapaxes(x[:, elements], 1, 2)
         lookahead = look.from_row(row, x) if row < rows - 1 else np.zeros(fit.shape)
         with np.errstate(all="ignore"):
-            states = np.where(engine.logged, np.log(np.maximum(states, SMALLEST)), states)
+            states = np.where(
+                engine.logged, np.log(np.maximum(states + engine.tilts, SMALLEST)), states
+            )
             rise = (power - engine.powers[row]) * fit + lookahead - lent
             log_weights = cloud.log_weight[:, row] + rise
             twist = fit_twist(
-                states, places, log_weights, power * fit + lookahead, lookahead, trust
+                states, places, log_weights, power * fit + lookahead, lookahead, trust, ridge
             )
         engine.twists[row] = 0.0
         if twist is not None:

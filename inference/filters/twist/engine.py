@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from driftline.common.options import Options
 from driftline.compiler.distributions.base import SMALLEST
-from driftline.compiler.kernels.twist import Twist, twisted_module
+from driftline.compiler.kernels.twist import Twist, can_tilt, twisted_module
 from driftline.compiler.program import Program
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.bank import ParticleBank
@@ -37,6 +37,7 @@ class TwistedEngine(ParticleEngine):
         self._positive = (theta[:, self._free] > 0).all(axis=0)
         scaled = self._rescaled(theta)
         self._centre, self._sd = scaled.mean(axis=0), scaled.std(axis=0)
+        self.tilts = can_tilt(program)
         self.logged, self.positions = logged, Twist.positions(len(logged), len(self._free))
         series, given = plain.series.with_all_steps(program)
         if series.steps[0]:

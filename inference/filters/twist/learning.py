@@ -12,7 +12,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.progress import progress
-from driftline.compiler.kernels.twist import can_twist
+from driftline.compiler.kernels.twist import can_tilt, can_twist
 from driftline.compiler.runtime import TILE
 from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.engine import Engine, random_keys
@@ -46,13 +46,14 @@ class LearntTwist(NamedTuple):
         return variance_of_pairs(*self.estimates) * PROBE_PARTICLES
 
 
-def may_twist(engine: Engine) -> bool:
-    """Only the adapted particle filter is ever replaced."""
+def may_twist(engine: Engine, tilts: bool = False) -> bool:
+    """Only the adapted particle filter is ever replaced. One that draws counts needs `tilts`."""
     if not isinstance(engine, ParticleEngine) or engine.exact or not engine.kernels.guided:
         return False
     program, steps = engine.kernels.program, len(engine.series) + int(engine.series.steps.sum())
     filters = _filters(sum(param.size for param in program.free_params))
-    return filters * steps * engine.bytes_for(TILE) < MOST_BYTES and can_twist(program)
+    fits = filters * steps * engine.bytes_for(TILE) < MOST_BYTES
+    return fits and (can_twist(program) or (tilts and can_tilt(program)))
 
 
 def learn_twist(plain: Engine, theta: Floats, rng: np.random.Generator) -> LearntTwist:
@@ -186,4 +187,5 @@ def _positive_states(
     elements = np.flatnonzero(random_elements(plain.kernels.program))
     alive = bank.state.log_weight > -np.inf
     x = bank.state.x[:, : alive.shape[1], 0, :, :TILE]
-    return tuple(bool((x[:, :, k][alive] > 0).all()) for k in elements)
+    above = np.greater_equal if can_tilt(plain.kernels.program) else np.greater
+    return tuple(bool(above(x[:, :, k][alive], 0).all()) for k in elements)

@@ -21,6 +21,7 @@ def fit_twist(
     psi: Floats,
     lookahead: Floats,
     trust: float,
+    ridge: float = RIDGE,
 ) -> Twist | None:
     """`states` is (filter, particle, feature), `places` (filter, feature), and the rest (filter,
     particle). Each filter has its own intercept. None if no particle is usable, or the fit is wild.
@@ -49,7 +50,7 @@ def fit_twist(
     products = table.T @ table
     if not np.isfinite(products).all():
         return None
-    gram = products[:-3, :-3] + RIDGE * np.eye(len(products) - 3)
+    gram = products[:-3, :-3] + ridge * np.eye(len(products) - 3)
     *fitted, unmet = np.linalg.solve(gram, products[:-3, -3:]).T
     if not np.abs(fitted).max() < STEEPEST:
         return None

@@ -60,7 +60,13 @@ class Mixture(NamedTuple):
         return heights[:, None] - (degrees + size) / 2 * np.log1p(squares / degrees), squares
 
 
-def fitted(z: Floats, weights: Floats, peaks: Mixture, rng: np.random.Generator) -> Mixture:
+def fitted(
+    z: Floats,
+    weights: Floats,
+    peaks: Mixture,
+    rng: np.random.Generator,
+    most: int = MOST_COMPONENTS,
+) -> Mixture:
     """With a component for each of the `peaks`, and more as far as the points can determine them.
 
     The weights add up to 1.
@@ -68,7 +74,7 @@ def fitted(z: Floats, weights: Floats, peaks: Mixture, rng: np.random.Generator)
     size, points = z.shape[1], 1 / (weights**2).sum()
     whole = _improved(peaks, z, weights, EM_STEPS // 4)
     numbers = (size + 1) * (size + 2) / 2
-    extra = min(int(points / (POINTS_FOR_A_NUMBER * numbers)), MOST_COMPONENTS) - len(whole.shares)
+    extra = min(int(points / (POINTS_FOR_A_NUMBER * numbers)), most) - len(whole.shares)
     if extra <= 0:
         return whole.defended(whole)
     # New components start where the points weigh most against what is fitted so far.
