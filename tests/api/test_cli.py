@@ -110,7 +110,7 @@ def test_smoothers_are_compared_when_no_param_is_free(cli):
     assert pd.read_csv("both.csv").groupby("method")["level_mean"].count().tolist() == [100, 100]
 
 
-def test_a_default_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
+def test_a_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
     def obstacle(method, _program):
         return (
             driftline.ModelError("no gradients")
@@ -121,7 +121,7 @@ def test_a_default_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
     monkeypatch.setattr("driftline.inference.core.job.Method.obstacle", obstacle)
     ran = cli("compare nile.ssm nile.csv --methods smc,nuts")
     assert ran.status == 2
-    assert "no gradients" in ran.err and "try --methods smc,pmmh" in ran.err
+    assert "no gradients" in ran.err and "try --methods marginal,smc" in ran.err
     fixed = FILTER.replace("filter", "compare") + " --methods smc,nuts"
     assert "try --methods smc,bootstrap\n" in cli(fixed).err
 
