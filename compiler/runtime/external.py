@@ -3,8 +3,10 @@
 from collections.abc import Callable
 from typing import Any
 
-from llvmlite import binding
+from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
+from numba.extending import lower_builtin
 
 from driftline.compiler.runtime.jit import callback
 
@@ -21,6 +23,13 @@ def external(signature: Any) -> Callable[[Callable[..., Any]], Any]:
         wrapper = compiled.fndesc.llvm_cfunc_wrapper_name
         binding.add_symbol(name, compiled.library.get_pointer_to_function(wrapper))
         _kept.append(own)
+
+        @lower_builtin(name, *signature.args)
+        def call(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+            result = context.get_value_type(signature.return_type)
+            kind = ir.FunctionType(result, [arg.type for arg in args])
+            return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args)
+
         return types.ExternalFunction(name, signature)
 
     return register

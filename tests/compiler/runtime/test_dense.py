@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import driftline
 from driftline.compiler.runtime import BLOCK, LANES
 from driftline.compiler.runtime.dense import factor_by_squaring
 from driftline.compiler.runtime.intrinsics import pointer
@@ -57,3 +58,14 @@ def test_it_declines_where_squaring_would_lose_digits(row, apart):
     wide = random_rows((22, 30))
     wide[row] = wide[0] - 2 * wide[1] + apart * wide[row]
     assert factor(wide) is None
+
+
+def test_a_kernel_calls_it_by_name():
+    model = driftline.parse("""
+        state x[16]; obs y
+        init { x ~ Normal(0, 1) }
+        step { x' ~ Normal(x, 1) }
+        observe { y ~ Normal(sum(x), 4) }
+    """)
+    found = model.filter({"y": [np.nan, 0.0]}).log_likelihood
+    assert found == pytest.approx(-0.5 * np.log(2 * np.pi * 48))
