@@ -102,7 +102,7 @@ class FlatStart:
 
     def leaves_free(self, packed: Floats) -> Flags:
         """The filters in which any flat element is still free."""
-        return np.asarray((self.parts(packed)["unknown"] > 0).any(axis=1))
+        return np.asarray((packed[:, self._places["unknown"]] > 0).any(axis=1))
 
     def _named(self, flags: Flags) -> str:
         labels = [
