@@ -23,13 +23,9 @@ MERGED, MERGED_ERROR = -3803.3, 0.6
 
 
 def test_the_likelihood_at_the_published_estimates():
-    likelihood = driftline.load(MODEL).likelihood(
-        shared_data("epidemic/london_measles.csv"),
-        inputs=shared_data("epidemic/london_covariates.csv"),
-        particles=5000,
-        seed=1,
-    )
-    values = np.array([likelihood(PUBLISHED) for _ in range(6)])
+    model, data = driftline.load(MODEL), shared_data("epidemic/london_measles.csv")
+    given = {"inputs": shared_data("epidemic/london_covariates.csv"), "particles": 5000}
+    values = np.array([model.likelihood(data, seed=k, **given)(PUBLISHED) for k in range(6)])
     mean, error = logsumexp(values, b=1 / len(values)), values.std(ddof=1) / np.sqrt(len(values))
     print(f"log-likelihood {mean:.1f} ({error:.1f}), from {values.round(1)}")
     assert 0 < error < 1.5
