@@ -260,3 +260,15 @@ def test_the_best_of_very_many_modes_is_not_taken_for_the_only_one():
     for seed in range(5):
         (doubt,) = likelihood.doubts(np.zeros((1, 1)), np.random.default_rng(seed))
         assert doubt.code == "several-path-modes"
+
+
+def test_params_at_which_the_search_went_astray_are_looked_at_again():
+    # The path with no noise lies on a saddle, unless the readings are so poor that it is the mode.
+    text = "param h ~ HalfNormal(1)" + SQUARED.replace("x^2, 0.5", "x^2, h")
+    series, rng = series_of([9.0, 7.5]), np.random.default_rng(0)
+    likelihood, wide = likelihood_of(text, series), np.array([[40.0, 0]])
+    assert not likelihood.doubts(wide, rng)
+    likelihood = likelihood_of(text, series)
+    assert likelihood.evaluate(np.array([[0.5, 0]]), ONE).log_likelihood == -np.inf
+    (doubt,) = likelihood.doubts(wide, rng)
+    assert (doubt.code, doubt.serious) == ("no-path-mode", True)

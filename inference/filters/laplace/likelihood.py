@@ -50,6 +50,8 @@ OUTPUT_POINTS = 100  # at each row, to carry the states' Gaussian through the ou
 STAGES_IN_A_CALL = 2**18  # for each thread, since compiled code cannot be interrupted
 STAGES_FOR_A_THREAD = 2**13  # fewer do not repay starting it
 FEWEST_STARTS, MOST_STARTS = 5, 20  # of a survey; it takes more once the density is not log-concave
+MOST_UNSURE, REVISITED = 256, 6  # values of the params that are kept, and surveyed, as unsure
+NEAR_THE_TOP = 2.0  # in log-likelihood
 SAME_MODE = 0.01  # sds
 NEGLIGIBLE_MODE = 10.0  # how far the log of its mass lies below that of the best
 
@@ -131,6 +133,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         )
         self._theta_size, self._work_size = len(free) + 1, 0
         self._rooms: dict[int, Room] = {}
+        self._unsure: list[tuple[Floats, float]] = []  # `theta`, and the log-likelihood given it
         self._load(self._module, {TAKE: "take", EXPAND: "expand"})
         unknowns = self.plan.first + self.plan.later * (len(now) - 1)
         gains = np.zeros((unknowns, self.plan.width))
@@ -205,8 +208,33 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         require_memory(3 * NUMBER * paths * len(self.series) * len(self.periods), "--draws")
 
     def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
+        unsure = list(self._unsure)
         around = self.evaluate(theta[::-1], np.ones(len(theta), bool))
-        return around.concerns() + self.survey(theta[:1], rng).concerns
+        concerns = around.concerns() + self.survey(theta[:1], rng).concerns
+        return concerns or self._misjudged(unsure, around.log_likelihood[-1], rng)
+
+    def _misjudged(
+        self, unsure: list[tuple[Floats, float]], top: float, rng: np.random.Generator
+    ) -> list[Concern]:
+        """Survey some params at which a search failed, or may have ended at a lesser mode. If any
+        rivals the `top`, those searches kept the method away from it."""
+        if not unsure:
+            return []
+        kept, gains = [part.copy() for part in self._start], []
+        for k in rng.permutation(len(unsure))[:REVISITED]:
+            theta, given = unsure[k]
+            self.survey(theta[None], rng)
+            height = self._run(theta[None]).log_likelihood[0]
+            if height > max(top, given + 2 * NEAR_THE_TOP) - NEAR_THE_TOP:
+                gains.append(height - top)
+        self._start.path[:], self._start.gains[:] = kept
+        if not gains:
+            return []
+        message = (
+            "At other values of the params the search missed the most probable path. Their "
+            f"log-likelihood is {max(gains):+.1f} from that here, so the answer may be wrong."
+        )
+        return [Concern("no-path-mode", message, "Use --filter smc.", serious=True)]
 
     def survey(self, theta: Floats, rng: np.random.Generator) -> Survey:
         """Look for other modes at one `theta`, since weights drawn about a mode see no other.
@@ -363,6 +391,9 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         for first in range(0, count, portion):
             check_in()
             share_filters(functools.partial(work, first), min(portion, count - first), threads)
+        for k, (ending, _, _, damped) in enumerate(members.outcome.tolist()):
+            if (ending != FOUND or damped) and len(self._unsure) < MOST_UNSURE:
+                self._unsure.append((members.theta[k].copy(), members.log_likelihood[k]))
         if count and members.outcome[-1, 0] == FOUND:
             room, (early, later) = last[0], self._gains()
             factor = room.factor.reshape(len(room.factor), -1, self.plan.width)
