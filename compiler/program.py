@@ -67,6 +67,7 @@ class Variable:
     event: bool = False
     past: Past | None = None
     curve_of: str = ""  # see `compiler.curves`
+    each: bool = False  # a param with a value for each series
 
     @property
     def size(self) -> int:
@@ -210,6 +211,7 @@ class Program:
     if_fully_read: Program | None = None  # see `compiler.past`
     settings: Mapping[str, Any] = field(default_factory=dict)  # what it was lowered with
     curves: NDArray[np.float64] | None = None  # the data's, once read; see `compiler.curves`
+    series_column: str | None = None  # with `series`; all else here describes one of them
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Its loaded constants go with it, so another process needs no file."""

@@ -37,8 +37,10 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
         return syntax.Definition(self.span(meta), str(kind), self._name(name), *rest)
 
     def prior(self, meta: Meta, parts: Parts) -> syntax.Prior:
-        _, name, *rest = parts
-        return syntax.Prior(self.span(meta), self._name(name), *rest)
+        first, *_, name, shape, value, options = parts
+        return syntax.Prior(
+            self.span(meta), self._name(name), shape, value, options, each=first.type == "EACH"
+        )
 
     def variables(self, meta: Meta, parts: Parts) -> syntax.Variables:
         kind, *entries = parts
@@ -73,6 +75,16 @@ class TreeBuilder(Transformer_NonRecursive[Token, tuple[syntax.Item, ...]]):
 
     def time(self, meta: Meta, parts: Parts) -> syntax.Time:
         return syntax.Time(self.span(meta), self._keywords(parts))
+
+    def series(self, meta: Meta, parts: Parts) -> syntax.Series:
+        (given,) = parts
+        column = given.value
+        if given.name.name != "column" or not (
+            isinstance(column, syntax.String) and column.value.strip()
+        ):
+            message = "series needs the name of the column that labels them"
+            raise ModelError(message, given.span, 'as in: series column="site"')
+        return syntax.Series(self.span(meta), column)
 
     def block(self, meta: Meta, parts: Parts) -> syntax.Block:
         kind, *statements = parts

@@ -76,7 +76,7 @@ def _lay_out(source: Source) -> list[_Line]:
     tokens = list(arrange(scan(source, TreeBuilder(source))[0]))
     previous, hugs, in_time, brackets, reached = Token("_END", "\n"), False, False, 0, 0
     for position, token in enumerate(tokens):
-        in_time = token.type == "_TIME" or (in_time and token.type != "_END")
+        in_time = token.type in ("_TIME", "_SERIES") or (in_time and token.type != "_END")
         if token.type == "_END" and token != ";":
             continue
         number = (token.line or 1) - 1

@@ -74,12 +74,17 @@ class _NameCheck:
     def _check_single(self) -> None:
         lines: dict[str, int] = {}
         for item in self.module.items:
-            if isinstance(item, syntax.Block | syntax.Time):
-                what = f"{item.title} block" if isinstance(item, syntax.Block) else "time statement"
+            if isinstance(item, syntax.Block | syntax.Time | syntax.Series):
+                statement = f"{type(item).__name__.lower()} statement"
+                what = f"{item.title} block" if isinstance(item, syntax.Block) else statement
                 if what in lines:
                     hint = f"merge it with the one on line {lines[what]}"
                     raise ModelError(f"a model has only one {what}", item.span, hint)
                 lines[what] = item.span.line
+        for item in self.module.items:
+            if isinstance(item, syntax.Prior) and item.each and "series statement" not in lines:
+                hint = 'say which column labels them, as in: series column="site"'
+                raise ModelError("each param needs many series", item.span, hint)
 
     def _declare(self, binding: Binding, shape: tuple[syntax.Expression, ...] = ()) -> None:
         for size in shape:

@@ -196,12 +196,13 @@ class Definition(Syntax):
 
 @dataclass(frozen=True)
 class Prior(Syntax):
-    """`param`, with `~`."""
+    """`param` or `each param`, with `~`."""
 
     name: Name
     shape: tuple[Expression, ...]
     value: Expression
     options: tuple[Keyword, ...] = ()
+    each: bool = False
 
 
 @dataclass(frozen=True)
@@ -233,11 +234,16 @@ class Time(Syntax):
 
 
 @dataclass(frozen=True)
+class Series(Syntax):
+    column: String
+
+
+@dataclass(frozen=True)
 class Comment(Syntax):
     text: str
 
 
-Item = Definition | Prior | Variables | Function | Time | Block
+Item = Definition | Prior | Variables | Function | Time | Series | Block
 
 
 @dataclass(frozen=True)

@@ -56,6 +56,8 @@ _FORMS = {
     "ON": "on dose { x' = x + dose }",
     "_FN": "fn f(a, b) = a + b",
     "_TIME": 'time column="day", start=0, step=1',
+    "_SERIES": 'series column="site"',
+    "EACH": "each param a ~ Normal(0, 1)",
     "INIT": "init { x ~ Normal(0, 1) }",
     "STEP": "step { x' ~ Normal(x, 1) }",
     "OBSERVE": "observe { y ~ Normal(x, 1) }",

@@ -17,6 +17,8 @@ KEYWORDS = {
     "event": "EVENT",
     "fn": "_FN",
     "time": "_TIME",
+    "series": "_SERIES",
+    "each": "EACH",
     "init": "INIT",
     "step": "STEP",
     "observe": "OBSERVE",
@@ -65,5 +67,5 @@ def arrange(tokens: list[Token]) -> Iterator[Token]:
                 token = token.update("OPTION")
         if opens_statement:
             opened_at = position - 1
-        opens_statement = token.type == "_END" or token in ("{", "}")
+        opens_statement = token.type in ("_END", "EACH") or token in ("{", "}")
         yield token

@@ -30,6 +30,7 @@ class Declarations:
         self.context = Context()
         self.names: dict[str, Meaning] = {"t": symbol("time")}
         self.clock = Clock()
+        self.series_column: str | None = None
         self.params: list[Variable] = []
         self.priors: list[Draw] = []
         self.prior_checks: list[Check] = []
@@ -60,6 +61,8 @@ class Declarations:
                 self.names[item.name.name] = Closure(item, seen)
             case syntax.Time():
                 self.clock = lower_time(lowering, item)
+            case syntax.Series():
+                self.series_column = item.column.value
 
     def _bind(self, name: syntax.Name, role: Role, shape: Shape) -> Node:
         node = self.names[name.name] = symbol(role, name.name, shape)
@@ -102,9 +105,8 @@ class Declarations:
         shape = draws.drawn_shape(prior, name, declared, span)
         draws.check_prior(self.context, prior, span)
         value = self._bind(item.name, "param", shape)
-        self.params.append(
-            Variable(name, shape, item.name.span, period=_length(lowering, item, "period"))
-        )
+        period = _length(lowering, item, "period")
+        self.params.append(Variable(name, shape, item.name.span, period=period, each=item.each))
         self.priors.append(Draw(name, value, prior, item.span))
         self.prior_checks += as_checks(lowering.hazards)
         if name in self._settings:

@@ -65,6 +65,7 @@ def lower_module(
         shortcut=declared.context.shortcut,
         settings=dict(settings),
         curves=curves,
+        series_column=declared.series_column,
     )
     program = with_stationary_starts(program, blocks["step"])
     check_periods(program)

@@ -12,6 +12,7 @@ from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
 from driftline.compiler.program import Program
 from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import Saver
@@ -144,7 +145,8 @@ class Job:
 
     `filter` is the one inside a method for params. A forecast's series ends in empty rows.
     The `fallback` is done instead if the method proves `Unsuited` to the data. The `sampler` is the
-    fit that gives a filter its params, where SMC cannot.
+    fit that gives a filter its params, where SMC cannot. A model with `series` has a `panel`, and
+    `series` is then only the longest of them.
     """
 
     task: str
@@ -155,6 +157,7 @@ class Job:
     options: Options
     fallback: Job | None = None
     sampler: Job | None = None
+    panel: Panel | None = None
 
     @property
     def samples_params(self) -> bool:

@@ -61,6 +61,7 @@ class Run:
     the likelihood's maximum, with their `covariance` by the labels of two elements. `details` are
     plain values that say how the method set itself up.
     Whoever runs the job adds the `diagnoses` of the draws, and the `seconds` apart from compiling.
+    In a panel, `series` holds by label each one's states, log-likelihood and own params.
     """
 
     method: str
@@ -86,6 +87,7 @@ class Run:
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
     compile_seconds: float = 0.0
     seconds: float = 0.0
+    series: dict[str, Run] = field(default_factory=dict)
 
 
 def empty_run(method: str) -> Run:
