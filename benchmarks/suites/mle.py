@@ -98,7 +98,9 @@ def new_model(effort: Effort, work: str) -> Iterator[Row]:
     with tempfile.TemporaryDirectory() as folder:
         run = partial(command, "fit", DRIFTLINE_CACHE_DIR=str(Path(folder, "cache")))
         other = Path(folder, "other.ssm")
-        edited = model.read_text().replace("level_sd", "drift_sd").replace("(price)", "(2 * price)")
+        # Of another size, since models share the kernels that they have alike.
+        edited = model.read_text().replace("level_sd", "drift_sd").replace("[5]", "[4]")
+        edited = edited.replace("range(1, 6)", "range(1, 5)")
         other.write_text(edited)
         run(other, data, "--method", "mle")
         yield in_units(work, run(model, data, "--method", "mle")[0], effort, NEW_MODEL)
