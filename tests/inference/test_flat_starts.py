@@ -204,3 +204,15 @@ def test_round_off_in_a_half_turn_determines_nothing():
         observe { y ~ Normal(a, 1) }
     """)
     assert "do not determine 'b'," in str(model.filter({"y": np.arange(9.0)}).warnings)
+
+
+@pytest.mark.parametrize("method", ["mle", "marginal"])
+def test_a_fit_stops_at_a_coefficient_of_round_off(method):
+    model = driftline.parse("""
+        param sd ~ HalfNormal(1); state b; obs y
+        init { b ~ Flat() }
+        step { b' = b }
+        observe { y ~ Normal(b * sin(pi * t), sd) }
+    """)
+    with pytest.raises(InferenceError, match="does not determine 'b'"):
+        model.fit({"y": np.cos(np.arange(9.0))}, method=method)

@@ -13,7 +13,7 @@ import numpy as np
 
 from driftline.compiler import arrays
 from driftline.compiler.derivatives import AFFINE, degrees
-from driftline.compiler.graph import Node, concat, equal, literal, symbol, where
+from driftline.compiler.graph import Node, apply, concat, equal, literal, symbol, where
 from driftline.compiler.kernels.gaussian import checks
 from driftline.compiler.kernels.gaussian.readings import log_widths, unrepeated
 from driftline.compiler.kernels.gaussian.transforms import Image, by_noises, linearised
@@ -23,6 +23,9 @@ from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, placed
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import depends, state_symbols
+from driftline.compiler.traversal import walk
+
+ANGLE_DUST = 1e-15  # the share of an angle that its own rounding may be
 
 
 class FlatSizes(NamedTuple):
@@ -31,6 +34,14 @@ class FlatSizes(NamedTuple):
     reading_noises: int
     watched: int  # the elements of the states, the outputs and the obs
     linear: bool  # the kernels may be taken at any value of the states
+
+
+def _with_exact_zeros(recipe: Recipe) -> Recipe:
+    """`sin(pi * t)` is not quite 0, and must not seem to determine its coefficient."""
+    waves = (node for node in walk(recipe.outputs) if node.op in ("sin", "cos"))
+    return recipe.substituted(
+        {w: where(apply("abs", w) < ANGLE_DUST * apply("abs", w.args[0]), 0.0, w) for w in waves}
+    )
 
 
 class FlatRecipes:
@@ -46,11 +57,12 @@ class FlatRecipes:
         start = MomentForm(self._program, self._program.init)
         (loading,) = start.centred([by_noises(start, start.flat)[self._random]])
         step, observe, slopes = self._step(), self._observe(), self._slopes()
+        step, observe, seen = map(_with_exact_zeros, (step, observe, Recipe([slopes])))
         found = {
             "flat_start": ("The slopes of the start by its flat elements.", Recipe([loading])),
             "flat_step": ("The next means, and their slopes by the states and the noise.", step),
             "flat_observe": ("The residuals, and the readings' slopes likewise.", observe),
-            "flat_slopes": ("The slopes of the states, outputs and obs.", Recipe([slopes])),
+            "flat_slopes": ("The slopes of the states, outputs and obs.", seen),
         }
         noises = step.outputs[2].shape[1], observe.outputs[2].shape[1]
         return found, FlatSizes(loading.shape[1], *noises, slopes.shape[0], self._method != "ekf")
