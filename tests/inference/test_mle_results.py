@@ -139,3 +139,13 @@ def test_weights_measure_how_far_an_approximation_moves_the_maximum(tilt, noise,
     if noise < 1:  # the standard error is 0.5, and the maximum moves by tilt / 4
         assert found.shift_in_se == approx(tilt / 2)
         assert found.log_likelihood == approx(tilt / 2, abs=4 * found.log_likelihood_se)
+
+
+@pytest.mark.parametrize("rows", [400, 401])
+def test_errors_at_a_kink_are_steady_and_called_rough(rows):
+    text = "param m ~ Flat(); param b ~ HalfFlat(); obs y; observe { y ~ Laplace(m, b) }"
+    y = stats.laplace.ppf((np.arange(rows) + 0.5) / rows)
+    for seed in range(3):
+        found = driftline.parse(text).fit({"y": y}, method="mle", seed=seed)
+        assert found.parameters["m"]["se"] == approx(rows**-0.5, rel=0.05)
+        assert "kink" in str(found.warnings)

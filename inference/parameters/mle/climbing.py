@@ -16,6 +16,8 @@ from driftline.inference.parameters.mle.surface import (
     SCALED,
     Point,
     Surface,
+    averaged_curvature,
+    between_kinks,
     curvature,
     find_scales,
     point_at,
@@ -38,6 +40,7 @@ class Peak(NamedTuple):
             one standard error if the other coordinates were known.
         edges: the places in `Prior.edges` at which it lies. No axis leaves them.
         scales: of the coordinates there, if they are known.
+        rough: it has a kink, so the axes come from an average curvature.
     """
 
     z: Floats
@@ -47,6 +50,7 @@ class Peak(NamedTuple):
     level: Floats
     edges: tuple[int, ...] = ()
     scales: Floats | None = None
+    rough: bool = False
 
 
 def climb(surface: Surface, z: Floats, scales: Floats, known: Sequence[Peak] = ()) -> Peak:
@@ -155,8 +159,9 @@ def _examine(
     if ((own > SCALED**2) | ((own < SCALED**-2) & (scales < surface.widest)) | rough).any():
         scales = find_scales(surface, point, scales)
         bends, rough = curvature(surface, point, scales, surface.step)
-    if rough.any():  # steps of a standard error take the average over many kinks
-        bends, _ = curvature(surface, point, scales, 1.0)
+    rough |= between_kinks(surface, point, scales, np.abs(bends.diagonal()) < 1e-10)
+    if rough.any():
+        bends, scales = averaged_curvature(surface, point, scales)
     point, edges, moved = _find_edges(surface, point, scales, bends)
     free = _across(surface.prior.edges[0][list(edges)] / scales)
     sizes, turns = np.linalg.eigh(free @ bends @ free.T)
@@ -183,7 +188,7 @@ def _examine(
     # Only a likelihood that rises without limit leads to where the logs end.
     at_rest = at_rest and (np.abs(point.z[surface.prior.bounded]) < LARGEST_LOG).all()
     peak = Peak(point.z, point.height, bool(at_rest and not moved), axes, level, edges, scales)
-    return point, scales, peak, moved
+    return point, scales, peak._replace(rough=bool(rough.any())), moved
 
 
 def _without_asymptote(

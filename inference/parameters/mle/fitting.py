@@ -44,6 +44,12 @@ _UNFINISHED = Concern(
     "Start nearer to it with --guess, or use --method smc.",
     serious=True,
 )
+_KINK = Concern(
+    "no-clear-peak",
+    "The likelihood has a kink at its peak, so the standard errors are rough: they come from its "
+    "average curvature nearby.",
+    "Use --method smc for intervals.",
+)
 
 
 def fit(job: Job, services: Services) -> Run:
@@ -146,6 +152,7 @@ def maximise(
     best = searches.highest(surface, peaks, first_wins=bool(guess))
     run = result_of(surface.posterior, best, surface.evaluate(best.z[None]), peaks)
     run.concerns += searches.peak_concerns(surface, peaks, best)
+    run.concerns += [_KINK] * bool(best.rough and best.at_rest and len(best.axes))
     run.details["gradient"] = "exact" if isinstance(surface, ExactSurface) else "differences"
     if searches.mirror_images(surface, peaks, best):
         run.notices.append(

@@ -128,6 +128,29 @@ def find_scales(surface: Surface, point: Point, scales: Floats) -> Floats:
     return scales
 
 
+def between_kinks(surface: Surface, point: Point, scales: Floats, straight: Flags) -> Flags:
+    """Of the coordinates with no curvature here, those that fall away on both sides, as the
+    likelihood of a median does."""
+    found, steps = np.zeros(len(scales), bool), np.diag(scales)[straight]
+    if len(steps):
+        _, slopes = surface.slopes(np.vstack([point.z + steps, point.z - steps]), scales)
+        ahead, behind = (slopes.reshape(2, *steps.shape) * steps).sum(axis=2)
+        found[straight] = (ahead < -1 / SCALED) & (behind > 1 / SCALED)
+    return found
+
+
+def averaged_curvature(surface: Surface, point: Point, scales: Floats) -> tuple[Floats, Floats]:
+    """The curvature over many kinks, and its scales. Its steps are brought to a standard error
+    each, so that it owes nothing to the search."""
+    for _ in range(RESCALINGS):
+        own = curvature(surface, point, scales, 1.0)[0].diagonal()
+        factor = np.where(own > SCALED**-2, own, 1.0) ** -0.4
+        before, scales = scales, np.minimum(scales * factor, surface.widest)
+        if np.allclose(scales, before, rtol=0.01, atol=0):
+            break
+    return curvature(surface, point, scales, 1.0)[0], scales
+
+
 def curvature(surface: Surface, point: Point, scales: Floats, step: float) -> tuple[Floats, Flags]:
     """Minus the Hessian in units of the scales, and the coordinates in which it is rough: those
     where it differs on the two sides of the point, as at a kink, or one side has no likelihood."""
