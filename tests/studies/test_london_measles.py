@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy.special import logsumexp
 
@@ -18,15 +19,32 @@ PUBLISHED = {  # He, Ionides and King (2010)
     **{"amplitude": 0.554, "cohort": 0.557, "sigmaSE": 0.0878, "rho": 0.488, "psi": 0.116},
     **{"S_0": 0.0297, "E_0": 5.17e-5, "I_0": 5.14e-5},
 }
-# With the covariates joined by straight lines beforehand, and merged into the weekly rows.
-MERGED, MERGED_ERROR = -3803.3, 0.6
+# The paper's value has splines through the covariates. Their form moves it by a few units.
+PAPER, ROOM = -3804.9, 5
+
+
+def log_likelihood(model, inputs, seed, particles):
+    data = shared_data("epidemic/london_measles.csv")
+    return model.likelihood(data, inputs=inputs, seed=seed, particles=particles)(PUBLISHED)
 
 
 def test_the_likelihood_at_the_published_estimates():
-    model, data = driftline.load(MODEL), shared_data("epidemic/london_measles.csv")
-    given = {"inputs": shared_data("epidemic/london_covariates.csv"), "particles": 5000}
-    values = np.array([model.likelihood(data, seed=k, **given)(PUBLISHED) for k in range(6)])
-    mean, error = logsumexp(values, b=1 / len(values)), values.std(ddof=1) / np.sqrt(len(values))
-    print(f"log-likelihood {mean:.1f} ({error:.1f}), from {values.round(1)}")
-    assert 0 < error < 1.5
-    assert abs(mean - MERGED) < 3 * np.hypot(error, MERGED_ERROR)
+    model, years = driftline.load(MODEL), shared_data("epidemic/london_covariates.csv")
+    values = np.array([log_likelihood(model, years, seed, 5000) for seed in range(6)])
+    assert abs(logsumexp(values, b=1 / len(values)) - PAPER) < ROOM
+
+
+def test_the_curves_are_those_that_numpy_draws_day_by_day():
+    years = pd.read_csv(shared_data("epidemic/london_covariates.csv"))
+    new_years = pd.to_datetime(years["year"].astype(str), format="%Y")
+    knots = (new_years - pd.Timestamp("1950-01-06")).dt.days
+    t = np.arange(-7, knots.max())
+    daily = {
+        "t": t,
+        "pop": np.interp(t, knots, years["pop"]),
+        "births": np.interp(t - 4.5 * 365.25, knots, years["births"]),
+    }
+    text = MODEL.read_text().replace("interpolate(pop)", "pop")
+    held = driftline.parse(text.replace("interpolate(births, t - 4.5 * year)", "births"))
+    expected = log_likelihood(held, daily, 1, 256)
+    assert log_likelihood(driftline.load(MODEL), years, 1, 256) == pytest.approx(expected, abs=1e-6)
