@@ -127,12 +127,15 @@ def _adapted(steps: Floats, glimpses: Floats, space: Space, initial: Flags) -> F
     gaps = (glimpses - glimpses.mean(axis=1, keepdims=True)).reshape(-1, glimpses.shape[2])
     neutral = (gaps[:, -TRACERS:] ** 2).mean(axis=0)[initial.astype(int)] + COLLAPSED
     own, unit = gaps[:, :-TRACERS][:, free], np.sqrt(np.outer(neutral, neutral))
-    wanted = (own.T @ own / len(own) / KEPT + COLLAPSED * steps) / unit
+    # On a long series ancestors are lost before the data can narrow them: no cause to grow.
+    kept = 1 - (1 - KEPT) * min(1.0, gaps[:, -TRACERS].var())
+    wanted = (own.T @ own / len(own) / kept + COLLAPSED * steps) / unit
     ratio = wanted.diagonal() / steps.diagonal()
     steps = (1 - LEARNING) * steps + LEARNING * wanted
     sds = np.sqrt(steps.diagonal())
     scale = np.sqrt(np.clip(ratio / FAR_TOO_WIDE, 0.01, 1.0))
-    scale[~space.bounded[free] & (ratio * KEPT > UNFELT)] = 2.0
+    if kept < UNFELT:
+        scale[~space.bounded[free] & (ratio * kept > UNFELT)] = 2.0
     scale = np.minimum(scale, space.widest[free] / sds)
     # A few ancestors can line up by chance, so correlations fade unless each pass renews them.
     return (0.99 * steps + 0.01 * np.diag(sds**2)) * np.outer(scale, scale)
