@@ -354,26 +354,3 @@ def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generato
             sds = np.where(np.ptp(swarm, axis=0) == 0, _first_steps(swarm[0], space), sds)
         searches.append(Search.at(swarm, sds))
     return Race(likelihood, searches, space, int(rng.integers(2**63)))
-
-
-def maximise_from(
-    likelihood: FilterLikelihood,
-    starts: Floats,
-    rng: np.random.Generator,
-    held: Flags | None = None,
-    passes: int | None = None,
-) -> Ended:
-    """The best of a search from each of the `starts`, which are (start, the prior's coordinate).
-
-    The `held` coordinates stay as they start, as do the params that the likelihood's program fixes.
-    The log-likelihood is from filters that took no part in the choice.
-    """
-    program = likelihood.plain.program
-    posterior = Posterior(program, prior_of(program), likelihood, rng)
-    space = _space(posterior, draw_candidates(posterior, TILE).spread, held)
-    searches = [Search.at(z[None], _first_steps(z, space)[space.free]) for z in starts]
-    race = Race(likelihood, searches, space, int(rng.integers(2**63)), passes)
-    z = race.run().z if space.free.any() else starts[0]
-    posterior.likelihood = replace(likelihood, particles=max(race.particles, likelihood.particles))
-    found = posterior.log_likelihood(np.tile(z, (JUDGES[-1], 1)))
-    return Ended(z, float(log_mean_exp(found)), jackknife_error(found))
