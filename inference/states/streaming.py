@@ -49,7 +49,9 @@ class Window(Series):
         if start is None:
             start, parts["steps"][0] = float(self.time[0]), 0
         stamps = [date for date in self.dates[:rows] if date] or None
-        return Series(start=start, resets=self.resets[:rows], stamps=stamps, **parts)
+        return Series(
+            start=start, resets=self.resets[:rows], stamps=stamps, between=None, curves=(), **parts
+        )
 
     def remember(self, row: int) -> int:
         """A number for this row that stays good when the window has moved on."""
