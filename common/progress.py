@@ -96,6 +96,18 @@ class PlainLine(Countdown):
             self._say(f"note: {self.task or 'running'}: {self.time_left()}")
 
 
+class FirstOfMany(Countdown):
+    """Listens to one part of a run, and tells the `whole` to expect so many more like it."""
+
+    def __init__(self, whole: Countdown, more: float) -> None:
+        super().__init__()
+        self._whole, self._more, self._began = whole, more, limits.clock()
+
+    def changed(self) -> None:
+        if self.end > (now := limits.clock()):
+            self._whole.expect(self.end - now + self._more * (self.end - self._began))
+
+
 def in_words(seconds: float) -> str:
     """To no more digits than an estimate deserves."""
     unit, size = "second", 1

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import time
 from collections.abc import Callable, Generator, Mapping
 from contextlib import closing
@@ -15,7 +16,7 @@ from driftline.common import limits
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, DriftlineError, InferenceError
 from driftline.common.messages import unspoken
-from driftline.common.progress import progress_reporter
+from driftline.common.progress import Countdown, FirstOfMany, Progress, progress_reporter
 from driftline.common.wording import quoted
 from driftline.render.result import Result
 
@@ -55,7 +56,7 @@ def for_each_series(
     unbegun: list[str] = []
     with (
         progress_reporter(runner.progress) as report,
-        closing(_outcomes(list(series), answer_for, runner)) as outcomes,
+        closing(_outcomes(list(series), answer_for, runner, report)) as outcomes,
     ):
         for done, (label, outcome) in enumerate(zip(series, outcomes, strict=True), 1):
             name = f"{by} {quoted(label)}"
@@ -72,6 +73,8 @@ def for_each_series(
                 messages.warn(c.about(name) for c in outcome.record.concerns)
                 results[label] = outcome
                 limits.keep_work()
+            if isinstance(report, Countdown) and done == 2:  # now the series have a pace
+                report.expect(None)
             if report:
                 report("series", done, len(series))
     if not results:
@@ -87,7 +90,10 @@ def for_each_series(
 
 
 def _outcomes(
-    labels: list[str], answer: Callable[[str, Runner], Result], runner: Runner
+    labels: list[str],
+    answer: Callable[[str, Runner], Result],
+    runner: Runner,
+    report: Progress | None,
 ) -> Generator[Outcome, None, None]:
     """In order. They run here, where the first compiles, until other processes would pay."""
 
@@ -98,9 +104,15 @@ def _outcomes(
         if (has_answer or (pool and label != labels[0])) and not limits.seconds_left():
             return None
         share, waiting = (pool.slots if pool else 1) / max(waiting, 1), waiting - 1
+        own = runner.for_series(label, pool)
+        if isinstance(report, Countdown) and not (
+            pool or has_answer
+        ):  # one series may take minutes
+            more = waiting / min(runner.options.workers, max(waiting, 1))
+            own = dataclasses.replace(own, progress=FirstOfMany(report, more))
         try:
             with unspoken(), limits.sharing(share if is_short else max(share, GENEROUS_SHARE)):
-                result = answer(label, runner.for_series(label, pool))
+                result = answer(label, own)
             is_short, has_answer = is_short or result.unfinished, True
             return result
         except DriftlineError as error:

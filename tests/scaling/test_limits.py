@@ -3,7 +3,14 @@
 import pytest
 
 from driftline.common import limits
-from driftline.common.progress import PlainLine, expect, progress, reporting_to
+from driftline.common.progress import (
+    Countdown,
+    FirstOfMany,
+    PlainLine,
+    expect,
+    progress,
+    reporting_to,
+)
 
 
 @pytest.fixture
@@ -43,6 +50,13 @@ def test_an_interruption_stops_a_block_with_no_limit(now):
     with limits.limited(None, limits.Interruption(asked=True)):
         assert count(now) == (1, True)
         assert limits.unfinished("it lacks an end").code == "interrupted"
+
+
+def test_the_first_of_many_series_speaks_for_them_all(now):
+    whole = Countdown()
+    with reporting_to(FirstOfMany(whole, 9)):
+        expect(60)
+    assert whole.time_left() == "about 10 minutes left"
 
 
 def test_a_log_is_told_once_how_long_a_run_will_take(now, monkeypatch):

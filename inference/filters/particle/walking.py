@@ -93,7 +93,7 @@ class Walker:
             roots: two square matrices, as in `Walk`.
         """
         bank = self._start(swarm, roots, key)
-        bank.advance(len(self.engine.series))
+        bank.advance(len(self.engine.series), None, "a pass")
         walk, height = bank.walk, float(bank.log_likelihood[0])
         return Passed(walk.swarm, walk.glimpses, height, int(walk.failed_rows[0]))
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.progress import progress
+from driftline.common.progress import progress, reporting_to
 from driftline.compiler.priors import prior_of
 from driftline.compiler.runtime import TILE
 from driftline.inference.core import circles
@@ -112,14 +112,14 @@ class Race:
             progress("iterated filtering", *self.work())
         return self.ends[self.leader()]
 
-    def work(self) -> tuple[float, float]:
+    def work(self, begun: float = 0.0) -> tuple[float, float]:
         """The passes taken and planned. A search's pass counts by its likely particles."""
         count, each, costs = len(self.searches), 1.0, []
         for _ in HEATS:
             costs.append(count * each)
             count, each = self._survivors(count), 4 * each
         whole = [cost * length for cost, length in zip(costs, self._lengths, strict=True)]
-        return sum(whole[: self.heat]) + self._taken * [*costs, 0][self.heat], sum(whole)
+        return sum(whole[: self.heat]) + (self._taken + begun) * [*costs, 0][self.heat], sum(whole)
 
     def advance(self) -> None:
         length, is_last = self._lengths[self.heat], self.heat == len(HEATS) - 1
@@ -163,9 +163,21 @@ class Race:
         context = copy_context()  # so that every thread stops at a time limit
         done: dict[int, Search] = {}
 
-        def work(_sync: Integers, _worker: int) -> None:
+        shares = np.zeros(len(jobs))
+
+        def report(task: int, worker: int, _name: str, row: float, rows: float) -> None:
+            """One pass may take a minute, which is too long to go without a word."""
+            shares[task] = row / rows
+            if not worker:
+                context.copy().run(progress, "iterated filtering", *self.work(shares.mean()))
+
+        def take_one(task: int, worker: int) -> Search:
+            with reporting_to(partial(report, task, worker)):
+                return take(*jobs[task])
+
+        def work(_sync: Integers, worker: int) -> None:
             while (task := next(tasks)) < len(jobs):
-                done[task] = context.copy().run(take, *jobs[task])
+                done[task] = context.copy().run(take_one, task, worker)
 
         useful = len(jobs) if self.particles * self.steps >= THREAD_WORK else 1
         run_workers(work, min(useful, self._options.workers))
