@@ -54,9 +54,14 @@ def race_so_far(race: Race, likelihood: FilterLikelihood, rng: np.random.Generat
         if found.max() > -np.inf:
             run.log_likelihood = float(log_mean_exp(found))
             run.log_likelihood_se = jackknife_error(found)
-    passes = counted(max(len(search.heights) for search in race.searches), "pass", "passes")
-    stage = "before its peak was measured" if race.finished else f"after only {passes}"
+    passes = max(len(search.heights) for search in race.searches)
+    if race.finished:
+        point = "the best search's end, before the peak was measured"
+    elif passes:
+        point = f"where the best search stood after {counted(passes, 'pass', 'passes')}"
+    else:
+        point = "only a search's starting point"
     lacks = ["standard errors", "states", *["log-likelihood"] * (run.log_likelihood is None)]
-    lack = f"this is where the best search stood {stage}, with no {listed(lacks, 'or')}"
+    lack = f"this is {point}, with no {listed(lacks, 'or')}"
     run.concerns = [unfinished(lack), *race.climbing(), *race.disagreement()]
     return run
