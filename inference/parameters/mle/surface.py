@@ -79,6 +79,12 @@ class ExactSurface(Surface):
         log_prior, theta = self._coordinates.at(z)
         return theta, log_prior > -np.inf
 
+    def heights(self, z: Floats) -> Floats:
+        if not self.posterior.program.flat_starts or self._likelihood.approximate:
+            return super().heights(z)
+        # The adjoint learns a flat start faster than the square-root filter, slopes and all.
+        return self.slopes(z, self.widest)[0]
+
     def slopes(self, z: Floats, scales: Floats) -> tuple[Floats, Floats]:
         heights, slopes = self._likelihood.gradient(*self.at(z))
         gradients = self._coordinates.pull_back(z, slopes)
