@@ -19,8 +19,6 @@ PUBLISHED = {  # He, Ionides and King (2010)
     **{"amplitude": 0.554, "cohort": 0.557, "sigmaSE": 0.0878, "rho": 0.488, "psi": 0.116},
     **{"S_0": 0.0297, "E_0": 5.17e-5, "I_0": 5.14e-5},
 }
-# The paper's value has splines through the covariates. Their form moves it by a few units.
-PAPER, ROOM = -3804.9, 5
 
 
 def log_likelihood(model, inputs, seed, particles):
@@ -28,10 +26,15 @@ def log_likelihood(model, inputs, seed, particles):
     return model.likelihood(data, inputs=inputs, seed=seed, particles=particles)(PUBLISHED)
 
 
-def test_the_likelihood_at_the_published_estimates():
-    model, years = driftline.load(MODEL), shared_data("epidemic/london_covariates.csv")
+# By an independent filter: with splines and the births at mid-year, and with straight lines. The
+# second does not say where in its year a count of births lies, and agrees with the year's start.
+@pytest.mark.parametrize(("lag", "expected", "error"), [(4.5, -3801.3, 0.7), (4, -3803.3, 0.6)])
+def test_the_likelihood_at_the_published_estimates(lag, expected, error):
+    model = driftline.parse(MODEL.read_text().replace("4.5 * year", f"{lag} * year"))
+    years = shared_data("epidemic/london_covariates.csv")
     values = np.array([log_likelihood(model, years, seed, 5000) for seed in range(6)])
-    assert abs(logsumexp(values, b=1 / len(values)) - PAPER) < ROOM
+    ours = values.std(ddof=1) / np.sqrt(len(values))
+    assert abs(logsumexp(values, b=1 / len(values)) - expected) < 3 * np.hypot(ours, error)
 
 
 def test_the_curves_are_those_that_numpy_draws_day_by_day():
