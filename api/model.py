@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from driftline.render.forecast import Forecast
     from driftline.render.outline import Outline
     from driftline.render.prior_check import PriorCheck
+    from driftline.render.profile import Profile
     from driftline.render.selection import Selection
     from driftline.render.simulated import Simulated
 
@@ -152,6 +153,23 @@ class Model(CheckedModel):
         from driftline.commands.estimate import estimate
 
         return estimate("fit", self, request)
+
+    @takes(requests.Profile)
+    def profile(self, request: requests.Profile) -> Profile:
+        """The highest likelihood of the `data` at each value of a `param`, and its 95% interval.
+
+        Args:
+            param: one name or several: of params, derived params, or their elements.
+            range: (low, high), or a dict of those by name. By default it finds its own.
+            points: how many values.
+
+        Returns:
+            `profile[name]`, with `value`, `log_likelihood`, `estimate` and `interval`, in which an
+            open end is NaN.
+        """
+        from driftline.commands.profile import profile
+
+        return profile(self, request)
 
     @takes(requests.Forecast)
     def forecast(self, request: requests.Forecast) -> Forecast:

@@ -20,11 +20,13 @@ from driftline.common.options import (
     Reporting,
     Resuming,
     Rows,
+    Rule,
     Seeding,
     Splitting,
     Tuning,
     flag,
     option,
+    whole,
 )
 from driftline.common.supervision import supervised
 
@@ -89,6 +91,31 @@ class Forecast(Smooth):
     steps: int | None = option("Forecast this many rows.", "whole", default=None, kw_only=False)
     future: Data = option(
         "Forecast at this table's times and inputs.", "table", "FILE", default=None
+    )
+
+
+def _names(given: Any) -> Any:
+    return tuple(given) if isinstance(given, list | tuple) else (given,)
+
+
+class Profile(Resuming, Running):
+    data: Data = field(kw_only=False)
+    param: str | Sequence[str] = option(
+        "A param, a derived param, or an element such as phi[0]. Repeatable.",
+        "texts",
+        "NAME",
+        default=(),
+        rule=Rule(lambda names: all(isinstance(n, str) for n in names), "give names", _names),
+        kw_only=False,
+    )
+    range: Any = option(
+        "Give the profile at evenly spaced values in this range. Repeatable.",
+        "texts",
+        "[NAME=]LOW,HIGH",
+        default=(),
+    )
+    points: int | None = option(
+        "How many values. Default: about 20.", "whole", default=None, rule=whole(2, 1000)
     )
 
 

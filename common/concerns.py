@@ -67,6 +67,8 @@ Code = Literal[
     "searches-disagree",
     "improper-posterior",
     "poor-correction",
+    "open-interval",
+    "rough-profile",
     # Choosing between models
     "models-not-separated",
     "approximate-evidence",

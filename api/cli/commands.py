@@ -17,6 +17,7 @@ _HOMES = {
     "filter": "modelling",
     "smooth": "modelling",
     "fit": "modelling",
+    "profile": "modelling",
     "forecast": "modelling",
     "compare": "modelling",
     "select": "modelling",

@@ -112,6 +112,12 @@ def fit(**keywords: Any) -> None:
     _answer(Model.fit, **_checking_residuals(keywords))
 
 
+@_on_data(requests.Profile, "fit")
+def profile(**keywords: Any) -> None:
+    """How does the best likelihood vary with a parameter?"""
+    _answer(Model.profile, **keywords)
+
+
 @_on_data(requests.Forecast, "forecast")
 def forecast(**keywords: Any) -> None:
     """Predict the states and observations after the last row."""

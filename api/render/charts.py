@@ -18,12 +18,14 @@ _INK, GREY = "#222222", "#888888"
 
 
 class Panel(NamedTuple):
-    """`draw(axes, *arguments)` fills it. One that is not `over_time` is a distribution."""
+    """`draw(axes, *arguments)` fills it. One that is not `over_time` is a distribution, unless
+    it names the `measure` on its vertical axis."""
 
     label: str
     draw: Callable[..., None]
     arguments: tuple[Any, ...] = ()
     over_time: bool = True
+    measure: str = ""
 
     def fill(self, axes: Any) -> None:
         from matplotlib import dates
@@ -32,6 +34,9 @@ class Panel(NamedTuple):
         axes.spines[["top", "right"]].set_visible(False)
         if self.over_time:
             axes.set_ylabel(printable(self.label), parse_math=False)
+        elif self.measure:
+            axes.set_xlabel(printable(self.label), parse_math=False)
+            axes.set_ylabel(self.measure)
         else:
             axes.set_xlabel(printable(self.label), parse_math=False)
             axes.set_yticks([])

@@ -18,6 +18,7 @@ from driftline.render.forecast import Forecast
 from driftline.render.groups import arrays_of
 from driftline.render.outline import Outline
 from driftline.render.prior_check import PriorCheck
+from driftline.render.profile import Profile
 from driftline.render.result import Result
 from driftline.render.selection import Selection
 from driftline.render.simulated import Simulated
@@ -35,6 +36,7 @@ _RESULTS: dict[type[Record], Callable[..., Result]] = {
     kinds.ForecastRecord: Forecast,
     kinds.ComparisonRecord: Comparison,
     kinds.SelectionRecord: Selection,
+    kinds.ProfileRecord: Profile,
     kinds.BySeriesRecord: BySeries,
 }
 

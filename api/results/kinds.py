@@ -148,6 +148,16 @@ class SelectionRecord(Record):
 
 
 @dataclass(kw_only=True, eq=False)
+class ProfileRecord(Record):
+    """Of `profile`."""
+
+    log_likelihood: float
+    log_likelihood_se: float | None = None
+    profile: Summaries
+    details: dict[str, Any] = verbatim()
+
+
+@dataclass(kw_only=True, eq=False)
 class BySeriesRecord(Record):
     """Of any command with `--by`."""
 
@@ -193,6 +203,7 @@ _BY_KEY: dict[str, type[Record]] = {
     "features": PriorCheckRecord,
     "verdict": ComparisonRecord,
     "best": SelectionRecord,
+    "profile": ProfileRecord,
     "origin": ForecastRecord,
     "method": EstimateRecord,
     "observations": SimulatedRecord,

@@ -139,7 +139,7 @@ def _flag(name: str, value: Any) -> Iterator[str]:
         for key, item in value.items():
             written = _numbers(item) if name == "set" else _word(item)
             yield from (flag, f"{key}={written}" if key else written)
-    elif name in ("missing", "inputs") and isinstance(value, list):
+    elif name in ("missing", "inputs", "param", "range") and isinstance(value, list):
         for code in value:
             yield from (flag, str(code))
     elif not (name == "method" and value == "auto"):

@@ -106,7 +106,7 @@ class Checkpoint:
         opening = f"resuming from {self.name}"
         if ONLY not in self.snapshots:
             return [f"{opening}, which has {len(self.snapshots):,} series"]
-        if self._run["command"] == "fit":
+        if self._run["command"] in ("fit", "profile"):
             return [opening]
         return [f"{opening}, after {counted(self.snapshots[ONLY]['rows'], 'row')}"]
 

@@ -59,11 +59,11 @@ def fit(job: Job, services: Services) -> Run:
     if job.fallback and job.options.particles:
         raise Unsuited("--particles asks for a particle filter")
     with unstoppable():
-        surface = _surface(job, services.cluster)
+        surface = surface_of(job, services.cluster)
     if surface is None:
         return _fit_noisy(job, services, guess)
     compiling, run = time.perf_counter() - began, None
-    done, save = _resumed(job, services.saver)
+    done, save = resumed_searches(job, services.saver)
     peaks = list(done)
 
     def keep(found: list[Peak]) -> None:
@@ -82,7 +82,7 @@ def fit(job: Job, services: Services) -> Run:
     return run
 
 
-def _surface(job: Job, cluster: Workers | None = None) -> Surface | None:
+def surface_of(job: Job, cluster: Workers | None = None) -> Surface | None:
     """None if the likelihood has Monte Carlo error."""
     assert job.filter
     program, readings = job.program, job.series.observations
@@ -103,13 +103,14 @@ def _surface(job: Job, cluster: Workers | None = None) -> Surface | None:
     if exact:
         surface.evaluate(np.empty((0, posterior.prior.dimension)))  # to compile it now
     if cluster and isinstance(likelihood, FilterLikelihood):  # which keeps nothing between calls
-        surface.errands = Errands(cluster, _surface, job)
+        surface.errands = Errands(cluster, surface_of, job)
     return surface
 
 
-def _fit_exact(
+def checked_maximum(
     job: Job, surface: Surface, guess: Guess, done: Sequence[Peak], keep: searches.Keep
-) -> Run:
+) -> tuple[Run, Peak]:
+    """`maximise`, and then check any approximation. Raises `Unsuited` as `fit` does."""
     try:
         run, peak = maximise(surface, guess, job.options.starts, done, keep)
     except InferenceError as failure:
@@ -119,6 +120,14 @@ def _fit_exact(
     likelihood = cast(DifferentiableLikelihood, surface.posterior.likelihood)
     if likelihood.approximate:
         _check_approximation(job, surface, likelihood, peak, run)
+    return run, peak
+
+
+def _fit_exact(
+    job: Job, surface: Surface, guess: Guess, done: Sequence[Peak], keep: searches.Keep
+) -> Run:
+    run, peak = checked_maximum(job, surface, guess, done, keep)
+    likelihood = cast(DifferentiableLikelihood, surface.posterior.likelihood)
     if len(periods := element_periods(job.program, likelihood.reported)):
         table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
         run.states = summaries_of(likelihood.reported, table)
@@ -162,7 +171,7 @@ def maximise(
     return run, best
 
 
-def _resumed(job: Job, saver: Saver | None) -> tuple[list[Peak], searches.Keep | None]:
+def resumed_searches(job: Job, saver: Saver | None) -> tuple[list[Peak], searches.Keep | None]:
     """The searches that a checkpoint holds, and how to add to them."""
     if saver is None:
         return [], None

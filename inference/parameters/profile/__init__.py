@@ -1,0 +1,1 @@
+"""Profile likelihoods: the highest likelihood at each value of one function of the params."""

@@ -1,0 +1,116 @@
+"""The points of a profile, for a particle filter's likelihood: by iterated filtering.
+
+A search begins at its neighbour's answer, with the perturbations that were learnt there, so it
+needs far fewer passes than one from the priors. To hold a derived param, the perturbations lie in
+the plane that touches its contour, and the swarm is put back on the contour before each pass.
+"""
+
+from __future__ import annotations
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+
+from driftline.common.limits import check_in
+from driftline.compiler.priors import prior_of
+from driftline.compiler.runtime import TILE
+from driftline.inference.core.job import Job
+from driftline.inference.core.series import Floats
+from driftline.inference.core.weights import jackknife_error, log_mean_exp
+from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.parameters.mle.iterated import Race, walker_for
+from driftline.inference.parameters.mle.swarms import Search, Space, after_a_pass
+from driftline.inference.parameters.posterior import Posterior
+from driftline.inference.parameters.profile.curves import Pace, Point, Task
+from driftline.inference.parameters.profile.quantities import Quantity
+
+PACE = Pace(False, points=18, stride=0.8, growth=2.0, reach=7.0, level=0.5, finest=0.03)
+JUDGES = 8  # fresh filters at each point
+SEARCHING_VARIANCE = 0.5  # of one filter's log-likelihood, with the particles of a search
+FEWEST = 4 * TILE  # particles: a smaller swarm drifts
+THICKNESS = 1e-3  # of the perturbations across a contour, so that they have a Cholesky factor
+
+
+class Effort(NamedTuple):
+    """Of each point: the `passes` of a search, its `particles`, and those of each fresh filter."""
+
+    passes: int
+    particles: int
+    judging: int
+
+    @classmethod
+    def after(cls, race: Race, job: Job) -> Effort:
+        needed = min(race.particles * race.variance / SEARCHING_VARIANCE, race.particles)
+        particles = job.options.particles or max(FEWEST, TILE * math.ceil(needed / TILE))
+        passes = job.options.passes or 12 + 4 * len(race.space.free)
+        return cls(passes, particles, max(particles, race.particles))
+
+
+class NoisySeeker:
+    """A point's `spread` is the covariance of the perturbations of all the coordinates."""
+
+    def __init__(self, job: Job, space: Space, effort: Effort) -> None:
+        self._job, self._space, self._effort = job, space, effort
+        self._likelihood = FilterLikelihood(job.inner_engine(), effort.judging)
+        self._walker = walker_for(self._likelihood.plain)
+
+    def __call__(self, quantity: Quantity, task: Task) -> Point:
+        program, options, steps = self._job.program, self._job.options, task.near.spread
+        again = task.other.searches if task.other else 0
+        name = repr((task.label, float(task.position), float(task.near.position), again))
+        rng = np.random.default_rng([options.seed, 3, zlib.crc32(name.encode())])
+        posterior = Posterior(program, prior_of(program), self._likelihood, rng)
+        starts = quantity.onto(task.starts(), task.position, steps.diagonal())
+        starts = starts[~np.isnan(starts).any(axis=1)]
+        if not len(starts):
+            return Point(task.position, math.nan, math.nan, task.near.z, steps)
+        z = starts[posterior.log_likelihood(starts).argmax() if len(starts) > 1 else 0]
+        if len(z) > 1:
+            z, steps = self._search(quantity, task.position, z, steps, rng)
+        found = posterior.log_likelihood(np.tile(z, (max(options.replicates or JUDGES, 2), 1)))
+        return Point(task.position, float(log_mean_exp(found)), jackknife_error(found), z, steps)
+
+    def _search(
+        self,
+        quantity: Quantity,
+        position: float,
+        z: Floats,
+        steps: Floats,
+        rng: np.random.Generator,
+    ) -> tuple[Floats, Floats]:
+        """The steps adapt for half of the passes. The answer is the mean of the rest, which cool."""
+        free, (passes, particles, _) = np.arange(len(z)) != quantity.coordinate, self._effort
+        space, own, late = self._space._replace(free=free), np.ix_(free, free), passes // 2
+        weights = steps.diagonal()
+
+        def held(points: Floats) -> Floats:
+            placed = quantity.onto(points, position, weights)
+            return np.where(np.isnan(placed).any(axis=1)[:, None], z, placed)
+
+        search = Search.at(z[None], np.ones(free.sum()))._replace(steps=steps[own])
+        for number in range(passes):
+            check_in()
+            if quantity.coordinate is None:
+                swarm = held(search.swarm)
+                normal = np.median(quantity.locate(swarm[:TILE])[1], axis=0)
+                search = search._replace(swarm=swarm, steps=_along(search.steps, normal))
+            cooling = (number + 1 - (passes - late)) / late
+            cooled = self._job.options.cooling**cooling if cooling > 0 else None
+            seed = [int(rng.integers(2**63))]
+            search = after_a_pass(self._walker, space, search, particles, cooled, seed)
+        learnt = np.diag(weights)
+        learnt[own] = search.steps
+        if quantity.coordinate is None:  # the next contour lies another way
+            learnt += 0.05 * np.diag(learnt.diagonal())
+        return held(search.centres[-late:].mean(axis=0)[None])[0], learnt
+
+
+def _along(steps: Floats, normal: Floats) -> Floats:
+    """A covariance, given that there is no move along the normal."""
+    across = steps @ normal
+    if not 0 < normal @ across < math.inf:
+        return steps
+    within = steps - np.outer(across, across) / (normal @ across)
+    return within + THICKNESS**2 * np.diag(steps.diagonal())
