@@ -35,7 +35,7 @@ class Slice(Surface):
             likelihood_periods=prior.likelihood_periods[kept],
             edges=(ways[ways.any(axis=1)], []),
         )
-        self.prior = narrowed
+        self.prior, self.highest = narrowed, None
 
     def lifted(self, z: Floats) -> Floats:
         whole = np.insert(z, self._pivot, self._at.z[self._pivot], axis=1)

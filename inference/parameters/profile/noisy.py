@@ -83,7 +83,7 @@ class NoisySeeker:
         """The steps adapt for half of the passes. The answer is the mean of the rest, which cool."""
         free, (passes, particles, _) = np.arange(len(z)) != quantity.coordinate, self._effort
         space, own, late = self._space._replace(free=free), np.ix_(free, free), passes // 2
-        weights = steps.diagonal()
+        weights, across = steps.diagonal(), np.zeros(steps.shape)
 
         def held(points: Floats) -> Floats:
             placed = quantity.onto(points, position, weights)
@@ -95,22 +95,22 @@ class NoisySeeker:
             if quantity.coordinate is None:
                 swarm = held(search.swarm)
                 normal = np.median(quantity.locate(swarm[:TILE])[1], axis=0)
-                search = search._replace(swarm=swarm, steps=_along(search.steps, normal))
+                along, across = _along(search.steps, normal, weights)
+                search = search._replace(swarm=swarm, steps=along)
             cooling = (number + 1 - (passes - late)) / late
             cooled = self._job.options.cooling**cooling if cooling > 0 else None
             seed = [int(rng.integers(2**63))]
             search = after_a_pass(self._walker, space, search, particles, cooled, seed)
         learnt = np.diag(weights)
         learnt[own] = search.steps
-        if quantity.coordinate is None:  # the next contour lies another way
-            learnt += 0.05 * np.diag(learnt.diagonal())
+        learnt += across / 2  # since the next contour may lie another way
         return held(search.centres[-late:].mean(axis=0)[None])[0], learnt
 
 
-def _along(steps: Floats, normal: Floats) -> Floats:
-    """A covariance, given that there is no move along the normal."""
-    across = steps @ normal
-    if not 0 < normal @ across < math.inf:
-        return steps
-    within = steps - np.outer(across, across) / (normal @ across)
-    return within + THICKNESS**2 * np.diag(steps.diagonal())
+def _along(steps: Floats, normal: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """A covariance, projected as `Quantity.onto` moves points; and that of a step across."""
+    way = weights * normal
+    if not 0 < (length := normal @ way) < math.inf:
+        return steps, np.zeros(steps.shape)
+    onto = np.eye(len(way)) - np.outer(way, normal) / length
+    return onto @ steps @ onto.T + THICKNESS**2 * np.diag(weights), np.outer(way, way) / length

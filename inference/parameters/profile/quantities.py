@@ -69,7 +69,7 @@ class Quantity(ABC):
 
     Attributes:
         bounds: of its value, as far as they are known.
-        coordinate: the one of the prior's that it alone decides, if there is such.
+        coordinate: of the prior, if it reads only one.
         period: of the position, for an angle, and otherwise 0.
     """
 
@@ -197,9 +197,9 @@ def quantity_of(program: Program, label: str) -> Quantity:
     if not len(read):
         message = f"cannot profile '{label}': it does not change smoothly with any free param"
         raise ModelError(message, variable.span, "profile the params that it reads")
-    if variable not in program.free_params or len(read) > 1:
+    formula.coordinate = at = int(read[0]) if len(read) == 1 else None
+    if at is None or variable not in program.free_params:
         return formula
-    at = int(read[0])
     values = formula.evaluate(np.outer([-1e4, 1e4, 0, 1], np.eye(prior.dimension)[at]))[0]
     bounds = -math.inf, math.inf
     if prior.bounded[at] and not prior.periods[at]:

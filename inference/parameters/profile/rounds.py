@@ -1,4 +1,4 @@
-"""Find a round of a profile's points: here, on threads, or on a cluster. The numbers are the same."""
+"""Find a round of points here, on threads or on a cluster, with the same numbers."""
 
 from __future__ import annotations
 

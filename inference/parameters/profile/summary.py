@@ -33,6 +33,8 @@ def summarise(
     if curve.is_exact:
         estimate, top, cutoff = curve.peak.position, curve.top, CUTOFF
         ends = curve.exact_interval()
+        if curve.inwards and math.isfinite(quantity.bounds[curve.inwards < 0]):
+            estimate = -curve.inwards * math.inf
         concerns += _unsettled(curve)
     else:
         found["log_likelihood_se"] = np.array([point.error for point in points])
