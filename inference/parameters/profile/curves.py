@@ -106,7 +106,7 @@ class Curve:
     def top(self) -> float:
         if self.is_exact:
             return self.peak.height
-        return max((p.height for p in self.reached()), default=self.peak.height)
+        return max((p.height - min(1.0, p.error) for p in self.reached()), default=self.peak.height)
 
     def reached(self) -> list[Point]:
         return [point for point in self.points if not math.isnan(point.height)]
@@ -144,11 +144,17 @@ class Curve:
         return self.top - point.height
 
     def _is_deep(self, point: Point) -> bool:
-        return self._drop(point) > DEPTH + 2 * min(point.error, 1.0)
+        return self._drop(point) > DEPTH + 2 * min(1.0, point.error)
 
     def _root(self, point: Point) -> float:
         """Near a peak, this is the distance from it in standard errors."""
         return math.sqrt(2 * min(max(self._drop(point), 0.0), 4 * DEPTH))
+
+    def _fall(self, a: Point, b: Point) -> float:
+        """From one to the other, in standard errors, unless it may be only Monte Carlo error."""
+        if abs(a.height - b.height) < 3 * min(1.0, math.hypot(a.error, b.error)):
+            return 0.0
+        return abs(self._root(a) - self._root(b))
 
     def _side(self, side: int) -> list[Point]:
         """All the points, with the outermost on this side last."""
@@ -201,7 +207,7 @@ class Curve:
         )
         width = sum(b.position - a.position for a, b in pairs)
         pairs = [(a, b) for a, b in pairs if b.position - a.position > finest]
-        falls = np.array([abs(self._root(a) - self._root(b)) for a, b in pairs])
+        falls = np.array([self._fall(a, b) for a, b in pairs])
         lengths = np.hypot(falls / 5, [(b.position - a.position) / width for a, b in pairs])
         lacking = self.pace.points - sum(not self._is_deep(point) for point in points)
         longest = np.argsort(-lengths, kind="stable")[: min(max(lacking, 0), ROUND)]
@@ -226,7 +232,7 @@ class Curve:
         points = self.reached()
         pairs = [pair for side in (-1, 1) if (pair := self._crossing(side)) and not pair[0].is_end]
         for before, point, after in zip(points, points[1:], points[2:], strict=False):
-            if min(before.height, after.height) - point.height > 0.01 + 3 * min(point.error, 0.3):
+            if min(before.height, after.height) - point.height > 0.01 + 3 * min(0.3, point.error):
                 pairs.append((max(before, after, key=lambda p: p.height), point))
         tasks = {
             point.position: Task(self.label, point.position, near, point)

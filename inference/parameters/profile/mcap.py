@@ -16,6 +16,7 @@ from driftline.inference.parameters.profile.curves import CUTOFF
 
 FEWEST = 7  # points in a local fit
 SPANS = (1.0, 0.75, 0.55, 0.4, 0.25)  # the shares of the points among which cross-validation picks
+CLEARLY_BETTER = 1.4  # in squared error; by chance alone, a narrow span often seems a little better
 GRID = 400
 
 
@@ -58,7 +59,8 @@ def adjusted(x: Floats, heights: Floats) -> Adjusted:
         missed = (y - hat @ y) / np.maximum(1 - hat.diagonal(), 1e-6)
         return float((missed[1:-1] ** 2).sum())  # the outermost can only be extrapolated
 
-    count = min((max(FEWEST, round(span * len(x))) for span in SPANS), key=left_out)
+    scores = {n: left_out(n) for n in (max(FEWEST, round(span * len(x))) for span in SPANS)}
+    count = max(n for n, score in scores.items() if score <= CLEARLY_BETTER * min(scores.values()))
     rest = np.eye(len(x)) - _smoother(x, x, count)
     scatter = math.sqrt(((rest @ y) ** 2).sum() / (rest**2).sum())
     grid = np.interp(np.linspace(0, len(x) - 1, GRID), range(len(x)), x)
@@ -70,7 +72,7 @@ def adjusted(x: Floats, heights: Floats) -> Adjusted:
     # A level top has no curvature to judge by. The error of the drops themselves bounds the cutoff.
     inside = np.flatnonzero(drops <= CUTOFF)[[0, -1]]
     cutoff = CUTOFF + 2 * scatter * np.linalg.norm(weights[inside] - weights[best], axis=1).max()
-    _, slope, bend = _local(x, grid[best], max(count, round(0.75 * len(x))))
+    _, slope, bend = _local(x, grid[best], count)
     if (a := -bend @ y) > 0:
         shift = slope @ y / (2 * a)
         variance = (scatter * np.linalg.norm(slope + 2 * shift * bend) / (2 * a)) ** 2

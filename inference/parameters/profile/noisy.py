@@ -28,7 +28,8 @@ from driftline.inference.parameters.profile.quantities import Quantity
 
 PACE = Pace(False, points=18, stride=0.8, growth=2.0, reach=7.0, level=0.5, finest=0.03)
 JUDGES = 8  # fresh filters at each point
-SEARCHING_VARIANCE = 0.5  # of one filter's log-likelihood, with the particles of a search
+SEARCHING_VARIANCE, JUDGING_VARIANCE = 0.3, 0.05  # of one filter's log-likelihood
+MOST_WORK = 9e7  # particle-steps of a point's search, and of its judges: a second or two each
 FEWEST = 4 * TILE  # particles: a smaller swarm drifts
 THICKNESS = 1e-3  # of the perturbations across a contour, so that they have a Cholesky factor
 
@@ -42,10 +43,14 @@ class Effort(NamedTuple):
 
     @classmethod
     def after(cls, race: Race, job: Job) -> Effort:
-        needed = min(race.particles * race.variance / SEARCHING_VARIANCE, race.particles)
-        particles = job.options.particles or max(FEWEST, TILE * math.ceil(needed / TILE))
         passes = job.options.passes or 12 + 4 * len(race.space.free)
-        return cls(passes, particles, max(particles, race.particles))
+
+        def enough(variance: float, filters: int) -> int:
+            affordable = max(race.particles, MOST_WORK / (race.steps * filters))
+            needed = min(race.particles * race.variance / variance, affordable)
+            return job.options.particles or max(FEWEST, TILE * math.ceil(needed / TILE))
+
+        return cls(passes, enough(SEARCHING_VARIANCE, passes), enough(JUDGING_VARIANCE, JUDGES))
 
 
 class NoisySeeker:
