@@ -147,7 +147,9 @@ def test_a_higher_point_moves_the_maximum():
         "observe { y ~ Normal([m + a^2, a], [0.5, 2]) }"
     )
     data = {"y[0]": [1.0], "y[1]": [1.0]}
-    assert model.fit(data, method="mle", guess={"a": -0.9}, starts=1).parameters["a"]["estimate"] < 0
+    assert (
+        model.fit(data, method="mle", guess={"a": -0.9}, starts=1).parameters["a"]["estimate"] < 0
+    )
     result = model.profile(data, "a", guess={"a": -0.9}, starts=1, seed=1)
     assert_allclose(result.profile["a"]["estimate"], 1, atol=1e-4)
     assert any("new maximum" in notice for notice in result.notices)

@@ -16,6 +16,7 @@ from driftline.inference.parameters.profile.curves import CUTOFF
 
 FEWEST = 7  # points in a local fit
 SPANS = (1.0, 0.75, 0.55, 0.4, 0.25)  # the shares of the points among which cross-validation picks
+SKEWS = (0, 5, -5, 50, -50)
 CLEARLY_BETTER = 1.4  # in squared error; by chance alone, a narrow span often seems a little better
 GRID = 400
 
@@ -49,22 +50,38 @@ def _smoother(x: Floats, at: Floats, count: int) -> Floats:
     return np.array([_local(x, each, count)[0] for each in at])
 
 
-def adjusted(x: Floats, heights: Floats) -> Adjusted:
-    """For at least `FEWEST` points, in order of their positions `x`."""
-    base = heights.max()
-    y = heights - base
+def _stretched(share: Floats, skew: float) -> Floats:
+    """Shares of a range, on a scale that is `1 + |skew|` times as fine at its lower end, or for a
+    negative skew its upper end."""
+    if skew < 0:
+        return -np.log1p(-skew * (1 - share))
+    return np.log1p(skew * share) if skew else share
 
-    def left_out(count: int) -> float:
-        hat = _smoother(x, x, count)
-        missed = (y - hat @ y) / np.maximum(1 - hat.diagonal(), 1e-6)
-        return float((missed[1:-1] ** 2).sum())  # the outermost can only be extrapolated
 
-    scores = {n: left_out(n) for n in (max(FEWEST, round(span * len(x))) for span in SPANS)}
-    count = max(n for n, score in scores.items() if score <= CLEARLY_BETTER * min(scores.values()))
+def _left_out(x: Floats, y: Floats, count: int) -> float:
+    """The squared error in predicting each point from the others."""
+    hat = _smoother(x, x, count)
+    missed = (y - hat @ y) / np.maximum(1 - hat.diagonal(), 1e-6)
+    return float((missed[1:-1] ** 2).sum())  # the outermost can only be extrapolated
+
+
+def adjusted(positions: Floats, heights: Floats) -> Adjusted:
+    """For at least `FEWEST` points, in order.
+
+    Quadratics overshoot where a cliff meets a plateau. A likelihood's interval is the same on any
+    scale, so cross-validation chooses the scale too.
+    """
+    base, total = heights.max(), len(positions)
+    y, grid = heights - base, np.interp(np.linspace(0, total - 1, GRID), range(total), positions)
+    shares, fine = ((each - positions[0]) / np.ptp(positions) for each in (positions, grid))
+    counts = dict.fromkeys(max(FEWEST, round(span * total)) for span in SPANS)
+    scores = {(n, k): _left_out(_stretched(shares, k), y, n) for n in counts for k in SKEWS}
+    good = CLEARLY_BETTER * min(scores.values())
+    count, skew = next(choice for choice, score in scores.items() if score <= good)
+    x, at = _stretched(shares, skew), _stretched(fine, skew)
     rest = np.eye(len(x)) - _smoother(x, x, count)
     scatter = math.sqrt(((rest @ y) ** 2).sum() / (rest**2).sum())
-    grid = np.interp(np.linspace(0, len(x) - 1, GRID), range(len(x)), x)
-    weights = _smoother(x, grid, count)
+    weights = _smoother(x, at, count)
     smoothed = weights @ y
     best = int(smoothed.argmax())
     drops = smoothed[best] - smoothed
@@ -72,7 +89,7 @@ def adjusted(x: Floats, heights: Floats) -> Adjusted:
     # A level top has no curvature to judge by. The error of the drops themselves bounds the cutoff.
     inside = np.flatnonzero(drops <= CUTOFF)[[0, -1]]
     cutoff = CUTOFF + 2 * scatter * np.linalg.norm(weights[inside] - weights[best], axis=1).max()
-    _, slope, bend = _local(x, grid[best], count)
+    _, slope, bend = _local(x, at[best], count)
     if (a := -bend @ y) > 0:
         shift = slope @ y / (2 * a)
         variance = (scatter * np.linalg.norm(slope + 2 * shift * bend) / (2 * a)) ** 2
