@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Sequence
-from typing import cast
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -32,6 +32,9 @@ from driftline.inference.parameters.mle.states import states_at
 from driftline.inference.parameters.mle.surface import ExactSurface, Surface
 from driftline.inference.parameters.mle.unfinished import best_so_far, race_so_far
 from driftline.inference.parameters.posterior import Posterior
+
+if TYPE_CHECKING:
+    from driftline.inference.parameters.mle.iterated import Race
 
 REPLICATES = 32  # particle filters at the estimate, for the log-likelihood's standard error
 NOISY_SHARE = 0.05  # of a variance, that the noise in a fitted curvature can lend a level step
@@ -185,22 +188,36 @@ def resumed_searches(job: Job, saver: Saver | None) -> tuple[list[Peak], searche
     return done, keep
 
 
-def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
-    from driftline.inference.parameters.mle import iterated, noisy
-    from driftline.inference.parameters.tuning import Tuner
+def resumed_race(
+    job: Job, services: Services, guess: Guess
+) -> tuple[Race, FilterLikelihood, Callable[[Race], None]]:
+    """The searches of a noisy likelihood, as any checkpoint holds them, and how to save them."""
+    from driftline.inference.parameters.mle import iterated
 
-    engine, saver = job.inner_engine(), services.saver
-    likelihood = FilterLikelihood(engine, 1, cluster=services.cluster)
+    likelihood, saver = (
+        FilterLikelihood(job.inner_engine(), 1, cluster=services.cluster),
+        services.saver,
+    )
     race = iterated.new_race(likelihood, guess, np.random.default_rng([job.options.seed, 2]))
     if services.cluster:
         race.errands = Errands(services.cluster, iterated.walker_of, job)
-    saved = (saver and saver.latest) or {}
-    if "race" in saved:
-        race.restore(saved["race"])
+    if saver and saver.latest and "race" in saver.latest:
+        race.restore(saver.latest["race"])
 
-    def keep(_race: iterated.Race) -> None:
+    def keep(_race: Race) -> None:
         if saver:
             saver.offer(job.series, len(job.series), lambda: {"race": race.snapshot()})
+
+    return race, likelihood, keep
+
+
+def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
+    from driftline.inference.parameters.mle import noisy
+    from driftline.inference.parameters.tuning import Tuner
+
+    race, likelihood, keep = resumed_race(job, services, guess)
+    engine, saver = likelihood.plain, services.saver
+    saved = (saver and saver.latest) or {}
 
     def finish(journal: Journal | None) -> Run:
         tuner = Tuner.of(engine, job.program, services.cluster, journal)

@@ -20,7 +20,7 @@ from driftline.inference.core.job import Job
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.filters.likelihood import FilterLikelihood
-from driftline.inference.parameters.mle.iterated import Race, walker_for
+from driftline.inference.parameters.mle.iterated import Race, walker_of
 from driftline.inference.parameters.mle.swarms import Search, Space, after_a_pass
 from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.profile.curves import Pace, Point, Task
@@ -59,7 +59,7 @@ class NoisySeeker:
     def __init__(self, job: Job, space: Space, effort: Effort) -> None:
         self._job, self._space, self._effort = job, space, effort
         self._likelihood = FilterLikelihood(job.inner_engine(), effort.judging)
-        self._walker = walker_for(self._likelihood.plain)
+        self._walker = walker_of(job)
 
     def __call__(self, quantity: Quantity, task: Task) -> Point:
         program, options, steps = self._job.program, self._job.options, task.near.spread

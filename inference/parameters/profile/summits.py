@@ -17,7 +17,6 @@ from driftline.inference.core.job import Job, Services, Unsuited
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.mle import fitting
 from driftline.inference.parameters.mle.climbing import SAME_HEIGHT, Peak, climb
 from driftline.inference.parameters.mle.guesses import Guess, read_guess
@@ -76,7 +75,7 @@ def find_summit(job: Job, services: Services, saved: Snapshot) -> Summit:
     with unstoppable():
         surface = fitting.surface_of(job, services.cluster)
     if surface is None:
-        return _NoisySummit(job, services, guess, saved)
+        return _NoisySummit(job, services, guess)
     compiling = time.perf_counter() - began
     summit = _ExactSummit(job, services, surface, guess, saved)
     summit.run.compile_seconds = compiling
@@ -183,26 +182,17 @@ def _exact_seeker(rivals: Sequence[Floats], job: Job) -> Seeker:
 class _NoisySummit(Summit):
     """Each curve is measured from its own top, so a higher point needs no fresh start."""
 
-    def __init__(self, job: Job, services: Services, guess: Guess, saved: Snapshot) -> None:
-        from driftline.inference.parameters.mle.iterated import Race, new_race
+    def __init__(self, job: Job, services: Services, guess: Guess) -> None:
         from driftline.inference.parameters.profile import noisy
 
-        rng = np.random.default_rng([job.options.seed, 2])
         with unstoppable():
-            likelihood = FilterLikelihood(job.inner_engine(), 1, cluster=services.cluster)
-            self._race = race = new_race(likelihood, guess, rng)
+            race, likelihood, keep = fitting.resumed_race(job, services, guess)
+        rng = np.random.default_rng([job.options.seed, 3])
         self.posterior = Posterior(job.program, prior_of(job.program), likelihood, rng)
-        if "race" in saved:
-            race.restore(saved["race"])
-
-        def keep(_race: Race) -> None:
-            if services.saver:
-                services.saver.offer(job.series, len(job.series), self.snapshot)
-
         with stoppable(SEARCHING_SHARE):
             race.run(keep)
         with unstoppable():
-            self._leader, self.reached = race.leader(), race.finished
+            self._race, self._leader, self.reached = race, race.leader(), race.finished
             end = race.ends[self._leader]
             if end.log_likelihood == -math.inf and race.finished:
                 raise self.posterior.populate(end.z[None]).batch.failure()
