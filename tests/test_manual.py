@@ -23,6 +23,7 @@ RUN_ELSEWHERE = {
     "--scheduler ": "tests/scaling/test_cluster.py",
     "python benchmarks/": "they need the peers; tests/test_benchmarks.py runs one that does not",
 }
+LONG = {"epidemics.md"}  # run as studies
 NOT_OURS = {"text", "json", "js", "lua", "r", "bi"}
 
 
@@ -42,7 +43,11 @@ def run_command(line, monkeypatch):
 @pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if {kind for kind, _ in blocks(page)} - NOT_OURS],
+    [
+        pytest.param(page, marks=[pytest.mark.study] * (page.name in LONG))
+        for page in PAGES
+        if {kind for kind, _ in blocks(page)} - NOT_OURS
+    ],
     ids=lambda page: page.name,
 )
 def test_the_code_runs(page, tmp_path, monkeypatch):

@@ -37,6 +37,7 @@ def test_the_networks_normal_equations_match_finite_differences():
     [
         ("mites/ivlev.ssm", "mites/field.csv", 12),
         ("mites/beddington.ssm", "mites/field.csv", 12),
+        ("outbreak/outbreak.ssm", "outbreak/cases.csv", 12),
         ("predator_prey_ode/predator_prey_ode.ssm", "predator_prey_ode/counts.csv", 21),
     ],
 )

@@ -138,7 +138,9 @@ def test_what_the_data_cannot_tell_is_open_at_both_ends(line):
     result = line.profile({"x": np.full(len(Y), 2.0), "y": Y}, ["b[0]", "at_two"], seed=1)
     assert np.isnan(result.profile["b[0]"]["interval"]).all()
     half = np.sqrt(np.expm1(2 * CUTOFF / len(Y))) * Y.std()
-    assert_allclose(result.profile["at_two"]["interval"], Y.mean() + [-half, half], rtol=1e-4)
+    assert_allclose(
+        result.profile["at_two"]["interval"], Y.mean() + np.array([-half, half]), rtol=1e-4
+    )
 
 
 def test_a_higher_point_moves_the_maximum():

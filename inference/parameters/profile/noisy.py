@@ -29,7 +29,7 @@ from driftline.inference.parameters.profile.quantities import Quantity
 PACE = Pace(False, points=18, stride=0.8, growth=2.0, reach=7.0, level=0.5, finest=0.03)
 JUDGES = 8  # fresh filters at each point
 SEARCHING_VARIANCE, JUDGING_VARIANCE = 0.3, 0.05  # of one filter's log-likelihood
-MOST_WORK = 9e7  # particle-steps of a point's search, and of its judges: a second or two each
+MOST_WORK = 5e7  # particle-steps of a point's search, and of its judges: about a second each
 FEWEST = 4 * TILE  # particles: a smaller swarm drifts
 THICKNESS = 1e-3  # of the perturbations across a contour, so that they have a Cholesky factor
 
