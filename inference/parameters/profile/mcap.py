@@ -18,7 +18,7 @@ FEWEST = 7  # points in a local fit
 SPANS = (1.0, 0.75, 0.55, 0.4, 0.25)  # the shares of the points among which cross-validation picks
 SKEWS = (0, 5, -5, 50, -50)
 CLEARLY_BETTER = 1.4  # in squared error; by chance alone, a narrow span often seems a little better
-GRID = 400
+GRID = 401
 
 
 class Adjusted(NamedTuple):

@@ -85,7 +85,7 @@ class NoisySeeker:
         steps: Floats,
         rng: np.random.Generator,
     ) -> tuple[Floats, Floats]:
-        """The steps adapt for half of the passes. The answer is the mean of the rest, which cool."""
+        """The steps adapt for half the passes. The answer is the mean of the rest, which cool."""
         free, (passes, particles, _) = np.arange(len(z)) != quantity.coordinate, self._effort
         space, own, late = self._space._replace(free=free), np.ix_(free, free), passes // 2
         weights, across = steps.diagonal(), np.zeros(steps.shape)
