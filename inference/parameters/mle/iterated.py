@@ -24,7 +24,7 @@ from driftline.compiler.runtime import TILE
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.job import Job
-from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.core.series import Floats, Integers
 from driftline.inference.core.snapshots import Snapshot, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.execution import spreading
@@ -340,9 +340,9 @@ def _is_climbing(heights: Floats) -> bool:
     return bool(last.mean() - middle.mean() > CLEAR_GAP / 2 + 3 * error)
 
 
-def _space(posterior: Posterior, spread: Floats, held: Flags | None) -> Space:
+def _space(posterior: Posterior, spread: Floats) -> Space:
     prior = posterior.prior
-    free = np.ones(prior.dimension, bool) if held is None else ~held
+    free = np.ones(prior.dimension, bool)
     is_bounded = prior.bounded | (prior.likelihood_periods > 0)
     return Space(free, prior.likelihood_periods, is_bounded, np.where(is_bounded, WIDEST, spread))
 
@@ -358,7 +358,7 @@ def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generato
     posterior = Posterior(program, prior_of(program), likelihood, rng)
     starts = likelihood.plain.options.starts or STARTS
     drawn, spread = draw_candidates(posterior, starts * TILE)
-    space = _space(posterior, spread, None)
+    space = _space(posterior, spread)
     for k, swarm in enumerate(np.split(drawn, starts)):
         sds = PRIOR_STEP * spread
         if guess and k % 2 == 0:
