@@ -43,6 +43,7 @@ HEATS = (0.25, 0.35, 0.4)  # their shares of the passes
 REPEATS = 2  # of the second heat, for as long as its leader is climbing
 JUDGES = (4, 4, 8)  # fresh filters for each search, after each heat
 TARGET_VARIANCE = 0.5  # of one filter's log-likelihood, which the next heat's particles aim at
+FOR_EACH_ROW = 4  # particles in the first heat; with fewer, searches of a long series wander off
 GROWTH = (2, 8)  # of the particles from heat to heat, at least and at most
 MOST_WORK = 5e9  # particle-steps in a heat: some minutes
 PRIOR_STEP, GUESS_STEP = 0.3, 0.1  # the first perturbations, as shares of a coordinate's scale
@@ -97,7 +98,7 @@ class Race:
         self.ends = [Ended(search.swarm[0], -math.inf, math.inf) for search in searches]
         self.heat = self._taken = 0  # passes of this heat
         self.variance, self.gain = math.inf, 0.0
-        self.particles = self._affordable(2 * len(engine.series))
+        self.particles = self._affordable(FOR_EACH_ROW * len(engine.series))
 
     @property
     def finished(self) -> bool:
