@@ -9,6 +9,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from numba import int64
 
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
@@ -153,7 +154,7 @@ def _record(plan: Plan, cloud: Cloud, z: Floats, members: Floats) -> None:
     for k in range(len(members)):
         at = (2 * k + 1) * plan.particles // (2 * len(members))
         if cloud.resampled[0, 0]:
-            at = np.int64(cloud.ancestors[0, 0, at])
+            at = int64(cloud.ancestors[0, 0, at])
         for line in range(members.shape[1]):
             members[k, line] = z[at // TILE, line, at % TILE]
 

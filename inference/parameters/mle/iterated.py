@@ -251,7 +251,7 @@ class Race:
             for z, own in zip(points, found, strict=True)
         ]
         alive = np.isfinite(found).all(axis=1)
-        variances = np.where(alive[:, None], found, 0.0).var(axis=1, ddof=1)
+        variances = np.where(np.isfinite(found), found, 0.0).var(axis=1, ddof=1)
         return ends, np.where(alive, variances, math.inf)
 
     def climbing(self) -> list[Concern]:

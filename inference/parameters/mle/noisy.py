@@ -89,7 +89,7 @@ def _bears_out(found: Maximum, start: Floats) -> bool:
     # A peak that is only skewed falls too fast on one side, and too slowly on the other.
     both = np.sqrt(np.prod(falls[1:].reshape(2, -1).clip(0.01), axis=0))
     is_round = ((both > FALLS[0] - error) & (both < FALLS[1] + error)).all()
-    return bool(is_round and falls[0] > min(steps @ steps / 8, 1.0) - error)
+    return bool(is_round and falls[0] > min(float(steps @ steps) / 8, 1.0) - error)
 
 
 def _points(dimension: int) -> int:
