@@ -212,7 +212,7 @@ class GaussianEngine(ExactEngine):
         room = kernels.plan.random.size * (int(self.rows.steps.sum()) + 2) + STRIDE
 
         flat, n = kernels.flat, kernels.plan.random.size
-        trails = functools.cache(lambda _worker: flat.new_trail(self.rows))
+        trails = functools.cache(lambda _worker: flat.new_trail(self.rows) if flat else NO_TRAIL)
 
         def work(start: int, worker: int, low: int, high: int) -> None:
             if not flat:
