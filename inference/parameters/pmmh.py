@@ -31,6 +31,7 @@ from driftline.inference.states.smoothing import add_paths
 
 CHAINS, DRAWS = 4, 1000
 DISCARDED = 100  # iterations, since the starts' likelihoods are fresh estimates, and so too low
+MIXTURE_POINTS = 1000
 STUCK = 0.1  # a share of a chain that is too long to stay at one point
 
 
@@ -55,7 +56,7 @@ def _fit(tuner: Tuner) -> Run:
     chains, draws = chains_and_draws(tuner.options)
     tuner.passes_after = chains * (DISCARDED + 2 * draws)
     with stoppable(SAMPLING_SHARE) as work:
-        pilot = tuner.sample(1, 2 * PILOT_DRAWS + 20 * tuner.prior.dimension)
+        pilot = tuner.sample(1, _pilot_size(tuner))
     if work.stopped:
         run = tuner.run_so_far("pmmh", (chains, draws))
         run.notices.append("the chains had not begun, so the draws are those of their warm-up")
@@ -68,6 +69,13 @@ def _fit(tuner: Tuner) -> Run:
     run = run_chains(tuner.posterior(), warm_up, chains, draws)
     add_paths(run, tuner.likelihood, tuner.program, variance)
     return run
+
+
+def _pilot_size(tuner: Tuner) -> int:
+    """With a noisy likelihood, enough points for a mixture, unless the chains are short."""
+    least = 2 * PILOT_DRAWS + 20 * tuner.prior.dimension
+    wanted = min(MIXTURE_POINTS, math.prod(chains_and_draws(tuner.options)) // 4)
+    return least if tuner.likelihood.exact else max(least, wanted)
 
 
 def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -> Run:

@@ -11,12 +11,12 @@ import driftline
 from driftline import requests
 from driftline.commands.checkpoints.checkpoint import ONLY
 from driftline.commands.compare import _default_pair
-from driftline.commands.tables import Tables
+from driftline.commands.tables import Tables, read_one
 from driftline.common.options import Options
 from driftline.compiler.distributions.discrete import Binomial
 from driftline.inference.core.results import Run
 from driftline.inference.diagnostics import audit
-from driftline.inference.registry import BOOTSTRAP
+from driftline.inference.registry import ADAPTED, BOOTSTRAP
 
 DEATHS = """
 param survival ~ Beta(8, 2)
@@ -116,6 +116,19 @@ def test_the_plain_filter_takes_what_ours_does(text, rows):
     assert _default_pair(program) == ["smc", "bootstrap"]
     found = audit.audit([BOOTSTRAP], program, series, Options(seed=2), [Run("bootstrap")])
     assert found.outcome == "passed" and found.findings[0].could_hide < 0.3
+
+
+@pytest.mark.pymc
+def test_a_filter_that_looks_ahead_is_audited_too():
+    program = driftline.parse(DEATHS).program
+    series = read_one(program, COUNTS, requests.Compare(COUNTS)).series
+    draws = {"survival": np.linspace(0.78, 0.86, 40).reshape(2, -1)}
+    run = Run("smc", draws=draws, details={"looks_ahead": True})
+    found = audit.audit([ADAPTED], program, series, Options(seed=2), [run]).findings
+    assert [(f.filter, f.outcome) for f in found] == [
+        ("smc", "passed"),
+        ("smc, looking ahead", "passed"),
+    ]
 
 
 def test_flat_priors_get_a_pair_that_can_start():
