@@ -99,6 +99,7 @@ def tilt_counts(recipe: Recipe, counts: Mapping[Node, Node], tilts: Node) -> Non
             n, p = source.args
             arguments = [n, minimum(p * (1 + gain) / (1 + p * gain), 1.0)]
             log_total = n * log1p(p * gain)
-        recipe.definitions[name] = arrays.random(*source.attr, name.shape, *arguments)
+        kind, slot = source.attr
+        recipe.definitions[name] = arrays.random(kind, slot, name.shape, *arguments)
         log_weight += arrays.total(log_total - tilt * name)
     recipe.definitions, recipe.log_weight = _in_order(recipe.definitions), log_weight
