@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Mapping
 from typing import Literal, NamedTuple
+
+from driftline.common.wording import quoted
 
 # Programs test these, so a code that has been released keeps its name and its meaning.
 Code = Literal[
@@ -127,6 +130,20 @@ class Concern(NamedTuple):
     def about(self, subject: str) -> Concern:
         """The same warning, saying which of several series, methods or models it concerns."""
         return self._replace(message=f"{subject}: {self.message}") if subject else self
+
+
+def about_series(column: str, found: Mapping[str, Iterable[Concern]]) -> list[Concern]:
+    """The concerns of many series, by label. Each kind is given once, with a count of the rest."""
+    kinds: dict[Code, dict[str, Concern]] = {}
+    for label, concerns in found.items():
+        for concern in concerns:
+            kinds.setdefault(concern.code, {}).setdefault(label, concern)
+    brief = []
+    for own in kinds.values():
+        label = max(own, key=lambda label: own[label].serious)
+        more = f" (and {len(own) - 1:,} other series)" if len(own) > 1 else ""
+        brief.append(own[label].about(f"{column} {quoted(label)}{more}"))
+    return brief
 
 
 def undefined_output(name: str, place: str) -> Concern:

@@ -68,6 +68,7 @@ class Variable:
     past: Past | None = None
     curve_of: str = ""  # see `compiler.curves`
     each: bool = False  # a param with a value for each series
+    value_of: str = ""  # an input that stands for such a param; see `compiler.each`
 
     @property
     def size(self) -> int:
@@ -252,8 +253,8 @@ class Program:
 
     @property
     def declared_inputs(self) -> tuple[Variable, ...]:
-        """Those that a table gives. The rest follow them, for curves and then past readings."""
-        return tuple(given for given in self.inputs if not (given.past or given.curve_of))
+        """Those that a table gives. The rest follow: curves, set values, past readings."""
+        return tuple(u for u in self.inputs if not (u.past or u.curve_of or u.value_of))
 
     @property
     def interpolates(self) -> bool:

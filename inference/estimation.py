@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from driftline.common.limits import SAMPLING_SHARE, is_unfinished, sharing, stoppable
 from driftline.inference.core.job import Job, Services
-from driftline.inference.core.results import Run
+from driftline.inference.core.results import Run, as_params
 from driftline.inference.states.filtering import (
     LEAST_ESS,
     collapse_concerns,
@@ -47,14 +47,8 @@ def estimate(job: Job, services: Services) -> Run:
 
 
 def _as_params(job: Job, run: Run) -> Run:
-    """The params that joined the state are reported as params again."""
-    for variable in (*job.program.params, *(formula.variable for formula in job.program.derived)):
-        if variable.name in run.paths:
-            run.draws[variable.name] = run.paths.pop(variable.name)[:, :, -1]
-            del run.states[variable.name]
-        elif variable.name in run.states:
-            run.learnt[variable.name] = run.states.pop(variable.name)
-    return run
+    derived = (formula.variable for formula in job.program.derived)
+    return as_params(run, (variable.name for variable in (*job.program.params, *derived)))
 
 
 def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:

@@ -6,11 +6,12 @@ import dataclasses
 import math
 import time
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from driftline.common.concerns import Concern, undefined_output
+from driftline.common.concerns import Concern, about_series, undefined_output
 from driftline.common.errors import DriftlineError, ModelError
 from driftline.common.limits import (
     Interruption,
@@ -22,10 +23,11 @@ from driftline.common.limits import (
     stoppable,
     unfinished,
 )
+from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import find_periods
 from driftline.inference import registry
 from driftline.inference.core.job import Job, Services, Unsuited
-from driftline.inference.core.results import Run, empty_run
+from driftline.inference.core.results import Diagnosis, Run, empty_run
 from driftline.inference.core.snapshots import (
     Saver,
     Snapshot,
@@ -57,6 +59,7 @@ def run(job: Job, services: Services = ALONE) -> Run:
         choice = choice._replace(method=job.method, filter=job.filter)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
     is_checked = job.options.self_check and not is_unfinished(answer.concerns)
+    is_checked = is_checked and not job.panel
     if is_checked and registry.approximates(job.filter or job.method, job.program):
         from driftline.inference.diagnostics import approximation
 
@@ -70,7 +73,26 @@ def run(job: Job, services: Services = ALONE) -> Run:
         name: diagnose(draws, periods.get(name, 0.0)) for name, draws in answer.draws.items()
     }
     concerns = answer.concerns + convergence_concerns(diagnoses, "particles" in answer.details)
+    concerns += _diagnose_series(answer, job.program)
     return dataclasses.replace(answer, diagnoses=diagnoses, concerns=concerns, seconds=seconds)
+
+
+def _diagnose_series(answer: Run, program: Program) -> list[Concern]:
+    """Give each series of a panel the diagnoses of its own draws, found for all at once."""
+    periods, found = find_periods(program), {}
+    for name in dict.fromkeys(name for part in answer.series.values() for name in part.draws):
+        by_shape: dict[tuple[int, ...], list[Run]] = {}
+        for part in (part for part in answer.series.values() if name in part.draws):
+            by_shape.setdefault(part.draws[name].shape, []).append(part)
+        for parts in by_shape.values():
+            draws = np.stack([part.draws[name] for part in parts], axis=2)
+            whole = diagnose(draws, periods.get(name, 0.0))
+            for at, part in enumerate(parts):
+                part.diagnoses[name] = Diagnosis(*(field[at] for field in whole))
+    for label, part in answer.series.items():
+        if part.diagnoses:
+            found[label] = convergence_concerns(part.diagnoses, "particles" in answer.details)
+    return about_series(str(program.series_column), found)
 
 
 def solve(job: Job, services: Services = ALONE) -> Run:
@@ -81,14 +103,14 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         raise ModelError("there is no param to fit", hint="declare one, or leave out its --set")
     if job.task == "forecast":
         program.require_draws("forecast")
-    check_support(program, series)
+    check_support(program, job.panel.joined if job.panel else series)
     if saver:
         require_same_rows(saver.latest, series, may_grow=not fitting)
         if saver.latest and "run" in saver.latest:
             return restored_run(saver.latest["run"])
     require_room(job)
     try:
-        answer = _in_time(registry.ESTIMATE if job.sampler else job.method.solve, job, services)
+        answer = _in_time(_solver(job), job, services)
     except Unsuited as reason:
         assert job.fallback
         method, inside = _names(job.fallback)
@@ -97,23 +119,38 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         require_room(job)
         if saver and saver.latest and "journal" not in saver.latest:
             saver.latest = None
-        answer = _in_time(job.method.solve, job, services)
+        answer = _in_time(_solver(job), job, services)
         answer.notices.insert(0, f"{other} instead: {reason}")
         answer.details["reason"] = str(reason)
     if job.filter:
         answer.details["filter"] = job.filter.name
     is_whole = not is_unfinished(answer.concerns)
     drawable = all(draw.distribution.drawable for draw in program.observe.draws)
-    if fitting and answer.draws and drawable and (is_whole or answer.paths):
+    if fitting and answer.draws and drawable and not job.panel and (is_whole or answer.paths):
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)
     answer.concerns += _undefined_outputs(answer, job)
-    if is_whole:
+    if is_whole and not job.panel:
         answer.concerns += coarse_steps.of_run(program, series, answer)
     if saver and fitting and is_whole:
         saver.offer(series, len(series), lambda: {"run": run_snapshot(answer)}, last=True)
     return answer
+
+
+def _solver(job: Job) -> Callable[[Job, Services], Run]:
+    if job.panel and not job.method.takes_panels:
+        from driftline.inference.panels import states
+
+        return partial(states.estimate, _one_of_many)
+    return registry.ESTIMATE if job.sampler else job.method.solve
+
+
+def _one_of_many(job: Job) -> Run:
+    """One series of a panel. Any param that is still free is a flat one of its own."""
+    if job.program.free_params:
+        job = registry.choose(job.task, job.method.name, job.program).job(job.series, job.options)
+    return _solver(job)(job, ALONE)
 
 
 def _in_time(method: Callable[[Job, Services], Run], job: Job, services: Services) -> Run:

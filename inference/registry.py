@@ -9,19 +9,22 @@ import functools
 import itertools
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.common.options import Options
 from driftline.common.wording import choices, listed, quoted
+from driftline.compiler.each import own_values, shared_params, with_effects_as_states
+from driftline.compiler.lowering.settings import split_label
 from driftline.compiler.program import Program
 from driftline.compiler.promotion import promote_while
 from driftline.compiler.structure.conditional import keeps_uncertain
 from driftline.compiler.structure.noise import reads, state_symbols
 from driftline.inference.core import offers
 from driftline.inference.core.job import Job, Lazy, Method
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Series
 
 TASKS = ("filter", "smooth", "forecast", "fit")
@@ -255,9 +258,16 @@ class Choice(NamedTuple):
     fallback: Choice | None = None
     sampler: Choice | None = None
 
-    def job(self, series: Series, options: Options) -> Job:
-        others = (other and other.job(series, options) for other in (self.fallback, self.sampler))
-        return Job(self.task, self.method, self.filter, self.program, series, options, *others)
+    def job(self, rows: Series | Panel, options: Options) -> Job:
+        fallback, sampler = (c and c.job(rows, options) for c in (self.fallback, self.sampler))
+        program, panel = self.program, None
+        if isinstance(rows, Panel):
+            panel, options = _with_guesses(program, rows.as_read_by(program), options)
+            rows = panel.longest
+        elif program.series_column:
+            raise ModelError("this command cannot take a model with series")
+        parts = self.task, self.method, self.filter, program, rows, options
+        return Job(*parts, fallback, sampler, panel)
 
     @property
     def needs_seed(self) -> bool:
@@ -304,6 +314,18 @@ class Choice(NamedTuple):
         ]
 
 
+def _with_guesses(program: Program, panel: Panel, options: Options) -> tuple[Panel, Options]:
+    """The guesses for single series move from the options to the panel."""
+    if not (guesses := own_values(program, options.guess or {})):
+        return panel, options
+    rest = {
+        key: value
+        for key, value in (options.guess or {}).items()
+        if split_label(key)[1] is None or split_label(key)[0] not in guesses
+    }
+    return replace(panel, guesses=guesses), replace(options, guess=rest or None)
+
+
 def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choice:
     """The method with this name, or the one that "auto" stands for, and likewise its filter.
 
@@ -320,6 +342,11 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
     if usual and usual is not choice.filter:
         choice = choice._replace(fallback=choice._replace(filter=usual))
+    if program.series_column:
+        if shared_params(program) and not method.takes_panels:
+            inner = "auto" if name == "auto" else name
+            choice = choice._replace(sampler=choose("fit", "auto", program, inner))
+        return choice
     promoted = method.promoted(task, program)
     # SMC needs priors to draw from, and a filter that goes row by row.
     if promoted.flat_priors if method.engine else method.likelihood and promoted.free_params:
@@ -352,7 +379,7 @@ def _require_engine_or_gradient(program: Program, name: str) -> None:
     """A filter with no engine is of no use to a method without its gradient, so say why."""
     for method in METHODS:
         find = method.find_gradient_obstacle if method.name == name and not method.engine else None
-        if find and (error := method.obstacle(program) or find(program)):
+        if find and (error := method.obstacle(program) or find(with_effects_as_states(program))):
             raise error
 
 
@@ -378,7 +405,8 @@ def _differentiable(program: Program, name: str = "auto") -> Method | None:
 
 def _no_gradient(method: Method, inside: Method, program: Program) -> DriftlineError:
     message = f"{method.name} needs the likelihood's gradient, and that of {inside.name} has none"
-    cause = inside.find_gradient_obstacle and inside.find_gradient_obstacle(program)
+    find = inside.find_gradient_obstacle
+    cause = find and find(with_effects_as_states(program))
     if cause:
         return ModelError(f"{message}: {cause.message}", cause.span, "use --method smc")
     return ModelError(message, hint="use --method smc")

@@ -27,6 +27,7 @@ LAYERS = [
     ["inference.diagnostics"],
     ["inference.registry"],
     ["inference.estimation"],
+    ["inference.panels"],
     ["inference.parameters"],
     ["inference.states"],
     ["inference.filters"],

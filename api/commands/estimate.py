@@ -12,9 +12,12 @@ from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
 from driftline.common.options import Resuming
+from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
+from driftline.data.panels import PanelDataset, panel_of
 from driftline.inference import registry
+from driftline.inference.core.snapshots import panel_digest
 from driftline.render.estimate import Estimate
 
 
@@ -29,8 +32,8 @@ def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estima
 def _estimate(
     task: str, model: CheckedModel, request: requests.Smooth, checkpoint: Checkpoint | None
 ) -> Estimate:
-    program = model.program_with(request.set)
-    tables = Tables(model, program, request, request.data)
+    written = model.program_with(request.set)
+    tables = Tables(model, written, request, request.data)
     if task == "fit" or not checkpoint:  # a filter may resume on later rows, with empty cells
         program = tables.suited_program()
     else:
@@ -40,9 +43,9 @@ def _estimate(
         choice = choice.fallback._replace(reason="the checkpoint was made by it")
 
     def answer(given: Dataset, runner: Runner) -> Estimate:
-        reported = with_all_steps(program, given)[0] if request.all_steps else given
+        reported = _with_all_steps(written, given) if request.all_steps else given
         context = tables.announce(runner, given, reported)
-        run = runner.run(choice, reported.series)
+        run = runner.run(choice, reported.rows)
         runner.note_ignored_options([choice])
         return recording.estimate(task, context, run)
 
@@ -50,6 +53,13 @@ def _estimate(
         if checkpoint:
             _resume(checkpoint, choice, request, tables, runner)
         return for_each_series(tables.series, request.by, answer, runner)
+
+
+def _with_all_steps(program: Program, given: Dataset) -> Dataset:
+    if isinstance(given, PanelDataset):
+        parts = {label: with_all_steps(program, part)[0] for label, part in given.parts.items()}
+        return panel_of(program, parts, given)
+    return with_all_steps(program, given)[0]
 
 
 def _resume(
@@ -73,6 +83,9 @@ def _resume(
             hint="leave out --checkpoint, or use fit",
         )
     flags = {"method": name, "by": by, "all_steps": request.all_steps}
+    if choice.program.series_column:
+        panels = (read for read in tables.series.values() if isinstance(read, PanelDataset))
+        flags["panel"] = "".join(panel_digest(read.panel) for read in panels)
     checkpoint.claim(choice.task, choice.program, runner.options, flags)
     for label, read in tables.series.items():
         if by is not None and isinstance(read, Dataset):

@@ -18,6 +18,7 @@ from driftline.compiler import curves
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.angles import find_periods
+from driftline.data.panels import PanelDataset
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation, Summary
 from driftline.inference.description import describe
@@ -27,6 +28,7 @@ from driftline.render.comparison import Comparison
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
 from driftline.render.outline import Outline
+from driftline.render.panel import PanelEstimate
 from driftline.render.prior_check import PriorCheck
 from driftline.render.profile import Profile
 from driftline.render.result import Result
@@ -35,7 +37,7 @@ from driftline.render.simulated import Simulated
 from driftline.render.tables import at_row
 from driftline.results import kinds
 from driftline.results.provenance import Provenance
-from driftline.results.record import Rows, Summaries
+from driftline.results.record import Rows, Summaries, no_rows
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
@@ -48,6 +50,8 @@ if TYPE_CHECKING:
 
 Fields = dict[str, Any]  # of a record
 
+_NO_ROWS: Fields = dict.fromkeys(("time", "stamps", "t", "given", "given_time"))
+_NO_ROWS |= dict.fromkeys(("observed_data", "constant_data"), no_rows())
 # What a record takes from a run as it is.
 _AS_RUN = (
     *("method", "details", "draws", "paths", "predicted", "sample_stats", "row_ess"),
@@ -90,8 +94,11 @@ def outline(
         names = registry.methods_for(task)
         methods[task] = {name: _obstacle(task, name, program) for name in names}
         if None in methods[task].values() and registry.automatic(task, program):
-            choice = registry.choose(task, "auto", program)
-            auto[task] = {"method": choice.method.name, "reason": choice.reason}
+            try:
+                choice = registry.choose(task, "auto", program)
+                auto[task] = {"method": choice.method.name, "reason": choice.reason}
+            except DriftlineError as error:  # nothing can sample the params that it needs
+                methods[task] = {name: why or str(error) for name, why in methods[task].items()}
     record = kinds.OutlineRecord(
         **_said(messages),
         **_about(program, given, [*files, given.path] if given and given.path else files),
@@ -113,9 +120,30 @@ def _obstacle(task: str, method: str, program: Program) -> str | None:
 
 def estimate(command: str, context: Context, run: Run) -> Estimate:
     """The answer to `filter`, `smooth` or `fit`."""
+    if isinstance(context.dataset, PanelDataset):
+        return _of_panel(command, context, run)
     record = kinds.EstimateRecord(**_shared(command, context), **_found(context, run))
     _score(record, context.truth)
     return Estimate(record, context.program)
+
+
+def _of_panel(command: str, context: Context, run: Run) -> Estimate:
+    assert isinstance(context.dataset, PanelDataset) and isinstance(context.given, PanelDataset)
+    shared, program = _shared(command, context), context.program
+    common = {key: shared[key] for key in ("command", "seed", "periods", "provenance")}
+    parts = {}
+    for label, own in run.series.items():
+        rows, given = context.dataset.parts[label], context.given.parts[label]
+        fields = _rows(program, rows) | _found(
+            Context(program, rows, 0, context.messages, (), given), own
+        )
+        fixed = context.dataset.panel.fixed_in(label)
+        for key in ("parameters", "learnt", "draws") if fixed else ():
+            fields[key] = {name: v for name, v in fields[key].items() if name not in fixed}
+        parts[label] = kinds.EstimateRecord(**fields | common | {"fixed": fixed, "seconds": {}})
+    fields = shared | _found(context, run) | _NO_ROWS
+    column = str(program.series_column)
+    return PanelEstimate(kinds.PanelRecord(**fields, series_column=column, series=parts), program)
 
 
 def forecast(context: Context, run: Run, past: Dataset) -> Forecast:
@@ -293,14 +321,21 @@ def by_series(
 
 
 def _shared(command: str, context: Context) -> Fields:
-    program, timeline = context.program, context.dataset.timeline
+    program = context.program
     return {
         **_said(context.messages),
         **_about(program, context.given, context.inputs),
-        **_readings(program, context.dataset),
+        **_rows(program, context.dataset),
         "command": command,
         "seed": context.seed,
         "periods": {name: period[()] for name, period in find_periods(program).items()},
+    }
+
+
+def _rows(program: Program, dataset: Dataset) -> Fields:
+    timeline = dataset.timeline
+    return {
+        **_readings(program, dataset),
         "time": timeline.coordinate,
         "stamps": timeline.stamps,
         "t": timeline.t if timeline.unit else None,
@@ -378,7 +413,7 @@ def _about(program: Program, given: Dataset | None, files: Sequence[Path]) -> Fi
     provenance = Provenance(
         model={source.name: source.text},
         constants=constants,
-        data=[given.series] if given else [],
+        data=given.all_series if given else [],
         files=files,
     )
     return {

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import hashlib
 import secrets
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
@@ -18,6 +17,7 @@ from driftline.common.progress import Progress, progress_reporter, reporting_to
 from driftline.common.wording import listed
 from driftline.inference import jobs
 from driftline.inference.core.job import Services
+from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.inference.registry import Choice
@@ -60,10 +60,7 @@ class Runner:
         return cls(options, given, seed is None, request.part(Executing).progress, checkpoint)
 
     def for_series(self, label: str, pool: Pool | None) -> Runner:
-        """Its seed depends on nothing else, so other series and their order cannot change it."""
-        text = f"{self.options.seed}:{label}".encode(errors="replace")
-        seed = int.from_bytes(hashlib.sha256(text).digest()[:6])
-        options = dataclasses.replace(self.options, seed=seed)
+        options = dataclasses.replace(self.options, seed=seed_for(self.options.seed, label))
         return Runner(options, self.given, False, False, self.checkpoint, pool, None, label)
 
     def with_options(self, **changes: Any) -> Runner:
@@ -72,7 +69,7 @@ class Runner:
     def with_defaults(self, **defaults: Any) -> Runner:
         return self.with_options(**{k: v for k, v in defaults.items() if k not in self.given})
 
-    def run(self, choice: Choice, series: Series, subject: str = "") -> Run:
+    def run(self, choice: Choice, series: Series | Panel, subject: str = "") -> Run:
         """Introduce a job, do it, and give its warnings, each about the `subject` if any."""
         self.introduce(choice, subject)
         run = self.execute(choice, series)
@@ -87,7 +84,7 @@ class Runner:
             self.messages.note(f"{opening}params by {sampler.method.name}: {sampler.reason}")
         self.messages.note(*(opening + advice for advice in choice.advice()))
 
-    def execute(self, choice: Choice, series: Series) -> Run:
+    def execute(self, choice: Choice, series: Series | Panel) -> Run:
         job = choice.job(series, self.options)
         saver = self.checkpoint.saver(self.label) if self.checkpoint else None
         if self.pool is None or (self.cluster and (saver or job.samples_params)):

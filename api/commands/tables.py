@@ -15,9 +15,10 @@ from driftline.commands.checkpoints.checkpoint import ONLY
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
-from driftline.common.options import Data, Reading, Reporting, Rows, Splitting
+from driftline.common.options import Data, Reading, Reporting, Rows, Splitting, Tuning
 from driftline.compiler import curves
 from driftline.compiler.compile import compile_model
+from driftline.compiler.each import own_values, with_set_values
 from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.compiler.past import leaves_nothing_to_draw
 from driftline.compiler.program import Program
@@ -25,6 +26,7 @@ from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.known_states import read_truth
+from driftline.data.panels import PanelDataset, read_panel, require_labels
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.render.simulated import Simulated
@@ -35,7 +37,8 @@ def plain_data(data: Data) -> Data:
 
 
 def read_one(program: Program, data: Data, reading: Reading, observed: bool = True) -> Dataset:
-    return read_dataset(program, plain_data(data), reading, observed)
+    read = read_panel if program.series_column else read_dataset
+    return read(program, plain_data(data), reading, observed)
 
 
 def read_series(
@@ -48,7 +51,18 @@ def read_series(
 
 
 def with_curves(program: Program, read: Iterable[Dataset | DataError]) -> Program:
-    """The program with what these series interpolate. They were read together."""
+    """The program with what these series interpolate, and with any values set for single series
+    of a panel. They were read together."""
+    read = list(read)
+    program = _with_curves(program, read)
+    if panels := [given.panel for given in read if isinstance(given, PanelDataset)]:
+        labels = list(dict.fromkeys(label for panel in panels for label in panel.labels))
+        require_labels("--set", panels[0].fixed, labels, str(program.series_column))
+        program = with_set_values(program, labels)
+    return program
+
+
+def _with_curves(program: Program, read: Iterable[Dataset | DataError]) -> Program:
     supplies = [given.supply for given in read if isinstance(given, Dataset) and given.supply]
     if program.curves is not None or not (program.interpolates and supplies):
         return program
@@ -68,7 +82,7 @@ def suited(program: Program, read: Iterable[Dataset | DataError]) -> Program:
     """The simplest program that is right for all these series."""
     read = list(read)
     program = with_curves(program, read)
-    sound = (given.series for given in read if isinstance(given, Dataset))
+    sound = (s for given in read if isinstance(given, Dataset) for s in given.all_series)
     simple = program.if_fully_read
     if simple and all(leaves_nothing_to_draw(program, s.observations, s.steps) for s in sound):
         return simple
@@ -113,6 +127,11 @@ class Tables:
             table = as_table(plain_data(data), self.reading, expected)
             data, truth = table, table if _is_same(truth, data) else truth
         self.series = read_series(program, data, self.reading, self.by, observed)
+        if program.series_column:
+            panels = (given for given in self.series.values() if isinstance(given, PanelDataset))
+            labels = [label for given in panels for label in given.parts]
+            guesses = own_values(program, request.part(Tuning).guess or {})
+            require_labels("--guess", guesses, labels, program.series_column)
         self._truth = Companion(truth, self.by, Reading(missing=self.reading.missing))
 
     def general_program(self) -> Program:

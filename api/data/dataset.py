@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.errors import UsageError
+from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
 from driftline.compiler.program import Clock, Program, Variable
@@ -26,6 +26,7 @@ from driftline.data.time import calendars
 from driftline.data.time.choice import TimeChoice, choose_time
 from driftline.data.time.steps import Stepper, needs_even_gaps, undrifted, uneven_gaps
 from driftline.data.time.timeline import Timeline, chosen_timing
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Flags, Floats, Series
 from driftline.inference.states.row_checks import row_concerns
 
@@ -45,6 +46,15 @@ class Dataset:
     notices: Sequence[str] = ()
     concerns: Sequence[Concern] = ()
     supply: Supply | None = None  # if the model has inputs
+
+    @property
+    def rows(self) -> Series | Panel:
+        """What a job takes."""
+        return self.series
+
+    @property
+    def all_series(self) -> Sequence[Series]:
+        return [self.series]
 
     @property
     def files(self) -> list[Path]:
@@ -90,7 +100,8 @@ class Match(NamedTuple):
 
 def names_expected(program: Program, reading: Reading) -> list[str]:
     wanted = wanted_columns(program.observations + program.declared_inputs, reading.column or {})
-    return expected_names(wanted.values(), reading.time or program.clock.column)
+    labels = [program.series_column] if program.series_column else []
+    return expected_names([*wanted.values(), *labels], reading.time or program.clock.column)
 
 
 def match_columns(
@@ -166,9 +177,9 @@ def plain_dataset(
     table = without_empty_rows(table, bool(time.columns), all_observed=read == len(table.headers))
     times, timing = chosen_timing(table, time, clock, reading)
     timeline, order = timing.timeline, timing.order
-    inputs = _values(table, [given for given in program.inputs if not given.past], found)
+    inputs = values_in(table, [given for given in program.inputs if not given.past], found)
     inputs[np.isnan(inputs) & program.events[: inputs.shape[1]]] = 0.0
-    observations = _values(table, program.observations, found)
+    observations = values_in(table, program.observations, found)
     series = _series(timeline, program, observations.take(order, 0), inputs.take(order, 0))
     columns = {label: table.headers[at] for label, at in found.items()}
     used = [
@@ -194,8 +205,8 @@ def plain_dataset(
         ["; ".join(used), *table.notices, *timing.notices, *shared],
         [
             *timing.concerns,
-            *_uneven_gaps(timeline, series.start, clock),
-            *_suspect_codes(table, obs_columns, observations),
+            *uneven_gaps_in(timeline, series.start, clock),
+            *suspect_codes(table, obs_columns, observations),
         ],
         Supply(series, sources, label, table.name, cell) if has_inputs else None,
     )
@@ -210,6 +221,13 @@ def without_empty_rows(table: Table, timed: bool, all_observed: bool = False) ->
     if empty.all():
         raise no_rows(table.name)
     return table.take(np.flatnonzero(~empty)) if empty.any() else table
+
+
+def no_label(table: Table, row: int, column: int) -> DataError:
+    return DataError(
+        f"{table.place(row, column)} is empty, so the row belongs to no series",
+        hint="name the series on every row",
+    )
 
 
 def checked_steps(steps: Any, most: int = MAX_ADDED_ROWS, reason: str = "") -> int:
@@ -265,7 +283,7 @@ def _series(timeline: Timeline, program: Program, observations: Floats, inputs: 
     )
 
 
-def _values(table: Table, variables: Sequence[Variable], found: Mapping[str, int]) -> Floats:
+def values_in(table: Table, variables: Sequence[Variable], found: Mapping[str, int]) -> Floats:
     labels = [label for variable in variables for label in variable.labels]
     values = np.full((len(table), len(labels)), np.nan)
     for at, label in enumerate(labels):
@@ -274,7 +292,7 @@ def _values(table: Table, variables: Sequence[Variable], found: Mapping[str, int
     return values
 
 
-def _uneven_gaps(timeline: Timeline, start: float, clock: Clock) -> list[Concern]:
+def uneven_gaps_in(timeline: Timeline, start: float, clock: Clock) -> list[Concern]:
     if timeline.unit and not clock.unit:
         start = timeline.t[0]  # with no unit, `start` says only that there is a step
     if not needs_even_gaps(clock):
@@ -300,7 +318,7 @@ def shared_time(program: Program, place: str, count: int = 1) -> str:
     return notice
 
 
-def _suspect_codes(table: Table, columns: Sequence[int], observations: Floats) -> list[Concern]:
+def suspect_codes(table: Table, columns: Sequence[int], observations: Floats) -> list[Concern]:
     if not (np.abs(observations) >= min(map(abs, USUAL_CODES))).any():
         return []
     for column, values in zip(columns, observations.T, strict=False):

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from driftline.common.errors import DataError
+from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
+from driftline.common.wording import quoted
 from driftline.compiler.program import Program
 from driftline.data.columns import require_column
 from driftline.data.dataset import (
@@ -13,8 +14,10 @@ from driftline.data.dataset import (
     dataset_of,
     match_columns,
     names_expected,
+    no_label,
     sources_beside,
 )
+from driftline.data.panels import label_column, panel_in
 from driftline.data.readers.sources import as_table, no_rows
 
 
@@ -30,17 +33,23 @@ def read_groups(
     reading = reading or Reading()
     table = as_table(data, reading, [*names_expected(program, reading), str(by)])
     column = require_column(table, str(by), "to split it by", "--by COLUMN")
-    sources = sources_beside(table, program, reading, str(by))
-    match = match_columns(program, table, reading, observed, [column], sources.names)
+    labelling = [column, label_column(program, table)] if program.series_column else [column]
+    if labelling[1:] == [column]:
+        raise UsageError(
+            f"{quoted(str(by))} already labels the series of this model",
+            hint="leave out --by to fit them together, or the series line to fit each alone",
+        )
+    sources = sources_beside(table, program, reading, program.series_column or str(by))
+    match = match_columns(program, table, reading, observed, labelling, sources.names)
     groups: dict[str, Dataset | DataError] = {}
     for label, part in table.split(column).items():
         try:
             if not label:
-                raise DataError(
-                    f"{part.place(0, column)} is empty, so the row belongs to no series",
-                    hint="name the series on every row",
-                )
-            groups[label] = dataset_of(program, part, match, reading, sources, label)
+                raise no_label(part, 0, column)
+            if program.series_column:
+                groups[label] = panel_in(program, part, match, reading, sources)
+            else:
+                groups[label] = dataset_of(program, part, match, reading, sources, label)
         except DataError as error:
             groups[label] = DataError(error.message, error.span, error.hint)  # without its frames
     if not groups:

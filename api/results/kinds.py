@@ -106,6 +106,45 @@ class ForecastRecord(EstimateRecord):
 
 
 @dataclass(kw_only=True, eq=False)
+class PanelRecord(EstimateRecord):
+    """Of `filter`, `smooth`, `fit` or `forecast` on a model with `series`."""
+
+    series_column: str
+    series: dict[str, EstimateRecord]
+
+    def parts(self) -> Mapping[str, Record]:
+        return self.series
+
+    def own_keys(self) -> dict[str, Any]:
+        return super().own_keys() | {"series": _brief(self.series)}
+
+    @classmethod
+    def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:
+        return super().from_dict(content, series=_whole_again(content))
+
+
+_OF_THE_WHOLE = ("format_version", "driftline_version", "command", "method", "seed")
+
+
+def _brief(parts: Mapping[str, Record]) -> dict[str, dict[str, Any]]:
+    """Each series' keys, without those that are empty or the same for all."""
+    return {
+        label: {
+            key: value
+            for key, value in part.own_keys().items()
+            if not (key in _OF_THE_WHOLE or (isinstance(value, list | dict) and not value))
+        }
+        | {key: getattr(part, key) for key in ("states", "parameters")}
+        for label, part in parts.items()
+    }
+
+
+def _whole_again(content: Mapping[str, Any]) -> dict[str, Any]:
+    shared = {key: content[key] for key in _OF_THE_WHOLE if key in content}
+    return {label: from_dict(shared | part) for label, part in content["series"].items()}
+
+
+@dataclass(kw_only=True, eq=False)
 class ComparisonRecord(Record):
     """Of `compare`."""
 
@@ -129,7 +168,7 @@ class ComparisonRecord(Record):
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:
-        parts = {name: EstimateRecord.from_dict(part) for name, part in content["results"].items()}
+        parts = {name: from_dict(part) for name, part in content["results"].items()}
         return super().from_dict(content, results=parts)
 
 
@@ -198,6 +237,7 @@ class BySeriesRecord(Record):
 
 # A dict is of the first kind whose own key it has.
 _BY_KEY: dict[str, type[Record]] = {
+    "series_column": PanelRecord,
     "series": BySeriesRecord,
     "structure": OutlineRecord,
     "features": PriorCheckRecord,

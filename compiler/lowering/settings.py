@@ -18,6 +18,12 @@ from driftline.compiler.traversal import symbols_in
 from driftline.dsl import shapes, syntax
 
 
+def split_label(key: str) -> tuple[str, str | None]:
+    """The two parts of `NAME[LABEL]`."""
+    name, bracket, rest = str(key).partition("[")
+    return (name.strip(), rest[:-1].strip()) if bracket and rest.endswith("]") else (key, None)
+
+
 def check_settings(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> None:
     """Require that each setting name a const, or a param that has a prior."""
     kinds: dict[str, str] = {}
@@ -29,7 +35,14 @@ def check_settings(module: syntax.Module, settings: Mapping[str, ArrayLike]) -> 
         elif isinstance(item, syntax.Variables):
             kinds.update({variable.name.name: item.kind for variable in item.items})
     settable = [name for name, kind in kinds.items() if kind in ("const", "param")]
-    for name in settings:
+    each = [i.name.name for i in module.items if isinstance(i, syntax.Prior) and i.each]
+    for key in settings:
+        name, label = split_label(key)
+        if label is not None and name in settable and name not in each:
+            raise UsageError(
+                f"cannot set {quoted(key)}: only an each param has a value for each series",
+                hint=f"set all of '{name}' at once, and write an array as [1,2]",
+            )
         if name not in settable:
             offer = f"you can set {listed(settable)}" if settable else "this model has none"
             if name in kinds:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
-from driftline.common.errors import DriftlineError
+from driftline.common.errors import DriftlineError, ModelError
 from driftline.common.options import Options
+from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.program import Program
 from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
 from driftline.inference.core.panel import Panel
@@ -57,6 +58,8 @@ class Method:
         flat_starts: it takes them in `init`, or leaves that to `find_obstacle` or to its filter.
         needs_gradient: the filter inside must be one that `has_gradient`.
         likes_gradient: `auto` gives it such a filter if there is one, with the usual in reserve.
+        takes_panels: `solve` reads `Job.panel`. Any other method for states is given one series at
+            a time, and any other for `fit` refuses a model with `series`.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -82,6 +85,7 @@ class Method:
     flat_starts: bool = False
     needs_gradient: bool = False
     likes_gradient: bool = False
+    takes_panels: bool = False
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None
@@ -97,6 +101,11 @@ class Method:
         return "resample" in self.options
 
     def obstacle(self, program: Program) -> DriftlineError | None:
+        """This and what follows judge a model with `series` with its random effects as states."""
+        if program.series_column and "fit" in self.tasks and not self.takes_panels:
+            message = f"{self.name} cannot take a model with series"
+            return ModelError(message, hint="use --method marginal, pmmh, nuts or mle")
+        program = with_effects_as_states(program)
         if program.flat_starts and not self.flat_starts:
             return flat_start_obstacle(self.name, program, "use --method kalman, ekf or nuts")
         if program.flat_priors and not self.flat_priors and "fit" in self.tasks:
@@ -104,7 +113,7 @@ class Method:
         return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
 
     def is_candidate(self, program: Program) -> bool:
-        return self.worth_trying is None or self.worth_trying(program)
+        return self.worth_trying is None or self.worth_trying(with_effects_as_states(program))
 
     def prior_obstacle(self, program: Program) -> DriftlineError | None:
         remedy = "fix it with --set, give it a proper prior, or use --method marginal, nuts or mle"
@@ -113,9 +122,12 @@ class Method:
     def has_gradient(self, program: Program) -> bool:
         if self.likelihood is None or self.obstacle(program):
             return False
+        program = with_effects_as_states(program)
         return not (self.find_gradient_obstacle and _obstacle(self.find_gradient_obstacle, program))
 
     def promoted(self, task: str, program: Program) -> Program:
+        if program.series_column:  # a shared param cannot join the state of each series
+            return with_effects_as_states(program)
         return self.promote(task, program) if self.promote else program
 
     def new_engine(
@@ -146,7 +158,8 @@ class Job:
     `filter` is the one inside a method for params. A forecast's series ends in empty rows.
     The `fallback` is done instead if the method proves `Unsuited` to the data. The `sampler` is the
     fit that gives a filter its params, where SMC cannot. A model with `series` has a `panel`, and
-    `series` is then only the longest of them.
+    `series` is then only the longest of them. Its `program` still has its `each param`s: see
+    `compiler.each` for the forms that engines take.
     """
 
     task: str
@@ -169,11 +182,12 @@ class Job:
 
     def differentiable_likelihood(self) -> DifferentiableLikelihood:
         """For a job whose filter `has_gradient`."""
-        assert self.filter and self.filter.likelihood
+        assert self.filter and self.filter.likelihood and not self.panel
         return self.filter.likelihood(self.program, self.series, self.options)
 
     def inner_engine(self) -> Engine:
         assert self.filter, f"{self.method.name} has no filter inside"
+        assert not self.panel, "an engine takes one series"
         return self.filter.new_engine(self.program, self.series, self.options)
 
 

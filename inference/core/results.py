@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -88,6 +89,17 @@ class Run:
     compile_seconds: float = 0.0
     seconds: float = 0.0
     series: dict[str, Run] = field(default_factory=dict)
+
+
+def as_params(run: Run, names: Iterable[str]) -> Run:
+    """Those of these params that joined the state are reported as params again."""
+    for name in names:
+        if name in run.paths:
+            run.draws[name] = run.paths.pop(name)[:, :, -1]
+            run.states.pop(name, None)
+        elif name in run.states:
+            run.learnt[name] = run.states.pop(name)
+    return run
 
 
 def empty_run(method: str) -> Run:

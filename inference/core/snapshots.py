@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import PointEstimate, Run, Summary
 from driftline.inference.core.series import Series
 
@@ -101,6 +102,17 @@ def digest(series: Series, rows: int) -> str:
     return found.hexdigest()
 
 
+def panel_digest(panel: Panel) -> str:
+    """Of all its series, since a snapshot's own digest covers only the longest."""
+    found = hashlib.sha256(repr(panel.labels).encode(errors="replace"))
+    found.update(panel.bounds.tobytes() + digest(panel.joined, len(panel.joined)).encode())
+    for series in panel.series:
+        found.update(series.lines_between().tobytes())
+    for name, own in sorted(panel.fixed.items()):
+        found.update(repr((name, sorted((k, v.tolist()) for k, v in own.items()))).encode())
+    return found.hexdigest()
+
+
 @restoring()
 def require_same_rows(snapshot: Snapshot | None, series: Series, may_grow: bool) -> None:
     if snapshot is None:
@@ -126,6 +138,9 @@ def run_snapshot(run: Run) -> Snapshot:
     for part in _RECORDS:
         saved[part] = {name: record._asdict() for name, record in saved[part].items()}
     saved["concerns"] = [concern._asdict() for concern in run.concerns]
+    if saved.pop("series"):  # a label may be any text, so it cannot name a part of a file
+        saved["labels"] = list(run.series)
+        saved["series"] = {str(k): run_snapshot(own) for k, own in enumerate(run.series.values())}
     return saved
 
 
@@ -136,4 +151,6 @@ def restored_run(saved: Snapshot) -> Run:
         parts[part] = {name: record(**fields) for name, fields in saved[part].items()}
     parts["concerns"] = [Concern(**fields) for fields in saved["concerns"]]
     parts["details"] = dict(saved["details"])
+    labels = enumerate(parts.pop("labels", ()))
+    parts["series"] = {label: restored_run(saved["series"][str(k)]) for k, label in labels}
     return Run(**parts)

@@ -38,6 +38,7 @@ SECONDS_BETWEEN_WRITES = 1.0
 ONLY = ""  # the label of the one series, without --by
 
 _DIFFERENCES = {
+    "panel": "the series, or the values set for single ones, have changed",
     "model": "it was made with another model",
     "settings": "it was made with other values of the params or consts (--set, or a loaded file)",
     "command": "it was made by {theirs}, and this is {ours}",

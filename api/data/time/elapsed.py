@@ -9,6 +9,7 @@ import calendar
 import math
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from itertools import pairwise
 
 import numpy as np
 
@@ -111,6 +112,23 @@ def natural_unit(local: Integers, instants: Integers) -> str:
     lengths = {"day": DAY, "hour": HOUR, "minute": MINUTE}
     since = instants - instants[0]
     return next((unit for unit, length in lengths.items() if not np.any(since % length)), "second")
+
+
+def elapsed_in_each(
+    local: Integers, instants: Integers, bounds: Integers, unit: str | None
+) -> tuple[Floats, str]:
+    """Each row's time from the first of its own series, in this unit or else one that suits all."""
+    parts = [(local[a:b], instants[a:b]) for a, b in pairwise(bounds.tolist())]
+    keys = [own.tobytes() + utc.tobytes() for own, utc in parts]
+    distinct = dict(zip(keys, parts, strict=True))
+    if unit is None:
+        units = {natural_unit(*part) for part in distinct.values()}
+        unit = next(name for name in (*_SECONDS, *_MONTHS) if name in units)
+    t = {
+        key: Stopwatch.started(unit, int(own[0]), int(utc[0])).read_all(own, utc)
+        for key, (own, utc) in distinct.items()
+    }
+    return np.concatenate([t[key] for key in keys]), unit
 
 
 def iso_stamp(local: int, offset: int | None, dated_only: bool) -> str:

@@ -188,6 +188,32 @@ class Stepper:
         return noise if abs(step - round(step, self.decimals)) <= noise else noise + digit
 
 
+def steps_in_each(
+    t: Floats, bounds: Integers, clock: Clock, dated: bool, place: Callable[[int], str]
+) -> tuple[list[float], Floats, Integers]:
+    """`Stepper.advance_all` for many series that lie end to end, between their `bounds`."""
+    firsts = bounds[:-1]
+    starts = t[firsts] if clock.start is None else np.full(len(firsts), clock.start)
+    before = np.append(0.0, t[:-1])
+    before[firsts] = starts
+    with np.errstate(over="ignore", invalid="ignore"):
+        gaps = t - before
+        counts, plain = (gaps > 0).astype(float), np.isfinite(gaps)
+        if step := clock.step:
+            counts = np.rint(gaps / step)
+            plain = np.abs(gaps - counts * step) <= _ROUNDING * step
+            plain &= counts <= MAX_STEPS_BETWEEN_ROWS
+    plain &= (gaps == 0) | ((gaps > 2 * np.spacing(np.abs(t))) & (counts > 0))
+    plain &= not clock.periods
+    time, steps = t.copy(), np.where(plain, counts, 0).astype(np.int64)
+    for k in np.flatnonzero(~np.logical_and.reduceat(plain, firsts)).tolist():
+        a, b = bounds[k : k + 2].tolist()
+        own = partial(lambda first, row: place(first + row), a)
+        stepper = Stepper.before(float(t[a]), clock, dated, partial(own, 0))
+        starts[k], time[a:b], steps[a:b] = stepper.advance_all(t[a:b], clock, own)
+    return starts.tolist(), time, steps
+
+
 def needs_even_gaps(clock: Clock) -> bool:
     """Whether the model takes one like step across any gap."""
     return clock.step is None and not clock.reads_dt

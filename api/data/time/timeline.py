@@ -20,7 +20,7 @@ from driftline.data.time.choice import TimeChoice, needs_unit, unused_dates
 from driftline.data.time.date_columns import leap_seconds, read_dates
 from driftline.data.time.date_text import DAY, ORDERED, SECOND, as_datetime
 from driftline.data.time.dates import DateReader, date_reader, needs_every_row, no_time
-from driftline.data.time.elapsed import Stopwatch, iso_stamps, natural_unit
+from driftline.data.time.elapsed import elapsed_in_each, iso_stamps
 from driftline.data.time.numerals import dotted_months
 from driftline.data.time.steps import gaps_before
 from driftline.inference.core.series import Floats, Integers
@@ -56,6 +56,19 @@ class Timeline:
         """The times as text files hold them."""
         return self.coordinate if self.stamps is None else np.array(self.stamps)
 
+    def part(self, rows: slice) -> Timeline:
+        moments, stamps, lines = self.moments, self.stamps, self.lines
+        return Timeline(
+            self.t[rows],
+            self.rows[rows],
+            None if moments is None else moments[rows],
+            None if stamps is None else stamps[rows],
+            self.unit,
+            None if lines is None else lines[rows],
+            self.line_word,
+            self.weeks,
+        )
+
     def stamp(self, at: int) -> str:
         return f"{self.t[at]:.15g}" if self.stamps is None else self.stamps[at]
 
@@ -80,12 +93,12 @@ class Timing:
 
 
 def chosen_timing(
-    table: Table, choice: TimeChoice, clock: Clock, reading: Reading
+    table: Table, choice: TimeChoice, clock: Clock, reading: Reading, bounds: Integers | None = None
 ) -> tuple[list[int], Timing]:
     """The columns used, and their times. A guess that fails gives way, with a warning."""
     reading = replace(reading, dates=reading.dates or choice.form)
     try:
-        timing = read_timing(table, choice.columns, clock, reading)
+        timing = read_timing(table, choice.columns, clock, reading, bounds)
     except DataError as error:
         if not choice.guessed:
             raise
@@ -95,15 +108,25 @@ def chosen_timing(
         why = f"{error.message} ({error.hint})"
     else:
         gaps = np.diff(timing.timeline.t)
+        gaps = gaps if bounds is None else np.delete(gaps, bounds[1:-1] - 1)
         if not choice.guessed or gaps.all() or (clock.unit and gaps.any()):
             return choice.columns, replace(timing, concerns=[*choice.concerns, *timing.concerns])
         why = "several rows have the same date"
     concerns = unused_dates(table, [choice.columns], clock, why=why)
-    return [], replace(read_timing(table, [], clock, reading), concerns=concerns)
+    return [], replace(read_timing(table, [], clock, reading, bounds), concerns=concerns)
 
 
-def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Reading) -> Timing:
-    """The times in `columns`. With no time column, rows are numbered from 0."""
+def read_timing(
+    table: Table,
+    columns: Sequence[int],
+    clock: Clock,
+    reading: Reading,
+    bounds: Integers | None = None,
+) -> Timing:
+    """The times in `columns`. With no time column, rows are numbered from 0.
+
+    With `bounds`, many series lie end to end between them. Each is sorted and timed on its own.
+    """
     top = table.take(np.arange(1))
     headers, cells = [table.headers[at] for at in columns], [top.labels(at) for at in columns]
     if len(columns) == 1 and needs_every_row(headers[0], cells[0][0], clock.unit):
@@ -115,11 +138,15 @@ def read_timing(table: Table, columns: Sequence[int], clock: Clock, reading: Rea
     if reader is None and len(columns) == 1 and table.columns[columns[0]].dtype.kind == "M":
         reader = DateReader(["date"])
     if reader:
-        timing = _dated(table, columns, reader, clock, reading)
+        timing = _dated(table, columns, reader, clock, reading, bounds)
         return replace(timing, concerns=[*doubts, *timing.concerns])
     t = _plain_times(table, columns[0]) if columns else np.arange(len(table), dtype=float)
     if columns and not reading.dates:
         doubts = [*doubts, *dotted_months(t, headers[0])]
+    if bounds is not None:
+        t = t if columns else t - np.repeat(bounds[:-1], np.diff(bounds))
+        order = _sorted_within(t, bounds)
+        return Timing(_timeline(table, order, t[order]), order, time_source(headers), (), doubts)
     given = Timeline(t, table.rows, lines=table.lines, line_word=table.line_word)
     order, notices = _in_order(t, gaps_before(t, t[0]), reading.sort, table.name, given.place)
     timeline = _timeline(table, order, t[order]) if notices else given
@@ -152,7 +179,12 @@ def time_source(headers: Sequence[str], parts: Sequence[str] = (), unit: str | N
 
 
 def _dated(
-    table: Table, columns: Sequence[int], reader: DateReader, clock: Clock, reading: Reading
+    table: Table,
+    columns: Sequence[int],
+    reader: DateReader,
+    clock: Clock,
+    reading: Reading,
+    bounds: Integers | None,
 ) -> Timing:
     local, offsets = read_dates(table, columns, reader)
     if zone := reading.timezone:
@@ -166,9 +198,14 @@ def _dated(
         return row_place(table.rows[row] + 1, stamp, table.line(row))
 
     gaps = np.diff(instants, prepend=instants[0])
+    if bounds is not None:
+        gaps[bounds[:-1]] = 0
     if offsets is None:
         zones.refuse_repeated_hour(local, gaps, lambda row: f"{place(row)} of {table.name}")
-    order, notices = _in_order(instants, gaps, reading.sort, table.name, place)
+    if bounds is None:
+        order, notices = _in_order(instants, gaps, reading.sort, table.name, place)
+    else:
+        order, notices = _sorted_within(instants, bounds), []
     (first,) = table.take(order[:1]).labels(columns[0])
     if reader.parts[0] == "date" and (ORDERED.match(first) or first.isdigit()):
         day = as_datetime(int(local[order[0]]))
@@ -176,10 +213,9 @@ def _dated(
     shown, instants = local[order], instants[order]
     headers = [table.headers[at] for at in columns]
     leaps = _leaps(leap_seconds(table, columns, local), order)
-    unit = clock.unit or natural_unit(shown + leaps, instants + leaps)
+    ends = np.array([0, len(order)]) if bounds is None else bounds
+    t, unit = elapsed_in_each(shown + leaps, instants + leaps, ends, clock.unit)
     require_unit(clock, headers[0], table.name, unit)
-    counted = shown + leaps, instants + leaps
-    t = Stopwatch.started(unit, int(counted[0][0]), int(counted[1][0])).read_all(*counted)
     timeline = replace(
         _timeline(table, order, t),
         moments=instants.astype("datetime64[us]"),
@@ -219,6 +255,13 @@ def require_unit(clock: Clock, header: str, name: str, suggestion: str) -> None:
             clock.span,
             f'write: time unit="{suggestion}"',
         )
+
+
+def _sorted_within(times: np.ndarray, bounds: Integers) -> Integers:
+    codes = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    if ((times[1:] >= times[:-1]) | (codes[1:] > codes[:-1])).all():
+        return np.arange(len(times))
+    return np.lexsort((times, codes))
 
 
 def _in_order(

@@ -1,0 +1,1 @@
+"""Many series under one model."""
