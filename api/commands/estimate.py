@@ -85,7 +85,9 @@ def _resume(
     flags = {"method": name, "by": by, "all_steps": request.all_steps}
     if choice.program.series_column:
         panels = (read for read in tables.series.values() if isinstance(read, PanelDataset))
-        flags["panel"] = "".join(panel_digest(read.panel) for read in panels)
+        flags["panel"] = "".join(
+            panel_digest(read.panel.as_read_by(choice.program)) for read in panels
+        )
     checkpoint.claim(choice.task, choice.program, runner.options, flags)
     for label, read in tables.series.items():
         if by is not None and isinstance(read, Dataset):

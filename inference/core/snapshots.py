@@ -108,8 +108,6 @@ def panel_digest(panel: Panel) -> str:
     found.update(panel.bounds.tobytes() + digest(panel.joined, len(panel.joined)).encode())
     for series in panel.series:
         found.update(series.lines_between().tobytes())
-    for name, own in sorted(panel.fixed.items()):
-        found.update(repr((name, sorted((k, v.tolist()) for k, v in own.items()))).encode())
     return found.hexdigest()
 
 
