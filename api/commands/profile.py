@@ -87,7 +87,7 @@ def _ranges(given: Any, labels: Sequence[str]) -> tuple[tuple[str, float, float]
         named = [(text.rpartition("=")[0], text.rpartition("=")[2].split(",")) for text in given]
     else:
         named = [("", given)]
-    ranges = {}
+    ranges: dict[str, tuple[float, float]] = {}
     for key, pair in sorted(named, key=lambda item: (bool(item[0]), "[" in str(item[0]))):
         name = re.sub(r"\s", "", str(key))
         try:

@@ -93,6 +93,21 @@ def test_a_fit_spreads_its_filters(cluster, options, monkeypatch):
     assert_same_on(cluster, lambda **k: nile().fit(flows(12), seed=1, **options, **k))
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        pytest.param(
+            {"filter": "bootstrap", "particles": 256, "passes": 5}, marks=pytest.mark.study
+        ),
+    ],
+)
+def test_a_profile_spreads_its_points(cluster, options):
+    assert_same_on(
+        cluster, lambda **k: nile().profile(flows(12), "noise_sd", seed=1, **options, **k)
+    )
+
+
 def test_the_chains_of_marginal_run_on_the_workers(cluster, monkeypatch):
     monkeypatch.setattr("driftline.inference.parameters.marginal.importance.LEAST_SHARES", [2])
     assert nile().fit(flows(12), seed=1, draws=10).details["sampler"] == "nuts"

@@ -86,7 +86,8 @@ class NoisySeeker:
         rng: np.random.Generator,
     ) -> tuple[Floats, Floats]:
         """The steps adapt for half the passes. The answer is the mean of the rest, which cool."""
-        free, (passes, particles, _) = np.arange(len(z)) != quantity.coordinate, self._effort
+        free = np.array([at != quantity.coordinate for at in range(len(z))])
+        passes, particles, _ = self._effort
         space, own, late = self._space._replace(free=free), np.ix_(free, free), passes // 2
         weights, across = steps.diagonal(), np.zeros(steps.shape)
 
