@@ -93,7 +93,7 @@ class NoisySeeker:
 
         def held(points: Floats) -> Floats:
             placed = quantity.onto(points, position, weights)
-            return np.where(np.isnan(placed).any(axis=1)[:, None], z, placed)
+            return np.where(np.isnan(placed.sum(axis=1, keepdims=True)), z, placed)
 
         search = Search.at(z[None], np.ones(free.sum()))._replace(steps=steps[own])
         for number in range(passes):
