@@ -200,6 +200,9 @@ class Workers(Protocol):
         self, function: Callable[..., Answer], jobs: Sequence[tuple[Any, ...]]
     ) -> list[Answer]: ...
 
+    def share(self, value: Answer) -> Callable[[], Answer]:
+        """A small stand-in that gives the value on a worker. Each is sent it at most once."""
+
 
 @dataclass(frozen=True)
 class Services:

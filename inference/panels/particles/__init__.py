@@ -1,0 +1,1 @@
+"""Panels under particle filters: a filter for each series, and never one for them all."""

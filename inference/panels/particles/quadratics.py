@@ -1,0 +1,70 @@
+"""Fit a quadratic to each series' noisy log-likelihood, in the shared params and its own."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from driftline.inference.core.engine import random_keys
+from driftline.inference.core.series import Flags, Floats
+from driftline.inference.panels.particles.filters import Keys
+
+PORTION = 2**18  # filters in one call
+
+
+class Quadratics(NamedTuple):
+    """At offsets u, series k lies `slope[k] @ u - u @ curvature[k] @ u / 2` above the centre.
+
+    Attributes:
+        errors: each pair's part in the error of the slopes, as (pair, series, coordinate).
+        sound: the series whose filters lived at nearly every point.
+    """
+
+    slope: Floats
+    curvature: Floats
+    errors: Floats
+    sound: Flags
+
+
+def pairs_for(dimension: int) -> int:
+    return dimension * (dimension + 1) + 16
+
+
+def fit_quadratics(
+    heights: Callable[[Floats, Keys], Floats],
+    shape: tuple[int, int],
+    radius: float,
+    pairs: int,
+    rng: np.random.Generator,
+) -> Quadratics:
+    """From pairs of opposite points and the centre, each three with the same random numbers.
+
+    Args:
+        heights: as (point, series), for offsets as (point, coordinate) and each point's key.
+        shape: the numbers of series and of coordinates.
+    """
+    count, size = shape
+    u, keys = radius * rng.standard_normal((pairs, size)), np.tile(random_keys(rng, pairs), 3)
+    points, portion = np.vstack([u, -u, 0 * u]), max(1, PORTION // count)
+    found = [heights(points[k:][:portion], keys[k:][:portion]) for k in range(0, len(keys), portion)]
+    ahead, behind, centre = np.split(np.vstack(found), 3)
+    alive = np.isfinite(ahead + behind + centre)
+    ahead, behind, centre = (np.where(alive, own, 0.0) for own in (ahead, behind, centre))
+    odd, even = (ahead - behind) / 2, (ahead + behind) / 2 - centre
+    # A point over a cliff would otherwise decide the whole fit.
+    weights = alive / (1 + (even / (2 * size + 8)) ** 2)
+    slope, inverse = _regressed(u, odd, weights)
+    i, j = np.tril_indices(size)
+    half = np.zeros((count, size, size))
+    half[:, i, j] = _regressed(u[:, i] * u[:, j], even, weights)[0]
+    residuals = weights * (odd - u @ slope.T) * np.sqrt(pairs / (pairs - size))
+    errors = np.einsum("sij,pj,ps->psi", inverse, u, residuals)
+    return Quadratics(slope, -half - half.swapaxes(1, 2), errors, alive.mean(axis=0) >= 0.8)
+
+
+def _regressed(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Each series' coefficients by weighted least squares, and the inverse of its normal matrix."""
+    inverse = np.linalg.pinv((x.T * weights.T[:, None]) @ x, hermitian=True)
+    return (inverse @ ((weights * y).T @ x)[..., None])[..., 0], inverse
