@@ -119,13 +119,14 @@ class Prior:
             _circle(d.value, *turn) if turn else _chart(d.value, d.distribution.support(), noise)
             for d, turn in zip(self._draws, turns, strict=True)
         ]
-        samples, self._valid = {}, []
+        samples, self._valid, terms = {}, [], []
         for draw, chart in zip(self._draws, self._charts, strict=True):
             law = draw.distribution
             samples[draw.value] = _sample(law, noise, draw.value.shape)
             self._valid.append(arrays.every(law.valid()))
             term = arrays.total(law.log_density(draw.value)) + arrays.total(chart.log_jacobian)
-            density += where(self._valid[-1], term, -math.inf)
+            terms.append(where(self._valid[-1], term, -math.inf))
+            density += terms[-1]
         self.dimension = sum(chart.coordinates.size for chart in self._charts)
         self.discrete = any(draw.distribution.support().whole for draw in self._draws)
         sizes = [chart.coordinates.size for chart in self._charts]
@@ -142,8 +143,9 @@ class Prior:
         sampled = resolve([inverse, *self._valid], samples)
         self._sampled = [sampled[node] for node in (inverse, *self._valid)]
         values = {d.value: c.value for d, c in zip(self._draws, self._charts, strict=True)}
-        charted = resolve([density, *values], values)
+        charted = resolve([density, *values, *terms], values)
         self._charted = [charted[node] for node in (density, *values)]
+        self.terms = [charted[term] for term in terms]  # each free param's part of the log density
 
     def formulas(self) -> tuple[list[Node], Node, dict[Node, Node]]:
         """Each free param's coordinates; and in those, the log density and each free param."""
@@ -151,12 +153,15 @@ class Prior:
         params = dict(zip((draw.value for draw in self._draws), values, strict=True))
         return [chart.coordinates for chart in self._charts], density, params
 
-    def sample(self, count: int, rng: np.random.Generator) -> Floats:
+    def sample(
+        self, count: int, rng: np.random.Generator, known: Mapping[Node, Floats] | None = None
+    ) -> Floats:
         """Coordinates. A draw whose arguments were out of range is NaN, and has no density.
 
         Those of `Program.flat_priors` are standard normal, which serves only to start a search.
+        An `each param` may read inputs, which must then be `known` with the consts.
         """
-        z, *valid = evaluate_batch(self._sampled, self._known, count, rng)
+        z, *valid = evaluate_batch(self._sampled, known or self._known, count, rng)
         for draw, fine in zip(self._draws, valid, strict=True):
             if not fine.any():
                 message = f"the arguments of the prior for '{draw.label}' are out of range"

@@ -20,7 +20,7 @@ from driftline.common.errors import InferenceError
 from driftline.compiler.program import Variable
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.core.weights import variance_of_pairs
+from driftline.inference.core.weights import jackknife_error, log_mean_exp, variance_of_pairs
 
 
 class Evaluation(Protocol):
@@ -60,6 +60,17 @@ class Likelihood(Protocol):
             return 0.0
         twice = self.evaluate(np.tile(theta, (2, 1)), np.tile(inside, 2), rng)
         return variance_of_pairs(*np.split(twice.log_likelihood, 2))
+
+
+class NoisyLikelihood(Likelihood, Protocol):
+    """One that particles estimate."""
+
+    def with_particles(self, particles: int) -> NoisyLikelihood: ...
+
+    def replicated(self, theta: Floats, rng: np.random.Generator) -> tuple[float, float]:
+        """The log-likelihood and its standard error, from members that have the same params."""
+        found = self.evaluate(theta, np.ones(len(theta), bool), rng).log_likelihood
+        return float(log_mean_exp(found)), jackknife_error(found)
 
 
 class GradientKernel(NamedTuple):

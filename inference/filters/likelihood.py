@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,14 +13,14 @@ from driftline.common.errors import InferenceError
 from driftline.compiler.program import Variable
 from driftline.inference.core.engine import Bank, Engine, ExactEngine, random_keys
 from driftline.inference.core.job import Workers
-from driftline.inference.core.likelihood import GradientKernel, SequentialLikelihood
+from driftline.inference.core.likelihood import GradientKernel, NoisyLikelihood, SequentialLikelihood
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.execution.journal import Journal
 
 
 @dataclass(frozen=True)
-class FilterLikelihood(SequentialLikelihood):
+class FilterLikelihood(SequentialLikelihood, NoisyLikelihood):
     """A filter for each value of the params. `choose_filter` says which, and how large.
 
     Attributes:
@@ -53,6 +53,9 @@ class FilterLikelihood(SequentialLikelihood):
         if self.exact:
             return {}
         return {"particles": self.particles, "looks_ahead": self.twisted is not None}
+
+    def with_particles(self, particles: int) -> FilterLikelihood:
+        return replace(self, particles=particles, journal=None)
 
     def start(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> FilterBatch:
         bank = self.engine.start(theta, random_keys(rng, len(theta)), self.particles)

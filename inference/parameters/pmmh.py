@@ -111,7 +111,7 @@ def run_chains(posterior: Posterior, warm_up: WarmUp, chains: int, draws: int) -
         concerns=[
             *population.batch.concerns(),
             *tail.concerns(posterior.likelihood),
-            *_stuck(accepted, warm_up.log_likelihood_variance),
+            *stuck(accepted, warm_up.log_likelihood_variance),
         ],
         details={
             "chains": chains,
@@ -130,7 +130,7 @@ def _so_far(z: Floats, draws: int, warm_up: WarmUp) -> SoFar:
     return SoFar(z, f"each chain has {done:,} of its {draws:,} draws, and they were not checked")
 
 
-def _stuck(accepted: Floats, variance: float) -> list[Concern]:
+def stuck(accepted: Floats, variance: float) -> list[Concern]:
     draws = accepted.shape[1]
     stay = max(np.diff(np.flatnonzero([1, *moved, 1])).max() for moved in accepted)
     if variance <= VARIANCE_THAT_FAILS and stay <= max(STUCK * draws, 50):

@@ -92,7 +92,7 @@ class ParticleBank(Bank):
         remedy = f"Try --particles {10 * self.particles}, or use --filter smc or ukf."
         return [Concern("few-ancestors", message, remedy, bool(errors.max() > ERROR_THAT_FAILS))]
 
-    def _scratch(self, worker: int) -> Scratch:
+    def scratch(self, worker: int) -> Scratch:
         while len(self._scratches) <= worker:
             self._scratches.append(self._new_scratch())
         return self._scratches[worker]
@@ -121,7 +121,7 @@ class ParticleBank(Bank):
         workers = max(1, min(available, useful))
         trace, table = record or (_NO_TRACE, _NO_TABLE)
         log_prior = np.full(filters, -np.log(max(filters, 1)))
-        scratch = [self._scratch(worker) for worker in range(workers)]
+        scratch = [self.scratch(worker) for worker in range(workers)]
 
         def work(sync: Integers, worker: int) -> None:
             model = (self.plan, self.engine.rows, self.state, scratch[worker])
@@ -142,5 +142,5 @@ class ParticleBank(Bank):
     def summarise(self, log_weights: Floats, summaries: Floats) -> float:
         with np.errstate(invalid="ignore"):
             log_prior = np.where(log_weights > -np.inf, log_weights - self.log_likelihood, -np.inf)
-        row, scratch = self.row - 1, self._scratch(0)
+        row, scratch = self.row - 1, self.scratch(0)
         return loop.summarise_row(self.plan, self.state, scratch, row, log_prior, summaries)

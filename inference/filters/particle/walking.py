@@ -6,7 +6,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numba import int64
@@ -23,7 +23,7 @@ from driftline.compiler.runtime.jit import entry, routine
 from driftline.compiler.runtime.philox import derive_key
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.memory import aligned, require_memory
-from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.filters.particle.engine import ParticleEngine
 from driftline.inference.filters.particle.loop import TILES_IN_A_TASK, combine, resample_part
@@ -31,6 +31,7 @@ from driftline.inference.filters.particle.propagation import copy_tile, gather, 
 from driftline.inference.filters.particle.state import MOVE, Cloud, Plan, Scratch
 
 GLIMPSES, GLIMPSED = 32, 64  # the rows at which the swarm is recorded, and its members there
+FOR_EACH_ROW = 4  # particles at first; with fewer, searches of a long series wander off
 
 
 class Walk(NamedTuple):
@@ -65,15 +66,36 @@ class Passed(NamedTuple):
     failed_rows: int
 
 
-class Walker:
-    """A model compiled for such passes through one series. Threads may share it.
+class Walks(Protocol):
+    """What takes a swarm of this `program`'s params through some data. Threads may share it.
 
-    `initial` says which coordinates only `init` reads.
+    Attributes:
+        initial: which coordinates only `init` reads.
+        dimension: how many coordinates a row depends on.
+        steps: that a particle takes in a pass, with one for each of the `rows`.
+        particles: how many a search should have at first, and at most.
     """
+
+    program: Program
+    options: Options
+    initial: Flags
+    dimension: int
+    rows: int
+    steps: int
+    particles: tuple[int, float]
+    compile_seconds: float
+
+    def take_pass(self, swarm: Floats, roots: Floats, key: int) -> Passed: ...
+
+
+class Walker:
+    """A model compiled for such passes through one series, as in `Walks`."""
 
     def __init__(self, program: Program, series: Series, options: Options, adapted: bool) -> None:
         """If `adapted`, particles are guided and states integrated out, as in the filter `smc`."""
-        began = time.perf_counter()
+        began, self.program, self.options = time.perf_counter(), program, options
+        self.rows, self.steps = len(series), len(series) + int(series.steps.sum())
+        self.particles = FOR_EACH_ROW * len(series), math.inf
         options = replace(options, moves=0, ess_threshold=1.0, resample="systematic")
         kernels = particle_module(program, False, adapted, adapted, True)
         self.engine, self._module = ParticleEngine(kernels, series, options), walk_module(program)
@@ -82,8 +104,9 @@ class Walker:
         self._own = shared_rows(program) * STRIDE
         self._size = self._own + STRIDE * sum(param.size for param in program.free_params)
         self.initial = initial_coordinates(program)
+        self.dimension = len(self.initial)
         self._width = width = len(self.initial) + TRACERS
-        self._start(np.zeros((1, width)), np.zeros((2, width, width)), 0).run(0, 0, None)
+        self.start(np.zeros((1, width)), np.zeros((2, width, width)), 0).run(0, 0, None)
         self.compile_seconds = time.perf_counter() - began
 
     def take_pass(self, swarm: Floats, roots: Floats, key: int) -> Passed:
@@ -93,12 +116,12 @@ class Walker:
             swarm: as (particle, coordinate), with a last column for each of the `TRACERS`.
             roots: two square matrices, as in `Walk`.
         """
-        bank = self._start(swarm, roots, key)
+        bank = self.start(swarm, roots, key)
         bank.advance(len(self.engine.series), None, "a pass")
         walk, height = bank.walk, float(bank.log_likelihood[0])
         return Passed(walk.swarm, walk.glimpses, height, int(walk.failed_rows[0]))
 
-    def _start(self, swarm: Floats, roots: Floats, key: int) -> _WalkingBank:
+    def start(self, swarm: Floats, roots: Floats, key: int) -> WalkingBank:
         (count, width), tiles = swarm.shape, -(-len(swarm) // TILE)
         assert roots.shape == (2, width, width) and width == self._width
         require_memory(40 * swarm.size, "--particles")
@@ -119,16 +142,16 @@ class Walker:
             np.zeros(swarm.shape),
             np.zeros(1, np.int64),
         )
-        return _WalkingBank(self.engine.start(theta, np.array([key], np.uint64), count), walk)
+        return WalkingBank(self.engine.start(theta, np.array([key], np.uint64), count), walk)
 
 
-class _WalkingBank(ParticleBank):
+class WalkingBank(ParticleBank):
     def __init__(self, plain: ParticleBank, walk: Walk) -> None:
         super().__init__(plain.engine, plain.plan, plain.state, plain._work_size)
         self.walk = walk
 
     def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:
-        _advance(self.plan, self.engine.rows, self.state, self._scratch(0), self.walk, begin, end)
+        walk_rows(self.plan, self.engine.rows, self.state, self.scratch(0), self.walk, begin, end)
 
 
 @routine
@@ -160,7 +183,7 @@ def _record(plan: Plan, cloud: Cloud, z: Floats, members: Floats) -> None:
 
 
 @entry
-def _advance(
+def walk_rows(
     plan: Plan, rows: Rows, cloud: Cloud, scratch: Scratch, walk: Walk, begin: int, end: int
 ) -> None:
     tiles, slots, count = cloud.tile_top.shape[1], len(walk.glimpses), len(rows.time)

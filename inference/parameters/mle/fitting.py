@@ -41,7 +41,7 @@ NOISY_SHARE = 0.05  # of a variance, that the noise in a fitted curvature can le
 SEARCHING_SHARE = 0.95  # of any time limit
 LARGEST_RESOLVED = 1e12  # past this log-likelihood, rounding hides a step that matters
 
-_UNFINISHED = Concern(
+UNFINISHED = Concern(
     "search-unfinished",
     "The search had not come to rest, so these values may not be the maximum.",
     "Start nearer to it with --guess, or use --method smc.",
@@ -80,7 +80,7 @@ def fit(job: Job, services: Services) -> Run:
         peak, lack = best_so_far(surface, peaks)
         with unstoppable():
             run = result_of(surface.posterior, peak, surface.evaluate(peak.z[None]), peaks)
-        run.concerns = [unfinished(lack), *(c for c in run.concerns if c is not _UNFINISHED)]
+        run.concerns = [unfinished(lack), *(c for c in run.concerns if c is not UNFINISHED)]
     run.compile_seconds = compiling
     return run
 
@@ -140,7 +140,7 @@ def _fit_exact(
 def _check_approximation(
     job: Job, surface: Surface, likelihood: DifferentiableLikelihood, peak: Peak, run: Run
 ) -> None:
-    failures, measured = [] if peak.at_rest else [_UNFINISHED], []
+    failures, measured = [] if peak.at_rest else [UNFINISHED], []
     if job.options.self_check:
         rng = np.random.default_rng([job.options.seed, 1])
         doubts = likelihood.doubts(surface.at(peak.z[None])[0], rng)
@@ -194,13 +194,15 @@ def resumed_race(
     """The searches of a noisy likelihood, as any checkpoint holds them, and how to save them."""
     from driftline.inference.parameters.mle import iterated
 
-    likelihood, saver = (
-        FilterLikelihood(job.inner_engine(), 1, cluster=services.cluster),
-        services.saver,
-    )
+    likelihood = FilterLikelihood(job.inner_engine(), 1, cluster=services.cluster)
     race = iterated.new_race(likelihood, guess, np.random.default_rng([job.options.seed, 2]))
     if services.cluster:
         race.errands = Errands(services.cluster, iterated.walker_of, job)
+    return race, likelihood, resume_race(race, job, services.saver)
+
+
+def resume_race(race: Race, job: Job, saver: Saver | None) -> Callable[[Race], None]:
+    """Returns how to save it."""
     if saver and saver.latest and "race" in saver.latest:
         race.restore(saver.latest["race"])
 
@@ -208,7 +210,7 @@ def resumed_race(
         if saver:
             saver.offer(job.series, len(job.series), lambda: {"race": race.snapshot()})
 
-    return race, likelihood, keep
+    return keep
 
 
 def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
@@ -250,7 +252,7 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
         ended = {"race": race.snapshot()}
         rest = Saver(saved if "journal" in saved else None, lambda own: saver.accept(own | ended))
         return journalled(finish, rest, job.series)
-    run = race_so_far(race, likelihood, np.random.default_rng([job.options.seed, 3]))
+    run = race_so_far(race, np.random.default_rng([job.options.seed, 3]))
     run.compile_seconds = engine.compile_seconds + race.walker.compile_seconds
     return run
 
@@ -287,6 +289,6 @@ def result_of(
         log_likelihood=height,
         log_likelihood_se=None if likelihood.exact else jackknife_error(batch.log_likelihood),
         aic=2 * counted - 2 * height,
-        concerns=[*batch.concerns(), *[_UNFINISHED] * unfinished, *error_concerns(errors)],
+        concerns=[*batch.concerns(), *[UNFINISHED] * unfinished, *error_concerns(errors)],
         details=likelihood.details | details,
     )

@@ -10,7 +10,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from contextvars import copy_context
-from dataclasses import replace
 from functools import partial
 from itertools import count
 from typing import Any, NamedTuple
@@ -24,6 +23,7 @@ from driftline.compiler.runtime import TILE
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.job import Job
+from driftline.inference.core.likelihood import NoisyLikelihood
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.core.snapshots import Snapshot, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
@@ -31,7 +31,7 @@ from driftline.inference.execution import spreading
 from driftline.inference.execution.errands import Errands
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.particle.engine import ParticleEngine
-from driftline.inference.filters.particle.walking import Walker
+from driftline.inference.filters.particle.walking import Walker, Walks
 from driftline.inference.filters.threads import run_workers
 from driftline.inference.parameters.mle.guesses import Guess, guessed
 from driftline.inference.parameters.mle.swarms import Search, Space, after_a_pass
@@ -43,7 +43,6 @@ HEATS = (0.25, 0.35, 0.4)  # their shares of the passes
 REPEATS = 2  # of the second heat, for as long as its leader is climbing
 JUDGES = (4, 4, 8)  # fresh filters for each search, after each heat
 TARGET_VARIANCE = 0.5  # of one filter's log-likelihood, which the next heat's particles aim at
-FOR_EACH_ROW = 4  # particles in the first heat; with fewer, searches of a long series wander off
 GROWTH = (2, 8)  # of the particles from heat to heat, at least and at most
 MOST_WORK = 5e9  # particle-steps in a heat: some minutes
 PRIOR_STEP, GUESS_STEP = 0.3, 0.1  # the first perturbations, as shares of a coordinate's scale
@@ -78,31 +77,36 @@ class Race:
 
     def __init__(
         self,
-        likelihood: FilterLikelihood,
+        walker: Walks,
+        likelihood: NoisyLikelihood,
         searches: Sequence[Search],
         space: Space,
         seed: int,
         passes: int | None = None,
     ) -> None:
-        engine = likelihood.plain
         self.searches, self.space, self.seed = list(searches), space, seed
-        self._likelihood, self._options = replace(likelihood, journal=None), engine.options
-        self.walker = _walker(engine)
+        self._likelihood, self._options = likelihood, walker.options
+        self.walker = walker
         self.errands: Errands | None = None  # to workers that each have a `walker_of` the job
-        self.steps = len(engine.series) + int(engine.series.steps.sum())
+        self.steps = walker.steps
         passes = passes or self._options.passes
         self._repeats = 0 if passes else REPEATS
-        passes = passes or 16 + 8 * int(space.free.sum())
+        passes = passes or 16 + 8 * min(int(space.free.sum()), walker.dimension)
         self._lengths = np.diff(np.rint(passes * np.cumsum([0, *HEATS]))).astype(int).tolist()
         self.running = list(range(len(searches)))
         self.ends = [Ended(search.swarm[0], -math.inf, math.inf) for search in searches]
         self.heat = self._taken = 0  # passes of this heat
         self.variance, self.gain = math.inf, 0.0
-        self.particles = self._affordable(FOR_EACH_ROW * len(engine.series))
+        self.particles = self._affordable(walker.particles[0])
 
     @property
     def finished(self) -> bool:
         return self.heat == len(HEATS)
+
+    @property
+    def likelihood(self) -> NoisyLikelihood:
+        """With as many particles as the searches have now."""
+        return self._likelihood.with_particles(self.particles)
 
     def run(self, between: Callable[[Race], bool | None] | None = None) -> Ended:
         """`between` is called after each pass, and stops the race by answering True."""
@@ -219,6 +223,7 @@ class Race:
 
     def _affordable(self, particles: float) -> int:
         most = MOST_WORK / (self.steps * len(self.running) * self._lengths[self.heat])
+        most = min(most, self.walker.particles[1])
         return self._options.particles or TILE * max(1, round(min(particles, most) / TILE))
 
     def _standing(self, k: int) -> tuple[float, ...]:
@@ -241,10 +246,9 @@ class Race:
 
     def _measured(self, points: list[Floats], purpose: int) -> tuple[list[Ended], Floats]:
         """With the variance of the log-likelihood at each point."""
-        program, passes = self.walker.engine.program, len(self.searches[self.running[0]].heights)
-        likelihood = replace(self._likelihood, particles=self.particles)
+        program, passes = self.walker.program, len(self.searches[self.running[0]].heights)
         rng, judges = np.random.default_rng([self.seed, 0, passes, purpose]), JUDGES[self.heat]
-        posterior = Posterior(program, prior_of(program), likelihood, rng)
+        posterior = Posterior(program, prior_of(program), self.likelihood, rng)
         found = posterior.log_likelihood(np.repeat(points, judges, axis=0)).reshape(-1, judges)
         ends = [
             Ended(z, float(log_mean_exp(own)), jackknife_error(own), float(own.mean()))
@@ -278,7 +282,7 @@ class Race:
 
     def details(self) -> list[dict[str, Any]]:
         """Where each search ended, and its trace. A pass that failed at any row has no height."""
-        prior, found = prior_of(self.walker.engine.program), []
+        prior, found = prior_of(self.walker.program), []
         best = self.ends[max(self.running, key=self._standing)]
         for k, (search, end) in enumerate(zip(self.searches, self.ends, strict=True)):
             values = prior.values(np.vstack([search.centres, end.z]))
@@ -354,10 +358,16 @@ def _first_steps(z: Floats, space: Space) -> Floats:
 
 
 def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generator) -> Race:
+    return race_of(_walker(likelihood.plain), likelihood, guess, rng)
+
+
+def race_of(
+    walker: Walks, likelihood: NoisyLikelihood, guess: Guess, rng: np.random.Generator
+) -> Race:
     """Each swarm is drawn from the priors. With a guess, every other one has the guessed values."""
-    program, searches = likelihood.plain.program, []
+    program, searches = walker.program, []
     posterior = Posterior(program, prior_of(program), likelihood, rng)
-    starts = likelihood.plain.options.starts or STARTS
+    starts = walker.options.starts or STARTS
     drawn, spread = draw_candidates(posterior, starts * TILE)
     space = _space(posterior, spread)
     for k, swarm in enumerate(np.split(drawn, starts)):
@@ -366,4 +376,4 @@ def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generato
             swarm = guessed(posterior, swarm, guess)
             sds = np.where(np.ptp(swarm, axis=0) == 0, _first_steps(swarm[0], space), sds)
         searches.append(Search.at(swarm, sds))
-    return Race(likelihood, searches, space, int(rng.integers(2**63)))
+    return Race(walker, likelihood, searches, space, int(rng.integers(2**63)))

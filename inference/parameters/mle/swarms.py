@@ -16,7 +16,7 @@ import numpy as np
 from driftline.compiler.kernels.walk import TRACERS
 from driftline.inference.core import circles
 from driftline.inference.core.series import Flags, Floats, Integers
-from driftline.inference.filters.particle.walking import Passed, Walker
+from driftline.inference.filters.particle.walking import Passed, Walks
 
 KEPT = (
     0.6  # of the tracers' variance, by the params: the steps are then about half a standard error
@@ -60,7 +60,7 @@ class Search(NamedTuple):
 
 
 def after_a_pass(
-    walker: Walker,
+    walker: Walks,
     space: Space,
     search: Search,
     particles: int,
@@ -77,7 +77,7 @@ def after_a_pass(
     inherited = swarm[:, free].var(axis=0) / sds**2
     like = [inherited[kind].mean() if kind.any() else 0.0 for kind in (~initial, initial)]
     tracers = np.sqrt(like) * rng.standard_normal((particles, TRACERS))
-    roots = (cooled or 1.0) * _roots(search.steps, free, initial, len(walker.engine.series))
+    roots = (cooled or 1.0) * _roots(search.steps, free, initial, walker.rows)
     passed = walker.take_pass(np.hstack([swarm, tracers]), roots, int(rng.integers(2**63)))
     passed = _on_one_turn(passed, space, search)
     centre = np.where(free, passed.glimpses[..., :-TRACERS].mean(axis=(0, 1)), swarm[0])

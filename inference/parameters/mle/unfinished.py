@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,8 +11,6 @@ from driftline.common.limits import finishing, unfinished
 from driftline.common.wording import counted, listed
 from driftline.compiler.priors import prior_of
 from driftline.inference.core.results import PointEstimate, Run
-from driftline.inference.core.weights import jackknife_error, log_mean_exp
-from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.parameters.mle.climbing import SAME_HEIGHT, Peak
 from driftline.inference.parameters.mle.surface import Surface
 from driftline.inference.parameters.posterior import Posterior
@@ -39,10 +36,9 @@ def best_so_far(surface: Surface, peaks: Sequence[Peak]) -> tuple[Peak, str]:
     return Peak(z, height, False, nothing, nothing), lack
 
 
-def race_so_far(race: Race, likelihood: FilterLikelihood, rng: np.random.Generator) -> Run:
+def race_so_far(race: Race, rng: np.random.Generator) -> Run:
     """The leading search's point, and its log-likelihood if there is time for fresh filters."""
-    program, z = likelihood.plain.program, race.leader_in_haste()
-    likelihood = replace(likelihood, particles=race.particles)
+    program, z, likelihood = race.walker.program, race.leader_in_haste(), race.likelihood
     posterior = Posterior(program, prior_of(program), likelihood, rng)
     estimates = {
         name: PointEstimate(value[0], np.full(value.shape[1:], np.nan))
@@ -50,10 +46,9 @@ def race_so_far(race: Race, likelihood: FilterLikelihood, rng: np.random.Generat
     }
     run = Run("mle", estimates=estimates, details=likelihood.details | {"starts": race.details()})
     with finishing(0.8):
-        found = posterior.log_likelihood(np.tile(z, (FILTERS, 1)))
-        if found.max() > -np.inf:
-            run.log_likelihood = float(log_mean_exp(found))
-            run.log_likelihood_se = jackknife_error(found)
+        _, theta, inside = posterior.at(np.tile(z, (FILTERS, 1)))
+        if inside.all() and (found := likelihood.replicated(theta, rng))[0] > -np.inf:
+            run.log_likelihood, run.log_likelihood_se = found
     passes = max(len(search.heights) for search in race.searches)
     if race.finished:
         point = "the best search's end, before the peak was measured"
