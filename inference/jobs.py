@@ -139,6 +139,10 @@ def solve(job: Job, services: Services = ALONE) -> Run:
 
 
 def _solver(job: Job) -> Callable[[Job, Services], Run]:
+    method, inside = job.method, job.filter
+    if job.panel and method.solve_particle_panel and inside and inside.resamples:
+        is_smooth = method.takes_panels and inside.has_gradient(job.program)  # as with no noise
+        return method.solve if is_smooth else method.solve_particle_panel
     if job.panel and not job.method.takes_panels:
         from driftline.inference.panels import states
 

@@ -209,9 +209,10 @@ METHODS = (
         Lazy("driftline.inference.parameters.pmmh:fit"),
         options=("filter", "draws", "chains"),
         ignores=("replicates",),
-        auto="a prior is flat, and there is no gradient",
+        auto="there is no gradient, and {lack}",
         flat_priors=True,
         flat_starts=True,
+        solve_particle_panel=Lazy("driftline.inference.panels.particles.pmmh:fit"),
         population=Lazy("driftline.inference.parameters.pmmh:chains_and_draws"),
     ),
     Method(
@@ -233,6 +234,7 @@ METHODS = (
         _whole_param,
         options=("filter", "guess", "starts", "passes", "cooling", "self_check"),
         likes_gradient=True,
+        solve_particle_panel=Lazy("driftline.inference.panels.particles.mle:fit"),
         faithful=False,
         flat_priors=True,
         flat_starts=True,
@@ -334,16 +336,19 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
     """
     method, reason = _named(task, name, program, "--method", inner), ""
     if name == "auto":
-        reason = method.auto.format(given=", given its params" if program.free_params else "")
+        given = ", given its params" if program.free_params else ""
+        lack = "it can update one series at a time" if program.series_column else "a prior is flat"
+        reason = method.auto.format(given=given, lack=lack)
     choice = Choice(task, method, _inside(method, inner, program), program, reason)
     if name == "auto" and (method.needs_gradient or method.worth_trying):
+        general = "pmmh" if program.series_column and task == "fit" else "smc"
         with suppress(DriftlineError):
-            choice = choice._replace(fallback=choose(task, "smc", program, inner))
+            choice = choice._replace(fallback=choose(task, general, program, inner))
     usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
     if usual and usual is not choice.filter:
         choice = choice._replace(fallback=choice._replace(filter=usual))
     if program.series_column:
-        if shared_params(program) and not method.takes_panels:
+        if shared_params(program) and not method.fits_panels:
             inner = "auto" if name == "auto" else name
             choice = choice._replace(sampler=choose("fit", "auto", program, inner))
         return choice
@@ -364,6 +369,8 @@ def choose_likelihood(program: Program, name: str = "auto") -> Choice:
 def _inside(method: Method, name: str, program: Program) -> Method | None:
     if "filter" not in method.options:
         return None
+    if program.series_column and method.fits_panels and not method.takes_panels:
+        return _with_particles(method, name, program)
     if method.likes_gradient and (found := _liked(program, name)):
         return found
     if method.needs_gradient and (found := _differentiable(program, name)):
@@ -373,6 +380,14 @@ def _inside(method: Method, name: str, program: Program) -> Method | None:
         return _named("filter", name, program, "--filter")
     named = _named("filter", name, program, "--filter")
     raise _no_gradient(method, named, program).with_hint("leave out --filter or --method")
+
+
+def _with_particles(method: Method, name: str, program: Program) -> Method:
+    inside = _named("filter", ADAPTED.name if name == "auto" else name, program, "--filter")
+    if not inside.resamples:
+        message = f"on a model with series {method.name} needs a particle filter, not {inside.name}"
+        raise UsageError(message, hint="leave out --filter or --method")
+    return inside
 
 
 def _require_engine_or_gradient(program: Program, name: str) -> None:

@@ -60,6 +60,7 @@ class Method:
         likes_gradient: `auto` gives it such a filter if there is one, with the usual in reserve.
         takes_panels: `solve` reads `Job.panel`. Any other method for states is given one series at
             a time, and any other for `fit` refuses a model with `series`.
+        solve_particle_panel: stands in for `solve` on a panel whose filter has particles.
         resumes: it can carry on from a checkpoint part of the way through.
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
@@ -86,6 +87,7 @@ class Method:
     needs_gradient: bool = False
     likes_gradient: bool = False
     takes_panels: bool = False
+    solve_particle_panel: Callable[[Job, Services], Run] | None = None
     resumes: bool = True
     target: str = "numba"
     source: Callable[[Program], str] | None = None
@@ -100,9 +102,13 @@ class Method:
         """Whether it is a particle filter."""
         return "resample" in self.options
 
+    @property
+    def fits_panels(self) -> bool:
+        return self.takes_panels or self.solve_particle_panel is not None
+
     def obstacle(self, program: Program) -> DriftlineError | None:
         """This and what follows judge a model with `series` with its random effects as states."""
-        if program.series_column and "fit" in self.tasks and not self.takes_panels:
+        if program.series_column and "fit" in self.tasks and not self.fits_panels:
             message = f"{self.name} cannot take a model with series"
             return ModelError(message, hint="use --method marginal, pmmh, nuts or mle")
         program = with_effects_as_states(program)

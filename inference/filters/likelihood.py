@@ -13,7 +13,11 @@ from driftline.common.errors import InferenceError
 from driftline.compiler.program import Variable
 from driftline.inference.core.engine import Bank, Engine, ExactEngine, random_keys
 from driftline.inference.core.job import Workers
-from driftline.inference.core.likelihood import GradientKernel, NoisyLikelihood, SequentialLikelihood
+from driftline.inference.core.likelihood import (
+    GradientKernel,
+    NoisyLikelihood,
+    SequentialLikelihood,
+)
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.execution.journal import Journal

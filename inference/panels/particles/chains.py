@@ -24,7 +24,7 @@ DEAD = -1e200  # ranks a start at which some filters die by how many do
 
 
 class State(NamedTuple):
-    """Each field has a first axis over the chains. `own` is each series' log prior for its `gaps`."""
+    """All with a first axis over the chains. `own` is each series' log prior for its `gaps`."""
 
     z: Floats
     gaps: Floats

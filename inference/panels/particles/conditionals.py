@@ -56,7 +56,9 @@ class Conditionals(NamedTuple):
         return cls(z, w, sds, np.zeros(w.shape), *zeros)
 
     @classmethod
-    def fitted(cls, z: Floats, w: Floats, root: Floats, sds: Floats, fit: Quadratics) -> Conditionals:
+    def fitted(
+        cls, z: Floats, w: Floats, root: Floats, sds: Floats, fit: Quadratics
+    ) -> Conditionals:
         """From quadratics along the rows of `root`, and then along `sds`."""
         d, sound = len(z), fit.sound[:, None, None]
         values, axes = np.linalg.eigh(sound * fit.curvature[:, d:, d:])
@@ -79,7 +81,9 @@ class Conditionals(NamedTuple):
         for done in range(1, NEWTON_STEPS + 1):
             rise, bend = _expanded(hierarchy, z, self.w + self.sds * x, self.sds * steps)
             rise = rise / steps + slope - (self.precision @ x[..., None])[..., 0]
-            values, axes = np.linalg.eigh(bend / steps[..., None] / steps[..., None, :] + self.precision)
+            values, axes = np.linalg.eigh(
+                bend / steps[..., None] / steps[..., None, :] + self.precision
+            )
             values = np.maximum(np.abs(values), LEAST_PRECISION)[..., None, :]
             move = (axes / values @ axes.swapaxes(-1, -2) @ rise[..., None])[..., 0]
             x = x + np.clip(move, -done * longest, done * longest)

@@ -23,7 +23,9 @@ def variances(found: Floats) -> Floats:
         return np.fmin(found.var(axis=0, ddof=1), LOST)
 
 
-def pilot(filters: SeriesFilters, theta: Floats, effort: Effort, rng: np.random.Generator) -> Floats:
+def pilot(
+    filters: SeriesFilters, theta: Floats, effort: Effort, rng: np.random.Generator
+) -> Floats:
     """The `variances` at one member's `theta`."""
     keys = filters.keys(random_keys(rng, PILOTS))
     thetas = np.repeat(theta, PILOTS, axis=0)

@@ -131,7 +131,9 @@ class SeriesFilters:
     ) -> Found:
         """For these series only. Those with equally many particles share their memory."""
         shape, particles = keys.shape, effort.particles[series]
-        found = Found(np.full(shape, -np.inf), np.zeros(shape), np.zeros((*shape, len(elements), 2)))
+        found = Found(
+            np.full(shape, -np.inf), np.zeros(shape), np.zeros((*shape, len(elements), 2))
+        )
         given = series, np.array(theta, order="C"), np.array(keys, order="C"), self._gravity
         tasks = loop.Tasks(*given, np.array(elements, np.int64), *found)
         groups = [

@@ -40,7 +40,9 @@ class Sums:
         wanted: Flags,
         elements: Sequence[int] = (),
     ) -> Sums:
-        return cls(filters, effort, theta, keys, *filters.run(theta, keys, effort, wanted, elements))
+        return cls(
+            filters, effort, theta, keys, *filters.run(theta, keys, effort, wanted, elements)
+        )
 
     @property
     def log_likelihood(self) -> Floats:

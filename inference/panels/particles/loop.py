@@ -114,10 +114,14 @@ def _moments(plan: Plan, cloud: Cloud, x: Floats, element: int, out: Floats) -> 
 def _finish(plan: Plan, cloud: Cloud, tasks: Tasks, member: int, at: int, row: int) -> None:
     trouble = 0.0
     for fault in range(len(tasks.gravity)):
-        if count := cloud.losses[0, fault + 1, WORST_COUNT]:
+        count = cloud.losses[0, fault + 1, WORST_COUNT]
+        if count > 0:
             trouble = max(trouble, tasks.gravity[fault] * count / plan.particles)
-    tasks.log_likelihood[member, at], tasks.trouble[member, at] = cloud.log_likelihood[0], trouble
-    for k in range(len(tasks.elements) if cloud.log_likelihood[0] > -math.inf else 0):
+    tasks.log_likelihood[member, at] = cloud.log_likelihood[0]
+    tasks.trouble[member, at] = trouble
+    if cloud.log_likelihood[0] == -math.inf:
+        return
+    for k in range(len(tasks.elements)):
         _moments(plan, cloud, cloud.x[0, row % 2], tasks.elements[k], tasks.moments[member, at, k])
 
 

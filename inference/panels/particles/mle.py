@@ -9,7 +9,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern, about_series
 from driftline.common.errors import UsageError
-from driftline.common.limits import SAMPLING_SHARE, stoppable, unfinished, unstoppable
+from driftline.common.limits import SAMPLING_SHARE, stoppable, unstoppable
 from driftline.compiler.columns import by_name
 from driftline.compiler.each import own_names, with_effects_as_states
 from driftline.compiler.priors import prior_of
@@ -44,8 +44,8 @@ def fit(job: Job, services: Services) -> Run:
     hierarchy = Hierarchy(program, job.panel)
     if (size := count * hierarchy.own.sum()) > MOST_COORDINATES:
         raise UsageError(
-            f"iterated filtering can maximise over {MOST_COORDINATES:,} values of flat each params, "
-            f"and there are {size:,}",
+            f"iterated filtering can maximise over {MOST_COORDINATES:,} values of flat each "
+            f"params, and there are {size:,}",
             hint="give them a distribution, such as Normal(mean, spread)",
         )
     guess = _guess(job, hierarchy)
@@ -110,7 +110,7 @@ def _finished(
         z, w, peaks = found.z, found.w, [found.peak(hierarchy, at) for at in range(len(w))]
         run.details["monte_carlo_error_in_se"] = round(found.error, 3)
         run.concerns += [fitting.UNFINISHED] * (not found.at_rest)
-        variance, is_blurred = climber.variance, found.error > 0.25
+        variance, is_blurred = climber.variance, max(found.error, found.blur / 2) > 0.25
     else:
         peaks = [_bare(hierarchy, z, own) for own in w]
         run.notices.append(f"there are no standard errors, as {found}")
@@ -140,7 +140,12 @@ def _finished(
 
 
 def _add_heights(
-    run: Run, job: Job, filters: SeriesFilters, effort: Effort, theta: Floats, rng: np.random.Generator
+    run: Run,
+    job: Job,
+    filters: SeriesFilters,
+    effort: Effort,
+    theta: Floats,
+    rng: np.random.Generator,
 ) -> Effort:
     """The log-likelihoods from fresh filters, and the random effects that their particles hold."""
     replicates = max(job.options.replicates or REPLICATES, 2)
@@ -151,7 +156,9 @@ def _add_heights(
     reported, names = filters.engine.reported, own_names(job.program)
     is_effect = np.repeat([v.name in names for v in reported], [v.size for v in reported])
     keys, thetas = filters.keys(random_keys(rng, replicates)), np.repeat(theta, replicates, axis=0)
-    sums = Sums.of(filters, effort, thetas, keys, np.array(True), np.flatnonzero(is_effect).tolist())
+    sums = Sums.of(
+        filters, effort, thetas, keys, np.array(True), np.flatnonzero(is_effect).tolist()
+    )
     pooled, effects = sums.pooled(), [variable for variable in reported if variable.name in names]
     for at, (label, part) in enumerate(run.series.items()):
         part.log_likelihood, part.log_likelihood_se = pooled.heights[at], pooled.errors[at]

@@ -30,7 +30,9 @@ def add_states(run: Run, filters: SeriesFilters, effort: Effort, theta: Floats) 
             own, keys = np.array(theta[:, at]), random_keys(rng, len(theta))
             try:
                 with reporting_to(None):
-                    paths = smoother.one_path_each(own, keys, 1 if engine.exact else int(counts[at]))
+                    paths = smoother.one_path_each(
+                        own, keys, 1 if engine.exact else int(counts[at])
+                    )
             except InferenceError as failure:
                 why = failure.about(filters.subject(at)).message
                 run.notices.append(f"the states could not be smoothed: {why}")

@@ -27,8 +27,9 @@ from driftline.inference.parameters.mle.polynomials import (
 
 ROUGH_ROUNDS, FINE_ROUNDS = 16, 4
 ROUGH = 4  # times fewer particles, until the peak is near
-RADIUS = 0.6  # of the points, in standard errors
-PRECISE = 0.15  # a Monte Carlo error, in standard errors
+RADIUS = 0.7  # of the points, in standard errors
+PRECISE = 0.1  # a Monte Carlo error: in standard errors, or as a share of a curvature
+MOST_PAIRS = 2000
 JUDGES = 6
 
 
@@ -41,6 +42,7 @@ class Place(NamedTuple):
         frames: steps of each one's own coordinates alone.
         curvatures, own_curvatures: along the steps of `frame` and of `frames`.
         decrement, error: the last step of Newton's and its Monte Carlo error, in standard errors.
+        blur: the Monte Carlo error of a curvature.
     """
 
     z: Floats
@@ -52,6 +54,7 @@ class Place(NamedTuple):
     own_curvatures: Floats
     decrement: float = math.inf
     error: float = 0.0
+    blur: float = 0.0
 
     def moved(self, u: Floats) -> tuple[Floats, Floats]:
         """By so many of each step, as (point, step)."""
@@ -127,11 +130,11 @@ class Climber:
             rounds = ROUGH_ROUNDS + ROUGH * np.array([done, FINE_ROUNDS])
             progress("measuring the peak", *rounds)
             place = self._round(_rescaled(place, widest[~own], widest[own]), pairs)
-            more = math.ceil(pairs * min(1.5 * (place.error / PRECISE) ** 2, 8))
-            is_dear = 3 * more * filters.work(fine) > noisy.MOST_WORK / 2
-            if place.at_rest and (place.error <= PRECISE or is_dear):
+            lack = (max(place.error, place.blur) / PRECISE) ** 2
+            most = min(noisy.MOST_WORK / 6 / filters.work(fine), MOST_PAIRS)
+            if place.at_rest and (lack <= 1 or 1.5 * pairs > most):
                 break
-            pairs = pairs if is_dear else max(pairs, more)
+            pairs = max(pairs, int(min(1.5 * lack * pairs, most)))
         if not self._bears_out(start, place):
             return "the likelihood is too far from a quadratic near its peak"
         return place
@@ -145,7 +148,9 @@ class Climber:
         fit = fit_quadratics(heights, (count, len(self.hierarchy.own)), RADIUS, pairs, self.rng)
         if not fit.sound.all():
             scales = np.full(d, 16.0), np.full(place.w.shape, 16.0)  # so that the steps shrink
-            return place._replace(curvatures=scales[0], own_curvatures=scales[1], decrement=math.inf)
+            return place._replace(
+                curvatures=scales[0], own_curvatures=scales[1], decrement=math.inf
+            )
         own_curvatures, own_axes = np.linalg.eigh(fit.curvature[:, d:, d:])
         bends = np.maximum(np.abs(own_curvatures), LEAST_CURVATURE)
         inverse = own_axes / bends[:, None] @ own_axes.swapaxes(1, 2)
@@ -176,6 +181,7 @@ class Climber:
             own_curvatures,
             math.sqrt(max(slope @ (slope / bend), own_decrement)),
             math.sqrt(variances.max()),
+            fit.blur,
         )
 
     def _bears_out(self, start: Place, place: Place) -> bool:

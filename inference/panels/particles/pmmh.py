@@ -67,7 +67,10 @@ def _result(sampler: Sampler, wanted: int, stopped: bool) -> Run:
     accepted: Floats = np.stack(kept["accepted"], axis=1)
     run.sample_stats = {"lp": np.stack(kept["lp"], axis=1), "acceptance_rate": accepted}
     run.concerns = [*sampler.state.sums.concerns(), *stuck(accepted, sampler.tuning.variance / 2)]
-    run.details |= {"thinning": sampler.tuning.thinning, "acceptance": round(accepted.mean(), 3)}
+    run.details |= {
+        "thinning": sampler.tuning.thinning,
+        "acceptance": round(float(accepted.mean()), 3),
+    }
     run.details |= {} if sampler.filters.engine.exact else target.effort.details
     some = np.linspace(0, len(z) - 1, min(PATHS, len(z))).astype(int)
     effort = target.effort._replace(particles=2 * target.effort.particles)

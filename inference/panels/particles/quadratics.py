@@ -19,12 +19,14 @@ class Quadratics(NamedTuple):
 
     Attributes:
         errors: each pair's part in the error of the slopes, as (pair, series, coordinate).
+        blur: the error of a curvature of their sum.
         sound: the series whose filters lived at nearly every point.
     """
 
     slope: Floats
     curvature: Floats
     errors: Floats
+    blur: float
     sound: Flags
 
 
@@ -48,7 +50,9 @@ def fit_quadratics(
     count, size = shape
     u, keys = radius * rng.standard_normal((pairs, size)), np.tile(random_keys(rng, pairs), 3)
     points, portion = np.vstack([u, -u, 0 * u]), max(1, PORTION // count)
-    found = [heights(points[k:][:portion], keys[k:][:portion]) for k in range(0, len(keys), portion)]
+    found = [
+        heights(points[k:][:portion], keys[k:][:portion]) for k in range(0, len(keys), portion)
+    ]
     ahead, behind, centre = np.split(np.vstack(found), 3)
     alive = np.isfinite(ahead + behind + centre)
     ahead, behind, centre = (np.where(alive, own, 0.0) for own in (ahead, behind, centre))
@@ -59,12 +63,14 @@ def fit_quadratics(
     i, j = np.tril_indices(size)
     half = np.zeros((count, size, size))
     half[:, i, j] = _regressed(u[:, i] * u[:, j], even, weights)[0]
+    misfits = weights * (even - (u[:, i] * u[:, j]) @ half[:, i, j].T)
+    blur = np.sqrt(2 * (misfits.sum(axis=1) ** 2).mean() / (pairs - len(i))) / radius**2
     residuals = weights * (odd - u @ slope.T) * np.sqrt(pairs / (pairs - size))
     errors = np.einsum("sij,pj,ps->psi", inverse, u, residuals)
-    return Quadratics(slope, -half - half.swapaxes(1, 2), errors, alive.mean(axis=0) >= 0.8)
+    return Quadratics(slope, -half - half.swapaxes(1, 2), errors, blur, alive.mean(axis=0) >= 0.8)
 
 
 def _regressed(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
     """Each series' coefficients by weighted least squares, and the inverse of its normal matrix."""
-    inverse = np.linalg.pinv((x.T * weights.T[:, None]) @ x, hermitian=True)
+    inverse = np.linalg.pinv([x.T * own @ x for own in weights.T], hermitian=True)
     return (inverse @ ((weights * y).T @ x)[..., None])[..., 0], inverse

@@ -102,7 +102,7 @@ class Sampler:
             self._adapt()
 
     def _sweep(self) -> Floats:
-        """Returns the share of each chain's moves that were accepted: of the shared params, if any."""
+        """Returns each chain's rate of acceptance: for the shared params, if there are any."""
         state, tuning, rng = self.state, self.tuning, self.rng
         d, k, rate = state.z.shape[1], state.gaps.shape[2], self._learning_rate()
         for _ in range(1 + k // 3):
