@@ -32,7 +32,7 @@ class Normals(NamedTuple):
         return self.mean + (self.root @ gaps[..., None])[..., 0]
 
     def gaps(self, w: Floats) -> Floats:
-        return np.linalg.solve(self.root, (w - self.mean)[..., None])[..., 0]
+        return np.asarray(np.linalg.solve(self.root, (w - self.mean)[..., None])[..., 0], float)
 
     @property
     def sds(self) -> Floats:

@@ -125,7 +125,7 @@ class Sampler:
         steps *= np.where(accepted, 1.8, 0.65)
         if self.hierarchy.bounded[~self.hierarchy.own][at]:
             np.minimum(steps, 2.0, out=steps)
-        return accepted * 1.0
+        return accepted.astype(float)
 
     def _move_jointly(self, rate: float) -> Floats:
         z, proposal, rng = self.state.z, self._proposal, self.rng
@@ -137,7 +137,7 @@ class Sampler:
         accepted = self.target.move_shared(self.state, new, hastings, rng)
         change = math.exp(rate * (walks * (accepted - WALKS_ACCEPTED)).mean())
         self.tuning.size = max(self.tuning.size * change, 0.3 / math.sqrt(z.shape[1]))
-        return accepted * 1.0
+        return accepted.astype(float)
 
     def _adapt(self) -> None:
         tuning, rng = self.tuning, self.rng
@@ -238,7 +238,8 @@ class Sampler:
             self.tuning.singles = np.array(self.tuning.singles)
             self.kept = {name: list(saved["kept"][name]) for name in self.kept}
             self.rng.bit_generator.state = saved["rng"]
-            self.state = self.target.at(*(np.array(saved[name]) for name in ("z", "gaps", "keys")))
+            z, gaps, keys = (np.array(saved[name]) for name in ("z", "gaps", "keys"))
+            self.state = self.target.at(z, gaps, keys)
 
 
 def _thinning(z: Floats) -> int:
