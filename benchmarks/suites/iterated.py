@@ -46,7 +46,7 @@ def measure(case: Case, effort: Effort, work: str) -> Iterator[Row]:
         return sum(judge(set=values).log_likelihood > case.height for values in estimates)
 
     def fit(seed: int) -> tuple[float, float, dict[str, float]]:
-        """The seconds until the last pass, and of the whole call."""
+        """The seconds until the last pass, and of the whole call. An edge takes the whole call."""
         times = [time.process_time()]
 
         def note(task: str, _done: float, _total: float) -> None:
@@ -55,7 +55,8 @@ def measure(case: Case, effort: Effort, work: str) -> Iterator[Row]:
 
         found = model.fit(table, method="mle", seed=seed, threads=1, progress=note)
         values = {name: float(own["estimate"]) for name, own in found.parameters.items()}
-        return times[-1] - times[0], time.process_time() - times[0], values
+        whole = time.process_time() - times[0]
+        return whole if found.details["on_edge"] else times[-1] - times[0], whole, values
 
     model.fit(table, method="mle", seed=0, starts=1, passes=5, particles=8)  # compiles
     searches, wholes, estimates = zip(*map(fit, range(seeds)), strict=True)

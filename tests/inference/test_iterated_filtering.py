@@ -9,7 +9,8 @@ from scipy import stats
 import driftline
 from driftline.compiler.kernels.walk import TRACERS, initial_coordinates
 from driftline.inference.filters.likelihood import FilterLikelihood
-from driftline.inference.parameters.mle import iterated
+from driftline.inference.parameters.mle import iterated, noisy
+from driftline.inference.parameters.tuning import Tuner
 
 from support.models import engine_of, program_of, series_of
 
@@ -102,6 +103,36 @@ def test_a_search_that_is_left_far_from_the_peak_is_reported():
     assert shortfall(pair.run().z) < 2 < shortfall(alone.run().z)
     assert [concern.code for concern in pair.disagreement()] == ["searches-disagree"]
     assert [concern.code for concern in alone.climbing()] == ["search-unfinished"]
+
+
+def beside_the_edges(lowest, highest):
+    """What follows the race, when the origin has these bounds."""
+    bounds = f"origin ~ Uniform({lowest}, {highest})"
+    program = program_of(MODEL.replace("origin ~ Normal(0, 3)", bounds))
+    engine = engine_of("bootstrap", program, series_of(np.column_stack([Y, Y * np.nan])))
+    race = iterated.new_race(FilterLikelihood(engine, 1), {}, np.random.default_rng(1))
+    race.run()
+    found = noisy.unpolished(Tuner.of(engine, program, None), race)
+    values = found.posterior.prior.values(found.peak.z[None])
+    return np.array([values["origin"][0], values["drift"][0]]), found
+
+
+def test_a_ridge_is_followed_to_the_edge_where_it_is_highest():
+    edge = BEST[0] - 1.5
+    (origin, drift), found = beside_the_edges(edge - 2, edge)
+    assert origin == pytest.approx(edge) and len(found.peak.edges) == 1
+    best_there = BEST[1] + 1.5 * INFORMATION[0, 1] / INFORMATION[1, 1]
+    assert abs(drift - best_there) < 0.3 / np.sqrt(INFORMATION[1, 1])
+
+
+def test_a_peak_inside_is_not_moved_to_an_edge():
+    values, found = beside_the_edges(BEST[0] - 2, BEST[0] + 2)
+    assert shortfall(values) < 0.1 and not found.peak.edges and not found.concerns
+
+
+def test_an_edge_that_filters_cannot_tell_from_the_inside_is_reported():
+    _, found = beside_the_edges(BEST[0] - 0.01, BEST[0] + 0.01)
+    assert {concern.code for concern in found.concerns} == {"no-clear-peak"}
 
 
 def test_a_fit_gives_errors_and_shows_its_traces(tmp_path):

@@ -20,6 +20,7 @@ from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.twist.learning import may_twist
 from driftline.inference.parameters.adaptation import PROBES
 from driftline.inference.parameters.mle.climbing import Peak
+from driftline.inference.parameters.mle.edges import highest_edge
 from driftline.inference.parameters.mle.iterated import Race
 from driftline.inference.parameters.mle.polynomials import NewtonState, climb
 from driftline.inference.parameters.mle.states import widened
@@ -123,13 +124,14 @@ def polish(
 
 
 def unpolished(tuner: Tuner, race: Race) -> Maximum:
-    """The race's leader as it is. Its axes are not numbers, and so neither are its errors."""
+    """The race's leader, or any edge that is higher. Its axes and errors are not numbers."""
     z = race.ends[race.leader()].z
     tuner.likelihood = replace(tuner.likelihood, particles=race.particles, twisted=None)
     peak = Peak(z, math.nan, True, np.full((1, len(z)), np.nan), np.empty((0, len(z))))
+    peak, doubts = highest_edge(tuner, race, peak)
     blurred = race.variance > 2 * VARIANCE_THAT_BIASES  # a mean of many passes bears more noise
     concerns = [*race.climbing(), *[too_noisy(race.particles, race.variance)] * blurred]
-    return Maximum(tuner.posterior(), peak, math.nan, concerns)
+    return Maximum(tuner.posterior(), peak, math.nan, concerns + doubts)
 
 
 def too_noisy(particles: int, variance: float) -> Concern:
