@@ -76,6 +76,9 @@ class Simulate(Executing, Seeding, OnData):
     steps: int | None = option(
         "Give this many rows, one step apart.", "whole", default=None, kw_only=False
     )
+    series: int | None = option(
+        "With --steps, give this many series.", "whole", default=None, rule=whole(1, 1_000_000)
+    )
     like: Data = option("Use this table's times and inputs.", "table", "DATA", default=None)
 
 

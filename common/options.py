@@ -213,7 +213,8 @@ class Rows:
 
 class Fixing(Rows):
     set: Settings | None = option(
-        "Fix a param or override a const. Repeatable; write arrays as [1,2].",
+        "Fix a param or override a const. Repeatable; write arrays as [1,2], and one series' value as "
+        "NAME[LABEL]=VALUE.",
         "named arrays",
         "NAME=VALUE",
         default=None,

@@ -30,6 +30,14 @@ def own_names(program: Program) -> list[str]:
     return [variable.name for variable in (*own, *derived)]
 
 
+def covariates(program: Program) -> list[Variable]:
+    """The inputs that the distribution of a free `each param` reads."""
+    nodes = [
+        n for p in program.priors if p.label not in program.fixed for n in p.distribution.nodes
+    ]
+    return [given for given in program.declared_inputs if reads(nodes, {given.symbol("input")})]
+
+
 @functools.lru_cache(maxsize=32)
 def with_effects_as_states(program: Program) -> Program:
     """Each free `each param` that has a proper distribution, a random effect, becomes a state.
@@ -111,7 +119,7 @@ def _with_inputs(program: Program, names: frozenset[str], whole: frozenset[str])
         init=rename.block(program.init),
         step=rename.block(program.step),
         observe=rename.block(program.observe),
-        shortcut=None,
+        shortcut=rename.shortcut(program.shortcut),
         if_fully_read=simple and _with_inputs(simple, names, whole),
     )
     pairs = rename.done.items()

@@ -9,7 +9,7 @@ from driftline.compiler.distributions.flat import Flat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import Block, Check, Draw, Formula, Program, Variable
+from driftline.compiler.program import Block, Check, Draw, Formula, Program, Shortcut, Variable
 from driftline.compiler.structure.noise import reads
 from driftline.compiler.traversal import rebuild, rewrite
 
@@ -41,6 +41,9 @@ class Renaming:
 
     def formula(self, formula: Formula) -> Formula:
         return Formula(formula.variable, self(formula.value), self.checks(formula.checks))
+
+    def shortcut(self, taken: Shortcut | None) -> Shortcut | None:
+        return taken and Shortcut(*map(self, taken[:3]), taken.span)
 
     def block(self, block: Block) -> Block:
         values = {name: self(value) for name, value in block.values.items()}

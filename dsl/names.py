@@ -92,12 +92,17 @@ class _NameCheck:
         _define(binding, self.declared)
 
     def _check_defined(self, item: syntax.Definition | syntax.Prior, kind: str) -> None:
-        scope = self._scope(with_article(kind))
+        is_each = isinstance(item, syntax.Prior) and item.each
+        scope = self._scope("an each param" if is_each else with_article(kind))
         if isinstance(item, syntax.Prior):
             scope.check_distribution(item.value)
         scope.check(item.value)
         self._check_options(kind, item.options)
-        self._declare(Binding(kind, item.name), item.shape)
+        own = next((binding for binding in scope.read if binding.each), None)
+        if own and isinstance(item, syntax.Prior) and not is_each:
+            raise _shared_reads_own(item, own)
+        each = item.name.name if is_each else own.each if own else ""
+        self._declare(Binding(kind, item.name, each=each), item.shape)
 
     def _check_options(self, kind: str, options: tuple[syntax.Keyword, ...]) -> None:
         for option in options:
@@ -119,7 +124,8 @@ class _NameCheck:
         scope = self._scope("a fn").within(function.parameters, "argument")
         scope.check(function.body)
         params = (b.name.name if b.kind == "param" else b.reads_param for b in scope.read)
-        self._declare(Binding("fn", function.name, next(filter(None, params), "")))
+        each = next((binding.each for binding in scope.read if binding.each), "")
+        self._declare(Binding("fn", function.name, next(filter(None, params), ""), each))
 
     def _check_time(self, time: syntax.Time) -> None:
         for option in time.options:
@@ -205,6 +211,17 @@ class _NameCheck:
                 message = f"'{name.name}' is drawn in observe, but is no obs and is never read"
                 raise ModelError(message, name.span, f"if it is measured, declare: obs {name.name}")
             used.update(n.name for n in syntax.walk(statement.value) if isinstance(n, syntax.Name))
+
+
+def _shared_reads_own(prior: syntax.Prior, own: Binding) -> ModelError:
+    name, read = prior.name.name, own.name.name
+    names = (n for n in syntax.walk(prior.value) if isinstance(n, syntax.Name) and n.name == read)
+    cause = "" if own.each == read else f", as it reads '{own.each}'"
+    return ModelError(
+        f"'{name}' is shared by all the series, but '{read}' has a value for each{cause}",
+        next(names, prior.value).span,
+        f"write: each param {name} ~ ...",
+    )
 
 
 def _declarations(module: syntax.Module) -> Iterator[Binding]:

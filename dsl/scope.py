@@ -18,6 +18,7 @@ _READABLE = {
     "an option": ("const",),
     "a const": ("const",),
     "a param": _FIXED,
+    "an each param": (*_FIXED, "input"),
     "a fn": _FIXED,
     "an output": (*_MOVING, "output"),
     "init": _MOVING,
@@ -39,11 +40,15 @@ class Builtins:
 
 @dataclass(frozen=True)
 class Binding:
-    """Where a name was defined, and as what. A `fn` also keeps the first param that it reads."""
+    """Where a name was defined, and as what. A `fn` also keeps the first param that it reads.
+
+    What has a value for each series keeps the `each param` that makes it so, perhaps itself.
+    """
 
     kind: str
     name: syntax.Name
     reads_param: str = ""
+    each: str = ""
 
     @property
     def description(self) -> str:

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftline.common.wording import listed
+from driftline.compiler.each import one_series
 from driftline.compiler.kernels.density import step_density
 from driftline.compiler.kernels.particle import adapters, transition
 from driftline.compiler.program import Program, Variable
@@ -16,6 +17,19 @@ from driftline.inference.registry import ADAPTED, HMM, KALMAN, automatic, method
 
 
 def describe(program: Program) -> list[str]:
+    if program.series_column is None:
+        return _of_one(program, learns=True)
+    found = [f"Each value of '{program.series_column}' is a series with states of its own."]
+    alone = one_series(program)
+    if effects := [p.name for p in program.free_params if p not in alone.params]:
+        found.append(
+            f"As a random effect, each series carries among its states: {listed(effects)}."
+        )
+    return found + _of_one(alone, learns=False)
+
+
+def _of_one(program: Program, learns: bool) -> list[str]:
+    """If it `learns`, a filter may take params into the state."""
     method = automatic("filter", program)
     given = ", given the params" if program.free_params else ""
     if not program.states:
@@ -28,7 +42,7 @@ def describe(program: Program) -> list[str]:
         smooth = methods_for("filter")["ekf"].obstacle(program) is None
         found = [f"The model is not linear-Gaussian{', but it is differentiable' * smooth}."]
     found += _determinism(program)
-    promoted = method.promoted("filter", program) if method else program
+    promoted = method.promoted("filter", program) if method and learns else program
     if learnt := [p.name for p in program.free_params if p not in promoted.params]:
         found.append(f"When filtering, {listed(learnt)} can be integrated out analytically.")
     return found + (_adaptations(promoted, program) if method is ADAPTED else [])

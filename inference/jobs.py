@@ -35,7 +35,7 @@ from driftline.inference.core.snapshots import (
     restored_run,
     run_snapshot,
 )
-from driftline.inference.diagnostics import coarse_steps
+from driftline.inference.diagnostics import coarse_steps, few_series
 from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose
 from driftline.inference.diagnostics.footprint import require_room
 from driftline.inference.diagnostics.support import check_support
@@ -59,12 +59,11 @@ def run(job: Job, services: Services = ALONE) -> Run:
         choice = choice._replace(method=job.method, filter=job.filter)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
     is_checked = job.options.self_check and not is_unfinished(answer.concerns)
-    is_checked = is_checked and not job.panel
     if is_checked and registry.approximates(job.filter or job.method, job.program):
         from driftline.inference.diagnostics import approximation
 
         with stoppable() as work:
-            approximation.check(job, answer)
+            (few_series.check_approximation if job.panel else approximation.check)(job, answer)
         if work.stopped:
             answer.concerns.append(unfinished("the filter's approximation was not checked"))
     answer.concerns = choice.advised_concerns(answer.concerns)
@@ -131,7 +130,9 @@ def solve(job: Job, services: Services = ALONE) -> Run:
 
         answer.predicted = predict(answer, program, series, job.options.seed)
     answer.concerns += _undefined_outputs(answer, job)
-    if is_whole and not job.panel:
+    if is_whole and job.panel:
+        answer.concerns += few_series.coarse_step_concerns(job, answer)
+    elif is_whole:
         answer.concerns += coarse_steps.of_run(program, series, answer)
     if saver and fitting and is_whole:
         saver.offer(series, len(series), lambda: {"run": run_snapshot(answer)}, last=True)
@@ -146,7 +147,7 @@ def _solver(job: Job) -> Callable[[Job, Services], Run]:
     if job.panel and not job.method.takes_panels:
         from driftline.inference.panels import states
 
-        return partial(states.estimate, _one_of_many)
+        return partial(states.estimate, solve, _one_of_many)
     return registry.ESTIMATE if job.sampler else job.method.solve
 
 
@@ -154,7 +155,9 @@ def _one_of_many(job: Job) -> Run:
     """One series of a panel. Any param that is still free is a flat one of its own."""
     if job.program.free_params:
         job = registry.choose(job.task, job.method.name, job.program).job(job.series, job.options)
-    return _solver(job)(job, ALONE)
+    answer = _solver(job)(job, ALONE)
+    answer.concerns += _undefined_outputs(answer, job)
+    return answer
 
 
 def _in_time(method: Callable[[Job, Services], Run], job: Job, services: Services) -> Run:

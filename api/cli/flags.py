@@ -31,7 +31,9 @@ def named_values(
 ) -> dict[str, str]:
     pairs: dict[str, str] = {}
     for text in given:
-        name, equals, value = (part.strip() for part in text.partition("="))
+        labelled = re.fullmatch(r"([^=]*\[.*\])\s*(=)(.*)", text, re.DOTALL)  # a label may hold =
+        parts = labelled.groups() if labelled else text.partition("=")
+        name, equals, value = (part.strip() for part in parts)
         if not (name and equals and value):
             raise UsageError(
                 f"cannot read --{flag.name} {quoted(text)}",

@@ -18,7 +18,6 @@ from driftline.compiler import curves
 from driftline.compiler.columns import by_name
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.angles import find_periods
-from driftline.data.panels import PanelDataset
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation, Summary
 from driftline.inference.description import describe
@@ -28,16 +27,14 @@ from driftline.render.comparison import Comparison
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
 from driftline.render.outline import Outline
-from driftline.render.panel import PanelEstimate
 from driftline.render.prior_check import PriorCheck
-from driftline.render.profile import Profile
 from driftline.render.result import Result
 from driftline.render.selection import Selection
 from driftline.render.simulated import Simulated
 from driftline.render.tables import at_row
 from driftline.results import kinds
 from driftline.results.provenance import Provenance
-from driftline.results.record import Rows, Summaries, no_rows
+from driftline.results.record import Rows, Summaries
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
@@ -50,8 +47,6 @@ if TYPE_CHECKING:
 
 Fields = dict[str, Any]  # of a record
 
-_NO_ROWS: Fields = dict.fromkeys(("time", "stamps", "t", "given", "given_time"))
-_NO_ROWS |= dict.fromkeys(("observed_data", "constant_data"), no_rows())
 # What a record takes from a run as it is.
 _AS_RUN = (
     *("method", "details", "draws", "paths", "predicted", "sample_stats", "row_ess"),
@@ -74,6 +69,7 @@ class Context:
     inputs: Sequence[Path]
     given: Dataset
     truth: Truth | None = None
+    truths: Mapping[str, Truth] = dataclasses.field(default_factory=dict)  # in a panel, by label
 
 
 def outline(
@@ -120,72 +116,50 @@ def _obstacle(task: str, method: str, program: Program) -> str | None:
 
 def estimate(command: str, context: Context, run: Run) -> Estimate:
     """The answer to `filter`, `smooth` or `fit`."""
-    if isinstance(context.dataset, PanelDataset):
-        return _of_panel(command, context, run)
-    record = kinds.EstimateRecord(**_shared(command, context), **_found(context, run))
-    _score(record, context.truth)
+    record = kinds.EstimateRecord(**shared_fields(command, context), **run_fields(context, run))
+    score(record, context.truth)
     return Estimate(record, context.program)
-
-
-def _of_panel(command: str, context: Context, run: Run) -> Estimate:
-    assert isinstance(context.dataset, PanelDataset) and isinstance(context.given, PanelDataset)
-    shared, program = _shared(command, context), context.program
-    common = {key: shared[key] for key in ("command", "seed", "periods", "provenance")}
-    parts = {}
-    for label, own in run.series.items():
-        rows, given = context.dataset.parts[label], context.given.parts[label]
-        fields = _rows(program, rows) | _found(
-            Context(program, rows, 0, context.messages, (), given), own
-        )
-        fixed = context.dataset.panel.fixed_in(label)
-        for key in ("parameters", "learnt", "draws") if fixed else ():
-            fields[key] = {name: v for name, v in fields[key].items() if name not in fixed}
-        parts[label] = kinds.EstimateRecord(**fields | common | {"fixed": fixed, "seconds": {}})
-    fields = shared | _found(context, run) | _NO_ROWS
-    column = str(program.series_column)
-    return PanelEstimate(kinds.PanelRecord(**fields, series_column=column, series=parts), program)
 
 
 def forecast(context: Context, run: Run, past: Dataset) -> Forecast:
     """The run covers the rows of the `past`, and then those of the context's dataset."""
-    known, obs = len(past.series), [v.name for v in context.program.observations]
-    fields = _shared("forecast", context) | _found(context, run)
-    states = {name: s for name, s in fields["states"].items() if name not in obs}
-    readings = {name: s for name, s in fields["states"].items() if name in obs}
-    before, ahead = slice(known), slice(known, None)
-    fields |= _readings(context.program, past) | {
-        "predictions_constant_data": fields["constant_data"],
-        "states": at_row(states, ahead),
-        "observations": at_row(readings, ahead),
-        "past": at_row(states, before),
-        "origin": {"time": past.timeline.labels[-1].item(), "states": at_row(states, known - 1)},
-        "parameters": fields["parameters"] | at_row(fields["learnt"], known - 1),
-        "learnt": {},
-        "row_log_likelihood": None,
-        "row_ess": None,
-    }
-    # Particles that fail in the future cost likelihood, which is no fault of the data.
-    lost = 0.0 if run.row_log_likelihood is None else run.row_log_likelihood[ahead].sum()
-    for key in ("log_likelihood", "log_evidence"):
-        if fields[key] is not None:
-            fields[key] = float(fields[key] - lost)
-    record = kinds.ForecastRecord(**fields)
-    _score(record, context.truth)
+    fields = shared_fields("forecast", context) | run_fields(context, run)
+    record = kinds.ForecastRecord(**ahead_of(past, context.program, fields))
+    score(record, context.truth)
     return Forecast(record, context.program)
 
 
-def profile(context: Context, run: Run) -> Profile:
-    assert run.log_likelihood is not None
-    details = dict(run.details)
-    record = kinds.ProfileRecord(
-        **_shared("profile", context),
-        seconds={"compile": run.compile_seconds, "run": run.seconds},
-        log_likelihood=run.log_likelihood,
-        log_likelihood_se=run.log_likelihood_se,
-        profile=details.pop("profile"),
-        details=details,
+def ahead_of(past: Dataset, program: Program, fields: Fields) -> Fields:
+    """A filter's fields as a forecast's. A new series of a panel has no rows in its `past`."""
+    known, obs = len(past.series), [v.name for v in program.observations]
+    states = {name: s for name, s in fields["states"].items() if name not in obs}
+    readings = {name: s for name, s in fields["states"].items() if name in obs}
+    before, ahead = slice(known), slice(known, None)
+    origin: Fields = {}
+    if known:
+        origin = {"time": past.timeline.labels[-1].item(), "states": at_row(states, known - 1)}
+    terms = fields["row_log_likelihood"]
+    fields = (
+        fields
+        | _readings(program, past)
+        | {
+            "predictions_constant_data": fields["constant_data"],
+            "states": at_row(states, ahead),
+            "observations": at_row(readings, ahead),
+            "past": at_row(states, before) if known else {},
+            "origin": origin,
+            "parameters": fields["parameters"] | at_row(fields["learnt"], max(known - 1, 0)),
+            "learnt": {},
+            "row_log_likelihood": None,
+            "row_ess": None,
+        }
     )
-    return Profile(record)
+    # Particles that fail in the future cost likelihood, which is no fault of the data.
+    lost = 0.0 if terms is None else terms[ahead].sum()
+    for key in ("log_likelihood", "log_evidence"):
+        if fields[key] is not None:
+            fields[key] = float(fields[key] - lost)
+    return fields
 
 
 def compared(command: str, context: Context, run: Run) -> Estimate:
@@ -209,7 +183,7 @@ def comparison(
         if (row := difference.pop("row")) is not None:
             difference["time"] = context.dataset.timeline.labels[row].item()
     record = kinds.ComparisonRecord(
-        **_shared("compare", context),
+        **shared_fields("compare", context),
         seconds={key: sum(r.seconds[key] for r in results.values()) for key in ("compile", "run")},
         verdict=verdict.outcome,
         reasons=verdict.reasons,
@@ -239,7 +213,7 @@ def selection(
         return {**vars(ranking), "models": {n: m._asdict() for n, m in ranking.models.items()}}
 
     record = kinds.SelectionRecord(
-        **_shared("select", context),
+        **shared_fields("select", context),
         **described(overall),
         each={column: described(ranking) for column, ranking in alone.items()},
         seconds=seconds,
@@ -252,23 +226,30 @@ def selection(
 
 
 def simulated(context: Context, simulation: Simulation, seconds: float) -> Simulated:
+    program, dataset = context.program, context.dataset
+    fields = shared_fields("simulate", context) | layout(program, dataset)
+    fields |= drawn_fields(program, dataset, simulation)
+    return Simulated(kinds.SimulatedRecord(**fields, seconds={"run": seconds}))
+
+
+def layout(program: Program, dataset: Dataset) -> Fields:
+    """The headers of a table of simulated data."""
     from driftline.data.known_states import state_headers, time_header  # `check` needs no reader
 
-    program, dataset, values = context.program, context.dataset, simulation.values
     headers = state_headers(program, dataset)
     for variable in program.declared_inputs + program.observations:
         headers |= dict(zip(variable.labels, variable.columns, strict=True))
-    record = kinds.SimulatedRecord(
-        **_shared("simulate", context),
-        seconds={"run": seconds},
-        parameters=simulation.parameters,
-        states={v.name: values[v.name] for v in program.reported},
-        observations={v.name: values[v.name] for v in program.observations},
-        inputs=_own_inputs(program, dataset),
-        time_header=time_header(program, dataset),
-        headers=headers,
-    )
-    return Simulated(record)
+    return {"time_header": time_header(program, dataset), "headers": headers}
+
+
+def drawn_fields(program: Program, dataset: Dataset, simulation: Simulation) -> Fields:
+    values = simulation.values
+    return {
+        "parameters": simulation.parameters,
+        "states": {v.name: values[v.name] for v in program.reported if v.name in values},
+        "observations": {v.name: values[v.name] for v in program.observations},
+        "inputs": _own_inputs(program, dataset),
+    }
 
 
 def prior_check(context: Context, found: PriorPredictive, seconds: float) -> PriorCheck:
@@ -279,7 +260,8 @@ def prior_check(context: Context, found: PriorPredictive, seconds: float) -> Pri
         f"by {data_sets:,} simulated data sets."
     )
     record = kinds.PriorCheckRecord(
-        **_shared("check", context) | _readings(context.program, context.dataset, slice(rows)),
+        **shared_fields("check", context)
+        | _readings(context.program, context.dataset, slice(rows)),
         seconds={"run": seconds},
         plausible=plausible,
         conclusion=conclusion,
@@ -320,19 +302,19 @@ def by_series(
     return BySeries(record, series)
 
 
-def _shared(command: str, context: Context) -> Fields:
+def shared_fields(command: str, context: Context) -> Fields:
     program = context.program
     return {
         **_said(context.messages),
         **_about(program, context.given, context.inputs),
-        **_rows(program, context.dataset),
+        **row_fields(program, context.dataset),
         "command": command,
         "seed": context.seed,
         "periods": {name: period[()] for name, period in find_periods(program).items()},
     }
 
 
-def _rows(program: Program, dataset: Dataset) -> Fields:
+def row_fields(program: Program, dataset: Dataset) -> Fields:
     timeline = dataset.timeline
     return {
         **_readings(program, dataset),
@@ -350,7 +332,7 @@ def _readings(program: Program, dataset: Dataset, rows: slice = slice(None)) -> 
     }
 
 
-def _found(context: Context, run: Run) -> Fields:
+def run_fields(context: Context, run: Run) -> Fields:
     periods = find_periods(context.program)
     states = _summaries(
         run.states or {name: summarise(p, periods.get(name, 0.0)) for name, p in run.paths.items()}
@@ -389,7 +371,7 @@ def _summaries(summaries: Mapping[str, Summary]) -> Summaries:
     return {name: summary._asdict() for name, summary in summaries.items()}
 
 
-def _score(record: kinds.EstimateRecord, truth: Truth | None) -> None:
+def score(record: kinds.EstimateRecord, truth: Truth | None) -> None:
     if truth:
         record.truth = truth.scores(record.by_row())
         record.true_values = Rows(record.time, truth.values)

@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import time
+from itertools import islice
 
 from driftline import requests
-from driftline.commands import recording
+from driftline.commands import panel_recording, recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables, announce, with_curves
+from driftline.common.concerns import about_series
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
+from driftline.common.progress import progress_reporter, reporting_to
+from driftline.compiler.each import shared_params
+from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset, regular_dataset
+from driftline.data.panels import PanelDataset, regular_panel
 from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.diagnostics.coarse_steps import coarse_steps
+from driftline.inference.diagnostics.few_series import MOST_CHECKED
 from driftline.inference.states import simulation
 from driftline.render.simulated import Simulated
-from driftline.results.record import plain
+from driftline.results.record import Arrays, plain
 
 
 def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
@@ -31,26 +38,57 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
             hint="--steps N gives N rows, and --like DATA takes a table's times and inputs",
         )
 
+    if request.series is not None and (written.series_column is None or request.like is not None):
+        raise UsageError(
+            "--series needs --steps, and a model with series",
+            hint='leave it out, or write in the model: series column="site"',
+        )
+
     def answer(rows: Dataset, runner: Runner) -> Simulated:
         program = with_curves(written, [rows])
         context = announce(runner, model, program, rows, rows)
         width = sum(v.size for v in (*program.reported, *program.observations))
-        require_memory(NUMBER * width * len(rows.series), "the number of rows or of states")
+        count = sum(map(len, rows.all_series))
+        require_memory(NUMBER * width * count, "the number of rows or of states")
+        if isinstance(rows, PanelDataset):
+            return _of_panel(context, rows, runner)
         started = time.perf_counter()
         drawn = simulation.simulate(program, rows.series, runner.options.seed)
         seconds = time.perf_counter() - started
         runner.messages.warn(drawn.concerns)
         runner.messages.warn(coarse_steps(program, rows.series, drawn.parameters, drawn.values))
-        if program.free_params:
-            values = (f"{p.name}={plain(drawn.parameters[p.name])}" for p in program.free_params)
-            words = " ".join(value.replace(" ", "") for value in values)
-            runner.messages.note(f"drew from the prior: {words}")
+        _note_drawn(program, drawn.parameters, runner)
         return recording.simulated(context, drawn, seconds)
 
     with running(request) as runner:
-        if request.like is None:
+        if request.like is None and written.series_column:
+            rows = regular_panel(written, request.steps, request.series, request.part(Reading))
+            result = answer(rows, runner)
+        elif request.like is None:
             result = answer(regular_dataset(written, request.steps, request.part(Reading)), runner)
         else:
             tables = Tables(model, written, request, request.like, observed=False)
             result = for_each_series(tables.series, request.by, answer, runner)
     return finished(result, model, request)
+
+
+def _of_panel(context: recording.Context, rows: PanelDataset, runner: Runner) -> Simulated:
+    program, started = context.program, time.perf_counter()
+    with progress_reporter(runner.progress) as listener, reporting_to(listener):
+        shared, drawn = simulation.simulate_panel(program, rows.panel, runner.options.seed)
+    seconds = time.perf_counter() - started
+    concerns = {label: own.concerns for label, own in drawn.items()}
+    if program.shortcut:
+        read = zip(rows.panel.labels, rows.panel.as_read_by(program).series, strict=True)
+        for label, series in islice(read, MOST_CHECKED):
+            params, values, _ = drawn[label]
+            concerns[label] += coarse_steps(program, series, shared | params, values)
+    runner.messages.warn(about_series(str(program.series_column), concerns))
+    _note_drawn(program, shared, runner)
+    return panel_recording.simulated(context, shared, drawn, seconds)
+
+
+def _note_drawn(program: Program, parameters: Arrays, runner: Runner) -> None:
+    if free := shared_params(program):
+        values = (f"{p.name}={plain(parameters[p.name])}".replace(" ", "") for p in free)
+        runner.messages.note(f"drew from the prior: {' '.join(values)}")

@@ -47,6 +47,12 @@ class OnlineFilter:
 
     def _start(self, model: CheckedModel, request: requests.Stream, name: str) -> None:
         program = model.program_with(request.set)
+        if program.series_column:
+            raise UsageError(
+                "a stream follows one series, and this model has many",
+                hint="give the data as a file, or take out the series line and each, and stream "
+                "the rows of one series",
+            )
         if request.inputs or request.inputs_time or program.interpolates:
             what = (
                 "interpolate, which needs later rows" if program.interpolates else "take --inputs"

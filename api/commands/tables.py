@@ -22,11 +22,12 @@ from driftline.compiler.each import own_values, with_set_values
 from driftline.compiler.lowering.loading import doubtful_commas
 from driftline.compiler.past import leaves_nothing_to_draw
 from driftline.compiler.program import Program
+from driftline.data import extension
 from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset
 from driftline.data.groups import read_groups
 from driftline.data.known_states import read_truth
-from driftline.data.panels import PanelDataset, read_panel, require_labels
+from driftline.data.panels import PanelDataset, label_column, read_panel, require_labels
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
 from driftline.render.simulated import Simulated
@@ -134,9 +135,9 @@ class Tables:
             require_labels("--guess", guesses, labels, program.series_column)
         self._truth = Companion(truth, self.by, Reading(missing=self.reading.missing))
 
-    def general_program(self) -> Program:
+    def general_program(self, added: Iterable[Dataset] = ()) -> Program:
         """For a command that adds rows, once it has. From now on, answers are about this."""
-        self._program = with_curves(self._program, self.series.values())
+        self._program = with_curves(self._program, [*self.series.values(), *added])
         return self._program
 
     def suited_program(self) -> Program:
@@ -151,16 +152,49 @@ class Tables:
         )
 
     def announce(
-        self, runner: Runner, given: Dataset, reported: Dataset, ahead: bool = False
+        self,
+        runner: Runner,
+        given: Dataset,
+        reported: Dataset,
+        ahead: bool = False,
+        known: Mapping[str, int] | None = None,
     ) -> Context:
-        """Say what a run will use. It answers at the `reported` rows, which may lie `ahead`."""
+        """Say what a run will use. It answers at the `reported` rows, which may lie `ahead`.
+
+        In a panel, those are the ones after each series' `known` rows.
+        """
         context = announce(runner, self._model, self._program, given, reported)
         if (source := self._truth.part(runner.label)) is None:
             return context
+        if isinstance(reported, PanelDataset):
+            return self._with_truths(context, reported, source, known or {})
         truth = read_truth(self._program, source, reported, self.reading, ahead)
         runner.messages.note(truth.notice)
         files = [*context.inputs, *filter(None, [truth.table.path])]
         return dataclasses.replace(context, truth=truth, inputs=files)
+
+    def _with_truths(
+        self, context: Context, reported: PanelDataset, source: Data, known: Mapping[str, int]
+    ) -> Context:
+        reading, program = Reading(missing=self.reading.missing), self._program
+        table = as_table(source, reading, [str(program.series_column)])
+        tables, truths = table.split(label_column(program, table)), {}
+        for label, part in reported.parts.items():
+            rows = extension.split(part, known.get(label, 0))[1]
+            if label in tables and len(rows.series):
+                about = {
+                    k: getattr(reported, k) for k in ("name", "path", "time_columns", "columns")
+                }
+                rows = dataclasses.replace(rows, **about)
+                sorting = dataclasses.replace(self.reading, sort=True)
+                truths[label] = read_truth(program, tables[label], rows, sorting, bool(known))
+        if not truths:
+            raise DataError(
+                f"{table.name} has no row of any of these series", hint="check its labels"
+            )
+        context.messages.note(f"read the true values of {len(truths):,} series from {table.name}")
+        files = [*context.inputs, *filter(None, [table.path])]
+        return dataclasses.replace(context, truths=truths, inputs=files)
 
 
 def announce(

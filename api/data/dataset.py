@@ -240,8 +240,12 @@ def checked_steps(steps: Any, most: int = MAX_ADDED_ROWS, reason: str = "") -> i
 
 def regular_dataset(program: Program, rows: Any, reading: Reading | None = None) -> Dataset:
     """Empty rows one step apart, from the model's start."""
-    rows = checked_steps(rows)
     sources = Sources(read_input_tables(program, reading or Reading(), None))
+    return regular_series(program, rows, sources)
+
+
+def regular_series(program: Program, rows: Any, sources: Sources, label: str = "") -> Dataset:
+    rows = checked_steps(rows)
     for given in (given for given in program.declared_inputs if given.name not in sources.names):
         raise UsageError(
             f"--steps gives no values for the input {quoted(given.name)}",
@@ -257,7 +261,7 @@ def regular_dataset(program: Program, rows: Any, reading: Reading | None = None)
     observations = np.full((rows, sum(v.size for v in program.observations)), np.nan)
     inputs = np.zeros((rows, sum(given.size for given in program.inputs if not given.past)))
     series = _series(timeline, program, observations, inputs)
-    supply = Supply(series, sources, "", "", lambda row, _: series.place(row))
+    supply = Supply(series, sources, label, "", lambda row, _: series.place(row))
     plain = Dataset(series, timeline, supply=supply if sources.tables else None)
     return supplied(program, plain, np.ones(rows, bool))
 

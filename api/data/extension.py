@@ -13,8 +13,10 @@ import numpy as np
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
+from driftline.compiler.columns import by_name
+from driftline.compiler.each import covariates
 from driftline.compiler.program import Clock, Program
-from driftline.data.columns import names_time
+from driftline.data.columns import find_column, names_time
 from driftline.data.dataset import (
     MAX_ADDED_ROWS,
     Dataset,
@@ -79,6 +81,11 @@ def part(dataset: Dataset, rows: slice) -> Dataset:
     return dataclasses.replace(dataset, series=cut(dataset.series), timeline=cut(dataset.timeline))
 
 
+def split(dataset: Dataset, known: int) -> tuple[Dataset, Dataset]:
+    """The first rows, and the rest."""
+    return part(dataset, slice(known)), part(dataset, slice(known, None))
+
+
 def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -> Dataset:
     """A table's times and inputs. The steps between its rows are counted once it is joined on."""
     clock = Clock(column=program.clock.column, unit=program.clock.unit)
@@ -88,22 +95,34 @@ def read_future(program: Program, table: Any, reading: Reading, past: Dataset) -
     table = as_table(table, shared, names_expected(bare, shared))
     sources = past.supply.sources if past.supply else Sources()
     refuse_repeats(table, sources.tables, program, reading)
-    match = match_columns(bare, table, shared, observed=False, elsewhere=sources.names)
+    labels = [find_column(table, program.series_column)] if program.series_column else []
+    kept = {u.name for u in covariates(program) if find_column(table, u.columns[0]) is None}
+    spoken_for = [at for at in labels if at is not None]
+    match = match_columns(bare, table, shared, False, spoken_for, sources.names | kept)
     future = plain_dataset(bare, table, match, shared, sources)
     if past.time_columns or any(map(names_time, future.time_columns)):
         return future
     return dataclasses.replace(future, time_columns=())  # its rows are numbered, as the data's are
 
 
-def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset | None) -> Dataset:
-    """The dataset, followed by empty rows: `steps` of them, or those of `future`."""
+def with_future(
+    program: Program,
+    dataset: Dataset,
+    steps: Any,
+    future: Dataset | None,
+    usual: Timeline | None = None,
+) -> Dataset:
+    """The dataset, followed by empty rows: `steps` of them, or those of `future`.
+
+    A series with only one time takes any `usual` spacing.
+    """
     supply = dataset.supply
     past = supply.plain if supply else dataset.series
     count = _future_rows(program, steps, future, supply.sources.names if supply else set())
     if future is not None and future.time_columns:
         times = _given_times(dataset.timeline, future)[:count]
     else:
-        times = _carried_on(program, dataset.timeline, count)
+        times = _carried_on(program, dataset.timeline, count, usual)
     known = dataset.timeline.t if dataset.timeline.stamps is None else dataset.timeline.stamps
     try:
         joined = _times_alone(program, program.clock, [*known, *times])
@@ -118,6 +137,13 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
         )
     no_events = np.tile(np.where(program.events, 0.0, np.nan), (count, 1))
     inputs = no_events if future is None else future.series.inputs[:count]
+    inputs = inputs.copy()
+    before, after = (
+        by_name(program.declared_inputs, past.inputs),
+        by_name(program.declared_inputs, inputs),
+    )
+    for given in covariates(program):  # each is constant within a series
+        np.copyto(after[given.name], before[given.name][0], where=np.isnan(after[given.name]))
     series = (
         Series(
             time=np.append(past.time, ahead.time[-count:] + (past.time[last] - ahead.time[last])),
@@ -158,6 +184,7 @@ def with_future(program: Program, dataset: Dataset, steps: Any, future: Dataset 
 
 def _future_rows(program: Program, steps: Any, future: Dataset | None, elsewhere: set[str]) -> int:
     covered = elsewhere | {given.curve_of for given in program.inputs}  # or found wanting later
+    covered |= {given.name for given in covariates(program)}
     held = [u for u in program.declared_inputs if not u.event and u.name not in covered]
     if future is None and held:
         raise UsageError(
@@ -194,14 +221,17 @@ def _given_times(past: Timeline, future: Dataset) -> Sequence[Any]:
     return ahead.t.tolist() if ahead.stamps is None else ahead.stamps
 
 
-def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:
+def _carried_on(
+    program: Program, own: Timeline, count: int, usual: Timeline | None
+) -> Sequence[Any]:
     """Times at the data's own spacing, or the model's step if the data has none."""
     step, ahead = program.clock.step, np.arange(1, count + 1)
-    if past.stamps is None:
+    past = own if usual is None or np.ptp(own.t) else usual
+    if past.stamps is None or own.stamps is None:
         gap = _spacing(past.t, step) or step or _median_gap(past.t)
-        return _tidy(past.t[-1] + gap * ahead).tolist()
+        return _tidy(own.t[-1] + gap * ahead).tolist()
     if week := calendars.working_week(past.stamps):
-        return calendars.working_days_after(past.stamps[-1], count, week)
+        return calendars.working_days_after(own.stamps[-1], count, week)
     # In the calendar's terms, monthly rows are evenly spaced even for a model that counts days.
     natural = _times_alone(program, Clock(), past.stamps).timeline
     unit, spacing = natural.unit, _spacing(natural.t, None)
@@ -212,7 +242,7 @@ def _carried_on(program: Program, past: Timeline, count: int) -> Sequence[Any]:
             "one date does not show how far apart the rows are",
             hint='give the times with --future FILE, or write: time unit="day"',
         )
-    moments, gap = _moments(past.stamps), spacing or _median_gap(natural.t)
+    moments, gap = _moments(own.stamps), spacing or _median_gap(natural.t)
     day = _day_of_month(moments)
     return [later(moments[-1], gap * k, unit or "day", day).isoformat() for k in ahead.tolist()]
 
@@ -243,7 +273,9 @@ def _tidy(t: Floats) -> Floats:
 
 
 def _times_alone(program: Program, clock: Clock, times: Sequence[Any]) -> Dataset:
-    bare = dataclasses.replace(program, clock=clock, states=(), observations=(), inputs=())
+    bare = dataclasses.replace(
+        program, clock=clock, states=(), observations=(), inputs=(), series_column=None
+    )
     form = None if isinstance(times[0], str) else "number"
     return read_dataset(bare, {"time": np.array(times)}, Reading(time="time", dates=form))
 

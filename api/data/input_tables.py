@@ -70,6 +70,10 @@ class InputTable:
             )
         return parts
 
+    @property
+    def labels(self) -> list[str]:
+        return [] if self.by is None else list(self._parts)
+
     def timed(self, label: str, clock: Clock, data: Timeline) -> TimedInputs:
         if self.by is not None and label not in self._parts:
             raise DataError(f"{self.table.name} has no row for this series", hint="add its rows")
@@ -78,6 +82,10 @@ class InputTable:
         if not len(table):
             raise no_rows(table.name)
         choice = self._time(clock, data)
+        if not choice.columns:  # one row for each series, which holds from its start
+            start = np.array([data.t[0] if clock.start is None else min(clock.start, data.t[0])])
+            timing = Timing(Timeline(start, table.rows), np.zeros(1, np.int64), "no time column")
+            return TimedInputs(table, self.columns, timing, start)
         years = _are_years(table, choice.columns, data)
         form = "number" if years else self.reading.dates or choice.form or data.weeks
         counting = Clock(unit=data.unit or clock.unit)
@@ -116,7 +124,7 @@ class InputTable:
         except DataError as error:
             hint = error.hint.replace("--time", "--inputs-time")
             raise DataError(error.message, error.span, hint) from None
-        if not choice.columns:
+        if not (choice.columns or len(self.labels) == len(table)):
             raise DataError(
                 f"{table.name} has no time column, and a table of inputs needs one",
                 hint=f"its columns are {some(table.headers)}; choose one with --inputs-time COLUMN",

@@ -15,13 +15,14 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, did_you_mean, quoted
 from driftline.compiler.columns import by_name
-from driftline.compiler.each import own_values
+from driftline.compiler.each import covariates, own_values, with_effects_as_states
 from driftline.compiler.program import Clock, Program
 from driftline.compiler.structure.noise import reads
 from driftline.data import dataset
 from driftline.data.cells import to_number
 from driftline.data.columns import find_column, some
 from driftline.data.dataset import Dataset, Match
+from driftline.data.input_tables import read_input_tables
 from driftline.data.inputs import Sources, Supply
 from driftline.data.readers.sources import as_table, no_rows
 from driftline.data.table import Table
@@ -60,6 +61,7 @@ def panel_of(program: Program, parts: Mapping[str, Dataset], like: Dataset) -> P
     parts = {label: parts[label] for label in in_order(list(parts))}
     series = tuple(part.series for part in parts.values())
     panel = Panel(tuple(parts), series, own_values(program, program.settings))
+    _require_constant_inputs(program, panel)
     longest = max(parts.values(), key=lambda part: len(part.series.time))
     own = {"series": longest.series, "timeline": longest.timeline, "supply": longest.supply}
     return PanelDataset(**vars(like) | own | {"parts": parts, "panel": panel})
@@ -104,12 +106,29 @@ def read_panel(
     return panel_in(program, table, match, reading, sources)
 
 
+def regular_panel(program: Program, rows: Any, count: int | None, reading: Reading) -> PanelDataset:
+    """Empty series numbered from 1; or with no `count`, those that --inputs or --set name."""
+    sources = Sources(read_input_tables(program, reading, program.series_column))
+    named = {label for own in own_values(program, program.settings).values() for label in own}
+    named |= {label for table in sources.tables for label in table.labels}
+    labels = sorted(named) if named and not count else [str(k + 1) for k in range(count or 1)]
+    dataset.checked_steps(
+        rows, dataset.MAX_ADDED_ROWS // len(labels), f", for {len(labels):,} series"
+    )
+    reads_covariates = with_effects_as_states(program)
+    first = dataset.regular_series(reads_covariates, rows, sources, labels[0])
+    parts = dict.fromkeys(labels, first)
+    for label in labels[1:] if any(table.labels for table in sources.tables) else ():
+        parts[label] = dataset.regular_series(reads_covariates, rows, sources, label)
+    return panel_of(program, parts, first)
+
+
 def panel_in(
     program: Program, table: Table, match: Match, reading: Reading, sources: Sources
 ) -> PanelDataset:
     """The series in a table, or in a part of one, whose columns have been matched."""
     name, clock, found = str(program.series_column), program.clock, match.found
-    table, labels, bounds = _grouped(table, label_column(program, table))
+    table, labels, bounds = grouped(table, label_column(program, table))
     times, timing = chosen_timing(table, match.time, clock, reading, bounds)
     timeline, order = timing.timeline, timing.order
     inputs = dataset.values_in(table, [u for u in program.inputs if not u.past], found)
@@ -131,7 +150,7 @@ def panel_in(
         for label, part in parts.items():
             try:
                 drawn = np.full(len(part.series), not obs_columns)
-                parts[label] = dataset.supplied(program, part, drawn)
+                parts[label] = dataset.supplied(with_effects_as_states(program), part, drawn)
             except DataError as error:
                 raise error.about(f"{name} {quoted(label)}") from None
     columns = {label: table.headers[at] for label, at in found.items()}
@@ -162,12 +181,10 @@ def panel_in(
             *dataset.suspect_codes(table, obs_columns, readings),
         ],
     )
-    result = panel_of(program, parts, whole)
-    require_constant_inputs(program, result.panel)
-    return result
+    return panel_of(program, parts, whole)
 
 
-def _grouped(table: Table, column: int) -> tuple[Table, list[str], Integers]:
+def grouped(table: Table, column: int) -> tuple[Table, list[str], Integers]:
     """The rows of each series together, the labels, and where each series begins and ends."""
     if (empty := table.empty_rows()).all():
         raise no_rows(table.name)
@@ -278,13 +295,12 @@ def _uneven_gaps(
     ]
 
 
-def require_constant_inputs(program: Program, panel: Panel) -> None:
+def _require_constant_inputs(program: Program, panel: Panel) -> None:
     """An `each param` is drawn once, so an input that its distribution reads has one value."""
-    for given in program.declared_inputs:
-        priors = (p for p in program.priors if p.label not in program.fixed)
-        readers = [p for p in priors if reads(p.distribution.nodes, {given.symbol("input")})]
-        if not readers:
-            continue
+    for given in covariates(program):
+        readers = [
+            p for p in program.priors if reads(p.distribution.nodes, {given.symbol("input")})
+        ]
         rows, firsts = panel.joined, np.repeat(panel.bounds[:-1], np.diff(panel.bounds))
         values = by_name(program.inputs, rows.inputs)[given.name].reshape(len(rows), -1)
         for row, at in np.argwhere(values != values[firsts])[:1].tolist():

@@ -104,7 +104,7 @@ def _declared(item: syntax.Item) -> Iterator[tuple[str, syntax.Name]]:
         case syntax.Definition():
             yield "derived param" if item.kind == "param" else item.kind, item.name
         case syntax.Prior():
-            yield "param", item.name
+            yield "each param" if item.each else "param", item.name
         case syntax.Function():
             yield "fn", item.name
         case syntax.Variables():

@@ -93,7 +93,7 @@ def _finite(values: np.ndarray) -> np.ndarray:
     return np.where(np.abs(values) < 1e300, values, np.nan)
 
 
-def _envelope(axes: Any, time: np.ndarray, low: Any, high: Any, **style: Any) -> None:
+def envelope(axes: Any, time: np.ndarray, low: Any, high: Any, **style: Any) -> None:
     starts, middles = _stretches(time)
     low, high = np.fmin.reduceat(_finite(low), starts), np.fmax.reduceat(_finite(high), starts)
     if len(time) == 1:
@@ -118,14 +118,14 @@ def dots(axes: Any, time: np.ndarray, values: np.ndarray, name: str) -> None:
     seen = np.isfinite(values)
     if seen.sum() > MOST_POINTS:
         style = {"color": _INK, "alpha": 0.2, "gid": f"{name or 'values'}: range", "zorder": 0.5}
-        _envelope(axes, time, values, values, **style)
+        envelope(axes, time, values, values, **style)
     else:
         axes.plot(time[seen], values[seen], ".", color=_INK, ms=3.5, gid=name or None)
 
 
 def band(axes: Any, time: np.ndarray, summary: Mapping[str, Any], colour: str, name: str) -> None:
     if "q05" in summary:
-        _envelope(axes, time, summary["q05"], summary["q95"], color=colour, alpha=0.25)
+        envelope(axes, time, summary["q05"], summary["q95"], color=colour, alpha=0.25)
         key, word = ("mean", "mean") if "mean" in summary else ("q50", "median")
         line(axes, time, summary[key], colour, f"{name}: {word}, 90% band")
     if "path" in summary:

@@ -31,6 +31,8 @@ class Forecast(Estimate):
     @property
     def origin(self) -> dict[str, Any]:
         """The `time` of the last row of data, and the `states` there."""
+        if not self.record.origin:  # a new series has no data
+            return {}
         time = self.record.origin["time"]
         return self.record.origin | {"time": moments([time])[0] if isinstance(time, str) else time}
 
@@ -53,7 +55,9 @@ class Forecast(Estimate):
         return Section("Forecast", "Carried on from the last row of data.", self.panels())
 
     def groups(self) -> Groups:
-        origin = {name: np.stack(list(s.values())) for name, s in self.origin["states"].items()}
+        origin = {
+            name: np.stack(list(s.values())) for name, s in self.origin.get("states", {}).items()
+        }
         own = {
             "observations": statistics(self.observations, self.time),
             "origin": labelled(origin, ["statistic"]),

@@ -8,6 +8,7 @@ import numpy as np
 
 from driftline.common.errors import DriftlineError, Source
 from driftline.compiler import curves
+from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.evaluate import evaluate
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
@@ -57,6 +58,7 @@ def _loads(item: syntax.Syntax) -> bool:
 
 def prior_draws(program: Program, seed: int | None) -> Arrays:
     """Each free and derived param, as (draw, *shape). A flat prior leaves none to draw."""
+    program = with_effects_as_states(program)
     if program.flat_priors:
         return {}
     prior = Prior(program)

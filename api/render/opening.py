@@ -17,6 +17,7 @@ from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
 from driftline.render.groups import arrays_of
 from driftline.render.outline import Outline
+from driftline.render.panel import PanelEstimate, PanelSimulated
 from driftline.render.prior_check import PriorCheck
 from driftline.render.profile import Profile
 from driftline.render.result import Result
@@ -38,11 +39,15 @@ _RESULTS: dict[type[Record], Callable[..., Result]] = {
     kinds.SelectionRecord: Selection,
     kinds.ProfileRecord: Profile,
     kinds.BySeriesRecord: BySeries,
+    kinds.PanelRecord: PanelEstimate,
+    kinds.PanelSimulatedRecord: PanelSimulated,
 }
 
 
 def result_of(record: Record) -> Result:
     """The result that shows a record."""
+    if isinstance(record, kinds.OfSeries):  # it shows a series only when asked
+        return _RESULTS[type(record)](record)
     parts: Any = {name: result_of(part) for name, part in record.parts().items()}
     kind = _RESULTS[type(record)]
     return kind(record, parts) if parts else kind(record)

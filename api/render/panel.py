@@ -1,12 +1,247 @@
-"""The answers for a model with `series`."""
+"""The answers for a model with `series`: what the series share, and each one's own."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from driftline.common.errors import UsageError
+from driftline.common.wording import counted, did_you_mean, listed, quoted
+from driftline.render import charts, panel_groups, panel_plots, plots, searches, text
+from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
-from driftline.results.kinds import PanelRecord
+from driftline.render.forecast import Forecast
+from driftline.render.groups import SAMPLE, Groups, filled, labelled
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.simulated import Simulated
+from driftline.render.tables import Columns, at_row, by_element, by_label, by_parameter, by_time
+from driftline.results.kinds import ForecastRecord, PanelRecord, PanelSimulatedRecord
+
+if TYPE_CHECKING:
+    import pandas
+    from matplotlib.figure import Figure
+
+_SERIES_LISTED, _COLUMNS_LISTED = 12, 8  # on the terminal, and in a report
+_SERIES_DRAWN, _PANELS_OF_A_SERIES = 4, 2  # one by one, in a report
+_TABLES = ("states", "parameters", "series")
+
+
+class _Series(Mapping[str, Any]):
+    """Each series' result by its label, made when it is asked for."""
+
+    def __init__(self, records: Mapping[str, Any], show: Callable[[Any], Result]) -> None:
+        self._records, self._show = records, show
+
+    def __getitem__(self, label: Any) -> Any:
+        if str(label) not in self._records:
+            hint = did_you_mean(str(label), self._records)
+            raise KeyError(f"there is no series {quoted(str(label))}. {hint}".strip())
+        return self._show(self._records[str(label)])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._records)
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} series>"
 
 
 class PanelEstimate(Estimate):
-    """The shared `parameters` and the `log_likelihood`; `series[label]` has each series' own."""
+    """The `log_likelihood` of all the series, and the `parameters` that they share.
+
+    `series[label]`, or just `[label]`, is one series' result, with its own `states`, `parameters`
+    and `log_likelihood`.
+    """
 
     record: PanelRecord
+
+    @cached_property
+    def series(self) -> Mapping[str, Any]:
+        def show(part: Any) -> Estimate:
+            kind = Forecast if isinstance(part, ForecastRecord) else Estimate
+            result = kind(part, self._program)
+            result.check_residuals(False)
+            return result
+
+        return _Series(self.record.series, show)
+
+    def __getitem__(self, label: Any) -> Any:
+        return self.series[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.series)
+
+    def to_pandas(self, table: str | None = None) -> pandas.DataFrame:
+        """The "states" by series and time, the "parameters" by name and series, or a line for each
+        of the "series"; by default, the command's table. A shared param has the label ""."""
+        import pandas
+
+        columns = self.table(table)
+        return pandas.DataFrame(columns).set_index(list(columns)[: 1 + (table != "series")])
+
+    def table(self, name: str | None, as_text: bool = False) -> Columns:
+        if name not in (None, *_TABLES):
+            raise UsageError(f"there is no table {name!r}", hint=f"use {listed(_TABLES, 'or')}")
+        column, parts = self.series_column, self.record.series
+        if name == "series" or not parts:
+            return self._overview(len(parts))
+        if name == "parameters" or (name is None and self.command == "fit"):
+            tables = {"": by_parameter(self.parameters)}
+            tables |= {k: by_parameter(p.parameters) for k, p in parts.items() if p.parameters}
+            labels, names, *rest = by_label(column, tables).items()
+            return dict([names, labels, *rest])
+        tables = {k: by_time(p.labels if as_text else p.time, p.by_row()) for k, p in parts.items()}
+        return by_label(column, tables)
+
+    def _overview(self, count: int) -> Columns:
+        """A line for each of the first series: its likelihood, params and last estimates."""
+        lines = {}
+        for label, part in islice(self.record.series.items(), count):
+            line = {"rows": np.array([len(part.time)])}
+            if part.log_likelihood is not None:
+                line["log_likelihood"] = np.array([part.log_likelihood])
+            last = {} if self.command == "fit" else getattr(part, "observations", {}) | part.states
+            for name, summary in (part.parameters | at_row(last, -1)).items():
+                middle = next(key for key in ("mean", "estimate", "path") if key in summary)
+                found = by_element("", {name: summary}, [middle, "sd", "se"])
+                for at, element in enumerate(found.pop("").tolist()):
+                    for key, values in found.items():
+                        line[element if key == middle else f"{element}_{key}"] = values[[at]]
+            lines[label] = line
+        return by_label(self.series_column, lines)
+
+    def _row_tables(self) -> list[Columns]:
+        shown = self._overview(_SERIES_LISTED)
+        return [dict(islice(shown.items(), 1 + _COLUMNS_LISTED))] if self.record.series else []
+
+    def _about_the_series(self) -> str:
+        count = len(self.record.series)
+        words = f"{count:,} series by {quoted(self.series_column)}"
+        words += f", of which the first {_SERIES_LISTED} are listed" * (count > _SERIES_LISTED)
+        return words + ("" if self.command == "fit" else "; states are at each one's last row")
+
+    def _text(self) -> str:
+        return f"{super()._text()}\n{self._about_the_series()}"
+
+    def answer(self) -> Answer:
+        answer = super().answer()
+        headline = answer.headline
+        if not self.parameters:
+            headline = f"{len(self.record.series):,} series have estimates."
+        sentences = [*answer.sentences, f"There are {self._about_the_series()}."]
+        return Answer(headline, sentences, answer.tables)
+
+    def _claims(self) -> tuple[str, str, Any]:
+        return "", "is about", self.parameters
+
+    def traces(self) -> Columns:
+        return {}
+
+    def plot(self, kind: str | None = None, **keywords: Any) -> Figure:
+        """All the series together. For one alone, use `result[label].plot()`."""
+        return super().plot(kind, **keywords)
+
+    def title(self) -> str:
+        return f"{len(self.record.series):,} series by {self.series_column}"
+
+    def overlaid(self, records: plots.Methods) -> list[Panel]:
+        own = panel_plots.own_parameters(self.record)
+        return [
+            *panel_plots.estimates(self.record),
+            *plots.parameters(records, self._program),
+            *own,
+        ]
+
+    def sections(self, records: plots.Methods | None = None) -> list[Section]:
+        record, records = self.record, records or {self.method: self.record}
+        singly = [
+            panel._replace(label=f"{label}: {panel.label}")
+            for label in islice(self.series, _SERIES_DRAWN)
+            for panel in self[label].panels()[:_PANELS_OF_A_SERIES]
+            if panel.over_time
+        ]
+        return [
+            Section(
+                "Forecast" if self.command == "forecast" else "States",
+                "All the series together.",
+                panel_plots.estimates(record),
+            ),
+            Section(
+                "Shared params",
+                "A posterior that looks like its prior has learnt little from the data.",
+                plots.parameters(records, self._program),
+            ),
+            Section(
+                "Each series' own params",
+                "The series in order of their values, with 90% intervals.",
+                panel_plots.own_parameters(record),
+            ),
+            Section("Searches", "Each line is a search.", searches.traces(record)),
+            *([self.residuals.section()] if record.residuals else []),
+            Section("The first series", "One by one, over their data.", singly),
+        ]
+
+    def groups(self) -> Groups:
+        return panel_groups.merged(super().groups(), panel_groups.of_estimates(self.record))
+
+    def restore(self, groups: Groups) -> None:
+        super().restore(panel_groups.shared_in(groups))
+        panel_groups.restore(self.record, groups)
+
+
+class PanelSimulated(Simulated):
+    """The shared `parameters`. `series[label]`, or just `[label]`, is one series' own draw."""
+
+    record: PanelSimulatedRecord
+
+    @cached_property
+    def series(self) -> Mapping[str, Any]:
+        return _Series(self.record.series, Simulated)
+
+    def __getitem__(self, label: Any) -> Any:
+        return self.series[label]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.series)
+
+    def columns(self, as_text: bool = False) -> Columns:
+        tables = {label: part.columns(as_text) for label, part in self.series.items()}
+        return by_label(self.series_column, tables)
+
+    def to_pandas(self) -> pandas.DataFrame:
+        """The long table, with the labels and times as ordinary columns."""
+        import pandas
+
+        return pandas.DataFrame(self.columns())
+
+    def _text(self) -> str:
+        return text.table(self.columns(as_text=True))
+
+    def traces(self) -> Columns:
+        return {}
+
+    def panels(self) -> list[charts.Panel]:
+        return panel_plots.simulated(self.record)
+
+    def answer(self) -> Answer:
+        values = {name: {"value": value} for name, value in self.parameters.items()}
+        rows = counted(sum(len(part.time) for part in self.record.series.values()), "row")
+        return Answer(
+            f"{rows} of simulated data, in {len(self.series):,} series.",
+            tables=[by_element("parameter", values, ["value"])] if values else [],
+        )
+
+    def groups(self) -> Groups:
+        drawn = {name: np.asarray(value)[None, None] for name, value in self.parameters.items()}
+        shared = filled({"prior": labelled(drawn, SAMPLE)})
+        return panel_groups.merged(shared, panel_groups.of_simulated(self.record))
+
+    def restore(self, groups: Groups) -> None:
+        """Its JSON keys hold all of it."""

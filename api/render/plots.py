@@ -119,7 +119,7 @@ def forecast(record: ForecastRecord) -> list[Panel]:
         if name in record.past:
             summary = {key: values[recent, *at] for key, values in record.past[name].items()}
             charts.band(axes, time[recent], track.follow(summary), "C0", "filtered")
-        elif name in readings:
+        elif name in readings and len(time):
             data = track.follow({"mean": readings[name][recent, *at]})["mean"]
             charts.dots(axes, time[recent], data, "data")
         ahead = track.carry_on(_element(record.by_row()[name], at))

@@ -28,6 +28,8 @@ def as_frame(columns: Columns) -> pandas.DataFrame:
 
 def elements(name: str, shape: tuple[int, ...]) -> list[tuple[str, Index]]:
     """The label and the index of each element of a variable."""
+    if not shape:
+        return [(name, ())]
     return [(element_label(name, shape, flat), at) for flat, at in enumerate(np.ndindex(shape))]
 
 
@@ -83,7 +85,9 @@ def by_label(title: str, tables: Mapping[str, Columns]) -> Columns:
     stacked = {title + "_" * (title in names): np.repeat(np.array(list(tables)), lengths)}
     for name in names:
         pairs = zip(tables.values(), lengths, strict=True)
-        stacked[name] = np.concatenate([t.get(name, np.full(n, np.nan)) for t, n in pairs])
+        stacked[name] = np.concatenate(
+            [t[name] if name in t else np.full(n, np.nan) for t, n in pairs]
+        )
     return stacked
 
 

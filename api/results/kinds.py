@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import numpy as np
@@ -105,43 +106,61 @@ class ForecastRecord(EstimateRecord):
         return self.states | self.observations
 
 
+_OF_THE_WHOLE = ("format_version", "driftline_version", "command", "method", "seed", "periods")
+_OF_THE_WHOLE += ("time_header", "headers")
+_IN_EVERY_SERIES = ("states", "parameters", "observations", "origin")
+
+
 @dataclass(kw_only=True, eq=False)
-class PanelRecord(EstimateRecord):
-    """Of `filter`, `smooth`, `fit` or `forecast` on a model with `series`."""
+class OfSeries(Record):
+    """Of a model with `series`. Its own keys are about what they share, so it has no rows.
+
+    In its dict, a series has no key that is the same for all, and few that are empty.
+    """
 
     series_column: str
-    series: dict[str, EstimateRecord]
+    series: dict[str, Any]
 
     def parts(self) -> Mapping[str, Record]:
         return self.series
 
     def own_keys(self) -> dict[str, Any]:
-        return super().own_keys() | {"series": _brief(self.series)}
+        content = super().own_keys()
+        content |= {"series": {label: _brief(part) for label, part in self.series.items()}}
+        return {k: v for k, v in content.items() if k not in ("states", "observations")}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any], **ready: Any) -> Self:
-        return super().from_dict(content, series=_whole_again(content))
+        shared = {key: content[key] for key in _OF_THE_WHOLE if key in content}
+        shared["warning_codes"] = []
+        series = {label: from_dict(shared | part) for label, part in content["series"].items()}
+        return super().from_dict({"states": {}, "observations": {}, **content}, series=series)
 
 
-_OF_THE_WHOLE = ("format_version", "driftline_version", "command", "method", "seed")
+@functools.cache
+def _keys_of_a_series(kind: type[Record]) -> list[str]:
+    listed = (key.name for key in fields(kind) if not key.metadata.get("unlisted"))
+    return [name for name in listed if name not in _OF_THE_WHOLE]
 
 
-def _brief(parts: Mapping[str, Record]) -> dict[str, dict[str, Any]]:
-    """Each series' keys, without those that are empty or the same for all."""
+def _brief(part: Record) -> dict[str, Any]:
+    content = {key: getattr(part, key) for key in _keys_of_a_series(type(part))}
     return {
-        label: {
-            key: value
-            for key, value in part.own_keys().items()
-            if not (key in _OF_THE_WHOLE or (isinstance(value, list | dict) and not value))
-        }
-        | {key: getattr(part, key) for key in ("states", "parameters")}
-        for label, part in parts.items()
+        key: value
+        for key, value in (content | {"time": part.labels}).items()
+        if key in _IN_EVERY_SERIES
+        or (value if isinstance(value, list | dict) else value is not None)
     }
 
 
-def _whole_again(content: Mapping[str, Any]) -> dict[str, Any]:
-    shared = {key: content[key] for key in _OF_THE_WHOLE if key in content}
-    return {label: from_dict(shared | part) for label, part in content["series"].items()}
+@dataclass(kw_only=True, eq=False)
+class PanelRecord(OfSeries, EstimateRecord):
+    """Of `filter`, `smooth`, `fit` or `forecast`."""
+
+
+@dataclass(kw_only=True, eq=False)
+class PanelSimulatedRecord(OfSeries, SimulatedRecord):
+    """Of `simulate`."""
 
 
 @dataclass(kw_only=True, eq=False)
@@ -237,7 +256,6 @@ class BySeriesRecord(Record):
 
 # A dict is of the first kind whose own key it has.
 _BY_KEY: dict[str, type[Record]] = {
-    "series_column": PanelRecord,
     "series": BySeriesRecord,
     "structure": OutlineRecord,
     "features": PriorCheckRecord,
@@ -252,5 +270,7 @@ _BY_KEY: dict[str, type[Record]] = {
 
 def from_dict(content: Mapping[str, Any]) -> Record:
     """The record whose `to_dict` gave this."""
+    if "series_column" in content:
+        return (PanelRecord if "method" in content else PanelSimulatedRecord).from_dict(content)
     kinds = [kind for key, kind in _BY_KEY.items() if key in content]
     return kinds[0].from_dict(content)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import import_module
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar
 
@@ -185,6 +185,11 @@ class Job:
             return True
         is_filter = self.method.engine is not None
         return is_filter and bool(self.method.promoted(self.task, self.program).free_params)
+
+    def on(self, panel: Panel) -> Job:
+        """The same job on other series."""
+        fallback, sampler = (job and job.on(panel) for job in (self.fallback, self.sampler))
+        return replace(self, series=panel.longest, fallback=fallback, sampler=sampler, panel=panel)
 
     def differentiable_likelihood(self) -> DifferentiableLikelihood:
         """For a job whose filter `has_gradient`."""

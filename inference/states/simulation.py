@@ -7,7 +7,11 @@ import dataclasses
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
+from driftline.common.progress import progress
+from driftline.common.wording import quoted
+from driftline.compiler.each import one_series, own_names
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.past import with_past_columns
@@ -15,20 +19,54 @@ from driftline.compiler.priors import Prior
 from driftline.compiler.program import Program
 from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core.engine import random_keys
+from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Simulation
-from driftline.inference.core.series import Series
+from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.engine import ParticleEngine
 
 PRIOR_TRIES = 100
 
 
 def simulate(program: Program, series: Series, seed: int) -> Simulation:
-    """One particle, with no data to weigh it, is a draw from the model."""
+    rng = np.random.default_rng(seed)
+    values, used = _from_prior(program, rng)
+    return _given(program, series, values, seed, rng)._replace(parameters=used)
+
+
+def simulate_panel(
+    program: Program, panel: Panel, seed: int
+) -> tuple[dict[str, Floats], dict[str, Simulation]]:
+    """The shared params, drawn once, and each series with its own."""
+    alone, own = one_series(program), own_names(program)
+    values, used = _from_prior(alone, np.random.default_rng(seed))
+    found = {}
+    for label, series in zip(panel.labels, panel.as_read_by(program).series, strict=True):
+        rng = np.random.default_rng(seed_for(seed, label))
+        try:
+            _, drawn, concerns = _given(alone, series, values, seed, rng)
+        except DriftlineError as error:
+            raise error.about(f"{program.series_column} {quoted(label)}") from None
+        found[label] = Simulation({name: drawn.pop(name)[0] for name in own}, drawn, concerns)
+        progress("series", len(found), len(panel))
+    return used, found
+
+
+def _from_prior(
+    program: Program, rng: np.random.Generator
+) -> tuple[dict[str, Floats], dict[str, Floats]]:
+    """The free params as a batch of one, and then those and the derived params, each alone."""
     require_proper("simulate", program)
     program.require_draws("simulate")
-    rng, prior = np.random.default_rng(seed), Prior(program)
+    prior = Prior(program)
     z = prior.sample(PRIOR_TRIES, rng)
     values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]
+    return values, {name: value[0] for name, value in prior.with_derived(values, 1).items()}
+
+
+def _given(
+    program: Program, series: Series, values: dict[str, Floats], seed: int, rng: np.random.Generator
+) -> Simulation:
+    """One particle, with no data to weigh it, is a draw from the model."""
     blank = dataclasses.replace(series, observations=np.full_like(series.observations, np.nan))
     blank = blank.with_past_readings(program)
     engine = ParticleEngine(particle_module(program, predictive=True), blank, Options(seed))
@@ -53,5 +91,4 @@ def simulate(program: Program, series: Series, seed: int) -> Simulation:
         for name, value in drawn.items()
         for row, *_ in np.argwhere(~np.isfinite(value))[:1]
     ]
-    used = {name: value[0] for name, value in prior.with_derived(values, 1).items()}
-    return Simulation(used, drawn, concerns)
+    return Simulation({}, drawn, concerns)

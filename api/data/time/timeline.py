@@ -48,7 +48,7 @@ class Timeline:
         """The times as results show them: dates, whole numbers or other numbers."""
         if self.moments is not None:
             return self.moments
-        whole = np.array_equal(np.floor(self.t), self.t) and np.abs(self.t).max() < 2**63
+        whole = np.array_equal(np.floor(self.t), self.t) and np.abs(self.t).max(initial=0) < 2**63
         return self.t.astype(np.int64) if whole else self.t
 
     @property

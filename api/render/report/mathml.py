@@ -16,6 +16,7 @@ _HEADINGS = {
     "const": "Constants",
     "fn": "Functions",
     "param": "Parameters",
+    "each param": "Parameters of each series",
     "init": "At the start",
     "on": "At an event",
     "step": "From one step to the next",
@@ -48,7 +49,8 @@ def equations(module: syntax.Module, settings: Mapping[str, str]) -> dict[str, l
             lines = [_statement(line, declared) for line in item.statements]
             groups[item.kind] += [_row(line, *when) if when else line for line in lines]
         elif isinstance(item, syntax.Prior):
-            groups["param"].append(_row(_shown(item.name), _sign("∼"), _shown(item.value)))
+            kind = "each param" if item.each else "param"
+            groups[kind].append(_row(_shown(item.name), _sign("∼"), _shown(item.value)))
         elif isinstance(item, syntax.Definition) and item.name.name in settings:
             value = _tag("mn", textwrap.shorten(settings[item.name.name].replace(",", ", "), 80))
             groups[item.kind].append(
