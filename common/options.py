@@ -213,7 +213,7 @@ class Rows:
 
 class Fixing(Rows):
     set: Settings | None = option(
-        "Fix a param or override a const. Repeatable; write arrays as [1,2], and one series' value as "
+        "Fix a param or override a const. Repeatable; write arrays as [1,2], and for one series "
         "NAME[LABEL]=VALUE.",
         "named arrays",
         "NAME=VALUE",

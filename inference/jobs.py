@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import math
 import time
+from collections import Counter
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING
@@ -44,6 +45,7 @@ if TYPE_CHECKING:
     from driftline.inference.execution.pools import Pool
 
 ALONE = Services()
+ROUGH_BY_CHANCE = 0.05  # the share of a panel's series whose draws may look rough unremarked
 
 
 def run(job: Job, services: Services = ALONE) -> Run:
@@ -90,7 +92,11 @@ def _diagnose_series(answer: Run, program: Program) -> list[Concern]:
                 part.diagnoses[name] = Diagnosis(*(field[at] for field in whole))
     for label, part in answer.series.items():
         if part.diagnoses:
-            found[label] = convergence_concerns(part.diagnoses, "particles" in answer.details)
+            particles = "particles" in answer.details or "particles" in part.details
+            found[label] = convergence_concerns(part.diagnoses, particles)
+    counts = Counter(concern.code for concerns in found.values() for concern in concerns)
+    common = {code for code, count in counts.items() if count > ROUGH_BY_CHANCE * len(found)}
+    found = {k: [c for c in own if c.serious or c.code in common] for k, own in found.items()}
     return about_series(str(program.series_column), found)
 
 

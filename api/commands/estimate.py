@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from driftline import requests
-from driftline.commands import panel_recording, recording
+from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import Checkpoint, holding
 from driftline.commands.each_series import for_each_series
@@ -47,8 +47,7 @@ def _estimate(
         context = tables.announce(runner, given, reported)
         run = runner.run(choice, reported.rows)
         runner.note_ignored_options([choice])
-        record = panel_recording if program.series_column else recording
-        return record.estimate(task, context, run)
+        return recording.estimate(task, context, run)
 
     with running(request, checkpoint, choice.needs_seed) as runner:
         if checkpoint:

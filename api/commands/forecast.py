@@ -11,7 +11,7 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
-from driftline.commands.tables import Companion, Tables, suited
+from driftline.commands.tables import Companion, Tables, simplest_for
 from driftline.common.errors import DriftlineError
 from driftline.common.wording import counted
 from driftline.compiler.program import Program
@@ -73,7 +73,7 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
 def _choice(request: requests.Forecast, program: Program, tables: Tables) -> registry.Choice:
     choice = registry.choose("forecast", request.method, program)
     if choice.sampler:  # it sees only the data, which may leave no past reading to draw
-        simplest = suited(choice.sampler.program, tables.series.values())
+        simplest = simplest_for(choice.sampler.program, tables.series.values())
         if simplest is not choice.sampler.program:
             choice = choice._replace(sampler=registry.choose("fit", "auto", simplest))
     return choice
@@ -96,7 +96,7 @@ def _of_panels(
             extended[key] = error
     wholes = [found.whole for found in extended.values() if isinstance(found, Extended)]
     program = tables.general_program(wholes)
-    choice = registry.choose("forecast", request.method, program)
+    choice = _choice(request, program, tables)
 
     def answer(given: Dataset, runner: Runner) -> Result:
         if isinstance(found := extended[runner.label], DriftlineError):

@@ -7,8 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from driftline.commands import recording
-from driftline.commands.recording import Context, Fields
+from driftline.commands.fields import (
+    Context,
+    Fields,
+    ahead_of,
+    drawn_fields,
+    layout,
+    row_fields,
+    run_fields,
+    score,
+    shared_fields,
+)
 from driftline.data import extension
 from driftline.data.dataset import Dataset
 from driftline.data.panels import PanelDataset
@@ -28,7 +37,7 @@ class _Parts:
     def __init__(self, command: str, context: Context) -> None:
         assert isinstance(context.dataset, PanelDataset)
         self.context, self.data, program = context, context.dataset, context.program
-        self.whole = recording.shared_fields(command, context) | _NO_ROWS
+        self.whole = shared_fields(command, context) | _NO_ROWS
         self.whole["series_column"] = program.series_column
         self._common = {key: self.whole[key] for key in _IN_EVERY_PART}
         shapes = {u.value_of: u.shape for u in reversed(program.inputs) if u.value_of}
@@ -51,7 +60,7 @@ class _Parts:
         return fields | self._common | {"fixed": fixed, "seconds": {}}
 
     def estimate(self, run: Run, parts: Mapping[str, Any], lost: float = 0.0) -> PanelEstimate:
-        fields = self.whole | recording.run_fields(self.context, run)
+        fields = self.whole | run_fields(self.context, run)
         fields |= {"given": None, "given_time": None, "series": dict(parts)}
         if fields["log_likelihood"] is not None:
             fields["log_likelihood"] -= lost
@@ -64,9 +73,9 @@ def estimate(command: str, context: Context, run: Run) -> PanelEstimate:
     for label, rows in shared.data.parts.items():
         own = shared.context_of(label, rows, context.given.parts[label])
         answer = run.series.get(label) or Run(run.method)
-        fields = recording.row_fields(context.program, rows) | recording.run_fields(own, answer)
+        fields = row_fields(context.program, rows) | run_fields(own, answer)
         parts[label] = kinds.EstimateRecord(**shared.finished(label, fields))
-        recording.score(parts[label], own.truth)
+        score(parts[label], own.truth)
     return shared.estimate(run, parts)
 
 
@@ -79,12 +88,12 @@ def forecast(context: Context, run: Run, known: Mapping[str, int]) -> PanelEstim
             continue
         past, ahead = extension.split(whole, known[label])
         own = shared.context_of(label, ahead, context.given.parts.get(label, past))
-        fields = recording.row_fields(context.program, ahead) | recording.run_fields(own, answer)
-        fields = recording.ahead_of(past, context.program, fields)
+        fields = row_fields(context.program, ahead) | run_fields(own, answer)
+        fields = ahead_of(past, context.program, fields)
         if answer.log_likelihood is not None:
             lost += answer.log_likelihood - fields["log_likelihood"]
         parts[label] = kinds.ForecastRecord(**shared.finished(label, fields))
-        recording.score(parts[label], own.truth)
+        score(parts[label], own.truth)
     return shared.estimate(run, parts, lost)
 
 
@@ -93,11 +102,11 @@ def simulated(
 ) -> PanelSimulated:
     """`common` has the values of the shared params."""
     shared, parts = _Parts("simulate", context), {}
-    layout = recording.layout(context.program, context.dataset)
+    headers = layout(context.program, context.dataset)
     for label, rows in shared.data.parts.items():
-        fields = recording.row_fields(context.program, rows) | layout
-        fields |= recording.drawn_fields(context.program, rows, drawn[label])
+        fields = row_fields(context.program, rows) | headers
+        fields |= drawn_fields(context.program, rows, drawn[label])
         parts[label] = kinds.SimulatedRecord(**shared.finished(label, fields))
-    fields = shared.whole | layout | {"states": {}, "observations": {}, "series": parts}
+    fields = shared.whole | headers | {"states": {}, "observations": {}, "series": parts}
     record = kinds.PanelSimulatedRecord(**fields, parameters=common, seconds={"run": seconds})
     return PanelSimulated(record)

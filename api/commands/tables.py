@@ -82,7 +82,11 @@ def _lowered_with(program: Program, shape: tuple[int, ...], table: bytes) -> Pro
 def suited(program: Program, read: Iterable[Dataset | DataError]) -> Program:
     """The simplest program that is right for all these series."""
     read = list(read)
-    program = with_curves(program, read)
+    return simplest_for(with_curves(program, read), read)
+
+
+def simplest_for(program: Program, read: Iterable[Dataset | DataError]) -> Program:
+    """Without the means to draw past readings, if these series leave none to draw."""
     sound = (s for given in read if isinstance(given, Dataset) for s in given.all_series)
     simple = program.if_fully_read
     if simple and all(leaves_nothing_to_draw(program, s.observations, s.steps) for s in sound):

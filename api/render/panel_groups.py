@@ -40,7 +40,7 @@ def _group(
     time: Callable[[Any], np.ndarray] = lambda part: part.time,
     statistics: Sequence[str] = Summary._fields,
 ) -> Any:
-    """What `of` takes from each series. `leading` names the first axes, with `series` among them."""
+    """What `of` takes from each series. `series` is among the `leading` axes."""
     parts = record.series.values()
     found = [of(part) for part in parts]
     arrays = {
