@@ -43,7 +43,9 @@ class Renaming:
         return Formula(formula.variable, self(formula.value), self.checks(formula.checks))
 
     def shortcut(self, taken: Shortcut | None) -> Shortcut | None:
-        return taken and Shortcut(*map(self, taken[:3]), taken.span)
+        return taken and Shortcut(
+            self(taken.start), self(taken.taken), self(taken.exact), taken.span
+        )
 
     def block(self, block: Block) -> Block:
         values = {name: self(value) for name, value in block.values.items()}

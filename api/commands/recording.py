@@ -36,6 +36,7 @@ from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
 from driftline.render.outline import Outline
 from driftline.render.prior_check import PriorCheck
+from driftline.render.profile import Profile
 from driftline.render.result import Result
 from driftline.render.selection import Selection
 from driftline.render.simulated import Simulated
@@ -101,6 +102,20 @@ def estimate(command: str, context: Context, run: Run) -> Estimate:
     record = kinds.EstimateRecord(**shared_fields(command, context), **run_fields(context, run))
     score(record, context.truth)
     return Estimate(record, context.program)
+
+
+def profile(context: Context, run: Run) -> Profile:
+    assert run.log_likelihood is not None
+    details = dict(run.details)
+    record = kinds.ProfileRecord(
+        **shared_fields("profile", context),
+        seconds={"compile": run.compile_seconds, "run": run.seconds},
+        log_likelihood=run.log_likelihood,
+        log_likelihood_se=run.log_likelihood_se,
+        profile=details.pop("profile"),
+        details=details,
+    )
+    return Profile(record)
 
 
 def forecast(context: Context, run: Run, past: Dataset) -> Forecast:

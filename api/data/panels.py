@@ -63,7 +63,11 @@ def panel_of(program: Program, parts: Mapping[str, Dataset], like: Dataset) -> P
     panel = Panel(tuple(parts), series, own_values(program, program.settings))
     _require_constant_inputs(program, panel)
     longest = max(parts.values(), key=lambda part: len(part.series.time))
-    own = {"series": longest.series, "timeline": longest.timeline, "supply": longest.supply}
+    own: dict[str, Any] = {
+        "series": longest.series,
+        "timeline": longest.timeline,
+        "supply": longest.supply,
+    }
     return PanelDataset(**vars(like) | own | {"parts": parts, "panel": panel})
 
 

@@ -164,7 +164,8 @@ def _of_each(record: OfSeries, group: Any, by_row: bool) -> list[tuple[Any, Any,
     arrays = {renamed.get(name, name): v for name, v in arrays_of(group[names]).items()}
     times = group["time"].values if by_row else None
     for at, label in enumerate(group["series"].values.tolist()):
-        time, index = None, [*[slice(None)] * axis, at]
+        time: Any = None
+        index: Any = [*[slice(None)] * axis, at]
         if times is not None:
             time = times[at][~np.isnan(times[at])]
             time = time.astype(record.series[label].time.dtype if time.dtype.kind == "M" else float)

@@ -106,8 +106,10 @@ class ForecastRecord(EstimateRecord):
         return self.states | self.observations
 
 
-_OF_THE_WHOLE = ("format_version", "driftline_version", "command", "method", "seed", "periods")
-_OF_THE_WHOLE += ("time_header", "headers")
+_OF_THE_WHOLE = (
+    *("format_version", "driftline_version", "command", "method", "seed"),
+    *("periods", "time_header", "headers"),
+)
 _IN_EVERY_SERIES = ("states", "parameters", "observations", "origin")
 
 
@@ -138,13 +140,14 @@ class OfSeries(Record):
 
 
 @functools.cache
-def _keys_of_a_series(kind: type[Record]) -> list[str]:
+def _keys_of_a_series(kind: Any) -> list[str]:
     listed = (key.name for key in fields(kind) if not key.metadata.get("unlisted"))
     return [name for name in listed if name not in _OF_THE_WHOLE]
 
 
 def _brief(part: Record) -> dict[str, Any]:
-    content = {key: getattr(part, key) for key in _keys_of_a_series(type(part))}
+    kind: Any = type(part)
+    content = {key: getattr(part, key) for key in _keys_of_a_series(kind)}
     return {
         key: value
         for key, value in (content | {"time": part.labels}).items()

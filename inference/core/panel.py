@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -54,7 +55,9 @@ class Panel:
     def joined(self) -> Series:
         """All the rows end to end, for what looks at each row alone. No filter may take it."""
         names = ("time", "steps", "observations", "inputs", "row_numbers", "resets")
-        arrays = {name: np.concatenate([getattr(s, name) for s in self.series]) for name in names}
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(s, name) for s in self.series]) for name in names
+        }
         stamps = [stamp for series in self.series for stamp in series.stamps or ()]
         return Series(start=self.series[0].start, stamps=stamps or None, **arrays)
 

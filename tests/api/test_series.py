@@ -143,7 +143,7 @@ def test_tables_of_inputs_give_each_series_its_own(model):
     for columns in (["site", "time", "weight"], ["site", "weight"]):
         found = model.filter(readings, inputs=[weights[columns]])
         assert found.log_likelihood == pytest.approx(expected)
-    with pytest.raises(DataError, match="site 'a'.*no row"):
+    with pytest.raises(DataError, match=r"site 'a'.*no row"):
         model.filter(readings, inputs=[weights[["site", "weight"]][1:]])
 
 
@@ -236,9 +236,7 @@ def test_results_are_saved_and_opened(model, command, tmp_path):
     future = pd.DataFrame({"site": ["new", "a", "a"], "time": [9, 7, 8], "weight": [2, 1, 1]})
     result = {
         "smooth": lambda: model.smooth(TABLE),
-        "particles": lambda: model.smooth(
-            TABLE, method="bootstrap", particles=3000, replicates=1, seed=1
-        ),
+        "particles": lambda: model.smooth(TABLE, method="bootstrap", particles=10_000, seed=1),
         "forecast": lambda: model.forecast(TABLE, future=future),
         "simulate": lambda: model.simulate(like=TABLE, seed=1),
     }[command]()
