@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar, cast
+from typing import Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -76,10 +77,20 @@ class Engine(ABC):
         reported: Sequence[Variable],
         faults: Sequence[Fault],
     ) -> None:
-        self.program, self.series, self.options = program, series, options
+        self.program, self.options = program, options
         self.reported, self.faults = reported, faults
         self.width = sum(variable.size for variable in reported)
         self.periods = element_periods(program, reported)
+        self._read(series)
+
+    def on(self, series: Series) -> Self:
+        """The same engine on another series. The two share their room, so one thread has both."""
+        other = copy.copy(self)
+        other._read(series)
+        return other
+
+    def _read(self, series: Series) -> None:
+        self.series, program = series, self.program
         self.rows = Rows(  # the series' own arrays where they suit, so a stream can write to them
             np.require(series.time, float, _PLAIN),
             float(series.start),

@@ -20,7 +20,7 @@ from driftline.inference.core.snapshots import Saver
 
 if TYPE_CHECKING:
     from driftline.inference.core.engine import Engine
-    from driftline.inference.core.likelihood import DifferentiableLikelihood
+    from driftline.inference.core.likelihood import DifferentiableLikelihood, SeriesLikelihood
 
 Answer = TypeVar("Answer")
 
@@ -92,7 +92,7 @@ class Method:
     target: str = "numba"
     source: Callable[[Program], str] | None = None
     engine: Callable[[Program, Series, Options, bool], Engine] | None = None
-    likelihood: Callable[[Program, Series, Options], DifferentiableLikelihood] | None = None
+    likelihood: Callable[[Program, Series, Options], SeriesLikelihood] | None = None
     find_gradient_obstacle: Callable[[Program], DriftlineError | None] | None = None
     promote: Callable[[str, Program], Program] | None = None
     population: Callable[[Options], tuple[int, int]] | None = None

@@ -18,7 +18,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.compiler.program import Variable
-from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import jackknife_error, log_mean_exp, variance_of_pairs
 
@@ -73,15 +73,20 @@ class NoisyLikelihood(Likelihood, Protocol):
         return float(log_mean_exp(found)), jackknife_error(found)
 
 
+# What a `GradientKernel` may do to save time. It may leave out the derivatives; and it may keep in
+# its constants where the next search on this series is to start, so no other thread may be on it.
+VALUE_ONLY, REMEMBER = 1, 2
+
+
 class GradientKernel(NamedTuple):
     """A log-likelihood and its gradient, for compiled code. With pointers to float64, call
 
-        call_kernel(address, work, out, work, work, theta, constants, work, 1, 0, 0)
+        call_kernel(address, work, out, work, work, theta, constants, work, 1, wishes, series)
 
     `theta` is one row. `out[0]` gets the log-likelihood, which may be -inf, and `out[1:]` its
     derivatives by that row. `work` has `work_size` numbers, best from `memory.aligned`, and keeps
-    nothing between calls. Threads may share all but `work` and `out`. The series is in `constants`,
-    so the address is the same for every series.
+    nothing between calls. Threads may share all but `work` and `out`. The data is in `constants`,
+    and `series` is 0 unless they hold several. `wishes` is 0, or a sum of the numbers above.
     """
 
     address: int
@@ -127,6 +132,26 @@ class DifferentiableLikelihood(Likelihood, Protocol):
         A weight's mean is the model's likelihood over this one, and weighted paths are exact draws.
         Unless it is `approximate`, the log weights are 0.
         """
+
+
+class Smoothing(Protocol):
+    """What a `DifferentiableLikelihood` offers apart from its gradient."""
+
+    def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> Evaluation: ...
+
+    def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]: ...
+
+    def smooth(self, theta: Floats) -> Floats: ...
+
+    def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+
+
+class SeriesLikelihood(DifferentiableLikelihood, Protocol):
+    """That of one series, whose compiled model can serve others."""
+
+    def kernel_for(self, many: Sequence[Series]) -> GradientKernel: ...
+
+    def on(self, series: Series) -> Smoothing: ...
 
 
 class Batch(Evaluation, Protocol):

@@ -17,8 +17,9 @@ from driftline.inference.core.likelihood import (
     GradientKernel,
     NoisyLikelihood,
     SequentialLikelihood,
+    Smoothing,
 )
-from driftline.inference.core.series import Flags, Floats, Integers
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.execution.journal import Journal
 
@@ -94,6 +95,10 @@ class GradientLikelihood(FilterLikelihood):
 
     adjoint: Gradient
     kernel: GradientKernel | None = None
+    kernel_for: Callable[[Sequence[Series]], GradientKernel]
+
+    def on(self, series: Series) -> Smoothing:
+        return replace(self, plain=self.plain.on(series))
 
     def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> FilterBatch:
         batch = self.start(theta, inside, rng)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import threading
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.adjoint.plan import new_plan
 from driftline.inference.filters.likelihood import GradientLikelihood
+from driftline.inference.filters.stacking import stacked
 
 _LOOP = "from driftline.inference.filters.adjoint.loop import value_and_gradient\n"
 
@@ -47,12 +49,23 @@ class KernelGradient:
         return found[:, 0], found[:, 1:]
 
 
+def with_kernels(
+    engine: Engine, kernel_for: Callable[[Sequence[Series]], GradientKernel]
+) -> GradientLikelihood:
+    kernel = kernel_for([engine.series])
+    adjoint = KernelGradient(kernel)
+    return GradientLikelihood(engine, 1, adjoint=adjoint, kernel=kernel, kernel_for=kernel_for)
+
+
 def _with_gradient(method: str, engine: Engine) -> GradientLikelihood:
     program = engine.program
-    plan, size = new_plan(adjoint_module(method, program), engine.rows, program.clock.reads_dt)
     (address,) = load_kernels(_LOOP, ["value_and_gradient"]).values()
-    kernel = GradientKernel(address, plan, size)
-    return GradientLikelihood(engine, 1, adjoint=KernelGradient(kernel), kernel=kernel)
+
+    def kernel_for(many: Sequence[Series]) -> GradientKernel:
+        found, stack = adjoint_module(method, program), stacked(program.clock, many)
+        return GradientKernel(address, *new_plan(found, stack, program.clock.reads_dt))
+
+    return with_kernels(engine, kernel_for)
 
 
 def gaussian_likelihood(

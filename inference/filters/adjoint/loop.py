@@ -18,6 +18,7 @@ from driftline.compiler.runtime.intrinsics import (
     short_loops,
 )
 from driftline.compiler.runtime.jit import inlined, routine
+from driftline.inference.core.likelihood import VALUE_ONLY
 from driftline.inference.filters.adjoint import algebra
 from driftline.inference.filters.adjoint import plan as p
 from driftline.inference.filters.adjoint.algebra import (
@@ -169,18 +170,19 @@ def _update(
 
 
 @routine
-def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
+def _forward(plan: Pointer, work: Pointer, begin: int, end: int) -> tuple[float, int]:
     """The log-likelihood, and the place of the last frame."""
     short_loops()
     assume_distinct()
     (size, n, pad, width), readings = _sizes(plan), int(plan[p.READINGS])
     theta, mean = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
     probe, room = _room(plan, work, p.PROBE), _room(plan, work, p.ROOM)
-    turn, top, unsolved = _room(plan, plan, p.FIRST_TURN), int(plan[p.TAPE]), int(plan[p.FLAT])
+    top, unsolved = int(plan[p.TAPE]), int(plan[p.FLAT])
     total, last, spread, records, records_width, steady = 0.0, 0, 0, 0, 0, False
     for column in range(unsolved):
         _room(plan, work, p.STILL_FLAT)[column] = 1.0
-    for _ in range(int(plan[p.TURNS])):
+    for place in range(begin, end, int(plan[p.TURN_SIZE])):
+        turn = offset(plan, place)
         stage, frame = _room(turn, plan, p.STAGE), offset(work, top)
         frame[p.EARLIER], frame[p.UNFOLDED], last = last, 0.0, top
         x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
@@ -226,7 +228,6 @@ def _forward(plan: Pointer, work: Pointer) -> tuple[float, int]:
                     for i in range(n):
                         room[i] = dot(offset(slopes, i * pad), probe, pad)
                     copy(probe, room, n)
-        turn = offset(turn, int(plan[p.TURN_SIZE]))
     return total if total < math.inf and not unsolved else -math.inf, last
 
 
@@ -309,7 +310,7 @@ def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out
 
 
 @routine
-def _backward(plan: Pointer, work: Pointer, last: int) -> None:
+def _backward(plan: Pointer, work: Pointer, last: int, begin: int, end: int) -> None:
     """Add up the cotangents of `theta`."""
     short_loops()
     assume_distinct()
@@ -317,8 +318,8 @@ def _backward(plan: Pointer, work: Pointer, last: int) -> None:
     theta_bar, mean_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
     out_bar, back = _room(plan, work, p.OUT_BAR), _room(plan, work, p.BACK)
     bar = _room(plan, work, p.SPREAD_BAR)
-    for count in range(int(plan[p.TURNS]) - 1, -1, -1):
-        turn = offset(_room(plan, plan, p.FIRST_TURN), count * turn_size)
+    for place in range(end - turn_size, begin - 1, -turn_size):
+        turn = offset(plan, place)
         stage, frame = _room(turn, plan, p.STAGE), offset(work, last)
         x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
         out, observes = offset(x, given), stage[p.KIND] == p.OBSERVE
@@ -357,17 +358,19 @@ def value_and_gradient(
     key: int,
     first: int,
 ) -> int:
-    """The kernel of a `CompiledGradient`, with the plan as its constants."""
+    """The kernel of a `GradientKernel`, with the plan as its constants."""
     short_loops()
     given, longer = int(plan[p.GIVEN]), _room(plan, work, p.THETA)
     clear(longer, int(plan[p.TAPE] - plan[p.THETA]))
     for k in range(given):
         longer[k], out[1 + k] = theta[k], 0.0
     _call(plan, work, plan[p.PREPARE], work, offset(longer, given), work, work)
-    total, last = _forward(plan, work)
+    places = _room(plan, plan, p.SERIES)
+    begin, end = int(places[first]), int(places[first + 1])
+    total, last = _forward(plan, work, begin, end)
     out[0] = total
-    if total > -math.inf:
-        _backward(plan, work, last)
+    if total > -math.inf and not int(key) & VALUE_ONLY:
+        _backward(plan, work, last, begin, end)
         bar = _room(plan, work, p.THETA_BAR)
         _call(plan, work, plan[p.PREPARE_BACK], work, offset(out, 1), offset(bar, given), work)
         for k in range(given):

@@ -1,7 +1,8 @@
-"""The `plan`: one array of numbers that holds all that the loop knows of a model and a series.
+"""The `plan`: one array of numbers that holds all that the loop knows of a model and its data.
 
-It has a header, a record for each stage, the lists of targets and the constants. Then come the
-turns, one for each call of a stage: its record's place, how it `REPEATS`, and the kernel's `now`.
+It has a header, a record for each stage, the lists of targets, the constants, and the places at
+which each series' turns begin and the last one's end. Then come the turns, one for each call of a
+stage: its record's place, how it `REPEATS`, and the kernel's `now`.
 """
 
 from __future__ import annotations
@@ -14,15 +15,16 @@ from driftline.compiler.kernels.adjoint.stages import STAGES, padded
 from driftline.compiler.runtime import LANES
 from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import entry
-from driftline.compiler.runtime.timeline import CLOCK, Rows, at_row, at_start, at_step
+from driftline.compiler.runtime.timeline import CLOCK, at_row, at_start, at_step
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.adjoint.algebra import GAIN
+from driftline.inference.filters.stacking import Stack, rows_of
 
 # The header: sizes, addresses, places in the plan, and then places in the workspace.
-GIVEN, THETA_SIZE, MEAN_SIZE, ORDER, PAD, FULL, FLAT, READINGS, TURNS, TURN_SIZE = range(10)
-PREPARE, PREPARE_BACK, CONSTANTS, FIRST_TURN = range(10, 14)
-THETA, THETA_BAR, MEAN, MEAN_BAR, OUT_BAR, BACK, SPREAD, SPREAD_BAR = range(14, 22)
-RECORDS_BAR, SHIFT, PROBE, STILL_FLAT, COUPLINGS, ROOM, TAPE, HEADER = range(22, 30)
+GIVEN, THETA_SIZE, MEAN_SIZE, ORDER, PAD, FULL, FLAT, READINGS, TURN_SIZE = range(9)
+PREPARE, PREPARE_BACK, CONSTANTS, SERIES = range(9, 13)
+THETA, THETA_BAR, MEAN, MEAN_BAR, OUT_BAR, BACK, SPREAD, SPREAD_BAR = range(13, 21)
+RECORDS_BAR, SHIFT, PROBE, STILL_FLAT, COUPLINGS, ROOM, TAPE, HEADER = range(21, 29)
 MOST_COUPLED = 16  # readings; with more, their couplings cost more than they save
 # A stage's record. `SLOPES` and `NOISE` each start the three fields of a `Part`.
 KIND, FORWARD, REVERSE, SIZE, READS, TARGETS, TARGET_COUNT, SLOPES = range(8)
@@ -37,42 +39,49 @@ EARLIER, BEFORE, AFTER, RECORDS, WIDTH, UNFOLDED, FRAME = *range(6), LANES
 
 
 @entry
-def _fill(rows: Rows, kinds: Integers, row_of: Integers, turns: Floats) -> None:
-    step = 0
-    for k in range(len(turns)):
-        now = offset(pointer(turns), k * turns.shape[1] + NOW)
-        if kinds[k] == INIT:
-            at_start(rows, now)
-        elif kinds[k] == STEP:
-            at_step(rows, row_of[k], step, now)
-        else:
-            at_row(rows, row_of[k], now)
-        step = step + 1 if kinds[k] == STEP else 0
+def _fill(stack: Stack, firsts: Integers, kinds: Integers, row_of: Integers, turns: Floats) -> None:
+    for series in range(len(stack.starts)):
+        rows, step = rows_of(stack, series), 0
+        for k in range(firsts[series], firsts[series + 1]):
+            now = offset(pointer(turns), k * turns.shape[1] + NOW)
+            row = row_of[k] - stack.bounds[series]
+            if kinds[k] == INIT:
+                at_start(rows, now)
+            elif kinds[k] == STEP:
+                at_step(rows, row, step, now)
+            else:
+                at_row(rows, row, now)
+            step = step + 1 if kinds[k] == STEP else 0
 
 
-def _turns(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, Integers]:
-    """The turns, and how many each stage has."""
+def _turns(found: AdjointModule, stack: Stack, reads_dt: bool) -> tuple[Floats, Integers]:
+    """The turns, and how many each stage has as (series, stage)."""
+    rows, tops = stack.rows, stack.bounds[:-1]
     counts = np.ones((len(rows.time), len(STAGES)), np.int64)
-    counts[1:, INIT], counts[:, STEP] = 0, rows.steps
-    counts[:, RESET] = np.append(False, rows.resets[:-1])
+    counts[:, INIT], counts[:, STEP] = 0, rows.steps
+    counts[1:, RESET] = rows.resets[:-1]
+    counts[tops, INIT], counts[tops, RESET] = 1, 0
     counts *= [name in found.layouts for name in STAGES]
+    totals = np.add.reduceat(counts, tops)
     row_of, kinds = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(STAGES))
     size = NOW + CLOCK + 2 * rows.inputs.shape[1] + 2 * rows.observations.shape[1]
     turns = np.zeros((len(kinds), size))
-    _fill(rows, kinds, row_of, turns)
-    gaps = np.diff(rows.time, prepend=rows.start) * reads_dt
-    pattern = np.column_stack([counts, np.isnan(rows.observations), gaps])
+    _fill(stack, np.append(0, totals.sum(axis=1).cumsum()), kinds, row_of, turns)
+    gaps = np.diff(rows.time, prepend=0.0)
+    gaps[tops] = rows.time[tops] - stack.starts
+    pattern = np.column_stack([counts, np.isnan(rows.observations), gaps * reads_dt])
     repeats = np.append(False, (pattern[1:] == pattern[:-1]).all(axis=1))
+    repeats[tops] = False
     turns[:, STAGE] = HEADER + RECORD * kinds
     turns[:, REPEATS] = repeats[row_of] & (found.settles and not rows.periods.size)
-    return turns, counts.sum(axis=0)
+    return turns, totals
 
 
-def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, int]:
+def new_plan(found: AdjointModule, stack: Stack, reads_dt: bool) -> tuple[Floats, int]:
     """The plan, and the size of the workspace that it needs."""
     module, n, full, pad = found.module, found.order, found.width, padded(found.order)
     addresses = load_kernels(module.source, module.kernels)
-    turns, counts = _turns(found, rows, reads_dt)
+    turns, counts = _turns(found, stack, reads_dt)
     header, records = np.zeros(HEADER), np.zeros((len(STAGES), RECORD))
     lists, at, tape = [], HEADER + records.size, n * pad  # once, B is folded into a new P
     for kind, name in enumerate(STAGES):
@@ -86,12 +95,14 @@ def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, 
                 FRAME + padded(found.mean_size + layout.reads * n * pad + layout.size) + n * full
             )
             readings = padded(found.readings) + found.readings * (GAIN + pad + full)
-            tape += int(counts[kind]) * (frame + (kind == OBSERVE) * readings)
+            tape += counts[:, kind] * (frame + (kind == OBSERVE) * readings)
     header[: THETA_SIZE + 1] = found.given, found.theta_size
-    header[MEAN_SIZE:TURNS] = found.mean_size, n, pad, full, found.flat, found.readings
-    header[TURNS:PREPARE] = turns.shape
+    header[MEAN_SIZE:TURN_SIZE] = found.mean_size, n, pad, full, found.flat, found.readings
+    header[TURN_SIZE] = turns.shape[1]
     header[PREPARE:CONSTANTS] = addresses["prepare"], addresses["prepare_back"]
-    header[CONSTANTS:THETA] = at, at + module.constants.size
+    header[CONSTANTS], header[SERIES] = at, at + module.constants.size
+    firsts = np.append(0, counts.sum(axis=1).cumsum()) * turns.shape[1]
+    firsts += at + module.constants.size + len(firsts)
     rooms = {
         **dict.fromkeys((THETA, THETA_BAR), found.theta_size),
         **dict.fromkeys((MEAN, MEAN_BAR), found.mean_size + pad),
@@ -103,9 +114,10 @@ def new_plan(found: AdjointModule, rows: Rows, reads_dt: bool) -> tuple[Floats, 
         STILL_FLAT: found.flat,
         COUPLINGS: 1 + MOST_COUPLED**2,
         ROOM: (n + 1) * (full + pad),
-        TAPE: tape,
+        TAPE: int(np.max(tape)),
     }
     size = padded(module.work_size)
     for field, room in rooms.items():
         header[field], size = size, size + padded(room)
-    return np.concatenate([header, records.ravel(), *lists, module.constants, turns.ravel()]), size
+    parts = [header, records.ravel(), *lists, module.constants, firsts, turns.ravel()]
+    return np.concatenate(parts), size

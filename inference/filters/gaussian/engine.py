@@ -6,7 +6,7 @@ import functools
 import math
 from collections.abc import Callable
 from statistics import NormalDist
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -84,7 +84,14 @@ class GaussianEngine(ExactEngine):
         super().__init__(program, series, options, reported, found.module.faults)
         self.curved = curved_outputs(program, series, found.curved, found.random)
         self.angles = [k for k in np.flatnonzero(self.periods).tolist() if k not in self.curved]
-        self._wrapped = np.flatnonzero(found.circular)
+        self._wrapped, self._found = np.flatnonzero(found.circular), found
+
+    def on(self, series: Series) -> Self:
+        other, found = super().on(series), self._found
+        other.kernels, other._linked = self.kernels, self._linked
+        other.curved = curved_outputs(self.program, series, found.curved, found.random)
+        vars(other).pop("recorder", None)
+        return other
 
     @functools.cached_property
     def kernels(self) -> Kernels:

@@ -142,8 +142,10 @@ def _rescale(log_b: Pointer, n: int) -> float:
 
 
 @routine
-def backward(chain: Chain, room: Room, rows: Rows, theta: Floats, gradient: Pointer) -> None:
-    """Add to `gradient`, after a forward pass that filled the tape and had a likelihood above 0.
+def backward(
+    chain: Chain, room: Room, rows: Rows, used: int, theta: Floats, gradient: Pointer
+) -> None:
+    """Add to `gradient`, after a forward pass that `used` that much tape, and had a likelihood.
 
     `log_b + scale` is the logarithm of the log-likelihood's derivative by each state's probability.
     """
@@ -161,7 +163,7 @@ def backward(chain: Chain, room: Room, rows: Rows, theta: Floats, gradient: Poin
     )
     sums, by_edge, logs = pointer(room.sums), pointer(room.by_edge), pointer(room.logs)
     turned_logs, turned = pointer(room.turned[0]), pointer(room.turned[1])
-    tape, scale, pending = offset(pointer(chain.tape), chain.tape.size), 0.0, False
+    tape, scale, pending = offset(pointer(chain.tape), used), 0.0, False
     step.status[FRESH] = 0
     for i in range(n):
         log_b[i] = 0.0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -77,6 +78,14 @@ class HmmEngine(ExactEngine):
         if predictive:
             self.predictor = Predictor(program, self.space, series, self._reporter, options.seed)
         self.compile_loop()
+
+    def on(self, series: Series) -> Self:
+        program = self.program
+        if self.predictor or (program.counters.any() and _accumulates(series) > self.accumulating):
+            return type(self)(program, series, self.options, self.predictor is not None)
+        other = super().on(series)
+        other._reporter = self._reporter.on(series)
+        return other
 
     def new_chain(self) -> Chain:
         init, step, observe, reset = map(with_room, self._stages)

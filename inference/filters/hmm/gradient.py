@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -18,22 +20,23 @@ from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
 from driftline.compiler.runtime.jit import inlined
 from driftline.compiler.runtime.losses import TOTAL
 from driftline.compiler.runtime.timeline import Rows
-from driftline.inference.core.likelihood import GradientKernel
+from driftline.inference.core.likelihood import VALUE_ONLY, GradientKernel
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.series import Series
-from driftline.inference.filters.adjoint.likelihood import KernelGradient
+from driftline.inference.filters.adjoint.likelihood import with_kernels
 from driftline.inference.filters.hmm.adjoint import Room, Slopes, backward
 from driftline.inference.filters.hmm.engine import HmmEngine
 from driftline.inference.filters.hmm.passes import Chain, Filters, forward
 from driftline.inference.filters.hmm.stages import Stage
 from driftline.inference.filters.likelihood import GradientLikelihood
 from driftline.inference.filters.packing import packed, unpacking
+from driftline.inference.filters.stacking import Stack, rows_of, stacked
 
 _LOOP = "from driftline.inference.filters.hmm.gradient import chain_gradient\n"
 
 
 def _kinds() -> Any:
-    """The numba type of what `new_likelihood` packs."""
+    """The numba type of what `_new_kernel` packs."""
     row, table, cube = (np.empty((0,) * rank) for rank in (1, 2, 3))
     index, flags = row.astype(np.int64), row.astype(bool)
     stage, slopes = (
@@ -44,7 +47,7 @@ def _kinds() -> Any:
     rows = Rows(row, 0.0, index, table, table, flags, 0.0, 0.0, row, table)
     records = cube.astype(np.int64), table.astype(np.int64)
     filters = Filters(table, row.astype(np.uint64), row, table, table, *records)
-    return typeof((chain, room, rows, filters, cube, index))
+    return typeof((chain, room, Stack(rows, row, index, index), filters, cube, index, index))
 
 
 @intrinsic
@@ -57,19 +60,25 @@ def _unpacked(_: Any, constants: Any, work: Any) -> Any:
 
 def new_likelihood(program: Program, series: Series, options: Options) -> GradientLikelihood:
     engine = HmmEngine(program, series, options)
-    size = 2 * engine.states * (len(series) + int(series.steps.sum()))
-    require_memory(8 * size, "the number of rows or of states")
-    chain = engine.new_chain()._replace(tape=np.empty(size))
+    return with_kernels(engine, functools.partial(_new_kernel, engine))
+
+
+def _new_kernel(engine: HmmEngine, many: Sequence[Series]) -> GradientKernel:
+    program, stack = engine.program, stacked(engine.program.clock, many)
+    for series in many if program.counters.any() else ():
+        engine = engine.on(series)  # it stays one whose counters add up, once a series needs that
+    tapes = 2 * engine.states * np.add.reduceat(stack.rows.steps + 1, stack.bounds[:-1])
+    require_memory(8 * int(tapes.max()), "the number of rows or of states")
+    chain = engine.new_chain()._replace(tape=np.empty(tapes.max()))
     room, width = _new_room(engine, chain), 1 + sum(param.size for param in program.params)
     filters = engine.start(np.zeros((1, width)), np.zeros(1, np.uint64), 1).state
     fatal = np.flatnonzero([fault.kind == "fatal" for fault in engine.faults]) + 1
     scratch = [stage[Stage._fields.index("log_weight") :] for stage in chain[:3]]
     scratch += [record[record._fields.index("now") :] for record in (chain, room)]
-    records = chain, room, engine.rows, filters, np.empty((0, 0, 0)), fatal
+    records = chain, room, stack, filters, np.empty((0, 0, 0)), fatal, tapes
     assert typeof(records) == _kinds()
     (address,) = load_kernels(_LOOP, ["chain_gradient"]).values()
-    kernel = GradientKernel(address, *packed(records, [*scratch, filters]))
-    return GradientLikelihood(engine, 1, adjoint=KernelGradient(kernel), kernel=kernel)
+    return GradientKernel(address, *packed(records, [*scratch, filters]))
 
 
 def _new_room(engine: HmmEngine, chain: Chain) -> Room:
@@ -123,7 +132,8 @@ def chain_gradient(
     first: int,
 ) -> int:
     """A fault that would stop the filter leaves no likelihood."""
-    chain, room, rows, filters, no_history, fatal = _unpacked(constants, work)
+    chain, room, stack, filters, no_history, fatal, tapes = _unpacked(constants, work)
+    rows = rows_of(stack, first)
     _restart(filters, theta)
     _clear(pointer(chain.out), chain.out.size)
     _clear(pointer(chain.shares), chain.shares.size)
@@ -134,6 +144,6 @@ def chain_gradient(
     for code in fatal:
         if filters.losses[0, code, TOTAL]:
             out[0] = -math.inf
-    if out[0] > -math.inf:
-        backward(chain, room, rows, filters.theta[0], offset(out, 1))
+    if out[0] > -math.inf and not int(key) & VALUE_ONLY:
+        backward(chain, room, rows, tapes[first], filters.theta[0], offset(out, 1))
     return 0

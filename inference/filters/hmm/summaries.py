@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -28,6 +29,11 @@ class Reporter:
         self._outputs = concat(output.value for output in program.outputs)
         read = symbols_in([self._outputs])
         self._outputs_move = any(node.attr.role in ("time", "input") for node in read)
+
+    def on(self, series: Series) -> Reporter:
+        other = copy.copy(self)
+        other._series = series
+        return other
 
     def given(
         self, cases: Mapping[Node, Floats], case: Integers, theta: Floats, row: Integers

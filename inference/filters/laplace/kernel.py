@@ -11,7 +11,9 @@ from numba.extending import intrinsic
 
 from driftline.compiler.cache import load_kernels
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
-from driftline.inference.core.likelihood import GradientKernel
+from driftline.compiler.runtime.jit import inlined
+from driftline.inference.core.likelihood import REMEMBER, VALUE_ONLY, GradientKernel
+from driftline.inference.core.series import Integers
 from driftline.inference.filters.laplace.gradient import differentiate
 from driftline.inference.filters.laplace.layout import Plan, Room, Start, clear, copy, row
 from driftline.inference.filters.laplace.newton import FOUND, find_mode, log_volume
@@ -26,7 +28,7 @@ def _kinds() -> Any:
     index, indices = line.astype(np.int64), table.astype(np.int64)
     plan = Plan(indices, line, line, table, index, indices, indices, index, index, 0, 0, 0, 0)
     room = Room._make([*[table] * 8, *[line] * 6, table, index])
-    return typeof((plan, room, Start(table, table)))
+    return typeof((plan, room, Start(table, table), indices))
 
 
 @intrinsic
@@ -37,11 +39,41 @@ def _unpacked(_: Any, constants: Any, work: Any) -> Any:
     return _kinds()(constants, work), build
 
 
-def new_kernel(plan: Plan, room: Room, start: Start) -> GradientKernel:
-    """It keeps a copy of `start`, and only the shapes of `room`."""
-    assert typeof((plan, room, start)) == _kinds()
+def new_kernel(plan: Plan, room: Room, start: Start, stages: Integers) -> GradientKernel:
+    """It keeps a copy of `start`, and only the shapes of `room`, which suits the longest series.
+
+    `plan.now` and `start` hold series with these numbers of `stages`, end to end.
+    """
+    sizes = np.column_stack([stages, stages + 2, plan.first + plan.later * (stages - 1)])
+    records = plan, room, start, np.vstack([np.zeros((1, 3), np.int64), sizes.cumsum(axis=0)])
+    assert typeof(records) == _kinds()
     (address,) = load_kernels(_LOOP, ["laplace_gradient"]).values()
-    return GradientKernel(address, *packed((plan, room, start), [room]))
+    return GradientKernel(address, *packed(records, [room]))
+
+
+@inlined
+def _of_series(p: Plan, r: Room, start: Start, bounds: Integers, k: int) -> tuple[Plan, Room, Start]:
+    now, path = p.now[bounds[k, 0] : bounds[k + 1, 0]], start.path[bounds[k, 1] : bounds[k + 1, 1]]
+    plan = Plan(
+        p.kernels, p.constants, p.pull_constants, now, p.read, p.places, p.ends, p.given, p.free,
+        p.states, p.first, p.later, p.width,
+    )  # fmt: skip
+    n = len(path)
+    room = Room(
+        r.path[:n], r.trial[:n], r.factor[:n], r.slope[:n], r.adjoint[:n], r.drift, r.covariance,
+        r.terms, r.theta, r.by_theta, r.tile, r.out, r.log_weight, r.work, r.spare, r.report,
+    )  # fmt: skip
+    return plan, room, Start(path, start.gains[bounds[k, 2] : bounds[k + 1, 2]])
+
+
+@inlined
+def _remember(plan: Plan, room: Room, start: Start) -> None:
+    copy(pointer(start.path), pointer(room.path), room.path.size)
+    gains = pointer(start.gains)
+    for k in range(plan.now.shape[0]):
+        count = (plan.later if k else plan.first) * plan.width
+        copy(gains, row(room.factor, k), count)
+        gains = offset(gains, count)
 
 
 def laplace_gradient(
@@ -57,7 +89,8 @@ def laplace_gradient(
     first: int,
 ) -> int:
     """A search that fails leaves no likelihood."""
-    plan, room, start = _unpacked(constants, work)
+    whole, longest, starts, bounds = _unpacked(constants, work)
+    plan, room, start = _of_series(whole, longest, starts, bounds, first)
     stages, columns = plan.now.shape[0], room.theta.size
     clear(row(room.factor, stages), room.factor.shape[1])
     clear(row(room.adjoint, stages), room.adjoint.shape[1])
@@ -65,8 +98,11 @@ def laplace_gradient(
     ending, cost = find_mode(plan, room, start)
     if ending == FOUND:
         out[0] = log_volume(plan, room) - cost
-        differentiate(plan, room)
-        copy(offset(out, 1), pointer(room.by_theta), columns)
+        if int(key) & REMEMBER:
+            _remember(plan, room, start)
+        if not int(key) & VALUE_ONLY:
+            differentiate(plan, room)
+            copy(offset(out, 1), pointer(room.by_theta), columns)
     else:
         out[0] = -math.inf
         clear(offset(out, 1), columns)

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 from typing import Any, NamedTuple
@@ -135,7 +136,10 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         self._rooms: dict[int, Room] = {}
         self._unsure: list[tuple[Floats, float]] = []  # `theta`, and the log-likelihood given it
         self._load(self._module, {TAKE: "take", EXPAND: "expand"})
-        unknowns = self.plan.first + self.plan.later * (len(now) - 1)
+        self._clear_start()
+
+    def _clear_start(self) -> None:
+        unknowns = self.plan.first + self.plan.later * (len(self.plan.now) - 1)
         gains = np.zeros((unknowns, self.plan.width))
         self._start = Start(np.zeros_like(self._room(0).path), gains)
 
@@ -153,7 +157,27 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         from driftline.inference.filters.laplace.kernel import new_kernel
 
         self._load_gradient()
-        return new_kernel(self.plan, self._room(0), self._start)
+        return new_kernel(self.plan, self._room(0), self._start, np.array([len(self.plan.now)]))
+
+    def kernel_for(self, many: Sequence[Series]) -> GradientKernel:
+        from driftline.inference.filters.laplace.kernel import new_kernel
+
+        tables = [stage_table(self.program, series)[1] for series in many]
+        stages = np.array([len(table) for table in tables])
+        longest = self.on(many[int(stages.argmax())])
+        longest._load_gradient()
+        plan, room = longest.plan._replace(now=np.concatenate(tables)), longest._room(0)
+        unknowns = (plan.first + plan.later * (stages - 1)).sum()
+        paths = np.zeros(((stages + 2).sum(), room.path.shape[1]))
+        return new_kernel(plan, room, Start(paths, np.zeros((unknowns, plan.width))), stages)
+
+    def on(self, series: Series) -> LaplaceLikelihood:
+        other = copy.copy(self)
+        other.series, other._rooms, other._unsure = series, {}, []
+        other._rows, now, given = stage_table(self.program, series)
+        other.plan = self.plan._replace(kernels=self.plan.kernels.copy(), now=now, given=given)
+        other._clear_start()
+        return other
 
     def evaluate(self, theta: Floats, inside: Flags, rng: object = None) -> Modes:
         found = self._run(theta[inside])
