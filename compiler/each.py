@@ -11,7 +11,7 @@ import numpy as np
 
 from driftline.compiler.graph import Node, where
 from driftline.compiler.lowering.settings import check_support, setting_value, split_label
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.program import Formula, Program, Variable
 from driftline.compiler.promotion import Renaming, promote
 from driftline.compiler.structure.noise import reads
 
@@ -49,7 +49,7 @@ def with_effects_as_states(program: Program) -> Program:
         for param, prior in zip(program.params, program.priors, strict=True)
         if param.each and param.name not in program.fixed and prior.distribution.proper
     ]
-    return promote(program, effects) if effects else program
+    return promote(program, effects) if effects and program.series_column else program
 
 
 @functools.lru_cache(maxsize=32)
@@ -141,3 +141,24 @@ def set_columns(program: Program, own: Mapping[str, np.ndarray]) -> np.ndarray:
             value = own.get(name, program.settings.get(name, 1.0))
             cells.append(np.broadcast_to(value, given.shape).ravel())
     return np.concatenate(cells, dtype=float)
+
+
+@functools.lru_cache(maxsize=32)
+def shared_model(program: Program) -> Program:
+    """The model whose only free params are the shared ones, for their prior and their `theta`."""
+    own = [param for param in program.free_params if param.each]
+    return dataclasses.replace(promote(program, own) if own else program, series_column=None)
+
+
+@functools.lru_cache(maxsize=64)
+def given_effects(program: Program, carried: tuple[Variable, ...]) -> Program | None:
+    """The model of one series with these `each param`s as states, and the other free ones given as
+    params. It reports them all. None if a given one's distribution reads one that is carried."""
+    result = promote(program, carried) if carried else program
+    priors = [node for prior in result.priors for node in prior.distribution.nodes]
+    if reads(priors, {param.symbol("param") for param in carried}):
+        return None
+    own = own_names(result)
+    given = [Formula(param, param.symbol("param")) for param in result.params if param.name in own]
+    given += [formula for formula in result.derived if formula.variable.name in own]
+    return dataclasses.replace(result, outputs=(*result.outputs, *given), series_column=None)

@@ -61,7 +61,7 @@ def _correlations(x: Node) -> _Chart:
     return _Chart(z, value, log_jacobian, inverse)
 
 
-def _chart(x: Node, support: Support, noise: Noise) -> _Chart:
+def chart_of(x: Node, support: Support, noise: Noise) -> _Chart:
     if support.correlation:
         return _correlations(x)
     shape = x.shape if support.total is None else (*x.shape[:-1], x.shape[-1] - 1)
@@ -116,7 +116,7 @@ class Prior:
         found = whole_turns(program)
         turns = [found.get(draw.value) for draw in self._draws]
         self._charts = [
-            _circle(d.value, *turn) if turn else _chart(d.value, d.distribution.support(), noise)
+            _circle(d.value, *turn) if turn else chart_of(d.value, d.distribution.support(), noise)
             for d, turn in zip(self._draws, turns, strict=True)
         ]
         samples, self._valid, terms = {}, [], []

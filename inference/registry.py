@@ -35,6 +35,7 @@ _OF_SAMPLERS = ("draws", "chains", "replicates")
 ESTIMATE = Lazy("driftline.inference.estimation:estimate")
 _ISLANDS = Lazy("driftline.inference.parameters.smc:chains_and_draws")
 _ADJOINT = "driftline.inference.filters.adjoint.likelihood"
+_SUMMED = Lazy("driftline.inference.filters.sums.likelihood:PanelLikelihood")
 _NO_GRADIENT = "driftline.compiler.kernels.adjoint.obstacles"
 
 
@@ -88,6 +89,7 @@ def _gaussian(name: str, faithful: bool = False, auto: str = "") -> Method:
         source=Lazy("driftline.compiler.kernels.gaussian:listing", (name,)),
         engine=Lazy("driftline.inference.filters.gaussian.engine:new_engine", (name, faithful)),
         likelihood=Lazy(f"{_ADJOINT}:gaussian_likelihood", (name, faithful)),
+        summed=_SUMMED,
         find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:gradient_obstacle", (name,)),
         promote=_linear_params,
         population=_ISLANDS,
@@ -107,6 +109,7 @@ HMM = Method(
     source=Lazy("driftline.compiler.kernels.hmm:listing"),
     engine=Lazy("driftline.inference.filters.hmm.engine:HmmEngine"),
     likelihood=Lazy("driftline.inference.filters.hmm.gradient:new_likelihood"),
+    summed=_SUMMED,
     find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:chain_obstacle"),
     population=_ISLANDS,
 )
@@ -119,6 +122,7 @@ BOOTSTRAP = Method(
     source=Lazy("driftline.compiler.kernels.particle:listing", (False,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (False,)),
     likelihood=Lazy(f"{_ADJOINT}:deterministic_likelihood"),
+    summed=_SUMMED,
     find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:deterministic_obstacle"),
     population=_ISLANDS,
 )
@@ -133,6 +137,7 @@ ADAPTED = Method(
     source=Lazy("driftline.compiler.kernels.particle:listing", (True,)),
     engine=Lazy("driftline.inference.filters.particle.engine:new_engine", (True,)),
     likelihood=Lazy(f"{_ADJOINT}:deterministic_likelihood"),
+    summed=_SUMMED,
     find_gradient_obstacle=Lazy(f"{_NO_GRADIENT}:deterministic_obstacle"),
     promote=_conditionally_linear_params,
     population=_ISLANDS,
@@ -150,6 +155,8 @@ LAPLACE = Method(
     resumes=False,
     source=Lazy("driftline.compiler.kernels.laplace:listing"),
     likelihood=Lazy("driftline.inference.filters.laplace.likelihood:LaplaceLikelihood"),
+    summed=_SUMMED,
+    without_noise=BOOTSTRAP,
     find_gradient_obstacle=Lazy("driftline.compiler.kernels.laplace:gradient_obstacle"),
 )
 METHODS = (
@@ -192,6 +199,7 @@ METHODS = (
         flat_priors=True,
         flat_starts=True,
         needs_gradient=True,
+        takes_panels=True,
         population=Lazy("driftline.inference.parameters.marginal.fitting:chains_and_draws"),
     ),
     Method(
@@ -235,6 +243,8 @@ METHODS = (
         options=("filter", "guess", "starts", "passes", "cooling", "self_check"),
         likes_gradient=True,
         solve_particle_panel=Lazy("driftline.inference.panels.particles.mle:fit"),
+        maximises=True,
+        takes_panels=True,
         faithful=False,
         flat_priors=True,
         flat_starts=True,

@@ -6,12 +6,12 @@ import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from driftline.common.errors import DriftlineError, ModelError
 from driftline.common.options import Options
-from driftline.compiler.each import with_effects_as_states
-from driftline.compiler.program import Program
+from driftline.compiler.each import given_effects, shared_model, with_effects_as_states
+from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
@@ -58,6 +58,7 @@ class Method:
         flat_starts: it takes them in `init`, or leaves that to `find_obstacle` or to its filter.
         needs_gradient: the filter inside must be one that `has_gradient`.
         likes_gradient: `auto` gives it such a filter if there is one, with the usual in reserve.
+        maximises: it maximises over a flat `each param`, which any other method integrates out.
         takes_panels: `solve` reads `Job.panel`. Any other method for states is given one series at
             a time, and any other for `fit` refuses a model with `series`.
         solve_particle_panel: stands in for `solve` on a panel whose filter has particles.
@@ -65,6 +66,8 @@ class Method:
         source: the code that it runs, for `target`. Without any, that is its inner filter's.
         engine: for a filter, its engine for (program, series, options, predictive).
         likelihood: its `DifferentiableLikelihood` for (program, series, options), if it has one.
+        summed: the same for a job with a panel.
+        without_noise: the filter that it runs on a panel whose only noise is in `each param`s.
         find_gradient_obstacle: the line that leaves that likelihood with no exact gradient.
         promote: for a filter, the program in which the params that it can learn analytically for
             a task are states.
@@ -86,6 +89,7 @@ class Method:
     flat_starts: bool = False
     needs_gradient: bool = False
     likes_gradient: bool = False
+    maximises: bool = False
     takes_panels: bool = False
     solve_particle_panel: Callable[[Job, Services], Run] | None = None
     resumes: bool = True
@@ -93,6 +97,8 @@ class Method:
     source: Callable[[Program], str] | None = None
     engine: Callable[[Program, Series, Options, bool], Engine] | None = None
     likelihood: Callable[[Program, Series, Options], SeriesLikelihood] | None = None
+    summed: Callable[[Job], DifferentiableLikelihood] | None = None
+    without_noise: Method | None = None
     find_gradient_obstacle: Callable[[Program], DriftlineError | None] | None = None
     promote: Callable[[str, Program], Program] | None = None
     population: Callable[[Options], tuple[int, int]] | None = None
@@ -119,16 +125,23 @@ class Method:
         return _obstacle(self.find_obstacle, program) if self.find_obstacle else None
 
     def is_candidate(self, program: Program) -> bool:
+        if program.series_column and self.without_noise and _around(self.without_noise, program):
+            return True
         return self.worth_trying is None or self.worth_trying(with_effects_as_states(program))
 
     def prior_obstacle(self, program: Program) -> DriftlineError | None:
         remedy = "fix it with --set, give it a proper prior, or use --method marginal, nuts or mle"
         return flat_prior_obstacle(self.name, remedy, program)
 
+    def route(self, program: Program, maximises: bool = False) -> Route | None:
+        """How it gives a panel a likelihood with a gradient, if it can."""
+        return _route(self, program, maximises) if self.likelihood else None
+
     def has_gradient(self, program: Program) -> bool:
+        if program.series_column:
+            return self.route(program) is not None and self.route(program, True) is not None
         if self.likelihood is None or self.obstacle(program):
             return False
-        program = with_effects_as_states(program)
         return not (self.find_gradient_obstacle and _obstacle(self.find_gradient_obstacle, program))
 
     def promoted(self, task: str, program: Program) -> Program:
@@ -151,6 +164,52 @@ def _obstacle(
     find: Callable[[Program], DriftlineError | None], program: Program
 ) -> DriftlineError | None:
     return find(program)
+
+
+class Route(NamedTuple):
+    """A filter, and the model of one series for it. Any free `each param` that is left there is
+    integrated out, or maximised over, around that filter."""
+
+    filter: Method
+    program: Program
+
+
+def _with_states(method: Method, program: Program, carried: Sequence[Variable]) -> Route | None:
+    from driftline.compiler.kernels.effects import has_smooth_effects
+
+    own = given_effects(program, tuple(param for param in program.params if param in carried))
+    if own is None or not method.has_gradient(own):
+        return None
+    has_effects = any(param.each for param in own.free_params)
+    return Route(method, own) if not has_effects or has_smooth_effects(own) else None
+
+
+def _around(method: Method, program: Program) -> Route | None:
+    is_own = any(param.each for param in program.free_params)
+    return _with_states(method, program, ()) if is_own else None
+
+
+@functools.lru_cache(maxsize=64)
+def _route(method: Method, program: Program, maximises: bool) -> Route | None:
+    """With every `each param` as a state that may be one; or for an exact filter, all it can."""
+    if method.without_noise and (found := _around(method.without_noise, program)):
+        return found
+    own = [param for param in program.free_params if param.each]
+    flat = {prior.label for prior in program.flat_priors}
+    effects = [param for param in own if param.name not in flat]
+    partly_set = {given.value_of for given in program.inputs}
+    if not maximises and method.flat_starts:
+        effects += [param for param in own if param.name in flat - partly_set]
+    if found := _with_states(method, program, effects):
+        return found
+    carried = [param for param in own if param.name not in flat]
+    if not method.deterministic:
+        return _with_states(method, program, carried)
+    carried, found = [], _with_states(method, program, ())
+    for param in effects:
+        if more := _with_states(method, program, [*carried, param]):
+            carried, found = [*carried, param], more
+    return found
 
 
 class Unsuited(Exception):
@@ -191,9 +250,16 @@ class Job:
         fallback, sampler = (job and job.on(panel) for job in (self.fallback, self.sampler))
         return replace(self, series=panel.longest, fallback=fallback, sampler=sampler, panel=panel)
 
+    @property
+    def shared_program(self) -> Program:
+        """The program whose params a method for params moves: in a panel, the shared ones."""
+        return shared_model(self.program) if self.panel else self.program
+
     def differentiable_likelihood(self) -> DifferentiableLikelihood:
         """For a job whose filter `has_gradient`."""
-        assert self.filter and self.filter.likelihood and not self.panel
+        assert self.filter and self.filter.likelihood and self.filter.summed
+        if self.panel:
+            return self.filter.summed(self)
         return self.filter.likelihood(self.program, self.series, self.options)
 
     def inner_engine(self) -> Engine:

@@ -133,6 +133,10 @@ class DifferentiableLikelihood(Likelihood, Protocol):
         Unless it is `approximate`, the log weights are 0.
         """
 
+    def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
+        """Those of paths at one `theta`, as (path, part). Its parts are independent factors."""
+        return self.draw_paths(np.tile(theta, (paths, 1)), rng)[1][:, None]
+
 
 class Smoothing(Protocol):
     """What a `DifferentiableLikelihood` offers apart from its gradient."""

@@ -109,6 +109,9 @@ class GradientLikelihood(FilterLikelihood):
     def doubts(self, theta: Floats, rng: np.random.Generator) -> list[Concern]:
         return []
 
+    def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
+        return np.zeros((paths, 1))
+
     def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
         if inside.all():
             return self.adjoint(theta)

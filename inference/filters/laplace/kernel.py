@@ -52,7 +52,9 @@ def new_kernel(plan: Plan, room: Room, start: Start, stages: Integers) -> Gradie
 
 
 @inlined
-def _of_series(p: Plan, r: Room, start: Start, bounds: Integers, k: int) -> tuple[Plan, Room, Start]:
+def _of_series(
+    p: Plan, r: Room, start: Start, bounds: Integers, k: int
+) -> tuple[Plan, Room, Start]:
     now, path = p.now[bounds[k, 0] : bounds[k + 1, 0]], start.path[bounds[k, 1] : bounds[k + 1, 1]]
     plan = Plan(
         p.kernels, p.constants, p.pull_constants, now, p.read, p.places, p.ends, p.given, p.free,

@@ -17,13 +17,14 @@ from driftline.inference.core.job import Job, Services, Unsuited, Workers
 from driftline.inference.core.results import Run
 from driftline.inference.execution.errands import Errands
 from driftline.inference.filters.likelihood import GradientLikelihood
+from driftline.inference.filters.sums.likelihood import PanelLikelihood
 from driftline.inference.parameters.adaptation import evidence_concerns
-from driftline.inference.parameters.marginal import chains, importance, modes, paths
+from driftline.inference.parameters.marginal import chains, importance, modes, panels, paths
 from driftline.inference.parameters.marginal.batches import Batches
 from driftline.inference.parameters.marginal.mixture import Mixture
 from driftline.inference.parameters.marginal.target import Sample, Target
 from driftline.inference.parameters.unfinished import SoFar, run_so_far
-from driftline.inference.states.smoothing import smooth_in_haste, store_paths
+from driftline.inference.states.smoothing import smooth_in_haste
 
 CHAINS, DRAWS = 4, 1000
 CHECKED_DRAWS = 100  # at which the likelihood is asked for its own warnings
@@ -45,6 +46,8 @@ def fit(job: Job, services: Services) -> Run:
     """Raises `Unsuited` if the job has a `fallback`, and that would do better."""
     if job.options.particles and job.filter and "particles" in job.filter.options:
         _decline(job, "--particles asks for a particle filter")
+    if not job.shared_program.free_params:
+        return panels.without_sampler(job, chains_and_draws(job.options))
     began = time.perf_counter()
     with unstoppable():
         target = _target(job, services.cluster)
@@ -63,7 +66,7 @@ def _target(job: Job, cluster: Workers | None = None) -> Target:
     likelihood = job.differentiable_likelihood()
     # Any other kind begins each search where its last ended, so its numbers depend on the place.
     if not (cluster and isinstance(likelihood, GradientLikelihood)):
-        return Target(job.program, likelihood)
+        return Target(job.shared_program, likelihood)
     target = Target(job.program, replace(likelihood, plain=job.inner_engine(), cluster=cluster))
     target.errands = Errands(cluster, _target, job)
     return target
@@ -81,6 +84,8 @@ def _run_so_far(job: Job, target: Target, batches: Batches) -> Run:
         found = found._replace(lack=f"{found.lack}{rough}, and there is no evidence")
     shape, reported = chains_and_draws(job.options), likelihood.reported
     run = run_so_far(found, job.method.name, target.posterior(rng), shape, job.options.seed)
+    if job.panel:
+        return run
     periods = element_periods(job.program, reported)
     smooth_in_haste(run, job.program, reported, periods, lambda t: likelihood.draw_paths(t, rng)[0])
     return run
@@ -97,6 +102,9 @@ def _about_peaks(found: modes.Searches, target: Target, shape: tuple[int, int]) 
 
 def _whole_run(job: Job, target: Target, batches: Batches) -> Run:
     decline, shape = partial(_decline, job), chains_and_draws(job.options)
+    drawer: paths.Paths | panels.SeriesPaths = paths.Paths(target)
+    if isinstance(target.likelihood, PanelLikelihood):
+        drawer = panels.SeriesPaths(job, target.likelihood, target.theta, shape)
 
     def keep(found: modes.Searches) -> None:
         batches.so_far = partial(_about_peaks, found, target, shape)
@@ -121,18 +129,16 @@ def _whole_run(job: Job, target: Target, batches: Batches) -> Run:
             target.limits = centre - reach, centre + reach
         if doubts := target.likelihood.doubts(target.theta(centre[None]), batches.new_rng()):
             decline("the path has several modes, and the Laplace approximation covers only one")
-        if (needed := paths.paths_needed(target, centre, batches.new_rng())) > paths.MOST_PATHS:
+        if (needed := drawer.needed(centre, batches.new_rng())) > drawer.most:
             decline("the Laplace approximation is too rough for its weights to correct")
         sample = _sample(target, found, peaks, shape, batches)
         batches.so_far = partial(SoFar, sample.z, "the draws were made, but not checked")
-        each = int(min(needed, paths.MOST_PATHS))
-        sample, drawn = paths.with_paths(target, sample, each, batches.new_rng())
+        sample = drawer.draw(sample, int(min(needed, drawer.most)), batches.new_rng())
     if any(concern.code == "poor-correction" for concern in sample.concerns):
         decline("the Laplace approximation is too rough for its weights to correct")
     concerns += [*doubts, *_several_peaks(doubt, peaks, sample)]
     run = _result(job, target, sample, concerns)
-    reported = target.likelihood.reported
-    store_paths(run, reported, element_periods(job.program, reported), drawn)
+    drawer.store(run)
     return run
 
 

@@ -12,7 +12,9 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.progress import progress
-from driftline.inference.core.series import Floats
+from driftline.compiler.structure.angles import element_periods
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Floats, Integers
 from driftline.inference.core.weights import (
     effective_share,
     log_mean_exp,
@@ -21,12 +23,33 @@ from driftline.inference.core.weights import (
     tail_index,
 )
 from driftline.inference.parameters.marginal.target import Sample, Target
+from driftline.inference.states.smoothing import store_paths
 
 PILOT_PATHS, PATHS_IN_A_BATCH = 200, 250
 # The relative variance that a draw's weight should have, and the most paths to spend on that.
 WANTED_VARIANCE, MOST_PATHS = 1.0, 16
 # Past these, the weights' own variance is too uncertain to trust (Vehtari and others, 2024).
 POOR_SHARE, POOR_TAIL = 0.1, 0.7
+
+
+class Paths:
+    """The states of one series. `store` follows `draw`."""
+
+    most = MOST_PATHS
+
+    def __init__(self, target: Target) -> None:
+        self._target = target
+
+    def needed(self, z: Floats, rng: np.random.Generator) -> float:
+        return paths_needed(self._target, z, rng)
+
+    def draw(self, sample: Sample, each: int, rng: np.random.Generator) -> Sample:
+        sample, self._drawn = with_paths(self._target, sample, each, rng)
+        return sample
+
+    def store(self, run: Run) -> None:
+        program, reported = self._target.program, self._target.likelihood.reported
+        store_paths(run, reported, element_periods(program, reported), self._drawn)
 
 
 def paths_needed(target: Target, z: Floats, rng: np.random.Generator) -> float:
@@ -53,29 +76,35 @@ def with_paths(
     paths, log_weights = _draw(target, np.concatenate(sample.z), each, rng)
     if not target.likelihood.approximate:
         return sample, paths.reshape(chains, draws, *paths.shape[1:])
+    particles = each * getattr(target.likelihood, "particles", 1)
+    sample = sample._replace(details=sample.details | {"particles": particles, "looks_ahead": True})
+    sample, chosen = corrected(sample, log_weights, rng)
+    return sample, paths[chosen]
+
+
+def corrected(
+    sample: Sample, log_weights: Floats, rng: np.random.Generator
+) -> tuple[Sample, Integers]:
+    """The resampled draws, and which of the old ones they are, as (chain, draw)."""
+    chains, draws, _ = sample.z.shape
     by_chain = log_weights.reshape(chains, draws)
-    details = sample.details | {
-        "particles": each * getattr(target.likelihood, "particles", 1),
-        "looks_ahead": True,
-    }
     if not np.isfinite(by_chain.max(axis=1)).all():
         concerns = [*sample.concerns, poor_weights("are all 0, so nothing was corrected")]
-        unchanged = sample._replace(details=details, concerns=concerns)
-        return unchanged, paths.reshape(chains, draws, *paths.shape[1:])
+        return sample._replace(concerns=concerns), np.arange(chains * draws).reshape(chains, draws)
     share, concerns = effective_share(log_weights), list(sample.concerns)
     if share < POOR_SHARE or tail_index(log_weights) > POOR_TAIL:
         concerns.append(poor_weights(f"are very uneven, with an effective share of {share:.1%}"))
     chosen = np.array([k * draws + systematic(own, draws, rng) for k, own in enumerate(by_chain)])
     error = replicate_error(log_mean_exp(by_chain), (1 / share - 1) / log_weights.size)
-    corrected = Sample(
+    resampled = Sample(
         np.concatenate(sample.z)[chosen],
         {name: values.ravel()[chosen] for name, values in sample.stats.items()},
         sample.log_evidence + float(log_mean_exp(log_weights)),
         math.hypot(sample.log_evidence_se, error),
-        details | {"correction_share": round(share, 3)},
+        sample.details | {"correction_share": round(share, 3)},
         concerns,
     )
-    return corrected, paths[chosen]
+    return resampled, chosen
 
 
 def poor_weights(fault: str) -> Concern:

@@ -13,7 +13,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.inference.core.likelihood import DifferentiableLikelihood
 from driftline.inference.core.series import Floats
-from driftline.inference.core.weights import effective_share, log_mean_exp
+from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.surface import Surface
 
@@ -43,29 +43,32 @@ class Correction(NamedTuple):
 def find_correction(
     surface: Surface, likelihood: DifferentiableLikelihood, peak: Peak, seed: int
 ) -> Correction:
-    thetas, _ = surface.at(np.vstack([peak.z, peak.z + peak.axes]))
+    return correction_at(surface.at(np.vstack([peak.z, peak.z + peak.axes]))[0], likelihood, seed)
 
-    def log_weights(theta: Floats, paths: int) -> Floats:
-        rng = np.random.default_rng([seed, paths])
-        return likelihood.draw_paths(np.tile(theta, (paths, 1)), rng)[1]
+
+def correction_at(thetas: Floats, likelihood: DifferentiableLikelihood, seed: int) -> Correction:
+    """The first is the estimate, and the others lie a standard error away along its axes."""
+
+    def weigh(theta: Floats, paths: int) -> tuple[float, Floats, float]:
+        """The gap; the weights over their part's mean; and the variance of all the parts' logs."""
+        logs = likelihood.log_weights(theta, paths, np.random.default_rng([seed, paths]))
+        gaps = log_mean_exp(logs.T)
+        return float(gaps.sum()), np.exp(logs - gaps), float(logs.var(axis=0).sum())
 
     for paths in PATHS:
-        logs = log_weights(thetas[0], paths)
         with np.errstate(all="ignore"):
-            gap = float(log_mean_exp(logs))
-            weights, shift, variances = np.exp(logs - gap), 0.0, 0.0
-            for theta in [] if logs.var() < EVEN_WEIGHTS else thetas[1:]:
-                near = log_weights(theta, paths)
-                own = float(log_mean_exp(near))
+            (gap, weights, unevenness), shift, variances = weigh(thetas[0], paths), 0.0, 0.0
+            for theta in [] if unevenness < EVEN_WEIGHTS else thetas[1:]:
+                own, near, _ = weigh(theta, paths)
                 shift += (own - gap) ** 2
-                variances += (np.exp(near - own) - weights).var(ddof=1) / paths
+                variances += (near - weights).var(axis=0, ddof=1).sum() / paths
         found = Correction(
             gap,
-            float(weights.std(ddof=1) / paths**0.5),
+            float(np.sqrt(weights.var(axis=0, ddof=1).sum() / paths)),
             float(np.sqrt(max(shift - variances, 0.0))),  # noise alone would lengthen it
             float(np.sqrt(variances)),
             paths,
-            float(paths * effective_share(logs)) if np.isfinite(gap) else 0.0,
+            float(paths / (weights**2).mean()) if np.isfinite(gap) else 0.0,
         )
         if found.is_reliable and abs(found.shift_in_se - SHIFT_THAT_MATTERS) > 2 * found.shift_se:
             break

@@ -23,12 +23,13 @@ from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.execution.errands import Errands
 from driftline.inference.execution.journal import Journal, journalled
 from driftline.inference.filters.likelihood import FilterLikelihood
-from driftline.inference.parameters.mle import searches
+from driftline.inference.filters.sums.likelihood import PanelLikelihood
+from driftline.inference.parameters.mle import panels, searches
 from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.correction import correction_concerns, find_correction
 from driftline.inference.parameters.mle.errors import SHARE, error_concerns, find_errors
 from driftline.inference.parameters.mle.guesses import Guess, read_guess
-from driftline.inference.parameters.mle.states import states_at
+from driftline.inference.parameters.mle.states import NUDGE, states_at
 from driftline.inference.parameters.mle.surface import ExactSurface, Surface
 from driftline.inference.parameters.mle.unfinished import best_so_far, race_so_far
 from driftline.inference.parameters.posterior import Posterior
@@ -61,10 +62,13 @@ def fit(job: Job, services: Services) -> Run:
     guess, began = read_guess(job.program, job.options.guess), time.perf_counter()
     if job.fallback and job.options.particles:
         raise Unsuited("--particles asks for a particle filter")
+    if not job.shared_program.free_params and job.filter.has_gradient(job.program):
+        return panels.without_search(job)
     with unstoppable():
         surface = surface_of(job, services.cluster)
     if surface is None:
         return _fit_noisy(job, services, guess)
+    guess = {p.name: guess[p.name] for p in job.shared_program.params if p.name in guess}
     compiling, run = time.perf_counter() - began, None
     done, save = resumed_searches(job, services.saver)
     peaks = list(done)
@@ -80,6 +84,7 @@ def fit(job: Job, services: Services) -> Run:
         peak, lack = best_so_far(surface, peaks)
         with unstoppable():
             run = result_of(surface.posterior, peak, surface.evaluate(peak.z[None]), peaks)
+        run.aic = None if job.panel else run.aic  # the series' own params were not counted
         run.concerns = [unfinished(lack), *(c for c in run.concerns if c is not UNFINISHED)]
     run.compile_seconds = compiling
     return run
@@ -88,12 +93,12 @@ def fit(job: Job, services: Services) -> Run:
 def surface_of(job: Job, cluster: Workers | None = None) -> Surface | None:
     """None if the likelihood has Monte Carlo error."""
     assert job.filter
-    program, readings = job.program, job.series.observations
+    program, readings = job.shared_program, job.series.observations
     exact: DifferentiableLikelihood | None = None
     likelihood: DifferentiableLikelihood | FilterLikelihood
-    if job.filter.has_gradient(program):
+    if job.filter.has_gradient(job.program):
         likelihood = exact = job.differentiable_likelihood()
-    elif (engine := job.inner_engine()).exact:
+    elif not job.panel and (engine := job.inner_engine()).exact:
         likelihood = FilterLikelihood(engine, 1, cluster=cluster)
     else:
         return None
@@ -123,6 +128,9 @@ def checked_maximum(
     likelihood = cast(DifferentiableLikelihood, surface.posterior.likelihood)
     if likelihood.approximate:
         _check_approximation(job, surface, likelihood, peak, run)
+    elif job.panel and job.options.self_check:  # a series' own params may have a higher peak
+        rng = np.random.default_rng([job.options.seed, 1])
+        run.concerns += likelihood.doubts(surface.at(peak.z[None])[0], rng)
     return run, peak
 
 
@@ -131,7 +139,10 @@ def _fit_exact(
 ) -> Run:
     run, peak = checked_maximum(job, surface, guess, done, keep)
     likelihood = cast(DifferentiableLikelihood, surface.posterior.likelihood)
-    if len(periods := element_periods(job.program, likelihood.reported)):
+    if isinstance(likelihood, PanelLikelihood):
+        theta = surface.at(np.vstack([peak.z, peak.z + NUDGE * peak.axes]))[0]
+        panels.add_series(run, job, likelihood, theta)
+    elif len(periods := element_periods(job.program, likelihood.reported)):
         table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
         run.states = summaries_of(likelihood.reported, table)
     return run

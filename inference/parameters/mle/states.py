@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from statistics import NormalDist
 
 import numpy as np
@@ -23,11 +23,14 @@ def states_at(smooth: Callable[[Floats], Floats], peak: Peak, periods: Floats) -
         smooth: gives (row, element, field of `Summary`) at a point's coordinates.
         periods: of the elements.
     """
-    table = smooth(peak.z)
+    return with_nudges(smooth(peak.z), (smooth(peak.z + NUDGE * a) for a in peak.axes), periods)
+
+
+def with_nudges(table: Floats, nudged: Iterable[Floats], periods: Floats) -> Floats:
+    """The same, from the tables that lie a `NUDGE` away along independent axes."""
     added, slides = np.zeros(table.shape[:2]), np.zeros(table.shape[:2], bool)
     with np.errstate(invalid="ignore"):
-        for axis in peak.axes:
-            near = smooth(peak.z + NUDGE * axis)
+        for near in nudged:
             added += (circles.wrapped(near[..., 0] - table[..., 0], periods) / NUDGE) ** 2
             slides |= near[..., 3] != table[..., 3]
         # Params change only the chances of a finite state's values, which its sd already spans.

@@ -1,0 +1,1 @@
+"""The likelihood of a panel as a compiled sum over its series."""
