@@ -207,8 +207,18 @@ class _Translator:
                 self._context.get_function(function, signature),
             )
         signature, build = self._builders[callee, kinds]
-        given = [self._as(kind, arg) for kind, arg in zip(signature.args, args, strict=True)]
-        return Value(signature.return_type, build(self._builder, given))
+        return Value(signature.return_type, build(self._builder, self._passed(signature, args)))
+
+    def _passed(self, signature: Any, args: Sequence[Value]) -> list[Any]:
+        """A function that takes `*rest` gets them as one tuple."""
+        kinds, rest = list(signature.args), []
+        if kinds and isinstance(kinds[-1], types.StarArgTuple | types.StarArgUniTuple):
+            last = kinds.pop()
+            items = [
+                self._as(kind, arg) for kind, arg in zip(last, args[len(kinds) :], strict=True)
+            ]
+            args, rest = args[: len(kinds)], [self._context.make_tuple(self._builder, last, items)]
+        return [*(self._as(kind, arg) for kind, arg in zip(kinds, args, strict=True)), *rest]
 
     def _as(self, kind: Any, value: Value) -> Any:
         if kind in (value.kind, types.unliteral(value.kind)):

@@ -39,6 +39,9 @@ def can_stream(keywords: Mapping[str, Any]) -> bool:
 def stream(as_json: bool, model: str, data: str, residuals: bool | None, **keywords: Any) -> None:
     if residuals:
         raise UsageError("--residuals needs a whole table", hint="give a file, or add -o")
+    if keywords.pop("time_limit") is not None:
+        hint = "leave it out; a stream answers each row as it comes, and stops with its input"
+        raise UsageError("a stream takes no --time-limit", hint=hint)
     loaded = load(model, set=keywords.pop("set"))
     request = requests.Stream.of(**{k: v for k, v in keywords.items() if k not in _WHOLE})
     online = OnlineFilter(loaded, request, source_name(data))

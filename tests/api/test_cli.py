@@ -123,7 +123,7 @@ def test_a_pair_that_cannot_run_names_pairs_that_can(cli, monkeypatch):
     assert ran.status == 2
     assert "no gradients" in ran.err and "try --methods marginal,smc" in ran.err
     fixed = FILTER.replace("filter", "compare") + " --methods smc,nuts"
-    assert "try --methods smc,bootstrap\n" in cli(fixed).err
+    assert "try --methods smc,bootstrap, --methods smc,laplace" in cli(fixed).err
 
 
 def test_filter_matches_a_dense_gaussian(cli):

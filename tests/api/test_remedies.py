@@ -26,7 +26,7 @@ MODELS = {
 TABLE = [
     ("linear", "filter --method hmm", ["--method kalman"]),
     ("linear", "filter --method bootstrap --set r=0", ["--method kalman"]),
-    ("linear", "smooth --method nuts --set r=0", ["--method kalman"]),
+    ("curved", "smooth --method nuts --set r=0", ["--method ukf"]),
     ("free", "fit --method mle --filter hmm", ["--filter kalman"]),
     ("curved", "filter --method kalman", ["--method smc", "--method ekf", "--method ukf"]),
     ("curved", "filter --method smc --set r=0", ["--method ukf"]),

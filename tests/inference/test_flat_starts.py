@@ -125,6 +125,7 @@ def test_what_is_never_determined_gets_no_number():
     model, data = driftline.parse(TREND, set={"unit": 1, "noise": 1}), table(1, ROWS)
     found = model.filter(data)
     assert "do not determine 'effect'" in str(found.warnings)
+    assert "undetermined-start" in found.warning_codes
     written = json.loads(json.dumps(found.to_dict()))["states"]
     assert written["shifted"]["mean"][-1] is None and written["level"]["mean"][-1] is not None
     with pytest.raises(InferenceError, match="does not determine 'effect'"):
