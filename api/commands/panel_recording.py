@@ -64,7 +64,9 @@ class _Parts:
         fields |= {"given": None, "given_time": None, "series": dict(parts)}
         if fields["log_likelihood"] is not None:
             fields["log_likelihood"] -= lost
-        return PanelEstimate(kinds.PanelRecord(**fields), self.context.program)
+        given = self.context.given
+        assert isinstance(given, PanelDataset)
+        return PanelEstimate(kinds.PanelRecord(**fields), self.context.program, given.panel)
 
 
 def estimate(command: str, context: Context, run: Run) -> PanelEstimate:

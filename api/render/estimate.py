@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.limits import check_in, stoppable, unfinished
 from driftline.common.wording import listed
@@ -85,12 +86,18 @@ class Estimate(Result):
     def residuals(self) -> residuals.Residuals:
         """The one-step residuals. The first use finds them, and adds any warnings about them."""
         if not self.record.residuals:
-            self.say(*residuals.find(self.record, self._program))
+            self.say(*self._find_residuals())
         return residuals.Residuals(self.record, self._program)
+
+    def _find_residuals(self) -> tuple[list[str], list[Concern]]:
+        return residuals.find(self.record, self._program)
+
+    def _rows_given(self) -> Series | None:
+        return self.record.given
 
     def check_residuals(self, wanted: bool = True) -> None:
         due, self._check_is_due = self._check_is_due, False
-        given = self.record.given
+        given = self._rows_given()
         if due and wanted and given is not None and given.observations.size and not self.unfinished:
             try:
                 with stoppable() as work:

@@ -9,9 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.wording import counted, did_you_mean, listed, quoted
-from driftline.render import charts, panel_groups, panel_plots, plots, searches, text
+from driftline.compiler.each import one_series
+from driftline.compiler.program import Program
+from driftline.inference.core.panel import Panel as SeriesPanel
+from driftline.inference.core.series import Series
+from driftline.render import charts, panel_groups, panel_plots, plots, residuals, searches, text
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
@@ -61,6 +66,22 @@ class PanelEstimate(Estimate):
     """
 
     record: PanelRecord
+
+    def __init__(
+        self, record: PanelRecord, program: Program | None = None, given: SeriesPanel | None = None
+    ) -> None:
+        """Only a fresh result has the series as `given`, from which its residuals are found."""
+        super().__init__(record, program)
+        self._given = given
+
+    def _find_residuals(self) -> tuple[list[str], list[Concern]]:
+        if not (self._program and self._given):
+            return super()._find_residuals()
+        panel = self._given.as_read_by(self._program)
+        return residuals.find(self.record, one_series(self._program), panel)
+
+    def _rows_given(self) -> Series | None:
+        return self._given.longest if self._given else None
 
     @cached_property
     def series(self) -> Mapping[str, Any]:

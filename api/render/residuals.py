@@ -10,7 +10,9 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.options import Options
+from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.program import Program
+from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.results import PointEstimate, Run
 from driftline.render import charts, text, tracks
 from driftline.render.charts import GREY, Panel
@@ -26,13 +28,15 @@ _STATISTICS = ("rows", "mean", "sd", "lag1")
 _NOT_JUDGED = "the residuals were not judged"
 
 
-def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], list[Concern]]:
+def find(
+    record: EstimateRecord, program: Program | None, panel: SeriesPanel | None = None
+) -> tuple[list[str], list[Concern]]:
     """Put the residuals into the record. Returns the notices and warnings that they call for."""
     from driftline.inference.diagnostics import residuals
 
     if program and not program.observations:
         raise UsageError("the model has no obs, and so no residuals")
-    if program is None or (series := record.given) is None:
+    if program is None or (series := panel.longest if panel else record.given) is None:
         raise UsageError(
             "this result was saved without its residuals, or what is needed to find them",
             hint="run it again with --residuals",
@@ -40,8 +44,14 @@ def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], li
     run = _as_run(record)
     method = residuals.filter_of(record.command, run, program)
     options = Options(record.seed or 0, threads=1, order=run.details.get("order"))
-    parameters = residuals.typical_parameters(run, program)
-    found = residuals.one_step(method, program, series, parameters, options)
+    time, notices = record.given_time, []
+    if panel:
+        run.series = {label: _as_run(own) for label, own in record.parts().items()}
+        found, series, count = residuals.pooled(method, program, panel, run, options)
+        time, notices = series.time, [f"the residuals pool {count:,} of {len(panel):,} series"]
+    else:
+        parameters = residuals.typical_parameters(run, program)
+        found = residuals.one_step(method, program, series, parameters, options)
 
     rows, labels = len(found.z), [label for v in program.observations for label in v.labels]
     reliable = bool(found.collapsed <= residuals.COLLAPSED_SHARE)
@@ -50,10 +60,8 @@ def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], li
         for label, z in zip(labels, found.z.T, strict=True)
     }
     predictions = {"q05": found.low, "q50": found.middle, "q95": found.high}
-    record.one_step = Rows(
-        record.given_time[:rows], {"data": series.observations[:rows], **predictions}
-    )
-    notices = (
+    record.one_step = Rows(time[:rows], {"data": series.observations[:rows], **predictions})
+    notices += (
         [f"the residuals cover {scope}"] if (scope := Residuals(record, program).scope) else []
     )
     if reliable:
@@ -62,7 +70,7 @@ def find(record: EstimateRecord, program: Program | None) -> tuple[list[str], li
     return [*notices, f"{_NOT_JUDGED}: the check's {collapse}"], []
 
 
-def _as_run(record: EstimateRecord) -> Run:
+def _as_run(record: Any) -> Run:
     """As much of the run as says which filter and which params to check."""
     centres = {
         name: PointEstimate(np.asarray(s["estimate" if "estimate" in s else "mean"]), np.empty(0))
@@ -91,11 +99,13 @@ class Residuals:
         self.reliable = first.get("reliable", judged)  # the earliest files have only the notice
         self.concerns = [c for c in record.concerns if c.code.startswith(("residuals", "outlier"))]
         rows, read = len(first["standardised"]), (record.data or {})["rows"]
-        self.scope = f"the first {rows:,} of {read:,} rows" if rows < read else ""
+        self.scope = (
+            f"the first {rows:,} of {read:,} rows" if rows < read and not record.parts() else ""
+        )
         self.time: Any = None
         if self._one_step:
             self.time = record.one_step.time
-        elif record.command != "forecast" and len(record.time) == read:
+        elif record.command != "forecast" and not record.parts() and len(record.time) == read:
             self.time = record.time[:rows]
 
     @property
@@ -103,7 +113,8 @@ class Residuals:
         """The values of the free params at which the model was checked."""
         from driftline.inference.diagnostics.residuals import typical_parameters
 
-        return typical_parameters(_as_run(self._record), self._program) if self._program else {}
+        program = self._program and with_effects_as_states(self._program)
+        return typical_parameters(_as_run(self._record), program) if program else {}
 
     @property
     def pit(self) -> Columns:

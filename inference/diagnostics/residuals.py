@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -24,6 +25,7 @@ from driftline.inference import registry
 from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Method
+from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.diagnostics import prediction as foresight
@@ -31,6 +33,7 @@ from driftline.inference.diagnostics import seasons
 
 PARTICLES, DRAWS = 2000, 1000
 MOST_ROWS, MOST_SAMPLED_ROWS, FEWEST_ROWS = 5000, 500, 8
+MOST_SERIES = 100
 MOST_NUMBERS = 5_000_000
 FALSE_ALARMS = 0.005  # the chance that a right model fails any test, in any column
 TESTS = 4  # of the mean, the spread, the first lag and the later lags
@@ -130,6 +133,32 @@ def one_step(
         )
         return OneStep(z, mean - half, mean, mean + half, exact=True)
     return _ranks(method, program, foresight.first_rows(series, MOST_SAMPLED_ROWS), theta, options)
+
+
+def pooled(
+    method: Method, program: Program, panel: Panel, run: Run, options: Options
+) -> tuple[OneStep, Series, int]:
+    """The residuals of some of a panel's series end to end, their rows, and how many they are.
+
+    A row with no residual parts each series from the next, so that they are not set side by side.
+    """
+    most = MOST_ROWS if method is registry.KALMAN else MOST_SAMPLED_ROWS
+    count = min(MOST_SERIES, max(most * len(panel) // int(panel.bounds[-1]), 1))
+    found, rows = [], []
+    for at in range(0, len(panel), -(-len(panel) // count)):
+        label, series = panel.labels[at], panel.series[at]
+        own = run.series.get(label, run)
+        both = replace(run, estimates=run.estimates | own.estimates, draws=run.draws | own.draws)
+        seeded = replace(options, seed=seed_for(options.seed, label))
+        found.append(one_step(method, program, series, typical_parameters(both, program), seeded))
+        rows.append(foresight.first_rows(series, len(found[-1].z)).with_start(program))
+    gap = np.full((1, found[0].z.shape[1]), np.nan)
+    z, low, middle, high = (np.vstack([x for f in found for x in (gap, f[k])]) for k in range(4))
+    collapsed = sum(f.collapsed * len(f.z) for f in found) / len(z)
+    whole = OneStep(z, low, middle, high, found[0].exact, collapsed)
+    joined = Panel(("",) * len(rows), tuple(rows)).joined
+    stamps = [s.stamps[k] if s.stamps else f"{s.time[k]:.10g}" for s in rows for k in range(len(s))]
+    return whole, replace(joined, time=np.arange(len(z), dtype=float), stamps=stamps), len(rows)
 
 
 def _ranks(

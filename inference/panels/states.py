@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from types import MappingProxyType
 
 import numpy as np
 
@@ -32,7 +33,12 @@ def estimate(solve: Solver, alone: Callable[[Job], Run], job: Job, services: Ser
     if job.sampler:
         return _with_sampler(solve, job, job.sampler, Services(cluster=services.cluster))
     whole = Run(job.method.name)
-    _each_series(job, whole, lambda _, own: alone(own), services.saver)
+    ready: dict[str, Run] = {}
+    if job.method.exact_if_linear:
+        from driftline.inference.panels.gaussian import plain_runs
+
+        ready = plain_runs(job, whole)
+    _each_series(job, whole, lambda _, own: alone(own), services.saver, ready)
     runs = whole.series.values()
     parts = [run.log_likelihood for run in runs if run.log_likelihood is not None]
     if job.panel and len(parts) == len(job.panel):
@@ -43,7 +49,11 @@ def estimate(solve: Solver, alone: Callable[[Job], Run], job: Job, services: Ser
 
 
 def _each_series(
-    job: Job, whole: Run, answer: Callable[[str, Job], Run], saver: Saver | None = None
+    job: Job,
+    whole: Run,
+    answer: Callable[[str, Job], Run],
+    saver: Saver | None = None,
+    ready: Mapping[str, Run] = MappingProxyType({}),
 ) -> None:
     """Put each series' run into the `whole`. A checkpoint holds those that have ended."""
     assert job.panel
@@ -58,6 +68,9 @@ def _each_series(
 
     with stoppable():
         for label, series in list(zip(panel.labels, panel.series, strict=True))[len(runs) :]:
+            if label in ready:
+                runs[label] = as_params(ready[label], own)
+                continue
             options = replace(job.options, seed=seed_for(job.options.seed, label))
             try:
                 with reporting_to(None):

@@ -204,6 +204,31 @@ def test_what_params_may_read(line, words):
         driftline.parse(TEXT + line)
 
 
+def test_residuals_are_pooled_over_the_series(model):
+    like = pd.DataFrame({"site": np.arange(30).repeat(10), "time": [*range(10)] * 30, "weight": 1})
+    table = model.simulate(like=like, seed=2).to_pandas()
+    sound = model.filter(table, residuals=True)
+    assert sound.residuals.statistics["y"]["rows"] == 300 and not sound.warnings
+    with pytest.warns(DriftlineWarning, match="residuals"):
+        rough = model.filter(table.assign(y=table.y + 0.5 * (-1) ** table.time), residuals=True)
+    assert "residuals-wide" in rough.warning_codes
+
+
+def test_free_shared_params_are_fitted_first():
+    """A free slope is one more term of the Gaussian, which a new series has in common."""
+    model = driftline.parse(TEXT, set={"spread": 0.3})
+    rows = TABLE[TABLE.site == "a"]
+    future = pd.DataFrame({"site": "new", "time": [0, 1], "weight": 2.0})
+    t, y = np.array([0, 1, 4]), rows.y.dropna().to_numpy()
+    cov = 4 + 0.01 * np.minimum.outer(t, t) + 1.09 * np.outer(t, t) + 0.04 * np.eye(3)
+    slope, variance = t @ np.linalg.solve(cov, y - 5), 1 - t @ np.linalg.solve(cov, t)
+    result = model.forecast(rows, future=future, seed=1)
+    assert result.parameters["slope"]["mean"] == pytest.approx(slope, abs=0.04)
+    ahead = result["new"].states["n"]
+    assert ahead["mean"][1] == pytest.approx(5 + 2 * slope, abs=0.1)
+    assert ahead["sd"][1] ** 2 == pytest.approx(4.1 + 4 * variance, abs=0.1)
+
+
 def test_a_stream_refuses(model):
     with pytest.raises(UsageError, match="follows one series"):
         model.online()

@@ -29,6 +29,7 @@ def furnish():
     for folder in ("nile", "lotka_volterra", "rssi_tracking/simulated"):
         shutil.copytree(EXAMPLES / folder, ".", dirs_exist_ok=True)
     Path("track_walk.csv").rename("packets.csv")
+    Path("sites.ssm").write_text(blocks(CHECKOUT / "docs" / "series.md")[0][1])
     Path("future.csv").write_text("year\n1971\n1972\n")
     write_csv("rivers.csv", rivers(["Blue Nile", "White Nile"], 20))
     rng = np.random.default_rng(1)

@@ -70,6 +70,9 @@ def _elements(array: np.ndarray) -> Iterator[tuple[tuple[int, ...], Column]]:
     """The column of each element, whether they lie along more axes or in cells that are lists."""
     if array.ndim > 1:
         parts = list(array.swapaxes(0, 1))
+    elif array.dtype == object and set(map(type, cells := array.tolist())) == {str}:
+        yield (), text_column(cells)
+        return
     elif array.dtype == object and (lengths := Counter(filter(None, map(_length, array)))):
         ((length, _),) = lengths.most_common(1)
         parts = [_from_cells([_item(cell, k, length) for cell in array]) for k in range(length)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable
+from itertools import pairwise
 from statistics import NormalDist
 from typing import Any, Self
 
@@ -27,9 +28,9 @@ from driftline.inference.core.engine import (
 )
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import QUANTILES, Summary
-from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
-from driftline.inference.filters.gaussian import backward, diffuse, loop, mixture
+from driftline.inference.filters.gaussian import backward, diffuse, loop, many, mixture
 from driftline.inference.filters.gaussian.diffuse import Trail
 from driftline.inference.filters.gaussian.flat_start import NO_TRAIL, FlatStart, split_at
 from driftline.inference.filters.gaussian.kernels import Kernels
@@ -41,6 +42,7 @@ from driftline.inference.filters.gaussian.outputs import (
 )
 from driftline.inference.filters.gaussian.vectors import factoring_room
 from driftline.inference.filters.pooling import UnweightedBank
+from driftline.inference.filters.stacking import Stack
 from driftline.inference.filters.threads import share_filters
 
 WORK_FOR_A_THREAD = 30_000  # in rows times the numbers in a belief: less does not repay its start
@@ -207,6 +209,44 @@ class GaussianEngine(ExactEngine):
             flat.smooth(self.rows, trail, z, factor, beliefs)
         self.tabulate(beliefs, filters.theta, 0, table)
         return table
+
+    def each_series(
+        self, stack: Stack, theta: Floats, smooth: bool
+    ) -> tuple[Floats, Floats, Flags]:
+        """For an engine on the rows of many series end to end, with no flat start.
+
+        Returns a table, each series' log-likelihood up to each row, and which series were taken
+        with nothing to report. `theta` has the same row for each.
+        """
+        kernels, bounds = self._linked if smooth else self.kernels, stack.bounds
+        filters = kernels.new_filters(theta, np.zeros(len(theta), np.uint64))
+        table, totals, n = self.new_table(), np.zeros(bounds[-1]), kernels.plan.random.size
+        steps, done = np.add.reduceat(stack.rows.steps, bounds[:-1]), np.zeros(len(theta), bool)
+        require_memory(8 * kernels.slot * int((np.diff(bounds) + steps * smooth).max()), "the rows")
+        portions = bounds[:-1] // max(16 * NUMBERS_RECORDED // kernels.slot, 1)
+        links = np.empty((steps.max(), kernels.slot)) if smooth else _NO_TAPE.steps
+        for low, high in pairwise(
+            [*np.unique(portions, return_index=True)[1].tolist(), len(theta)]
+        ):
+            rows = slice(int(bounds[low]), int(bounds[high]))
+            beliefs = np.empty((rows.stop - rows.start, kernels.slot))
+            tape = Tape(beliefs, links, totals[rows])
+            model = kernels.plan, stack, filters, kernels.scratch(0), tape, low, high
+            if smooth:
+                beliefs, room = (
+                    np.empty((len(beliefs), kernels.plan.size)),
+                    np.zeros((4, 2 * n**2 + 1)),
+                )
+                many.smooth_series(*model, steps, room, factoring_room(n, 2 * n), beliefs)
+            else:
+                many.filter_series(*model)
+            if (filters.log_likelihood[low:high] == -np.inf).any():
+                break
+            self.tabulate(beliefs, filters.theta[low : low + 1], rows.start, table[rows])
+            done[low:high] = True
+            progress("series", high, len(theta))
+        lost = (filters.lost_at >= 0) & self.approximate
+        return table, totals, done & ~lost & ~filters.losses.any(axis=(1, 2))
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         kernels, rows, count = self._linked, len(self.series), len(theta)
