@@ -214,6 +214,7 @@ def test_residuals_are_pooled_over_the_series(model):
     assert "residuals-wide" in rough.warning_codes
 
 
+@pytest.mark.study
 def test_free_shared_params_are_fitted_first():
     """A free slope is one more term of the Gaussian, which a new series has in common."""
     model = driftline.parse(TEXT, set={"spread": 0.3})
