@@ -234,6 +234,7 @@ METHODS = (
         resumes=False,
         target="pymc",
         source=Lazy("driftline.compiler.pymc.script:pymc_script"),
+        takes_panels=True,
     ),
     Method(
         "mle",

@@ -10,6 +10,8 @@ from driftline.commands.tables import read_one, suited
 from driftline.common.errors import ModelError, UsageError
 from driftline.common.messages import Messages
 from driftline.common.options import Reading
+from driftline.compiler.pymc.support import pymc_obstacle
+from driftline.inference.core.panel import Panel
 from driftline.inference.parameters.nuts import fitting
 
 
@@ -22,7 +24,12 @@ def to_pymc(model: CheckedModel, request: requests.ToPymc) -> Any:
     given = read_one(program, request.data, request.part(Reading))
     messages.note(*given.notices)
     messages.warn(given.concerns)
-    return fitting.to_pymc(suited(program, [given]), given.series)
+    program, rows = suited(program, [given]), given.rows
+    if isinstance(rows, Panel):
+        if error := pymc_obstacle(program):
+            raise error
+        rows = rows.as_read_by(program)
+    return fitting.to_pymc(program, rows)
 
 
 def _of_params(model: CheckedModel, request: requests.ToPymc) -> Any:

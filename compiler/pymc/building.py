@@ -27,18 +27,20 @@ def indented(lines: list[str]) -> list[str]:
     return [f"    {line}" if line else "" for line in lines]
 
 
-def _sized(code: Code, piece: Piece) -> Code:
-    """Tell PyTensor the shape, which it cannot always infer."""
-    shape = piece.old.shape
-    return Code(call("pt.specify_shape", code.argument, repr(shape))) if shape else code
-
-
 class Builder:
-    """Writes `constants`, and the `lines` that go inside `with pm.Model(...)`."""
+    """Writes `constants`, and the `lines` that go inside `with pm.Model(...)`.
+
+    `choices` are the values of `centred` that give different models, the default first.
+    """
+
+    START = "", "[0]"  # the length of the start's first axis, if any, and where its inputs are
+    STEP_START = "np.full(data.n_steps, data.start)"
+    FIRST_ROW = "[0]"
 
     def __init__(self, program: Program, names: Names) -> None:
         self.names, self.model = names, ModelNames(program)
         self.untimed = {*program.params, *(formula.variable for formula in program.derived)}
+        self.untimed |= {output.variable for output in program.outputs if output.variable.each}
         program, chain = split_whole(program)
         program, self.linear = (program, None) if chain else split_linear(program)
         self.program, self.chain = program, chain
@@ -46,6 +48,7 @@ class Builder:
         self.pieces, self.forms, self.guides = plan_paths(
             program, chain, self.facts, self.scope.labels
         )
+        self.choices = tuple(self.forms)
         self.solvers = Solvers(names, self.facts)
         self.weights = {
             block: names.identifier(f"{block} branches") for block in ("init", "step", "observe")
@@ -88,6 +91,51 @@ class Builder:
         dims = self.model.dims(variable, timed)
         return f"dims={dims!r}" if dims else ""
 
+    # From here to `_report` is the code that depends on how the path is laid out.
+
+    def _untimed_dims(self, variable: Variable) -> str:
+        return self._dims(variable, False)
+
+    def _sized(self, code: Code, piece: Piece) -> Code:
+        """Tell PyTensor the first state's shape, which it cannot always infer."""
+        shape = piece.old.shape
+        return Code(call("pt.specify_shape", code.argument, repr(shape))) if shape else code
+
+    def _only_first(self, piece: Piece) -> str:
+        return f"{self.first[piece]}[None]"
+
+    def _before_steps(self, path: str) -> str:
+        return f"{path}[:-1]"
+
+    def _at_rows(self, path: str) -> str:
+        return call("at_rows", path, "data.point")
+
+    def _first_by_step(self, piece: Piece) -> str:
+        return self.first[piece]
+
+    def _prepended(self, piece: Piece, rest: str) -> str:
+        return call("prepend", self.first[piece], rest)
+
+    def _accumulated(self, piece: Piece, change: str, rate: str) -> str:
+        return call("accumulate", self.first[piece], change, "data.n_steps", rate)
+
+    def _iterated(self, lists: list[str]) -> str:
+        return call("iterate", "take_step", *lists, "data.n_steps")
+
+    def _solved(self, solver: str, given: str, first: str, carried: str) -> str:
+        return call(f"{solver}.steps", given, "data.n_steps", first, carried)
+
+    def _guided(self, name: str, piece: Piece, obs: Variable, guide: list[str]) -> str:
+        seen = f"data.values[{obs.name!r}]"
+        return call("free_guided", name, self.first[piece], seen, "data.point", *guide)
+
+    def _through_data(self, piece: Piece, obs: Variable) -> str:
+        through = "through_angles" if obs.name in find_periods(self.program) else "through_data"
+        return call(through, self.first[piece], f"data.values[{obs.name!r}]", "data.point")
+
+    def _summed_out(self, name: str) -> str:
+        return call("sum_out", name, *self.weights.values(), "data.point")
+
     def _report(self, writer: Writer, variable: Variable, value: Node) -> Code:
         code, timed = writer.scope.one(value), bool(writer.length)
         text = code.argument
@@ -96,8 +144,8 @@ class Builder:
         name = repr(self.model.of[variable.name])
         if timed and variable in self.untimed:  # a param that was made a state to sum it out
             rows = writer.scope.assign(f"{variable.name} rows", Code(text, True))
-            dims = self._dims(variable, False)
-            writer.line(call("pm.Deterministic", name, f"{rows.text}[0]", dims))
+            dims = self._untimed_dims(variable)
+            writer.line(call("pm.Deterministic", name, rows.text + self.FIRST_ROW, dims))
             return rows
         return Code(call("pm.Deterministic", name, text, self._dims(variable, timed)), timed)
 
@@ -111,8 +159,9 @@ class Builder:
             writer.line(self._report(writer, formula.variable, formula.value).text)
 
     def _first_state(self) -> dict[Piece, str]:
-        given = {symbol("time"): ("start", "data.start"), **self._inputs("[0]")}
-        writer = self._writer(self.lines, "", given)
+        length, rows = self.START
+        given = {symbol("time"): ("start", "data.start"), **self._inputs(rows)}
+        writer = self._writer(self.lines, length, given)
         if self.pieces or self.chain or self.linear:
             self.lines += ["", "# The state at the start time."]
         terms = self._terms(writer, "init")
@@ -121,7 +170,7 @@ class Builder:
         self._moments(writer, "init")
         codes = writer.scope.write([piece.first for piece in self.pieces])
         return {
-            piece: writer.scope.assign(f"{piece.label} first", _sized(code, piece)).text
+            piece: writer.scope.assign(f"{piece.label} first", self._sized(code, piece)).text
             for piece, code in zip(self.pieces, codes, strict=True)
         }
 
@@ -165,7 +214,7 @@ class Builder:
         if not (self.pieces or self.chain or self.linear):
             return
         self.lines += ["", "# The state at the start and after each step.", "if data.n_steps == 0:"]
-        self.lines += indented([f"{self.paths[p]} = {self.first[p]}[None]" for p in self.pieces])
+        self.lines += indented([f"{self.paths[p]} = {self._only_first(p)}" for p in self.pieces])
         if self.chain:
             self.lines += indented([f"{self.weights['step']} = {branches(self.chain.step, '1')}"])
         if self.linear:
@@ -179,7 +228,7 @@ class Builder:
             symbol("time"): ("t", "data.departure"),
             symbol("next_time"): ("t'", "data.arrival"),
             symbol("dt"): ("dt", "data.dt"),
-            START: ("start", "np.full(data.n_steps, data.start)"),
+            START: ("start", self.STEP_START),
             LEAVES_ROW: ("leaves_row", "data.leaves_row"),
             KEEPS_COUNT: ("keeps_count", "data.step_keeps_count"),
             **self._inputs("[data.departure_row]"),
@@ -188,11 +237,11 @@ class Builder:
         writer = self._writer([], "data.n_steps", given)
         scope = writer.scope
         for piece, path in self.paths.items():
-            scope.pending[piece.old] = (f"{piece.label} old", Code(f"{path}[:-1]", True))
+            scope.pending[piece.old] = (f"{piece.label} old", Code(self._before_steps(path), True))
         for piece, free in plan.step.free.items():
             code = self._free_path(writer, piece, free)
             new = scope.ready[piece.new] = scope.assign(f"{piece.label} new", code)
-            writer.line(f"{self.paths[piece]} = prepend({self.first[piece]}, {new.text})")
+            writer.line(f"{self.paths[piece]} = {self._prepended(piece, new.text)}")
         for label, value, law in plan.noises:
             name, wish = writer.internal(label, "noise"), f"{label} noise"
             if isinstance(law, Distribution):
@@ -205,14 +254,14 @@ class Builder:
                 continue
             piece, rate, change = part
             self.solvers.every_step(writer, [change])
-            first, added = self.first[piece], scope.one(change).argument
+            added = scope.one(change).argument
             if is_literal(rate, 0):
                 shape = shape_code(writer.length, piece.new.shape)
-                text = call("prepend", first, call("pt.broadcast_to", added, shape))
+                text = self._prepended(piece, call("pt.broadcast_to", added, shape))
             else:
                 slope = scope.one(rate).aligned(piece.new.ndim - rate.ndim)
                 decay = "" if is_literal(rate, 1) else f"rate={slope.argument}"
-                text = call("accumulate", first, added, writer.length, decay)
+                text = self._accumulated(piece, added, decay)
             writer.line(f"{self.paths[piece]} = {text}")
         if plan.step.values:
             self._scan(writer, plan.step.values)
@@ -229,33 +278,30 @@ class Builder:
         return scope.lines
 
     def _free_path(self, writer: Writer, piece: Piece, free: Free) -> Code:
-        name, near = writer.internal(piece.label, "path"), f"near={self.first[piece]}"
+        name, first = writer.internal(piece.label, "path"), self._first_by_step(piece)
+        near = f"near={first}"
         if guide := self.guides.get(piece):
             given = [
                 f"{key}={writer.scope.one(node).aligned(piece.new.ndim - node.ndim).argument}"
                 for key, node in guide.arguments.items()
             ]
-            seen = f"data.values[{guide.obs.name!r}]"
-            return Code(
-                call("free_guided", name, self.first[piece], seen, "data.point", *given), True
-            )
+            return Code(self._guided(name, piece, guide.obs, given), True)
         unbounded = free.support in (Support(), Support(circular=True))
         if unbounded and (obs := find_direct_obs(self.program, piece)):
-            seen = f"data.values[{obs.name!r}]"
-            through = "through_angles" if obs.name in find_periods(self.program) else "through_data"
-            near = "near=" + call(through, self.first[piece], seen, "data.point")
+            near = f"near={self._through_data(piece, obs)}"
         shape = shape_code(writer.length, piece.new.shape)
         if free.proportional and free.support == Support():
-            return Code(call("free_proportional", name, shape, self.first[piece], near), True)
+            return Code(call("free_proportional", name, shape, first, near), True)
         if free.support == Support() and self.facts.turns.keys() & symbols_in([piece.first]):
-            return Code(call("free_from", name, shape, self.first[piece], near), True)
+            return Code(call("free_from", name, shape, first, near), True)
         return writer.flat(name, piece.new.shape, free.support, near)
 
     def _trajectory(self, writer: Writer, trajectory: Trajectory) -> None:
-        self.solvers.whole_path(writer, trajectory, self.first)
+        first = {piece: Code(name, bool(self.START[0])) for piece, name in self.first.items()}
+        self.solvers.whole_path(writer, trajectory, first, self._solved)
         for piece, value in trajectory.values.items():
             new = writer.scope.one(value).text
-            writer.line(f"{self.paths[piece]} = prepend({self.first[piece]}, {new})")
+            writer.line(f"{self.paths[piece]} = {self._prepended(piece, new)}")
 
     def _scan(self, writer: Writer, values: dict[Piece, Node]) -> None:
         own = {piece.old: self.names.identifier(f"{piece.label} now") for piece in values}
@@ -278,7 +324,7 @@ class Builder:
             f"[{', '.join(items)}]" for items in ([self.first[p] for p in values], timed, fixed)
         ]
         targets = ", ".join(self.paths[piece] for piece in values)
-        writer.line(f"[{targets}] = {call('iterate', 'take_step', *lists, writer.length)}")
+        writer.line(f"[{targets}] = {self._iterated(lists)}")
         for piece, value in values.items():
             if solves_in([value]):
                 path, name = self.paths[piece], writer.internal(piece.label, "solved")
@@ -294,7 +340,7 @@ class Builder:
         scope = writer.scope
         self.lines += ["", "# The rows of data."]
         for piece, path in self.paths.items():
-            scope.ready[piece.old] = Code(f"at_rows({path}, data.point)", True)
+            scope.ready[piece.old] = Code(self._at_rows(path), True)
         for state in self.program.states:
             code = self._report(writer, state, assembled(state, self.pieces))
             scope.ready[state.symbol("state")] = scope.assign(state.name, code)
@@ -317,8 +363,7 @@ class Builder:
         if self.chain is None:
             return
         scope, name = writer.scope, writer.internal("whole", "numbers")
-        path = call("sum_out", name, *self.weights.values(), "data.point")
-        joint = scope.assign("joint state", Code(path, True)).text
+        joint = scope.assign("joint state", Code(self._summed_out(name), True)).text
         for state, values in self.chain.states.items():
             held = symbol("state", f"{state.name} held", state.shape)
             scope.ready[held] = Code(f"{constant(values)}[{joint}]", True)

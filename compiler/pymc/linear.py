@@ -49,7 +49,9 @@ class Linear(NamedTuple):
 def split_linear(program: Program) -> tuple[Program, Linear | None]:
     """The program with only the states that no draw reaches, and the form of the others."""
     awkward = program.flat_starts or any(draw.stationary for draw in program.init.draws)
-    if not (awkward or noiseless_obstacle("nuts", program)) or not program.observations:
+    if program.series_column or not program.observations:
+        return program, None
+    if not (awkward or noiseless_obstacle("nuts", program)):
         return program, None
     states = _random_states(program)
     unknowns = [state.symbol("state") for state in states]

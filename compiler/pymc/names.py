@@ -45,7 +45,8 @@ class ModelNames:
         variables = program.params + derived + program.reported + program.observations
         self._names = Names(variable.name for variable in variables)
         self.of = {variable.name: self._safe(variable.name) for variable in variables}
-        self.time = self._names.unique("time")
+        self.time = self._names.unique("row" if program.series_column else "time")
+        self.series = self._names.unique("series")
         self.axes = {
             variable.name: tuple(
                 self._names.unique(f"{variable.name}_dim_{k}") for k in range(len(variable.shape))

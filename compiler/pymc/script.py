@@ -14,13 +14,14 @@ import numpy as np
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.building import Builder, indented
 from driftline.compiler.pymc.names import Names
+from driftline.compiler.pymc.panels import PanelBuilder
 from driftline.compiler.pymc.statements import call
 
 HELPERS = "driftline.compiler.pymc.standalone"
 PARTS = (
     *("data", "loops", "tensors", "terms", "families", "fractions", "tails", "hermite"),
     *("truncation", "angles", "unknowns", "observing", "chains", "stepping", "solving"),
-    *("kalman", "starting", "command"),
+    *("kalman", "panels", "starting", "command"),
 )
 OWN_NAMES = (
     "build_model",
@@ -105,8 +106,9 @@ def _columns(variables: tuple[Variable, ...]) -> str:
 
 
 def _read_data(program: Program) -> list[str]:
-    if program.interpolates:
-        message = "this model interpolates, so its data must come from Model.to_pymc"
+    if program.interpolates or any(given.value_of for given in program.inputs):
+        cause = "interpolates" if program.interpolates else "has values set for single series"
+        message = f"this model {cause}, so its data must come from Model.to_pymc"
         return ["def read_data(path):", *indented([f"raise ValueError({message!r})"])]
     clock = program.clock
     given = {key: getattr(clock, key) for key in ("column", "start", "step", "reads_dt")}
@@ -114,21 +116,28 @@ def _read_data(program: Program) -> list[str]:
     extras = {"periods": clock.periods, "ticks": clock.ticks, "events": events}
     given |= {key: value for key, value in extras.items() if value}
     arguments = [
-        "path",
+        "table" if program.series_column else "read_table(path)",
         f"observations={_columns(program.observations)}",
         f"inputs={_columns(program.declared_inputs)}",
         *(f"{key}={value!r}" for key, value in given.items() if value is not None),
     ]
-    body = ["return read_csv(", *indented([f"{argument}," for argument in arguments]), ")"]
+    body = ["return read_rows(", *indented([f"{argument}," for argument in arguments]), ")"]
     if past := {given.name: tuple(given.past) for given in program.inputs if given.past}:
-        body[0] = "data = read_csv("
+        body[0] = "data = read_rows("
         body.append(f"return with_past(data, {past!r}, complete={not program.if_fully_read})")
+    if column := program.series_column:
+        tables = call("split_table", "read_table(path)", repr(column))
+        whole = f"return Panel({{label: read_one(table) for label, table in {tables}.items()}})"
+        body = ["def read_one(table):", *indented(body), "", whole]
     return ["def read_data(path):", *indented(body)]
 
 
 def _build_model(program: Program, builder: Builder) -> list[str]:
     model, derived = builder.model, tuple(formula.variable for formula in program.derived)
-    coords = [f"{model.time!r}: data.time"] + [
+    coords = [f"{model.time!r}: data.time"]
+    if program.series_column:
+        coords = [f"{model.series!r}: data.labels", f"{model.time!r}: data.row_labels"]
+    coords += [
         f"{axis!r}: np.arange({size})"
         for variable in program.free_params + derived + program.reported
         for axis, size in zip(model.axes[variable.name], variable.shape, strict=True)
@@ -145,14 +154,15 @@ def _build_model(program: Program, builder: Builder) -> list[str]:
         body.append("    pass")
     if True in builder.forms and builder.pieces:
         body += ["if centred and optimise and data.n_steps:", "    start_near_data(model)"]
-    header = f"def build_model(data, centred={next(iter(builder.forms))}, optimise=True):"
+    header = f"def build_model(data, centred={builder.choices[0]}, optimise=True):"
     return [header, *indented([*body, "return model"])]
 
 
 @lru_cache(maxsize=4)
 def write_script(program: Program) -> Script:
     imports, definitions = _library()
-    builder = Builder(program, Names([*imports, *definitions, *OWN_NAMES]))
+    kind = PanelBuilder if program.series_column else Builder
+    builder = kind(program, Names([*imports, *definitions, *OWN_NAMES]))
     derived = tuple(formula.variable for formula in program.derived)
     shown = program.free_params + derived if program.free_params else program.reported
     reported = repr([builder.model.of[variable.name] for variable in shown])
@@ -163,7 +173,7 @@ def write_script(program: Program) -> Script:
     solvers = builder.solvers.definitions
     blocks = (_read_data(program), *solvers, _build_model(program, builder), main)
     code = "\n\n\n".join("\n".join(block) for block in blocks)
-    return Script(code, tuple(builder.forms))
+    return Script(code, builder.choices)
 
 
 def pymc_script(program: Program) -> str:

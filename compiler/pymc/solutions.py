@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -98,7 +98,8 @@ class Solvers:
         self.definitions: list[list[str]] = []
         self._named: dict[tuple[object, ...], str] = {}
 
-    def _steps(self, scope: Scope, node: Node, start: Node, length: str, *rest: str) -> str:
+    def _solver(self, scope: Scope, node: Node, start: Node) -> tuple[str, str]:
+        """The names of the solver, and of what it is given at each step."""
         system, (_, begin, duration, *held) = node.attr, node.args
         rates = system.rates_at(TIME, system.state, held)
         found = write_equations(rates, system.state, TIME, self.facts)
@@ -113,20 +114,26 @@ class Solvers:
             ]
             self._named[key] = solver
         given = scope.assign("given", scope.one(concat([start, *found.held, begin, duration])))
-        return call(f"{self._named[key]}.steps", given.text, length, *rest)
+        return self._named[key], given.text
+
+    def _steps(self, scope: Scope, node: Node, start: Node, length: str) -> str:
+        solver, given = self._solver(scope, node, start)
+        return call(f"{solver}.steps", given, length)
 
     def _define(self, writer: Writer, node: Node, steps: str) -> None:
         text = call("solved", writer.internal("equations", "solved"), steps)
         writer.scope.ready[node] = writer.scope.assign("solution", Code(text, True))
 
-    def whole_path(self, writer: Writer, path: Trajectory, first: dict[Piece, str]) -> None:
+    def whole_path(
+        self, writer: Writer, path: Trajectory, first: dict[Piece, Code], solved: Callable[..., str]
+    ) -> None:
         """Solve from the pieces' first values, each step from the end of the last."""
         scope = writer.scope
         firsts = {p: symbol("state", f"{p.label} first", p.old.shape) for p in path.values}
-        scope.ready |= {node: Code(first[piece]) for piece, node in firsts.items()}
+        scope.ready |= {node: first[piece] for piece, node in firsts.items()}
         codes = scope.write([take(concat(firsts.values()), path.order), path.carried])
         given = [code.argument for code in codes]
-        steps = self._steps(scope, path.node, path.added, writer.length, *given)
+        steps = solved(*self._solver(scope, path.node, path.added), *given)
         self._define(writer, path.node, steps)
 
     def one_step(self, scope: Scope, roots: Iterable[Node]) -> None:

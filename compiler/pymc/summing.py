@@ -70,6 +70,8 @@ def _whole_params_as_states(program: Program) -> Program:
     for param, prior in zip(program.params, program.priors, strict=True):
         free = param.name not in program.fixed
         if free and (is_whole(prior) or reads(prior.distribution.nodes, set(moved))):
+            if program.series_column and not param.each:
+                raise cannot_sum(f"all the series share '{param.name}'", prior.span)
             moved[prior.value] = param
     return promote(program, list(moved.values())) if moved else program
 

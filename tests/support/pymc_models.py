@@ -13,7 +13,8 @@ class Built:
     def __init__(self, text, series, centred=None, **settings):
         import pytensor
 
-        build, forms = nuts._builder(program_of(text, **settings), series)
+        program = program_of(text, **settings) if isinstance(text, str) else text
+        build, forms = nuts._builder(program, series)
         with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):
             self.model = model = build(
                 centred=forms[0] if centred is None else centred, optimise=False

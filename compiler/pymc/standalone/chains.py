@@ -131,16 +131,19 @@ def chain_adjoint(inputs: Any, outputs: Any, gradient: Any) -> list[Any]:
     return [gradient[0] * chances for chances in outputs[1:]]
 
 
+def weights_and_ends(*parts: Branches) -> list[Any]:
+    weights = [finite_or_impossible(part.logs).reshape(part.shape) for part in parts]
+    return [*weights, *(part.ends for part in parts)]
+
+
 def sum_out(name: str, first: Branches, moves: Branches, rows: Branches, point: Any) -> Any:
     """Add the sum over all paths to the model, and return one path's state at each row.
 
     That path is drawn given everything else. Its random numbers are seeded by the low digits of a
     free variable that nothing else reads, so any sampler gives a fresh path with each draw.
     """
-    parts = (first, moves, rows)
-    given = [finite_or_impossible(part.logs).reshape(part.shape) for part in parts]
-    given += [*(part.ends for part in parts), point]
-    total: Any = Loop(run_chain, (1,), *(part.shape for part in parts), adjoint=chain_adjoint)
+    given = [*weights_and_ends(first, moves, rows), point]
+    total: Any = Loop(run_chain, (1,), first.shape, moves.shape, rows.shape, adjoint=chain_adjoint)
     pm.Potential(f"{name} summed out", total(*given)[0][0])
     path: Any = Loop(run_backward_sampling, (int(point[-1]) + 1,))
     return path(pm.Normal(f"{name} seed"), *given)[point].astype("int64")

@@ -96,16 +96,20 @@ def column_key(name: str) -> str:
     return name.strip().casefold().replace(" ", "_")
 
 
-def read_column(table: list[list[str]], name: str, required: bool) -> Any:
-    header, *rows = table
+def find_column(header: list[str], name: str) -> int:
     found = [k for k, title in enumerate(header) if column_key(title) == column_key(name)]
     if len(found) > 1:
         found = [k for k in found if header[k].strip() == name]
     if len(found) != 1:
         raise ValueError(f"the data needs exactly one column {name!r}; it has {header}")
+    return found[0]
+
+
+def read_column(table: list[list[str]], name: str, required: bool) -> Any:
+    at, rows = find_column(table[0], name), table[1:]
     values = np.full(len(rows), np.nan)
     for row, cells in enumerate(rows):
-        cell = cells[found[0]].strip()
+        cell = cells[at].strip()
         if re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", cell):
             values[row] = float(cell)
         elif cell or required:
@@ -138,19 +142,8 @@ def count_steps(gaps: Any, step: float | None, reads_dt: bool, row_numbers: Any)
     return np.where(whole, np.rint(ratio), np.ceil(ratio)).astype(int)
 
 
-def read_csv(
-    path: str,
-    observations: dict[str, Any],
-    inputs: dict[str, Any],
-    column: str | None = None,
-    start: float | None = None,
-    step: float | None = None,
-    reads_dt: bool = False,
-    periods: tuple[float, ...] = (),
-    ticks: float = 0,
-    events: tuple[str, ...] = (),
-) -> Data:
-    """Read a clean file with numeric times. Each obs and input gives its columns in its shape."""
+def read_table(path: str) -> list[list[str]]:
+    """The header and rows of a clean file."""
     with open(path, newline="", encoding="utf-8-sig") as file:
         table = list(csv.reader(file))
     while table and not table[-1]:
@@ -161,6 +154,33 @@ def read_csv(
     for row, cells in enumerate(table):
         if len(cells) != len(table[0]):
             raise ValueError(f"row {row} has {len(cells)} cells, and the header {len(table[0])}")
+    return table
+
+
+def split_table(table: list[list[str]], column: str) -> dict[str, list[list[str]]]:
+    """The table of each series by its label, in sorted order."""
+    at, parts = find_column(table[0], column), dict[str, list[list[str]]]()
+    for row, cells in enumerate(table[1:]):
+        if not (label := cells[at].strip()):
+            raise ValueError(f"row {row + 1} needs a label in column {column!r}")
+        parts.setdefault(label, [table[0][:at] + table[0][at + 1 :]])
+        parts[label].append(cells[:at] + cells[at + 1 :])
+    return dict(sorted(parts.items()))
+
+
+def read_rows(
+    table: list[list[str]],
+    observations: dict[str, Any],
+    inputs: dict[str, Any],
+    column: str | None = None,
+    start: float | None = None,
+    step: float | None = None,
+    reads_dt: bool = False,
+    periods: tuple[float, ...] = (),
+    ticks: float = 0,
+    events: tuple[str, ...] = (),
+) -> Data:
+    """Read a table with numeric times. Each obs and input gives its columns in its shape."""
     titles = {name: np.array(given, object) for name, given in {**observations, **inputs}.items()}
     time = read_times(table, column, [title for given in titles.values() for title in given.flat])
     order = np.arange(len(time))[:: -1 if (np.diff(time) <= 0).all() and time[0] > time[-1] else 1]

@@ -33,6 +33,8 @@ def product(a: Any, b: Any) -> Any:
 
 def stein(left: Any, right: Any, constant: Any) -> Any:
     """The X with X = left @ X @ right + constant, or NaN unless the powers of `left` die away."""
+    if max(left.ndim, right.ndim, constant.ndim) > 2:  # one for each series
+        return pt.vectorize(stein, "(m,m),(n,n),(m,n)->(m,n)")(left, right, constant)
     size = constant.size
     both = (left[:, None, :, None] * right.T[None, :, None, :]).reshape((size, size))
     power = left

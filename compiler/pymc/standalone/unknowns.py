@@ -88,19 +88,7 @@ def through_angles(first: Any, values: Any, point: Any) -> Any:
     return through_data(first, unwound(values, point, typical(first)), point)
 
 
-def free_guided(
-    name: str,
-    first: Any,
-    values: Any,
-    point: Any,
-    *,
-    rate: Any,
-    drift: Any,
-    scale: Any,
-    gain: Any,
-    offset: Any,
-    error: Any,
-) -> Any:
+def free_guided(name: str, first: Any, values: Any, point: Any, **guide: Any) -> Any:
     """Any real values, in coordinates that are close to independent standard normals if
     x' ~ Normal(rate * x + drift, scale) and values ~ Normal(gain * x + offset, error).
 
@@ -108,9 +96,30 @@ def free_guided(
     slower but no less right.
     """
     guess, share = filled(values, point)
-    shape, n_steps, guess = guess.shape, len(guess), (guess - offset) / gain
+    decay, change = guided_steps(name, guess, share, len(guess), None, **guide)
+    return decayed_sums(decay, prepend(first, change), (len(guess) + 1, *guess.shape[1:]))[1:]
+
+
+def guided_steps(
+    name: str,
+    guess: Any,
+    share: Any,
+    n_steps: Any,
+    linked: Any,
+    *,
+    rate: Any,
+    drift: Any,
+    scale: Any,
+    gain: Any,
+    offset: Any,
+    error: Any,
+) -> tuple[Any, Any]:
+    """The `decay` and `change` in x' = decay * x + change. If the steps are those of many series,
+    `linked` is 1 between two steps of the same one, and otherwise 0."""
+    shape, guess = guess.shape, (guess - offset) / gain
     variance, usual_rate = (
-        value.mean(axis=0) if value.ndim == len(shape) else value for value in (scale**2, rate)
+        value.mean(axis=0) if value.ndim == len(shape) and linked is None else value
+        for value in (scale**2, rate)
     )
     # What one step's data, and then all later data, say about a state, against the step's noise.
     own = variance * (share + 1e-12) * (gain / error) ** 2
@@ -119,10 +128,12 @@ def free_guided(
     later = pt.sqrt(half**2 + own) - half
     kept = 1 / (1 + later)
     decay, drift = kept * rate + np.zeros(shape), drift + np.zeros(shape)
-    coming = own * guess[:-1] - later * (decay * drift)[1:]
-    pull = decayed_sums(decay[1:], pt.concatenate([coming, later * guess[-1:]]), shape, True)
+    last, onward = later * guess, decay[1:]
+    coming = (own * guess)[:-1] - (later * decay * drift)[1:]
+    if linked is not None:
+        coming, onward = pt.switch(linked, coming, last[:-1]), linked * onward
+    pull = decayed_sums(onward, pt.concatenate([coming, last[-1:]]), shape, True)
     spread = pt.abs(scale) * pt.sqrt(kept)
     free = pm.Flat(name, shape=shape)
     pm.Potential(f"{name} jacobian", pt.log(spread) + np.zeros(shape))
-    terms = prepend(first, kept * (drift + pull) + spread * free)
-    return decayed_sums(decay, terms, (n_steps + 1, *shape[1:]))[1:]
+    return decay, kept * (drift + pull) + spread * free

@@ -18,6 +18,7 @@ from driftline.common.limits import Stopped, stoppable, unfinished
 from driftline.common.options import Options
 from driftline.common.progress import expect, progress
 from driftline.common.wording import counted
+from driftline.compiler.each import own_names
 from driftline.compiler.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
@@ -25,9 +26,11 @@ from driftline.compiler.pymc.solutions import solves_in
 from driftline.compiler.structure.angles import Periods, element_periods, find_periods
 from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import QUANTILES, Run, Summary, empty_run
 from driftline.inference.core.series import Series
 from driftline.inference.parameters.divergences import STRAY_SHARE, trajectory_concerns
+from driftline.inference.parameters.nuts import panels
 from driftline.inference.parameters.nuts.checks import as_data, check_data
 from driftline.inference.parameters.unfinished import FEWEST_DRAWS
 
@@ -70,16 +73,19 @@ def _quietly() -> Iterator[None]:
         logging.disable(was_disabled)
 
 
-def _builder(program: Program, series: Series) -> tuple[Callable[..., Any], tuple[bool, ...]]:
+def _builder(program: Program, rows: Series | Panel) -> tuple[Callable[..., Any], tuple[bool, ...]]:
     """The generated `build_model` with its data given, and the forms that it can build."""
-    script, data = write_script(program), as_data(program, series)
-    check_data(program, series, data)
+    script = write_script(program)
     with _quietly():
         build = script.load()
+    if isinstance(rows, Panel):
+        return partial(build, panels.checked_data(program, rows)), script.forms
+    data = as_data(program, rows)
+    check_data(program, rows, data)
     return partial(build, data), script.forms[: None if data.n_steps else 1]
 
 
-def to_pymc(program: Program, series: Series, centred: bool | None = None) -> Any:
+def to_pymc(program: Program, series: Series | Panel, centred: bool | None = None) -> Any:
     """An ordinary `pymc.Model`. `centred` overrides the choice of the path's form."""
     build, forms = _builder(program, series)
     with _quietly():
@@ -268,7 +274,8 @@ def run_nuts(job: Job, _services: Services) -> Run:
         `draws` of the free and derived params as (chain, draw, *shape), `paths` of the states and
         outputs as (chain, draw, row, *shape), and each draw's `sample_stats`.
     """
-    program, series, options = job.program, job.series, job.options
+    program, panel, options = job.program, job.panel, job.options
+    series = panel.joined if panel else job.series
     chains, draws = options.chains or CHAINS, options.draws or DRAWS
     width = (int(series.steps.sum()) + 2 * len(series)) * sum(v.size for v in program.reported)
     if width * (TUNE + draws) * chains > MOST_STORED:
@@ -279,9 +286,11 @@ def run_nuts(job: Job, _services: Services) -> Run:
     room = MOST_STORED // max(width * chains, 1) - TUNE
     most_draws = options.draws or min(MOST_LENGTHENING * draws, room)
     began, concerns = time.perf_counter(), []
-    build, forms = _builder(program, series)
+    build, forms = _builder(program, panel or series)
     names, periods = ModelNames(program).of, find_periods(program)
     params = program.free_params + tuple(formula.variable for formula in program.derived)
+    own = own_names(program)
+    each = {name: (len(panel),) for name in own} if panel else {}
     recorded = [names[variable.name] for variable in params + program.reported]
     with _quietly():
         from driftline.inference.parameters.nuts.sampler import Settings
@@ -292,7 +301,10 @@ def run_nuts(job: Job, _services: Services) -> Run:
         model = build(centred=forms[0], optimise=False)
         search.compile_seconds = time.perf_counter() - began
         if model.free_RVs:
-            free = {names[p.name]: element_periods(program, [p]) for p in program.free_params}
+            free = {
+                names[p.name]: np.tile(element_periods(program, [p]), each.get(p.name, 1))
+                for p in program.free_params
+            }
             with stoppable(SHARE) as work:
                 found = search.best(forms, settings, free, most_draws)
             if work.stopped:
@@ -310,17 +322,19 @@ def run_nuts(job: Job, _services: Services) -> Run:
         flat = trace.values[names[variable.name]]
         return flat.reshape(settings.chains, settings.draws, *rows, *variable.shape)
 
-    paths = {variable.name: shaped(variable, len(series)) for variable in program.reported}
-    return Run(
+    paths = {v.name: shaped(v, len(series)) for v in program.reported if v.name not in own}
+    params += tuple(variable for variable in program.reported if variable.name in own)
+    run = Run(
         "nuts",
         states={name: _summary(path, periods.get(name, 0.0)) for name, path in paths.items()},
-        draws={variable.name: shaped(variable) for variable in params},
+        draws={v.name: shaped(v, *each.get(v.name, ())) for v in params},
         paths=paths,
         sample_stats=trace.stats,
         concerns=concerns + trajectory_concerns(trace.stats),
         details={"form": "centred" if centred else "non-centred", **settings._asdict()},
         compile_seconds=search.compile_seconds,
     )
+    return panels.by_series(run, panel, own) if panel else run
 
 
 def _summary(path: Any, period: Any) -> Summary:
