@@ -18,6 +18,7 @@ from driftline.compiler.program import Draw, Program
 from driftline.compiler.traversal import symbols_in
 from driftline.data.dataset import Dataset
 from driftline.inference.core.evaluation import values_at
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Series
 from driftline.inference.registry import Choice
 
@@ -33,6 +34,11 @@ class Candidate(NamedTuple):
     @property
     def program(self) -> Program:
         return self.filter.program
+
+    @property
+    def all_rows(self) -> Series:
+        rows = self.dataset.rows
+        return rows.joined if isinstance(rows, Panel) else rows
 
     @property
     def observed(self) -> list[str]:
@@ -54,7 +60,8 @@ def require_comparable(candidates: Sequence[Candidate]) -> None:
                 f"{_columns(other)}, so their evidence is about different data",
                 hint="have every model observe the same columns",
             )
-        if not np.array_equal(first.dataset.timeline.rows, other.dataset.timeline.rows):
+        in_panel = first.program.series_column or other.program.series_column
+        if not (in_panel or np.array_equal(*(c.dataset.timeline.rows for c in (first, other)))):
             raise ModelError(
                 f"{first.name} and {other.name} take the rows in different orders",
                 hint="choose one time column for all with --time",
@@ -68,12 +75,14 @@ def _columns(candidate: Candidate) -> str:
 
 def _require_same_measures(a: Candidate, b: Candidate) -> None:
     (ours, _), (theirs, draws) = _measures(a), _measures(b)
+    rows, order = a.all_rows, np.argsort(b.all_rows.row_numbers)
+    theirs = theirs[order[np.searchsorted(b.all_rows.row_numbers, rows.row_numbers, sorter=order)]]
     for at, column in enumerate(a.observed):
         other = b.observed.index(column)
-        given = ~np.isnan(a.dataset.series.observations[:, at])
+        given = ~np.isnan(rows.observations[:, at])
         for row in np.flatnonzero(given & (ours[:, at] != theirs[:, other]))[:1]:
             raise ModelError(
-                f"at {a.dataset.series.place(row)}, {a.name} gives {quoted(column)} "
+                f"at {rows.place(row)}, {a.name} gives {quoted(column)} "
                 f"{_MEASURES[ours[row, at]]} but {b.name} gives it "
                 f"{_MEASURES[theirs[row, other]]}, and the two cannot be compared",
                 draws[other].span,
@@ -84,7 +93,7 @@ def _require_same_measures(a: Candidate, b: Candidate) -> None:
 
 def _measures(candidate: Candidate) -> tuple[np.ndarray, dict[int, Draw]]:
     """What each cell's likelihood is, as an index of `_MEASURES`, and each column's statement."""
-    program, series = candidate.program, candidate.dataset.series
+    program, series = candidate.program, candidate.all_rows
     sizes = [obs.size for obs in program.observations]
     starts = dict(zip(program.observations, np.cumsum([0, *sizes]), strict=False))
     codes = np.zeros(series.observations.shape, int)
@@ -103,6 +112,8 @@ def _measure(draw: Draw, program: Program, series: Series) -> Any:
         return _PROBABILITY
     if law.measure == "density":
         return _DENSITY if getattr(law, "base", law).support().total is None else _SIMPLEX
+    if any(given.value_of for given in program.inputs):
+        return _MIXED  # the rows do not hold the values set for single series
     values = values_at(program, series)
     censored = broadcast(law.censoring.is_censored(measured(draw)[0]), draw.value.shape)
     if any(node not in values for node in symbols_in([censored])):

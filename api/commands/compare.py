@@ -6,6 +6,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from driftline import requests
 from driftline.commands import recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
+from driftline.commands.estimate import with_every_step
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
 from driftline.commands.tables import Tables
@@ -27,18 +29,20 @@ from driftline.common.limits import (
 )
 from driftline.common.progress import progress_reporter, reporting_to
 from driftline.common.wording import choices, listed, quoted
+from driftline.compiler.each import one_series, shared_params
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import find_periods
 from driftline.data.dataset import Dataset
-from driftline.data.extension import with_all_steps
 from driftline.inference import registry
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Job
-from driftline.inference.core.results import Run
+from driftline.inference.core.panel import Panel, seed_for
+from driftline.inference.core.results import Run, as_params
 from driftline.inference.core.series import Series
 from driftline.inference.diagnostics import scope, verdict
 from driftline.inference.diagnostics.audit import audit
+from driftline.inference.panels import joining
 from driftline.inference.states.smoothing import attach_paths
 from driftline.render.comparison import Comparison
 
@@ -58,12 +62,12 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
     chosen = {name: _choose(name, program, request.filter) for name in names}
 
     def answer(given: Dataset, runner: Runner) -> Comparison:
-        reported = with_all_steps(program, given)[0] if request.all_steps else given
-        context, series = tables.announce(runner, given, reported), reported.series
+        reported = with_every_step(program, given) if request.all_steps else given
+        context, series = tables.announce(runner, given, reported), reported.rows
         runs: dict[str, Run] = {}
         results = {}
         for name, choice in chosen.items():
-            smooths_particles = choice.method.resamples and not program.free_params
+            smooths_particles = choice.method.resamples and not shared_params(program)
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
             own = own.with_defaults(self_check=False)  # the other method is the check
             with sharing(1 / (len(chosen) - len(runs) + TIME_TO_JUDGE)):
@@ -71,12 +75,9 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             runs[name] = _with_paths(run, choice.job(series, runner.options))
             results[name] = recording.compared(choice.task, context, run)
         runner.note_ignored_options(chosen.values())
-        seconds = {name: run.seconds for name, run in runs.items()}
-        judged = verdict.compare(
-            list(runs.values()), seconds, series.place, find_periods(context.program)
-        )
+        judged = _verdict(runs, context.program, series)
         with stoppable(SAMPLING_SHARE) as work:
-            checked = _scope(chosen, runs, given.series, runner, request.methods is None)
+            checked = _scope(chosen, runs, given.rows, runner, request.methods is None)
         if work.stopped:
             runner.messages.warn([unfinished("the methods' filter was not audited")])
             checked, judged = scope.of_kernels(list(chosen), None), scope.unaudited(judged)
@@ -87,10 +88,20 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
     return finished(result, model, request)
 
 
+def _verdict(runs: Mapping[str, Run], program: Program, rows: Series | Panel) -> verdict.Verdict:
+    """One verdict covers a panel, so its chance of a false alarm is shared among all the series."""
+    seconds, periods = {name: run.seconds for name, run in runs.items()}, find_periods(program)
+    if isinstance(rows, Series):
+        return verdict.compare(list(runs.values()), seconds, rows.place, periods)
+    joined = [joining.as_one(run) for run in runs.values()]
+    place = partial(joining.place, rows, str(program.series_column))
+    return verdict.compare(joined, seconds, place, joining.own_periods(periods, rows))
+
+
 def _scope(
     chosen: Mapping[str, registry.Choice],
     runs: Mapping[str, Run],
-    series: Series,
+    series: Series | Panel,
     runner: Runner,
     by_default: bool,
 ) -> scope.Scope:
@@ -111,16 +122,23 @@ def _scope(
 
 def _with_paths(run: Run, job: Job) -> Run:
     """The verdict is on draws, so a smoother that gave only moments now draws from its answer."""
+    if job.panel and job.task == "smooth" and run.series:
+        program, parts = one_series(job.program), dict(run.series)
+        for label, series in zip(job.panel.labels, job.panel.series, strict=True):
+            options = dataclasses.replace(job.options, seed=seed_for(job.options.seed, label))
+            if label in parts:
+                own = Job(job.task, job.method, None, program, series, options)
+                parts[label] = _with_paths(parts[label], own)
+        return dataclasses.replace(run, series=parts)
     if job.task != "smooth" or run.paths or not run.states or is_unfinished(run.concerns):
         return run
     promoted, count = job.method.promoted(job.task, job.program), math.prod(EXACT_PATHS)
     engine = job.method.new_engine(promoted, job.series, job.options)
     rng = np.random.default_rng([job.options.seed, _COMPARABLE.index(job.method.name)])
     paths = engine.draw_paths(flat_parameters(promoted, {}, count), random_keys(rng, count), 1)
-    drawn = dataclasses.replace(run, paths={})
+    drawn = dataclasses.replace(run, paths={}, draws={})
     attach_paths(drawn, engine, paths.reshape(*EXACT_PATHS, *paths.shape[1:]))
-    drawn.draws = {name: drawn.paths.pop(name)[:, :, -1] for name in run.learnt}
-    return drawn
+    return as_params(drawn, run.learnt)
 
 
 def _names(methods: str | Sequence[str]) -> list[str]:
@@ -136,7 +154,7 @@ def _names(methods: str | Sequence[str]) -> list[str]:
 
 def _task(name: str, program: Program) -> str | None:
     """A method fits if it can and there is something to fit, and otherwise smooths."""
-    if program.free_params and name in registry.methods_for("fit"):
+    if shared_params(program) and name in registry.methods_for("fit"):
         return "fit"
     return "smooth" if name in registry.methods_for("smooth") else None
 
@@ -145,8 +163,9 @@ def _choose(name: str, program: Program, inner: str) -> registry.Choice:
     if name not in _COMPARABLE:
         raise UsageError(f"compare has no method {quoted(name)}", hint=choices(name, _COMPARABLE))
     if (task := _task(name, program)) is None:
+        kind = "shared" if program.free_params else "free"
         raise UsageError(
-            f"{name} needs a free param, and this model has none",
+            f"{name} needs a {kind} param, and this model has none",
             hint=f"leave a param out of --set, or {_try_pairs(program)}",
         )
     if error := registry.methods_for(task)[name].obstacle(program):
@@ -156,7 +175,7 @@ def _choose(name: str, program: Program, inner: str) -> registry.Choice:
 
 def _default_pair(program: Program) -> Sequence[str]:
     """The first method that takes the model, against NUTS or else against the second."""
-    task = "fit" if program.free_params else "smooth"
+    task = "fit" if shared_params(program) else "smooth"
     methods = registry.methods_for(task)
     first, peer = DEFAULT_PAIR
     # SMC cannot start from flat priors, nor take a flat start that only Laplace's method can.

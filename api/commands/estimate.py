@@ -43,7 +43,7 @@ def _estimate(
         choice = choice.fallback._replace(reason="the checkpoint was made by it")
 
     def answer(given: Dataset, runner: Runner) -> Estimate:
-        reported = _with_all_steps(written, given) if request.all_steps else given
+        reported = with_every_step(written, given) if request.all_steps else given
         context = tables.announce(runner, given, reported)
         run = runner.run(choice, reported.rows)
         runner.note_ignored_options([choice])
@@ -55,7 +55,7 @@ def _estimate(
         return for_each_series(tables.series, request.by, answer, runner)
 
 
-def _with_all_steps(program: Program, given: Dataset) -> Dataset:
+def with_every_step(program: Program, given: Dataset) -> Dataset:
     if isinstance(given, PanelDataset):
         parts = {label: with_all_steps(program, part)[0] for label, part in given.parts.items()}
         return panel_of(program, parts, given)

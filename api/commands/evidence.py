@@ -15,8 +15,11 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, InferenceError, UsageError, about
 from driftline.common.limits import is_unfinished, sharing, unfinished
 from driftline.common.wording import quoted
+from driftline.compiler.each import shared_params
 from driftline.inference import registry
 from driftline.inference.core import offers
+from driftline.inference.core.job import Lazy
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.inference.diagnostics import deviance, vagueness
@@ -68,6 +71,9 @@ class Evidence:
         for candidate, run in zip(self._candidates, runs, strict=True):
             found[candidate.name] = run
             self._messages.warn(c.about(candidate.name).about(subject) for c in run.concerns)
+        if any(candidate.program.series_column for candidate in self._candidates):
+            for run in found.values():
+                run.row_log_likelihood = np.array([run.log_likelihood], float)
         ranking = rank(found, self._priors)
         if not ranking.separated:
             self._messages.warn(
@@ -89,6 +95,9 @@ class Evidence:
     def _evidence(self, candidate: Candidate, column: str | None, subject: str) -> Run:
         """The filter's run, with the smoother's total if the filter failed."""
         series, choice, runner = _only(candidate, column), candidate.filter, self._runner
+        if isinstance(series, Panel):
+            with about(subject), about(candidate.name):
+                return self._of_panel(choice, series)
         looks_ahead = choice.method is registry.ADAPTED  # its smoother does, where that helps
         sampled = choice.method.promoted("filter", choice.program).free_params
         if not sampled:  # otherwise SMC over params has chains of its own, which give the error
@@ -120,6 +129,19 @@ class Evidence:
             return filtered
         return with_smoothed_total(filtered, smoothed)
 
+    def _of_panel(self, choice: registry.Choice, panel: Panel) -> Run:
+        """With shared params it is their fit's evidence, and no series need be filtered again."""
+        if not shared_params(choice.program):
+            return self._execute(self._runner.with_defaults(replicates=REPLICATES), choice, panel)
+        run = self._execute(self._runner, _with_evidence(choice.sampler or choice), panel)
+        if run.log_evidence is None and not is_unfinished(run.concerns):
+            raise UsageError(
+                f"there is no evidence, as {run.method} gives none for these series",
+                hint="fix the shared params with --set, or compare the models' fits by mle",
+            )
+        run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
+        return run
+
     def criterion(self, candidate: Candidate, inner: str) -> deviance.Deviance | None:
         """The DIC, from a fit with this `inner` filter, or with no free param from a smoother."""
         subject, program = f"DIC of {candidate.name}", candidate.program
@@ -145,13 +167,23 @@ class Evidence:
         self._messages.warn(concern.about(subject) for concern in concerns)
         return found
 
-    def _execute(self, runner: Runner, choice: registry.Choice, series: Series) -> Run:
+    def _execute(self, runner: Runner, choice: registry.Choice, series: Series | Panel) -> Run:
         with offering_auto():
             run = runner.execute(choice, series)
         run.concerns = [c._replace(remedy=_for_every_model(c.remedy)) for c in run.concerns]
         self.choices.append(choice)
         self._runs.append(run)
         return run
+
+
+def _with_evidence(choice: registry.Choice) -> registry.Choice:
+    """A fit under particle filters goes on to its evidence, which `fit` itself does without."""
+    method = choice.method
+    if method.solve_particle_panel:
+        solve = Lazy("driftline.inference.panels.particles.evidence:fit")
+        method = dataclasses.replace(method, solve_particle_panel=solve)
+    fallback = choice.fallback and _with_evidence(choice.fallback)
+    return choice._replace(method=method, fallback=fallback)
 
 
 def _for_every_model(advice: str) -> str:
@@ -177,9 +209,17 @@ def _approximation(candidate: Candidate) -> list[Concern]:
     return [concern.about(candidate.name)]
 
 
-def _only(candidate: Candidate, column: str | None) -> Series:
-    series = candidate.dataset.series
+def _only(candidate: Candidate, column: str | None) -> Series | Panel:
+    def emptied(series: Series) -> Series:
+        kept = np.where(np.array(candidate.observed) == column, series.observations, np.nan)
+        return dataclasses.replace(series, observations=kept).with_past_readings(program)
+
+    rows, program = candidate.dataset.rows, candidate.program
     if column is None:
-        return series
-    kept = np.where(np.array(candidate.observed) == column, series.observations, np.nan)
-    return dataclasses.replace(series, observations=kept).with_past_readings(candidate.program)
+        return rows
+    if isinstance(rows, Series):
+        return emptied(rows)
+    program = dataclasses.replace(
+        program, inputs=tuple(u for u in program.inputs if not u.value_of)
+    )
+    return dataclasses.replace(rows, series=tuple(map(emptied, rows.series)))

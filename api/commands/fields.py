@@ -19,7 +19,7 @@ from driftline.inference.diagnostics.convergence import summarise
 from driftline.render.tables import at_row
 from driftline.results import kinds
 from driftline.results.provenance import Provenance
-from driftline.results.record import Rows, Summaries
+from driftline.results.record import Rows, Summaries, no_rows
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
@@ -115,6 +115,15 @@ def shared_fields(command: str, context: Context) -> Fields:
         "seed": context.seed,
         "periods": {name: period[()] for name, period in find_periods(program).items()},
     }
+
+
+def whole_fields(command: str, context: Context) -> Fields:
+    """The same, but that a panel has no rows of its own."""
+    fields = shared_fields(command, context)
+    if context.program.series_column:
+        fields |= dict.fromkeys(("time", "stamps", "t"))
+        fields |= dict.fromkeys(("observed_data", "constant_data"), no_rows())
+    return fields
 
 
 def row_fields(program: Program, dataset: Dataset) -> Fields:

@@ -16,7 +16,7 @@ from driftline.commands.fields import (
     row_fields,
     run_fields,
     score,
-    shared_fields,
+    whole_fields,
 )
 from driftline.data import extension
 from driftline.data.dataset import Dataset
@@ -24,10 +24,7 @@ from driftline.data.panels import PanelDataset
 from driftline.inference.core.results import Run, Simulation
 from driftline.render.panel import PanelEstimate, PanelSimulated
 from driftline.results import kinds
-from driftline.results.record import no_rows
 
-_NO_ROWS: Fields = dict.fromkeys(("time", "stamps", "t"))
-_NO_ROWS |= dict.fromkeys(("observed_data", "constant_data"), no_rows())
 _IN_EVERY_PART = ("command", "seed", "periods", "provenance")
 
 
@@ -37,7 +34,7 @@ class _Parts:
     def __init__(self, command: str, context: Context) -> None:
         assert isinstance(context.dataset, PanelDataset)
         self.context, self.data, program = context, context.dataset, context.program
-        self.whole = shared_fields(command, context) | _NO_ROWS
+        self.whole = whole_fields(command, context)
         self.whole["series_column"] = program.series_column
         self._common = {key: self.whole[key] for key in _IN_EVERY_PART}
         shapes = {u.value_of: u.shape for u in reversed(program.inputs) if u.value_of}

@@ -54,7 +54,7 @@ def _profile(
 
     def answer(given: Dataset, runner: Runner) -> Profile:
         context = tables.announce(runner, given, given)
-        run = runner.run(choice, given.series)
+        run = runner.run(choice, given.rows)
         runner.note_ignored_options([choice])
         return recording.profile(context, run)
 
@@ -72,10 +72,10 @@ def _profile(
 def _profiling(choice: registry.Choice, wanted: Wanted) -> registry.Choice:
     """A profile takes the models, filters and options that `mle` does."""
     solve = Lazy("driftline.inference.parameters.profile.profiling:profile", (wanted,))
+    of_panel = Lazy("driftline.inference.panels.particles.profile:profile", (wanted,))
     fallback = choice.fallback and _profiling(choice.fallback, wanted)
-    return choice._replace(
-        method=dataclasses.replace(choice.method, solve=solve), fallback=fallback
-    )
+    method = dataclasses.replace(choice.method, solve=solve, solve_particle_panel=of_panel)
+    return choice._replace(method=method, fallback=fallback)
 
 
 def _ranges(given: Any, labels: Sequence[str]) -> tuple[tuple[str, float, float], ...]:

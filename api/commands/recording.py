@@ -22,6 +22,7 @@ from driftline.commands.fields import (
     score,
     shared_fields,
     source_fields,
+    whole_fields,
 )
 from driftline.common.errors import DriftlineError
 from driftline.common.messages import Messages, unspoken
@@ -108,7 +109,7 @@ def profile(context: Context, run: Run) -> Profile:
     assert run.log_likelihood is not None
     details = dict(run.details)
     record = kinds.ProfileRecord(
-        **shared_fields("profile", context),
+        **whole_fields("profile", context),
         seconds={"compile": run.compile_seconds, "run": run.seconds},
         log_likelihood=run.log_likelihood,
         log_likelihood_se=run.log_likelihood_se,
@@ -145,9 +146,9 @@ def comparison(
     differences = [difference._asdict() for difference in verdict.worst]
     for difference in differences:
         if (row := difference.pop("row")) is not None:
-            difference["time"] = context.dataset.timeline.labels[row].item()
+            difference |= context.dataset.where(row)
     record = kinds.ComparisonRecord(
-        **shared_fields("compare", context),
+        **whole_fields("compare", context),
         seconds={key: sum(r.seconds[key] for r in results.values()) for key in ("compile", "run")},
         verdict=verdict.outcome,
         reasons=verdict.reasons,
@@ -174,10 +175,13 @@ def selection(
     """`alone` has a ranking for each column, and `criteria` the DIC of each model, if asked for."""
 
     def described(ranking: Ranking) -> Fields:
-        return {**vars(ranking), "models": {n: m._asdict() for n, m in ranking.models.items()}}
+        models = {name: model._asdict() for name, model in ranking.models.items()}
+        for model in models.values() if context.program.series_column else ():
+            del model["row_score"]  # the rows of many series have no one order
+        return {**vars(ranking), "models": models}
 
     record = kinds.SelectionRecord(
-        **shared_fields("select", context),
+        **whole_fields("select", context),
         **described(overall),
         each={column: described(ranking) for column, ranking in alone.items()},
         seconds=seconds,

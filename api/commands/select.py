@@ -17,6 +17,7 @@ from driftline.commands.tables import plain_data, read_series, suited, with_curv
 from driftline.common.errors import DataError, ModelError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
+from driftline.compiler.lowering.settings import split_label
 from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset, names_expected
 from driftline.data.readers.sources import as_table
@@ -33,9 +34,12 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
         require_comparable(candidates)
         judged_by_dic = candidates if request.dic else []
         for candidate in judged_by_dic:
+            if candidate.program.series_column:
+                message = f"{candidate.name} has series, and there is no DIC for such a model"
+                raise UsageError(message, hint="leave out --dic")
             deviance.row_log_density(candidate.program)  # it may refuse, so it goes before any run
         _announce([candidate.dataset for candidate in candidates], runner)
-        first = candidates[0]
+        first = max(candidates, key=lambda c: bool(c.program.series_column))
         columns = first.observed if request.each else []
         parts = len(candidates) * (1 + len(columns)) + len(judged_by_dic)
         evidence = Evidence(candidates, priors, runner, parts)
@@ -61,9 +65,12 @@ def select(models: Mapping[str, CheckedModel], request: requests.Select) -> Sele
 def _programs(models: Mapping[str, CheckedModel], request: requests.Select) -> dict[str, Program]:
     """Each model takes the settings that it has a name for."""
     settings = request.set or {}
-    _require_known(settings, [n for m in models.values() for n in m.settable], "const or param")
+    names = [split_label(key)[0] for key in settings]
+    _require_known(names, [n for m in models.values() for n in m.settable], "const or param")
     return {
-        name: model.program_with({k: v for k, v in settings.items() if k in model.settable})
+        name: model.program_with(
+            {k: v for k, v in settings.items() if split_label(k)[0] in model.settable}
+        )
         for name, model in models.items()
     }
 

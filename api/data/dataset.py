@@ -52,6 +52,10 @@ class Dataset:
         """What a job takes."""
         return self.series
 
+    def where(self, row: int) -> dict[str, Any]:
+        """A row's place, as a result gives it."""
+        return {"time": self.timeline.labels[row].item()}
+
     @property
     def all_series(self) -> Sequence[Series]:
         return [self.series]

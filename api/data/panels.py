@@ -50,6 +50,11 @@ class PanelDataset(Dataset):
     def all_series(self) -> Sequence[Series]:
         return self.panel.series
 
+    def where(self, row: int) -> dict[str, Any]:
+        """Of a row among those of all the series, end to end."""
+        label, own = self.panel.whose(row)
+        return {"series": label} | self.parts[label].where(own)
+
     def to_dict(self) -> dict[str, Any]:
         missing = np.isnan(self.panel.joined.observations)
         counts = {"rows": len(missing), "missing": int(missing.sum()), "series": len(self.parts)}

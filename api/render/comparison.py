@@ -150,6 +150,7 @@ class Comparison(Result):
             quantity = f"{d['statistic']} of {d['name']}" + (
                 f" at {d['time']}" if "time" in d else ""
             )
+            quantity += f" in {d['series']}" if "series" in d else ""
             sizes = [f"{d['size']:+.3f}", f"{d['error']:.3f}"]
             rows.append([quantity, ", ".join(d["methods"]), *map(text.figure, d["values"]), *sizes])
         return text.grid(rows, left=2)

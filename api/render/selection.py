@@ -36,7 +36,7 @@ _SHOWN = (
 class Selection(Result):
     """The `best` model, and each one's figures in `models`. `each` holds the same by column.
 
-    `models[name]["row_score"]` is J(t), an array over rows.
+    `models[name]["row_score"]` is J(t), an array over rows. Models with `series` have none.
     """
 
     def columns(self, as_text: bool = False) -> Columns:
@@ -48,6 +48,8 @@ class Selection(Result):
 
         if table == "models":
             return super().to_pandas()
+        if table == "scores" and self.time is None:
+            raise UsageError("models with series have no J(t)", hint='use "models"')
         if table == "scores":
             scores = {name: model["row_score"] for name, model in self.models.items()}
             return pandas.DataFrame(scores, pandas.Index(self.time, name="time"))
@@ -64,6 +66,8 @@ class Selection(Result):
         def dataset(models: Mapping[str, Mapping[str, Any]]) -> Any:
             columns = _by_model(models)
             variables = {key: ("model", v) for key, v in columns.items() if key != "model"}
+            if self.time is None:
+                return xarray.Dataset(variables, {"model": columns["model"]})
             scores = np.array([model["row_score"] for model in models.values()])
             coordinates = {"model": columns["model"], "time": self.time}
             return xarray.Dataset(
@@ -82,6 +86,11 @@ class Selection(Result):
         rankings += [
             (column, found["best"], found["models"]) for column, found in self.each.items()
         ]
+        if self.time is None:
+            return [
+                Panel(title, _draw_scores, (best, models), over_time=False, measure="")
+                for title, best, models in rankings
+            ]
         panels = [
             (title, {n: m["row_score"] - models[best]["row_score"] for n, m in models.items()})
             for title, best, models in rankings
@@ -89,7 +98,7 @@ class Selection(Result):
         return [charts.curves(self.time, title, named) for title, named in panels]
 
     def title(self) -> str:
-        return "J(t), less that of the best model"
+        return f"{'J' if self.time is None else 'J(t)'}, less that of the best model"
 
     def answer(self) -> Answer:
         columns = self.columns()
@@ -98,6 +107,9 @@ class Selection(Result):
         return Answer(self.conclusion, tables=[{key: columns[key][order] for key in keys}])
 
     def sections(self) -> list[Section]:
+        if self.time is None:
+            words = "J is the log of a model's prior probability times its evidence."
+            return [Section("The evidence", words, self.panels())]
         words = (
             "J(t) is the log of a model's prior probability times its evidence up to time t. "
             "Each is drawn less that of the best model, so it falls where the data tell "
@@ -126,8 +138,16 @@ class Selection(Result):
 
 def _by_model(models: Mapping[str, Mapping[str, Any]]) -> Columns:
     columns = by_key([{"model": name, **figures} for name, figures in models.items()])
-    del columns["row_score"]
+    columns.pop("row_score", None)
     return columns
+
+
+def _draw_scores(axes: Any, best: str, models: Mapping[str, Mapping[str, Any]]) -> None:
+    gaps = [model["score"] - models[best]["score"] for model in models.values()]
+    errors = [model["log_bayes_factor_se"] for model in models.values()]
+    axes.errorbar(gaps, range(len(gaps)), xerr=errors, fmt="o")
+    axes.set_yticks(range(len(gaps)), list(models), parse_math=False)
+    axes.set_ylim(len(gaps) - 0.5, -0.5)
 
 
 def _cell(value: Any, form: str) -> str:

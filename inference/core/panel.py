@@ -61,6 +61,11 @@ class Panel:
         stamps = [stamp for series in self.series for stamp in series.stamps or ()]
         return Series(start=self.series[0].start, stamps=stamps or None, **arrays)
 
+    def whose(self, row: int) -> tuple[str, int]:
+        """The label of the series that has this row of `joined`, and the row's place in it."""
+        at = int(np.searchsorted(self.bounds, row, "right")) - 1
+        return self.labels[at], row - int(self.bounds[at])
+
     def fixed_in(self, label: str) -> dict[str, Floats]:
         return {name: values[label] for name, values in self.fixed.items() if label in values}
 

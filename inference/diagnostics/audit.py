@@ -15,12 +15,14 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from driftline.common.options import Options
+from driftline.compiler.each import one_series
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.program import Program
 from driftline.compiler.traversal import walk
 from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.job import Method
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.engine import ParticleEngine
@@ -28,7 +30,7 @@ from driftline.inference.filters.twist.learning import learn_twist
 
 Outcome = Literal["passed", "too noisy", "not made", "failed"]
 
-DRAWS, REPLICATES = 8, 16
+DRAWS, REPLICATES, MOST_SERIES = 8, 16, 4
 PARTICLES = 32, 1024  # the least and the most
 MOST_WORK, MOST_NUMBERS = 1e8, 2**26  # random draws in all, and numbers held in one step
 WORK_OF_A_SOLUTION = 100  # for each element of `d/dt` lines, in draws
@@ -54,7 +56,7 @@ class Finding(NamedTuple):
 
 
 class Audit(NamedTuple):
-    """`reason` says why one was not made."""
+    """`reason` says why one was not made, and `labels` which of a panel's series it covered."""
 
     outcome: Outcome
     reason: str = ""
@@ -62,40 +64,57 @@ class Audit(NamedTuple):
     replicates: int = 0
     particles: int = 0
     findings: Sequence[Finding] = ()
+    labels: Sequence[str] = ()
 
 
 def audit(
     filters: Sequence[Method],
     program: Program,
-    series: Series,
+    rows: Series | Panel,
     options: Options,
     runs: Sequence[Run],
 ) -> Audit:
-    """Of the filters that these runs used, at params that they found."""
+    """Of the filters that these runs used, at params that they found. For a panel, it is of the
+    sum over a few series."""
     if reason := _obstacle(filters, program):
         return Audit("not made", reason)
     from driftline.inference.diagnostics.plain_filter import log_likelihoods  # PyMC is slow to load
 
-    rng, particles = np.random.default_rng([options.seed, 2]), _particles(program, series)
+    rng, run = np.random.default_rng([options.seed, 2]), next((r for r in runs if r.draws), runs[0])
     options = dataclasses.replace(options, resample="systematic", moves=0)
-    found = _params_found(program, runs)
-    theta = rng.choice(found, DRAWS, replace=len(found) < DRAWS).repeat(REPLICATES, axis=0)
-    try:
-        plain = log_likelihoods(program, series, theta, particles, options.ess_threshold, rng)
-    except (ValueError, ArithmeticError) as error:  # NumPy's samplers refuse extreme arguments
-        return Audit("not made", f"PyMC's distributions failed: {str(error).splitlines()[0]}")
-    engines = {method.name: method.new_engine(program, series, options) for method in filters}
-    if any(run.details.get("looks_ahead") for run in runs):
-        name = next(name for name, method in zip(engines, filters, strict=True) if method.resamples)
-        engines[f"{name}, looking ahead"] = learn_twist(engines[name], found, rng).engine
-    findings = []
-    for name, engine in engines.items():
-        bank = engine.start(theta, random_keys(rng, len(theta)), 1 if engine.exact else particles)
-        bank.advance(len(engine.series))
-        both = np.reshape([bank.log_likelihood, plain], (2, DRAWS, REPLICATES))
-        findings.append(judge(name, both, _is_bootstrap(engine), FALSE_ALARMS / len(engines)))
+    looks_ahead = any(run.details.get("looks_ahead") for run in runs)
+    chosen = {"": rows} if isinstance(rows, Series) else _sample(rows.as_read_by(program), rng)
+    program = one_series(program) if program.series_column else program
+    particles = min(_particles(program, series, len(chosen)) for series in chosen.values())
+    totals: dict[str, Floats] = {}
+    alike: dict[str, bool] = {}
+    for label, series in chosen.items():
+        found = _params_found(program, run, label)
+        theta = rng.choice(found, DRAWS, replace=len(found) < DRAWS).repeat(REPLICATES, axis=0)
+        try:
+            plain = log_likelihoods(program, series, theta, particles, options.ess_threshold, rng)
+        except (ValueError, ArithmeticError) as error:  # NumPy's samplers refuse extreme arguments
+            return Audit("not made", f"PyMC's distributions failed: {str(error).splitlines()[0]}")
+        engines = {method.name: method.new_engine(program, series, options) for method in filters}
+        if looks_ahead:
+            name = next(method.name for method in filters if method.resamples)
+            engines[f"{name}, looking ahead"] = learn_twist(engines[name], found, rng).engine
+        for name, engine in engines.items():
+            count = 1 if engine.exact else particles
+            bank = engine.start(theta, random_keys(rng, len(theta)), count)
+            bank.advance(len(engine.series))
+            both = np.reshape([bank.log_likelihood, plain], (2, DRAWS, REPLICATES))
+            totals[name], alike[name] = totals.get(name, 0.0) + both, _is_bootstrap(engine)
+    findings = [judge(n, both, alike[n], FALSE_ALARMS / len(totals)) for n, both in totals.items()]
     outcome = max((f.outcome for f in findings), key=("passed", "too noisy", "failed").index)
-    return Audit(outcome, "", DRAWS, REPLICATES, particles, findings)
+    return Audit(outcome, "", DRAWS, REPLICATES, particles, findings, list(filter(None, chosen)))
+
+
+def _sample(panel: Panel, rng: np.random.Generator) -> dict[str, Series]:
+    """A few of a panel's series, each with a chance in proportion to its readings."""
+    readings = np.array([np.isfinite(series.observations).sum() for series in panel.series])
+    order = np.argsort(rng.exponential(size=len(panel)) / (readings + 1e-9))
+    return {panel.labels[at]: panel.series[at] for at in sorted(order[:MOST_SERIES])}
 
 
 def _obstacle(filters: Sequence[Method], program: Program) -> str:
@@ -109,7 +128,7 @@ def _obstacle(filters: Sequence[Method], program: Program) -> str:
     return ""
 
 
-def _particles(program: Program, series: Series) -> int:
+def _particles(program: Program, series: Series, shares: int = 1) -> int:
     draws = program.step.draws
     laws = (node for draw in draws + program.observe.draws for node in draw.distribution.nodes)
     nodes = walk([*program.step.values.values(), *laws])
@@ -117,17 +136,29 @@ def _particles(program: Program, series: Series) -> int:
     each = 1 + sum(draw.value.size for draw in draws) + WORK_OF_A_SOLUTION * solved
     work = each * int(series.steps.sum()) + 4 * series.observations.size + 1
     numbers = 1 + sum(node.size for node in nodes if node.op not in ("symbol", "literal"))
-    affordable = min(MOST_WORK / work, MOST_NUMBERS / numbers) / (DRAWS * REPLICATES)
+    affordable = min(MOST_WORK / shares / work, MOST_NUMBERS / numbers) / (DRAWS * REPLICATES)
     return int(np.clip(32 * (affordable // 32), *PARTICLES))
 
 
-def _params_found(program: Program, runs: Sequence[Run]) -> Floats:
-    """The first run's draws as rows of `theta`, or else its estimate or the fixed values."""
-    free, run = program.free_params, next((run for run in runs if run.draws), runs[0])
-    if not (free and run.draws):
-        return flat_parameters(program, {p.name: run.estimates[p.name][0] for p in free}, 1)
-    values = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in free}
-    return flat_parameters(program, values, len(values[free[0].name]))
+def _params_found(program: Program, run: Run, label: str) -> Floats:
+    """The run's draws as rows of `theta`, or else its estimate or the fixed values.
+
+    A flat `each param` takes the mean for the series with this label. If there is none, it was set.
+    """
+    own, count, values = run.series.get(label, run), 1, {}
+    for param in program.free_params:
+        name, source = param.name, own if param.each else run
+        if name in source.draws:
+            values[name] = source.draws[name].reshape(-1, *param.shape)
+            if param.each:
+                values[name] = values[name].mean(axis=0)
+            else:
+                count = len(values[name])
+        elif param.each and name not in source.estimates:
+            values[name] = np.ones(param.shape)
+        else:
+            values[name] = source.estimates[name][0]
+    return flat_parameters(program, values, count)
 
 
 def _is_bootstrap(engine: Engine) -> bool:

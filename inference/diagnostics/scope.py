@@ -7,7 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
-from driftline.common.wording import listed
+from driftline.common.wording import listed, quoted
 from driftline.inference.diagnostics.audit import MUST_SHOW, Audit, Finding
 from driftline.inference.diagnostics.verdict import Verdict
 
@@ -36,6 +36,8 @@ def of_kernels(methods: Sequence[str], audit: Audit | None) -> Scope:
         f"The likelihood was audited against {_PLAIN}, with {audit.draws * audit.replicates} "
         f"filters of {audit.particles:,} particles."
     )
+    if audit.labels:
+        made += f" It covered the series {listed(map(quoted, audit.labels))}."
     limits = (
         "An audit cannot show a fault at other params, in the priors or in the smoothed paths, nor "
         "a mistake in the model or data."

@@ -111,6 +111,8 @@ def _rank_so_far(
         f"The runs are unfinished, so these probabilities are given only the first {rows:,} of "
         f"{len(terms[0]):,} rows."
     )
+    if not rows:
+        conclusion = "The runs are unfinished, so these are only the prior probabilities."
     return Ranking(ranking.best, False, conclusion, models)
 
 

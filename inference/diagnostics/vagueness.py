@@ -15,6 +15,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed
 from driftline.compiler.columns import by_name
+from driftline.compiler.each import one_series
 from driftline.compiler.evaluate import evaluate, evaluate_batch
 from driftline.compiler.graph import concat
 from driftline.compiler.kernels import blocks
@@ -54,7 +55,11 @@ class Part(NamedTuple):
 
 def parts_of(program: Program, series: Series, run: Run) -> list[Part]:
     """Each element of the priors and of the start, judged from a filter's run."""
-    rng, typical = np.random.default_rng(0), typical_parameters(run, program)
+    rng = np.random.default_rng(0)
+    if program.series_column:  # only the shared params are judged
+        program = one_series(program)
+        return list(_priors(program, run, typical_parameters(run, program), rng))
+    typical = typical_parameters(run, program)
     return [*_priors(program, run, typical, rng), *_starts(program, series, run, typical, rng)]
 
 

@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import NormalDist
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
@@ -36,6 +38,7 @@ NEGLIGIBLE, MUST_SHOW, GROSS = 0.1, 0.5, 1.0
 _STATISTICS = [("mean", "mcse"), ("sd", "mcse_sd")]
 _SHOWN = 5
 _ROUNDING = 1e-8  # the least sd, as a share of the mean, so that constants compare sensibly
+_LEAST_WHOLE_SD = 0.25  # a whole number that is all but certain has next to no sd to measure by
 # Past any of these, a failed diagnostic could explain a difference of any size.
 _HOPELESS_R_HAT, _HOPELESS_ESS, _HOPELESS_DIVERGENCES = 1.2, 20, 0.05
 
@@ -86,9 +89,24 @@ class _Side:
         """Whether it gives only the most likely value, as `mle` and `odsa` do."""
         return bool(self.run.estimates or self.run.best_path)
 
-    @property
+    @cached_property
     def diagnoses(self) -> dict[str, Diagnosis]:
         return self.draws | self.paths
+
+    def _drawn(self, name: str) -> Floats:
+        return (self.run.paths if name in self.paths else self.run.draws)[name]
+
+    def whole(self, name: str) -> NDArray[np.bool_]:
+        """Which elements are whole numbers in every draw."""
+        draws = self._drawn(name)
+        return np.asarray((draws == np.rint(draws)).all(axis=(0, 1)))
+
+    def allowing_for_rare_values(self, name: str, whole: NDArray[np.bool_]) -> Diagnosis:
+        """A value may be too rare to be drawn. The root of a count has an sd of a half at any rate,
+        and that is the least error of a `whole` element's sd."""
+        found = self.diagnoses[name]
+        count = np.fmin(found.ess, np.prod(self._drawn(name).shape[:2]))
+        return found._replace(mcse_sd=np.maximum(found.mcse_sd, whole * 0.5 / np.sqrt(count)))
 
     def failures(self) -> list[Concern]:
         mixing = (
@@ -176,6 +194,10 @@ def _differences(a: _Side, b: _Side, periods: Periods) -> Iterator[Difference]:
         if name not in others:
             continue
         second, is_path = others[name], name in a.paths
+        whole = np.zeros(np.shape(first.mean), bool)
+        if not (a.is_point or b.is_point):
+            whole = a.whole(name) & b.whole(name) & (first.sd + second.sd > 0)
+            first, second = (side.allowing_for_rare_values(name, whole) for side in (a, b))
         if name in periods:
             second = second._replace(
                 mean=circles.nearest_turn(second.mean, first.mean, periods[name])
@@ -186,7 +208,7 @@ def _differences(a: _Side, b: _Side, periods: Periods) -> Iterator[Difference]:
         if a.is_point or b.is_point:
             drawn, point = (second, first) if a.is_point else (first, second)
             spread, statistics = np.where(np.isnan(drawn.sd), point.sd, drawn.sd), _STATISTICS[:1]
-        scale = np.ravel(np.maximum(spread, least))
+        scale = np.ravel(np.maximum(spread, np.maximum(least, _LEAST_WHOLE_SD * whole)))
         for statistic, mcse in statistics:
             x, y = np.ravel(getattr(first, statistic)), np.ravel(getattr(second, statistic))
             errors = np.ravel(np.hypot(getattr(first, mcse), getattr(second, mcse)))

@@ -162,3 +162,13 @@ def test_a_most_likely_value_conflicts_only_outside_the_posterior(method, offset
     else:
         point.best_path = {"a": np.zeros(3), "x": np.array([0.0, offset, 0.0])}
     assert compare([drawn, point], {"smc": 1, method: 1}, str).outcome == outcome
+
+
+def test_rare_whole_values_raise_no_alarm_but_a_shift_in_their_chance_does():
+    rng, chances = np.random.default_rng(2), np.geomspace(1e-6, 0.5, 300)
+
+    def side(chances):
+        return {"paths": {"alive": 1.0 * (rng.random((4, 1000, len(chances))) < chances)}}
+
+    assert judge(side(chances), side(chances)).outcome == "agree"
+    assert judge(side(chances), side(np.append(0.02, chances[1:]))).outcome == "disagree"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from driftline.compiler.columns import by_name
 from driftline.compiler.each import own_names, with_effects_as_states
 from driftline.compiler.priors import prior_of
 from driftline.inference.core.engine import random_keys
-from driftline.inference.core.job import Job, Services
+from driftline.inference.core.job import Job, Services, Workers
 from driftline.inference.core.results import PointEstimate, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.execution.errands import Errands
@@ -38,7 +38,21 @@ ERROR_THAT_MATTERS = 1.0
 PATHS = 200
 
 
-def fit(job: Job, services: Services) -> Run:
+def walker_and_likelihood(
+    job: Job, cluster: Workers | None = None
+) -> tuple[PanelWalker, PanelLikelihood]:
+    """Both take the params of the walker's `widened` program."""
+    filters = SeriesFilters(True, job, cluster)
+    program, count = filters.program, len(filters.panel)
+    each = [param.each and param.name not in program.fixed for param in program.params]
+    columns = places([*(param.size for param in program.params), 1], [*each, False], count)
+    return PanelWalker(job, filters), PanelLikelihood(filters, filters.evenly(1), columns)
+
+
+def resumed_race(
+    job: Job, services: Services
+) -> tuple[iterated.Race, PanelLikelihood, Callable[[iterated.Race], None]]:
+    """The searches, as any checkpoint holds them, and how to save them."""
     assert job.panel
     program, count, saver = with_effects_as_states(job.program), len(job.panel), services.saver
     hierarchy = Hierarchy(program, job.panel)
@@ -50,15 +64,19 @@ def fit(job: Job, services: Services) -> Run:
         )
     guess = _guess(job, hierarchy)
     with unstoppable():
-        filters = SeriesFilters(True, job, services.cluster)
-        walker = PanelWalker(job, filters)
-    each = [param.each and param.name not in program.fixed for param in program.params]
-    columns = places([*(param.size for param in program.params), 1], [*each, False], count)
-    likelihood = PanelLikelihood(filters, filters.evenly(1), columns)
+        walker, likelihood = walker_and_likelihood(job, services.cluster)
     race = iterated.race_of(walker, likelihood, guess, np.random.default_rng([job.options.seed, 2]))
     if services.cluster:
         race.errands = Errands(services.cluster, PanelWalker, job)
-    keep, run = fitting.resume_race(race, job, saver), None
+    return race, likelihood, fitting.resume_race(race, job, saver)
+
+
+def fit(job: Job, services: Services) -> Run:
+    assert job.panel
+    race, likelihood, keep = resumed_race(job, services)
+    walker, filters, run = race.walker, likelihood.filters, None
+    assert isinstance(walker, PanelWalker)
+    hierarchy = Hierarchy(filters.program, job.panel)
     with stoppable(SAMPLING_SHARE):
         race.run(keep)
         run = _finished(job, race, walker, filters, hierarchy)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import zlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -17,9 +18,10 @@ from driftline.common.limits import check_in
 from driftline.compiler.priors import prior_of
 from driftline.compiler.runtime import TILE
 from driftline.inference.core.job import Job
+from driftline.inference.core.likelihood import NoisyLikelihood
 from driftline.inference.core.series import Floats
-from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.filters.particle.walking import Walks
 from driftline.inference.parameters.mle.iterated import Race, walker_of
 from driftline.inference.parameters.mle.swarms import Search, Space, after_a_pass
 from driftline.inference.parameters.posterior import Posterior
@@ -32,6 +34,12 @@ SEARCHING_VARIANCE, JUDGING_VARIANCE = 0.3, 0.05  # of one filter's log-likeliho
 MOST_WORK = 5e7  # particle-steps of a point's search, and of its judges: about a second each
 FEWEST = 4 * TILE  # particles: a smaller swarm drifts
 THICKNESS = 1e-3  # of the perturbations across a contour, so that they have a Cholesky factor
+
+Parts = Callable[[Job], tuple[Walks, NoisyLikelihood]]
+
+
+def of_one_series(job: Job) -> tuple[Walks, NoisyLikelihood]:
+    return walker_of(job), FilterLikelihood(job.inner_engine(), 1)
 
 
 class Effort(NamedTuple):
@@ -56,13 +64,13 @@ class Effort(NamedTuple):
 class NoisySeeker:
     """A point's `spread` is the covariance of the perturbations of all the coordinates."""
 
-    def __init__(self, job: Job, space: Space, effort: Effort) -> None:
+    def __init__(self, job: Job, space: Space, effort: Effort, parts: Parts) -> None:
         self._job, self._space, self._effort = job, space, effort
-        self._likelihood = FilterLikelihood(job.inner_engine(), effort.judging)
-        self._walker = walker_of(job)
+        self._walker, likelihood = parts(job)
+        self._likelihood = likelihood.with_particles(effort.judging)
 
     def __call__(self, quantity: Quantity, task: Task) -> Point:
-        program, options, steps = self._job.program, self._job.options, task.near.spread
+        program, options, steps = self._walker.program, self._job.options, task.near.spread
         again = task.other.searches if task.other else 0
         name = repr((task.label, float(task.position), float(task.near.position), again))
         rng = np.random.default_rng([options.seed, 3, zlib.crc32(name.encode())])
@@ -74,8 +82,9 @@ class NoisySeeker:
         z = starts[posterior.log_likelihood(starts).argmax() if len(starts) > 1 else 0]
         if len(z) > 1:
             z, steps = self._search(quantity, task.position, z, steps, rng)
-        found = posterior.log_likelihood(np.tile(z, (max(options.replicates or JUDGES, 2), 1)))
-        return Point(task.position, float(log_mean_exp(found)), jackknife_error(found), z, steps)
+        _, theta, inside = posterior.at(np.tile(z, (max(options.replicates or JUDGES, 2), 1)))
+        found = self._likelihood.replicated(theta, rng) if inside[0] else (-math.inf, math.inf)
+        return Point(task.position, *found, z, steps)
 
     def _search(
         self,

@@ -16,9 +16,9 @@ from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot, restoring
 from driftline.inference.parameters.profile.curves import Curve, Point
-from driftline.inference.parameters.profile.quantities import Quantity, quantity_of
+from driftline.inference.parameters.profile.quantities import Quantity, elements_named, quantity_of
 from driftline.inference.parameters.profile.summary import summarise
-from driftline.inference.parameters.profile.summits import Summit, find_summit
+from driftline.inference.parameters.profile.summits import Summit, Swarms, find_summit
 
 VALUES = 21  # in a range, by default
 _OF_STANDARD_ERRORS = "no-clear-peak"  # the profile itself shows what that warning says
@@ -32,16 +32,19 @@ class Wanted(NamedTuple):
     points: int | None = None
 
 
-def profile(wanted: Wanted, job: Job, services: Services) -> Run:
+def profile(wanted: Wanted, job: Job, services: Services, swarms: Swarms | None = None) -> Run:
     """The run's `details` have the `profile` of each label."""
-    quantities = {label: quantity_of(job.program, label) for label in wanted.labels}
+    quantities = {label: quantity_of(job.shared_program, label) for label in wanted.labels}
     values = {
         label: _values(label, quantities[label], low, high, wanted.points or VALUES)
         for label, low, high in wanted.ranges
     }
     saver = services.saver
     saved = (saver and saver.latest) or {}
-    summit = find_summit(job, services, saved)
+    summit = find_summit(job, services, saved, swarms)
+    # Under particles, a panel's flat `each param`s are searched along with the shared ones.
+    if (program := summit.posterior.program) is not job.shared_program:
+        quantities = {n: quantity_of(program, n) for n in elements_named(program, wanted.labels)}
 
     def new_curves() -> list[Curve]:
         curves = [summit.curve(label, quantity) for label, quantity in quantities.items()]
@@ -60,7 +63,7 @@ def profile(wanted: Wanted, job: Job, services: Services) -> Run:
     with stoppable() as work:
         while any(tasks := [curve.next_tasks() for curve in curves]):
             progress("profile", *map(sum, zip(*(curve.work() for curve in curves), strict=True)))
-            found = summit.rounds.find([task for own in tasks for task in own], quantities)
+            found = summit.rounds.find([t for own in tasks for t in own], program, quantities)
             answers = iter(found)
             for curve, own in zip(curves, tasks, strict=True):
                 if own:

@@ -13,6 +13,7 @@ from scipy import special
 from driftline.common.errors import ModelError, UsageError
 from driftline.common.wording import did_you_mean, listed, quoted
 from driftline.compiler.derivatives import NoDerivative
+from driftline.compiler.each import own_names, shared_params
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node, concat, take
 from driftline.compiler.priors import prior_of
@@ -38,7 +39,7 @@ def elements_named(program: Program, names: Sequence[str]) -> list[str]:
 
 
 def _expressions(program: Program) -> dict[str, tuple[Variable, Node]]:
-    found = {param.name: (param, param.symbol("param")) for param in program.free_params}
+    found = {param.name: (param, param.symbol("param")) for param in shared_params(program)}
     free = {node for _, node in found.values()}
     for formula in (*program.derived, *program.outputs):
         if (read := set(symbols_in([formula.value])) - set(program.known)) and read <= free:
@@ -53,6 +54,9 @@ def _refusal(program: Program, name: str, variable: Variable | None, able: list[
         first, last = variable.labels[0], variable.labels[-1]
         hint = f"write {first}" + (f" to {last}" if last != first else "")
         return UsageError(f"{opening}: there is no such element", variable.span, hint)
+    if base in own_names(program):
+        offer = offer if able else "this model has no shared param"
+        return UsageError(f"{opening}: it has a value for each series", hint=offer)
     if base in program.fixed:
         return UsageError(f"{opening}: it is fixed by --set", hint="leave out one of the two")
     for other in (*program.reported, *(formula.variable for formula in program.derived)):

@@ -31,9 +31,12 @@ class Rounds:
         self._build = build
         self._seekers: list[Seeker] = []
 
-    def find(self, tasks: Sequence[Task], quantities: Mapping[str, Quantity]) -> list[Point]:
+    def find(
+        self, tasks: Sequence[Task], program: Program, quantities: Mapping[str, Quantity]
+    ) -> list[Point]:
+        """The `quantities` are functions of this program's params."""
         if self._errands:
-            return self._errands.each(_seek, [(self._job.program, task) for task in tasks])
+            return self._errands.each(_seek, [(program, task) for task in tasks])
         threads = min(self._workers, len(tasks))
         self._seekers += [self._build(self._job) for _ in range(len(self._seekers), threads)]
         found: dict[int, Point] = {}

@@ -5,8 +5,9 @@ from __future__ import annotations
 import math
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from driftline.common.concerns import Concern
 from driftline.common.limits import stoppable, unstoppable
 from driftline.compiler.priors import prior_of
 from driftline.inference.core.job import Job, Services, Unsuited
+from driftline.inference.core.likelihood import NoisyLikelihood
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.snapshots import Snapshot
@@ -28,6 +30,10 @@ from driftline.inference.parameters.profile.curves import CUTOFF, FURTHEST_LOGIT
 from driftline.inference.parameters.profile.quantities import Quantity
 from driftline.inference.parameters.profile.rounds import Rounds, Seeker
 
+if TYPE_CHECKING:
+    from driftline.inference.parameters.mle.iterated import Race
+    from driftline.inference.parameters.profile.noisy import Parts
+
 MOST_MOVES, MOST_RIVALS = 5, 3
 SECONDS_WORTH_THREADS = 2.0  # taken to find an exact maximum
 SEARCHING_SHARE = 0.9  # of any time limit
@@ -38,6 +44,13 @@ _NO_TOP = Concern(
     "Bound the params, or start nearer to it with --guess.",
     serious=True,
 )
+
+
+class Swarms(NamedTuple):
+    """How iterated filtering takes a job's data: for the summit, and then for each point."""
+
+    resumed_race: Callable[[Job, Services], tuple[Race, NoisyLikelihood, Callable[[Race], None]]]
+    parts: Parts
 
 
 class Summit(ABC):
@@ -67,7 +80,7 @@ class Summit(ABC):
     def snapshot(self) -> Snapshot: ...
 
 
-def find_summit(job: Job, services: Services, saved: Snapshot) -> Summit:
+def find_summit(job: Job, services: Services, saved: Snapshot, swarms: Swarms | None) -> Summit:
     """Raises `Unsuited` where `mle` does."""
     if job.fallback and job.options.particles:
         raise Unsuited("--particles asks for a particle filter")
@@ -75,8 +88,9 @@ def find_summit(job: Job, services: Services, saved: Snapshot) -> Summit:
     with unstoppable():
         surface = fitting.surface_of(job, services.cluster)
     if surface is None:
-        return _NoisySummit(job, services, guess)
+        return _NoisySummit(job, services, guess, swarms)
     compiling = time.perf_counter() - began
+    guess = {p.name: guess[p.name] for p in job.shared_program.params if p.name in guess}
     summit = _ExactSummit(job, services, surface, guess, saved)
     summit.run.compile_seconds = compiling
     return summit
@@ -182,13 +196,16 @@ def _exact_seeker(rivals: Sequence[Floats], job: Job) -> Seeker:
 class _NoisySummit(Summit):
     """Each curve is measured from its own top, so a higher point needs no fresh start."""
 
-    def __init__(self, job: Job, services: Services, guess: Guess) -> None:
+    def __init__(self, job: Job, services: Services, guess: Guess, swarms: Swarms | None) -> None:
         from driftline.inference.parameters.profile import noisy
 
+        swarms = swarms or Swarms(partial(fitting.resumed_race, guess=guess), noisy.of_one_series)
+        began = time.perf_counter()
         with unstoppable():
-            race, likelihood, keep = fitting.resumed_race(job, services, guess)
+            race, likelihood, keep = swarms.resumed_race(job, services)
+        compiling, program = time.perf_counter() - began, race.walker.program
         rng = np.random.default_rng([job.options.seed, 3])
-        self.posterior = Posterior(job.program, prior_of(job.program), likelihood, rng)
+        self.posterior = Posterior(program, prior_of(program), likelihood, rng)
         with stoppable(SEARCHING_SHARE):
             race.run(keep)
         with unstoppable():
@@ -202,9 +219,9 @@ class _NoisySummit(Summit):
             log_likelihood_se=end.log_likelihood_se,
             concerns=race.disagreement(),
             details={"particles": effort.judging, "passes": effort.passes},
-            compile_seconds=likelihood.plain.compile_seconds + race.walker.compile_seconds,
+            compile_seconds=compiling,
         )
-        build = partial(noisy.NoisySeeker, space=race.space, effort=effort)
+        build = partial(noisy.NoisySeeker, space=race.space, effort=effort, parts=swarms.parts)
         self.rounds = Rounds(job, build, True, services.cluster)
 
     def curve(self, label: str, quantity: Quantity) -> Curve:

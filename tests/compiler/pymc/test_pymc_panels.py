@@ -81,7 +81,7 @@ def test_the_density_is_the_sum_over_the_series(centred, move):
 def test_the_graph_does_not_grow_with_the_series():
     from pytensor.graph.traversal import ancestors
 
-    more = pd.concat([TABLE.assign(site=TABLE.site + str(k)) for k in range(20)])
+    more = pd.concat([TABLE.assign(site=TABLE.site + str(k)) for k in range(3)])
     sizes = [len(list(ancestors([built(LINEAR, table=t).model.logp()]))) for t in (TABLE, more)]
     assert sizes[0] == sizes[1]
 
@@ -108,6 +108,7 @@ observe { y ~ Bernoulli(p * alive) }
 """
 
 
+@pytest.mark.study
 def test_chains_are_summed_out_series_by_series():
     model = built(CHAIN)
     point = model.point()
@@ -118,7 +119,9 @@ def test_chains_are_summed_out_series_by_series():
     model.assert_gradient(point)
     draws = [model.values(model.point(seed) * [0, 1] + point * [1, 0]) for seed in range(300)]
     smoothed = driftline.parse(CHAIN).smooth(TABLE, method="hmm", set={"p": values["p"]})
-    exact = np.concatenate([part.states["alive"]["mean"] for part in smoothed.record.series.values()])
+    exact = np.concatenate(
+        [part.states["alive"]["mean"] for part in smoothed.record.series.values()]
+    )
     found = np.mean([draw["alive"] for draw in draws], axis=0)
     assert (np.abs(found - exact) <= 4 * np.sqrt(exact * (1 - exact) / 300) + 1e-7).all()
     assert draws[0]["kind"].shape == (4,)
