@@ -17,7 +17,6 @@ from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
 from driftline.data.panels import PanelDataset, panel_of
 from driftline.inference import registry
-from driftline.inference.core.snapshots import panel_digest
 from driftline.render.estimate import Estimate
 
 
@@ -83,12 +82,7 @@ def _resume(
             hint="leave out --checkpoint, or use fit",
         )
     flags = {"method": name, "by": by, "all_steps": request.all_steps}
-    if choice.program.series_column:
-        panels = (read for read in tables.series.values() if isinstance(read, PanelDataset))
-        flags["panel"] = "".join(
-            panel_digest(read.panel.as_read_by(choice.program)) for read in panels
-        )
-    checkpoint.claim(choice.task, choice.program, runner.options, flags)
+    checkpoint.claim(choice.task, choice.program, runner.options, flags | tables.panel_flags())
     for label, read in tables.series.items():
         if by is not None and isinstance(read, Dataset):
             series = read.series

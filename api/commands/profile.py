@@ -60,7 +60,7 @@ def _profile(
 
     with running(request, checkpoint) as runner:
         if checkpoint:
-            own = flags | {"points": request.points, "by": request.by}
+            own = flags | {"points": request.points, "by": request.by} | tables.panel_flags()
             checkpoint.claim("profile", choice.program, runner.options, own)
             for label, read in tables.series.items():
                 if request.by is not None and isinstance(read, Dataset):

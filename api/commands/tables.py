@@ -30,6 +30,7 @@ from driftline.data.known_states import read_truth
 from driftline.data.panels import PanelDataset, label_column, read_panel, require_labels
 from driftline.data.readers.sources import as_table
 from driftline.data.table import Table
+from driftline.inference.core.snapshots import panel_digest
 from driftline.render.simulated import Simulated
 
 
@@ -148,6 +149,11 @@ class Tables:
         """For a command that adds no rows to these. From now on, answers are about that program."""
         self._program = suited(self._program, self.series.values())
         return self._program
+
+    def panel_flags(self) -> dict[str, Any]:
+        """What ties a checkpoint to every series of a panel."""
+        panels = (read.panel for read in self.series.values() if isinstance(read, PanelDataset))
+        return {"panel": "".join(panel_digest(own.as_read_by(self._program)) for own in panels)}
 
     def companion(self, source: Data) -> Companion:
         """For a table that is written as the data are, but is a file of its own."""

@@ -108,6 +108,7 @@ def own_parameters(record: PanelRecord) -> list[Panel]:
         axes.hlines(ranks + 1, low[shown], high[shown], color="C0", alpha=0.4, lw=1 + is_named)
         axes.plot(middle[shown], ranks + 1, ".", color="C0", ms=8 if is_named else 2)
         axes.margins(y=0.08)
+        axes.locator_params("y", integer=True)
         if is_named:
             labels = [charts.printable(label)[:16] for label in np.array(list(found))[shown]]
             axes.set_yticks(ranks + 1, labels, parse_math=False)
