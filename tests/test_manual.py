@@ -63,7 +63,9 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
         elif kind in ("ssm", "ipython"):
             model = driftline.parse(re.sub(r"^%%ssm.*", "", text))
             like = {"day": [1, 2], "harvest": [0, 0.1], "AMT": [1, 0], "site": [1, 1]}
-            drawn = model.simulate(like=like, time="day", seed=1)
+            weather = {"day": [-9, 9], "rain": [1, 2], "outflow": [1, 1]}
+            inputs = weather if "interpolate" in text else None
+            drawn = model.simulate(like=like, time="day", inputs=inputs, seed=1)
             assert (drawn["1"] if "series column" in text else drawn).states
         else:
             assert kind in NOT_OURS, f"say what language this is:\n{text}"
