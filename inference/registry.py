@@ -208,6 +208,7 @@ METHODS = (
         Lazy("driftline.inference.parameters.smc:fit"),
         options=("filter", *_OF_SAMPLERS),
         auto="it applies to every model, and gives the evidence",
+        takes_panels=True,
         flat_starts=True,
         population=_ISLANDS,
     ),
@@ -356,7 +357,7 @@ def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choic
         with suppress(DriftlineError):
             choice = choice._replace(fallback=choose(task, general, program, inner))
     usual = automatic("filter", program) if method.likes_gradient and inner == "auto" else None
-    if usual and usual is not choice.filter:
+    if usual and usual is not choice.filter and (usual.resamples or not program.series_column):
         choice = choice._replace(fallback=choice._replace(filter=usual))
     if program.series_column:
         if shared_params(program) and not method.fits_panels:
@@ -382,15 +383,23 @@ def _inside(method: Method, name: str, program: Program) -> Method | None:
         return None
     if program.series_column and method.fits_panels and not method.takes_panels:
         return _with_particles(method, name, program)
+    if program.series_column and method.solve_particle_panel:
+        return _differentiable(program, name) or _with_particles(method, name, program)
     if method.likes_gradient and (found := _liked(program, name)):
         return found
-    if method.needs_gradient and (found := _differentiable(program, name)):
+    if _needs_gradient(method, program) and (found := _differentiable(program, name)):
         return found
     _require_engine_or_gradient(program, name)
-    if not method.needs_gradient:
+    if not _needs_gradient(method, program):
         return _named("filter", name, program, "--filter")
     named = _named("filter", name, program, "--filter")
     raise _no_gradient(method, named, program).with_hint("leave out --filter or --method")
+
+
+def _needs_gradient(method: Method, program: Program) -> bool:
+    """A panel's sum is made of gradient kernels, so without particles there is no other."""
+    only_sums = "filter" in method.options and not method.solve_particle_panel
+    return method.needs_gradient or bool(program.series_column and only_sums)
 
 
 def _with_particles(method: Method, name: str, program: Program) -> Method:
@@ -486,7 +495,7 @@ def _applies(method: Method, program: Program, inner: str = "auto") -> bool:
 
 
 def _has_filter(method: Method, program: Program, inner: str) -> bool:
-    if method.needs_gradient:
+    if _needs_gradient(method, program):
         return _differentiable(program, inner) is not None
     if method.likes_gradient and _differentiable(program, inner):
         return True

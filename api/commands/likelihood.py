@@ -28,21 +28,28 @@ def param_function(
     model: CheckedModel, request: requests.Likelihood | requests.ToPymc, differentiable: bool
 ) -> ParamFunction:
     program = model.program_with(request.set)
+    if differentiable and program.series_column:
+        raise UsageError("states=False cannot take a model with series", hint="leave it out")
     given = read_one(program, request.data, request.part(Reading))
     program = suited(program, [given])
     choice = registry.choose_likelihood(program, request.filter)
     assert choice.filter
     random = not (choice.filter.deterministic or choice.filter.has_gradient(program))
+    if program.series_column and not choice.filter.has_gradient(program):
+        message = "for a model with series, the likelihood must have no Monte Carlo error or jump"
+        raise UsageError(message, hint="run filter with set at each value of the params")
     runner = Runner.of(request, needs_seed=random and not differentiable)
     announce(runner, model, program, given, given)
     check_support(program, given.series)
-    function = ParamFunction(choice.job(given.series, runner.options))
+    function = ParamFunction(choice.job(given.rows, runner.options))
     if differentiable and (error := function.gradient_obstacle()):
         raise error.with_hint("choose a filter that has a gradient, or leave out states=False")
     approximate = getattr(function.likelihood, "approximate", False)
     if approximate or registry.approximates(choice.filter, program):
+        by_nodes = "quadrature_nodes" in function.likelihood.details
+        name = "quadrature" if by_nodes else choice.filter.name
         message = (
-            f"This is the {choice.filter.name} approximation to the likelihood, and nothing here "
+            f"This is the {name} approximation to the likelihood, and nothing here "
             "measures or corrects its error."
         )
         remedy = "Check what you find against fit, or against the estimate with filter='smc'."
@@ -60,7 +67,7 @@ class LogLikelihood:
     """
 
     def __init__(self, function: ParamFunction) -> None:
-        self._function, params = function, function.job.program.free_params
+        self._function, params = function, function.job.shared_program.free_params
         self.shapes = {param.name: param.shape for param in params}
         self.filter, self.has_gradient = function.filter.name, function.has_gradient
         ends = np.cumsum([0, *(param.size for param in params)]).tolist()
@@ -115,7 +122,7 @@ class LogLikelihood:
                 f"the params cannot be given as type {type(params).__name__}",
                 hint=f"give a dict or a data frame with {self._names()}",
             )
-        given, program = dict(params), self._function.job.program
+        given, program = dict(params), self._function.job.shared_program
         self._check_names(given)
         arrays = {param: _gathered(param, given) for param in program.free_params}
         leading = {array.shape[: array.ndim - len(p.shape)] for p, array in arrays.items()} - {()}
@@ -133,7 +140,7 @@ class LogLikelihood:
 
     def _check_names(self, given: Mapping[Any, Any]) -> None:
         """Derived params are let by, so that a fit's draws can be given as they are."""
-        program = self._function.job.program
+        program = self._function.job.shared_program
         variables = [*program.free_params, *(formula.variable for formula in program.derived)]
         known = {name for v in variables for name in (v.name, *v.labels)}
         for name in (str(name) for name in given if name not in known):

@@ -116,6 +116,11 @@ class Engine(ABC):
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         """One path given all the rows for each row of `theta`, as (path, row, reported element)."""
 
+    @property
+    def may_warn(self) -> bool:
+        """Whether a filter that lasts may have any concerns."""
+        return True
+
     def compile_loop(self) -> None:
         """Run no filters through no rows, so that the first real run is not timed compiling."""
         self.start(np.zeros((0, 1)), np.zeros(0, np.uint64), 1).run(0, 0, None)

@@ -71,7 +71,7 @@ class ParamFunction:
 
     def __init__(self, job: Job) -> None:
         assert job.filter
-        self.job, self.filter, program = job, job.filter, job.program
+        self.job, self.filter, program = job, job.filter, job.shared_program
         self._support, self._own = _Support(program), threading.local()
         self._theta = flat_parameters(program, {p.name: 0.0 for p in program.free_params}, 1)
         places = by_name(program.params, np.arange(self._theta.size)[None])

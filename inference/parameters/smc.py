@@ -22,6 +22,10 @@ ISLANDS, DRAWS = 4, 500
 
 
 def fit(job: Job, services: Services) -> Run:
+    if job.panel:
+        from driftline.inference.parameters import panel_smc
+
+        return panel_smc.fit(job, chains_and_draws(job.options), result_of)
     return fit_with(partial(sample_parameters, job.method.name), job, services)
 
 

@@ -210,6 +210,10 @@ class GaussianEngine(ExactEngine):
         self.tabulate(beliefs, filters.theta, 0, table)
         return table
 
+    @property
+    def may_warn(self) -> bool:
+        return self.approximate or bool(self.program.flat_starts)
+
     def each_series(
         self, stack: Stack, theta: Floats, smooth: bool
     ) -> tuple[Floats, Floats, Flags]:

@@ -38,13 +38,16 @@ from driftline.inference.core.likelihood import (
 from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.weights import log_mean_exp
+from driftline.inference.filters.gaussian.engine import GaussianEngine
+from driftline.inference.filters.likelihood import FilterLikelihood
+from driftline.inference.filters.stacking import stacked
 from driftline.inference.filters.sums.elimination import eliminated
 from driftline.inference.filters.sums.joining import joined
 from driftline.inference.filters.sums.loop import Found, Starts, Summer
 
 # Nodes along each coordinate, by the number of coordinates; past these, one. A sampler's weights
 # correct what fewer nodes leave.
-MAXIMISING_ORDERS, SAMPLING_ORDERS = (21, 9, 5, 3), (15, 5, 3)
+MAXIMISING_ORDERS, SAMPLING_ORDERS = (21, 7), (15, 5)
 POINTS = 16  # stratified draws of a series' effects, behind each weight
 TAIL = 0.65  # their logistic distribution's scale, in sds: it is a little wider than the normal
 CHECKED_MEMBERS = 4  # of a batch, at which each series' filter is asked for its warnings
@@ -91,6 +94,7 @@ class PanelLikelihood(DifferentiableLikelihood):
         assert route and route.filter.likelihood
         self.panel, self.program, self.column = panel, route.program, str(job.program.series_column)
         self.inner = route.filter.likelihood(self.program, panel.longest, job.options)
+        self._engine = self.inner.plain if isinstance(self.inner, FilterLikelihood) else None
         self.width = 1 + sum(param.size for param in job.shared_program.params)
         seen = ~np.isnan(np.concatenate([s.observations for s in panel.series])).all(axis=1)
         self._is_read = np.logical_or.reduceat(seen, panel.bounds[:-1])
@@ -158,8 +162,12 @@ class PanelLikelihood(DifferentiableLikelihood):
     def _points(self, theta: Floats) -> Floats:
         return np.hstack([theta, np.zeros((len(theta), len(self.owners)))])
 
+    def total(self, series: Integers, theta: Floats, wishes: int) -> Floats:
+        """Over these series: each member's log-likelihood, and then any gradient."""
+        return self._whole.total(series, self._points(theta), wishes | REMEMBER)
+
     def _total(self, theta: Floats, inside: Flags, wishes: int) -> tuple[Floats, Floats]:
-        found = self._whole.total(self.read, self._points(theta[inside]), wishes | REMEMBER)
+        found = self.total(self.read, theta[inside], wishes)
         values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
         values[inside] = found[:, 0]
         if not wishes & VALUE_ONLY:
@@ -223,7 +231,8 @@ class PanelLikelihood(DifferentiableLikelihood):
 
     def filter_concerns(self, theta: Floats) -> list[Concern]:
         found, rng = {}, np.random.default_rng(0)
-        for k, own in self._at_peaks(theta) if len(theta) else ():
+        may_warn = self._engine is not None and self._engine.may_warn
+        for k, own in self._at_peaks(theta) if len(theta) and may_warn else ():
             with self.filter_on(k) as alone:
                 batch = alone.evaluate(own, np.ones(len(own), bool), rng)
                 found[self.panel.labels[k]] = batch.concerns()
@@ -340,9 +349,20 @@ class PanelLikelihood(DifferentiableLikelihood):
         bounds, series = self.panel.bounds, np.arange(len(self.panel))
         shape = points.shape[1], int(bounds[-1]), sum(v.size for v in self.reported), 5
         require_memory(3 * NUMBER * math.prod(shape), "the number of rows")
-        tables = np.full(shape, np.nan)
-        for k, own in enumerate(self.own_theta(points, series)):
+        theta, tables = self.own_theta(points, series), np.full(shape, np.nan)
+        left, engine = np.ones(len(series), bool), self._engine
+        if isinstance(engine, GaussianEngine) and not (self.owners or self._has_flat):
+            stack, together = (
+                stacked(self.program.clock, self.panel.series),
+                engine.on(self.panel.joined),
+            )
+            left[:] = False
+            for m in range(len(tables)):
+                with reporting_to(None):
+                    tables[m], _, done = together.each_series(stack, theta[:, m], True)
+                left |= ~done
+        for k in series[left]:
             if self.is_determined(k):
                 with self.filter_on(k) as alone:
-                    tables[:, bounds[k] : bounds[k + 1]] = alone.smooth(own)
+                    tables[:, bounds[k] : bounds[k + 1]] = alone.smooth(theta[k])
         return tables
