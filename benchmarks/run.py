@@ -32,6 +32,7 @@ SUITES = (
     "mle",
     "iterated",
     "laplace",
+    "panels",
 )
 
 

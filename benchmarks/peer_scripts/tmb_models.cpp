@@ -1,4 +1,4 @@
-// Both models are in one file, since most of TMB's compile time is its own headers'.
+// The models are in one file, since most of TMB's compile time is its own headers'.
 #include <TMB.hpp>
 
 template <class Type>
@@ -19,6 +19,22 @@ Type objective_function<Type>::operator()() {
     for (int t = 0; t < y.size(); t++) {
       if (t) cost -= dnorm(x(t), mu + rho * (x(t - 1) - mu), sigma, true);
       cost -= dnorm(y(t), Type(0), exp(x(t) / 2), true);
+    }
+  } else if (model == "sites") {
+    PARAMETER(mu);
+    PARAMETER(odds);
+    PARAMETER(log_spread);
+    PARAMETER_VECTOR(level);
+    Type rho = 2 * invlogit(odds) - 1, spread = exp(log_spread);
+    ADREPORT(mu);
+    ADREPORT(rho);
+    ADREPORT(spread);
+    int rows = y.size() / level.size();
+    cost -= dnorm(level, mu, spread, true).sum();
+    for (int t = 0; t < y.size(); t++) {
+      if (t % rows) cost -= dnorm(x(t), rho * x(t - 1), sigma, true);
+      else cost -= dnorm(x(t), Type(0), sigma / sqrt(1 - rho * rho), true);
+      cost -= dpois(y(t), exp(level(t / rows) + x(t)), true);
     }
   } else {
     DATA_VECTOR(law);

@@ -50,10 +50,14 @@ def van_drivers() -> Case:
     return Case("van_drivers", table, {"sigma": 0.1}, theirs, ["x", "effect", "season"])
 
 
-MODELS = {"volatility": "volatility_flat.ssm", "van_drivers": "van_drivers.ssm"}
+MODELS = {
+    "volatility": "volatility_flat.ssm",
+    "van_drivers": "van_drivers.ssm",
+    "sites": "sites.ssm",
+}
 
 
-def beside_tmb(case: Case, effort: Effort, work: str) -> Iterator[Row]:
+def beside_tmb(case: Case, effort: Effort, work: str, target: float = TMB) -> Iterator[Row]:
     theirs = peers.consult_r(
         "tmb_mle",
         {
@@ -76,7 +80,7 @@ def beside_tmb(case: Case, effort: Effort, work: str) -> Iterator[Row]:
             gaps += [(own["estimate"] - theirs["estimate"][name]) / se, own["se"] / se - 1]
         if not np.abs(gaps).max() < TOLERANCE:
             raise Disagreement(f"TMB's answer differs from ours by {gaps}")
-    yield race(work, checked.seconds, {"TMB": theirs["seconds"]}, TMB)
+    yield race(work, checked.seconds, {"TMB": theirs["seconds"]}, target)
     yield race("… without checks, as TMB has none", bare.seconds, {"TMB": theirs["seconds"]})
 
 

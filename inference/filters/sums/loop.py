@@ -23,7 +23,7 @@ from driftline.inference.filters.laplace.layout import copy, row
 from driftline.inference.filters.threads import next_task, run_workers
 
 MOST_BLOCKS = 32
-SECONDS_FOR_A_THREAD = 4e-4  # less does not repay starting it
+SECONDS_FOR_A_THREAD = 2e-3  # less does not repay starting it
 
 
 class Starts(NamedTuple):
@@ -150,10 +150,10 @@ class Summer:
             def work(sync: Integers, worker: int, task: tuple = task) -> None:
                 _take(*task, self._rooms[worker], np.zeros(2 * width + self._roots + 16), sync)
 
-            began = time.perf_counter()
+            began = time.thread_time()  # on a busy machine, waiting would pass for work
             run_workers(work, workers)
             if high > low:
-                seconds = (time.perf_counter() - began + 1e-9) * workers
+                seconds = (time.thread_time() - began + 1e-5) * workers
                 self._pace = seconds / len(series) / (high - low)
             if (low := high) == members:
                 break
