@@ -19,6 +19,7 @@ from driftline.common.wording import choices, listed, quoted
 from driftline.compiler.program import Variable
 from driftline.dsl.shapes import describe
 from driftline.inference import registry
+from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Floats
 from driftline.inference.diagnostics.support import check_support
 from driftline.inference.parameters.function import ParamFunction
@@ -40,7 +41,8 @@ def param_function(
         raise UsageError(message, hint="run filter with set at each value of the params")
     runner = Runner.of(request, needs_seed=random and not differentiable)
     announce(runner, model, program, given, given)
-    check_support(program, given.series)
+    rows = given.rows
+    check_support(program, rows.as_read_by(program).joined if isinstance(rows, Panel) else rows)
     function = ParamFunction(choice.job(given.rows, runner.options))
     if differentiable and (error := function.gradient_obstacle()):
         raise error.with_hint("choose a filter that has a gradient, or leave out states=False")
