@@ -73,7 +73,8 @@ def panel_of(program: Program, parts: Mapping[str, Dataset], like: Dataset) -> P
         "timeline": longest.timeline,
         "supply": longest.supply,
     }
-    return PanelDataset(**vars(like) | own | {"parts": parts, "panel": panel})
+    own |= {"parts": parts, "panel": panel}
+    return PanelDataset(**vars(like) | own)
 
 
 def in_order(labels: list[str]) -> list[str]:
