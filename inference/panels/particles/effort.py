@@ -39,7 +39,7 @@ def smoothest(
     likelihood is then smooth in the params, and most of the noise cancels from a difference."""
     usual = effort._replace(threshold=float(filters.options.ess_threshold))
     found = pilot(filters, theta, usual, rng)
-    if usual.threshold == Options().ess_threshold:
+    if usual.threshold == Options(seed=0).ess_threshold:
         never = effort._replace(threshold=0.0)
         other = pilot(filters, theta, never, rng)
         if other.sum() <= SMOOTH * found.sum() and other.mean() < 1:
@@ -59,8 +59,8 @@ def afforded(filters: SeriesFilters, effort: Effort, wanted: Floats, most_work: 
     """As near to those as this many particle-steps allow. A user's count is never changed."""
     if filters.options.particles or filters.engine.exact:
         return effort
+    wanted = wanted * min(1.0, most_work / max(float(filters.costs @ wanted), 1.0))
     wanted = np.minimum(wanted, MOST_GROWTH * effort.particles)
-    wanted = wanted * min(1.0, most_work / max(filters.costs @ wanted, 1.0))
     return effort._replace(particles=_rounded(wanted))
 
 

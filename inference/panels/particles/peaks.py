@@ -12,7 +12,6 @@ from driftline.common.progress import progress
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
-from driftline.inference.filters.choice import MAXIMISING
 from driftline.inference.panels.particles import effort as efforts
 from driftline.inference.panels.particles.filters import Effort, Keys, SeriesFilters
 from driftline.inference.panels.particles.hierarchy import Hierarchy
@@ -27,6 +26,7 @@ from driftline.inference.parameters.mle.polynomials import (
 
 ROUGH_ROUNDS, FINE_ROUNDS = 16, 4
 ROUGH = 4  # times fewer particles, until the peak is near
+VARIANCE = 0.4  # of the log-likelihood, over the root of the number of series
 RADIUS = 0.7  # of the points, in standard errors
 PRECISE = 0.1  # a Monte Carlo error: in standard errors, or as a share of a curvature
 MOST_PAIRS = 2000
@@ -102,14 +102,15 @@ class Climber:
 
     def climb(self, start: Place) -> Place | str:
         """The peak, or why its shape could not be measured."""
-        filters, pairs = self.filters, pairs_for(len(self.hierarchy.own))
+        filters = self.filters
         theta = self.hierarchy.theta(start.z[None], start.w[None])
         effort, found = efforts.smoothest(filters, theta, self.effort, self.rng)
         # The sum of the logs' biases must stay small beside a slope that grows as a square root.
-        total = MAXIMISING.target_variance * math.sqrt(len(filters.panel))
+        total = VARIANCE * math.sqrt(len(filters.panel))
         wanted = efforts.wanted_particles(filters, effort, found, total)
         wanted = np.maximum(wanted, ROUGH * efforts.FEWEST)
         fine = efforts.afforded(filters, effort, wanted, math.inf)
+        pairs = pairs_for(len(self.hierarchy.own), filters.work(fine))
         if 3 * pairs * FINE_ROUNDS * filters.work(fine) > noisy.MOST_WORK:
             return "it would take too many filters to measure the likelihood's curvature"
         own = self.hierarchy.own
@@ -131,7 +132,7 @@ class Climber:
             progress("measuring the peak", *rounds)
             place = self._round(_rescaled(place, widest[~own], widest[own]), pairs)
             lack = (max(place.error, place.blur) / PRECISE) ** 2
-            most = min(noisy.MOST_WORK / 6 / filters.work(fine), MOST_PAIRS)
+            most = min(noisy.MOST_WORK / 12 / filters.work(fine), MOST_PAIRS)
             if place.at_rest and (lack <= 1 or 1.5 * pairs > most):
                 break
             pairs = max(pairs, int(min(1.5 * lack * pairs, most)))
@@ -198,16 +199,12 @@ class Climber:
             return False
         falls = tops[0] - tops[1:]
         with np.errstate(invalid="ignore"):
-            error = 3.5 * math.sqrt(variances_of(sums[:, :1] - sums[:, 1:]) / JUDGES)
+            error = 3.5 * math.sqrt(np.median(efforts.variances(sums[:, :1] - sums[:, 1:])) / JUDGES)
         if not place.at_rest:  # worth keeping, with its warning, only if it has climbed
             return bool(falls[-1] > 1 + error)
         both = np.sqrt(np.prod(falls[:-1].reshape(2, -1).clip(0.01), axis=0))
         is_round = (both > noisy.FALLS[0] - error) & (both < noisy.FALLS[1] + error)
         return bool(is_round.all() and falls[-1] > -NEAR_ENOUGH - error)
-
-
-def variances_of(gaps: Floats) -> float:
-    return float(np.median(efforts.variances(gaps)))
 
 
 def _within_reach(steps: Floats) -> Floats:

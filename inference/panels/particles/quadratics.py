@@ -12,6 +12,7 @@ from driftline.inference.core.series import Flags, Floats
 from driftline.inference.panels.particles.filters import Keys
 
 PORTION = 2**18  # filters in one call
+CHEAP = 5e7  # particle-steps
 
 
 class Quadratics(NamedTuple):
@@ -30,8 +31,10 @@ class Quadratics(NamedTuple):
     sound: Flags
 
 
-def pairs_for(dimension: int) -> int:
-    return dimension * (dimension + 1) + 16
+def pairs_for(dimension: int, work: float) -> int:
+    """Twice as many as a curvature has terms, if each point's particle-steps are few."""
+    least = dimension * (dimension + 1) // 2 + 8
+    return int(np.clip(CHEAP / (3 * work), least, 2 * least))
 
 
 def fit_quadratics(

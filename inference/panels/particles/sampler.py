@@ -191,7 +191,8 @@ class Sampler:
             return self.filters.run(*given).log_likelihood
 
         size = len(hierarchy.own)
-        fit = fit_quadratics(heights, (len(sds), size), 1.0, pairs_for(size), self.rng)
+        pairs = pairs_for(size, self.filters.work(target.effort))
+        fit = fit_quadratics(heights, (len(sds), size), 1.0, pairs, self.rng)
         self.target = target._replace(conditionals=Conditionals.fitted(z, middle, root, sds, fit))
 
     def _resize(self, points: Floats, gaps: Floats, growth: float) -> None:
