@@ -45,14 +45,17 @@ def test_the_contacts_likelihood_at_the_published_estimates():
 
 def test_mle_reaches_the_contacts_likelihood():
     data = shared_data("epidemic/contacts.csv")
-    found = driftline.load(CONTACTS).fit(data, method="mle", seed=1, starts=2, passes=12)
+    options = {"method": "mle", "filter": "smc", "starts": 2, "passes": 12}
+    found = driftline.load(CONTACTS).fit(data, seed=1, **options)
     assert found.log_likelihood_se < 0.6
     assert found.log_likelihood > REFERENCE - 3 * np.hypot(found.log_likelihood_se, ERROR)
 
 
 def towns(own, flat=()):
     text = Path(__file__).with_name("london_measles.ssm").read_text()
-    text = text.replace("interpolate(pop)", "pop").replace("input pop, births", "input pop, birthrate")
+    text = text.replace("interpolate(pop)", "pop").replace(
+        "input pop, births", "input pop, birthrate"
+    )
     text = text.replace("interpolate(births, t - 4.5 * year)", "birthrate")
     for name in own:
         text = text.replace(f"param {name} ~", f"each param {name} ~")

@@ -39,6 +39,7 @@ if TYPE_CHECKING:
 
 REPLICATES = 32  # particle filters at the estimate, for the log-likelihood's standard error
 NOISY_SHARE = 0.05  # of a variance, that the noise in a fitted curvature can lend a level step
+SHIFT_THAT_FAILS = 2.0  # standard errors. In a panel they shrink, while a bias stays
 SEARCHING_SHARE = 0.95  # of any time limit
 LARGEST_RESOLVED = 1e12  # past this log-likelihood, rounding hides a step that matters
 
@@ -157,7 +158,8 @@ def _check_approximation(
         doubts = likelihood.doubts(surface.at(peak.z[None])[0], rng)
         found = find_correction(surface, likelihood, peak, job.options.seed)
         run.details["correction"], measured = found._asdict(), correction_concerns(found)
-        failures += doubts + ([] if found.is_reliable else measured)
+        is_far = job.panel and found.shift_in_se > SHIFT_THAT_FAILS
+        failures += doubts + ([] if found.is_reliable and not is_far else measured)
         run.concerns += doubts + measured
     if failures and job.fallback:
         raise Unsuited(f"with {job.filter and job.filter.name}: {failures[0].message}")
