@@ -97,7 +97,7 @@ class Method:
     source: Callable[[Program], str] | None = None
     engine: Callable[[Program, Series, Options, bool], Engine] | None = None
     likelihood: Callable[[Program, Series, Options], SeriesLikelihood] | None = None
-    summed: Callable[[Job], DifferentiableLikelihood] | None = None
+    summed: Callable[[Job, Workers | None], DifferentiableLikelihood] | None = None
     without_noise: Method | None = None
     find_gradient_obstacle: Callable[[Program], DriftlineError | None] | None = None
     promote: Callable[[str, Program], Program] | None = None
@@ -255,11 +255,11 @@ class Job:
         """The program whose params a method for params moves: in a panel, the shared ones."""
         return shared_model(self.program) if self.panel else self.program
 
-    def differentiable_likelihood(self) -> DifferentiableLikelihood:
-        """For a job whose filter `has_gradient`."""
+    def differentiable_likelihood(self, cluster: Workers | None = None) -> DifferentiableLikelihood:
+        """For a job whose filter `has_gradient`. A panel's series go to any `cluster`."""
         assert self.filter and self.filter.likelihood and self.filter.summed
         if self.panel:
-            return self.filter.summed(self)
+            return self.filter.summed(self, cluster)
         return self.filter.likelihood(self.program, self.series, self.options)
 
     def inner_engine(self) -> Engine:

@@ -17,6 +17,7 @@ from driftline.cli import main
 from driftline.inference.execution import cluster as clusters
 from driftline.inference.execution import spreading
 
+from support import linear_panel
 from support.scaling import NILE, SDS, SET, flows, nile, numbers, rivers, write_csv
 
 distributed = pytest.importorskip("distributed")
@@ -123,6 +124,34 @@ def test_the_passes_of_iterated_filtering_run_on_the_workers(cluster, monkeypatc
     monkeypatch.setattr("driftline.inference.parameters.mle.noisy.polished", lambda *_: "no need")
     options = {"method": "mle", "filter": "bootstrap", "particles": 32, "passes": 12, "starts": 2}
     assert_same_on(cluster, lambda **k: nile().fit(flows(8), seed=1, **options, **k))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "mle", "starts": 1},
+        {"method": "pmmh", "filter": "bootstrap", "draws": 5},
+    ],
+)
+def test_a_panels_series_are_spread_and_its_data_sent_once(cluster, options, monkeypatch):
+    monkeypatch.setattr(spreading, "LEAST_WORK", 0)
+    monkeypatch.setattr("driftline.inference.panels.particles.sampler.WINDOWS", (2,))
+    sent, deliver = [], clusters.Cluster._deliver
+
+    def deliver_and_lose(pool, shared):
+        """The first time, one worker then forgets it, as one that was started again would."""
+        deliver(pool, shared)
+        if not sent:
+            first = [min(cluster.client.nthreads())]
+            cluster.client.run(clusters._forget, {shared.name}, workers=first)
+        sent.append(pool.deliveries)
+
+    monkeypatch.setattr(clusters.Cluster, "_deliver", deliver_and_lose)
+    model = driftline.parse(linear_panel.MODEL)
+    table = linear_panel.table(linear_panel.simulated([3, 5, 4, 6, 2], 1.5))
+    assert_same_on(cluster, lambda **k: model.fit(table, seed=1, **options, **k))
+    assert sent == [2, 3]
+    assert not any(cluster.client.run(lambda: len(clusters._KEPT)).values())
 
 
 def test_a_worker_stops_with_what_it_has(cluster, monkeypatch):

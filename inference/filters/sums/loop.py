@@ -95,6 +95,17 @@ def _take(
                     totals[block, m, i] += out[i]
 
 
+def blocks_of(series: Integers) -> Integers:
+    count = min(len(series), MOST_BLOCKS)
+    return np.arange(count + 1) * len(series) // max(count, 1)
+
+
+def in_order(totals: Floats) -> Floats:
+    """The sum of the blocks' totals."""
+    with np.errstate(all="ignore"):
+        return totals.cumsum(axis=0)[-1] if len(totals) else totals.sum(axis=0)
+
+
 class Summer:
     """A kernel with room for each thread. `roots` is how many numbers it leaves in `x`."""
 
@@ -111,28 +122,35 @@ class Summer:
 
     def total(self, series: Integers, points: Floats, wishes: int) -> Floats:
         """For each of the `points`, the sum of the values and then of any gradients."""
+        return in_order(self.by_block(series, blocks_of(series), points, wishes))
+
+    def by_block(self, series: Integers, blocks: Integers, points: Floats, wishes: int) -> Floats:
+        """The same, for the series between each two of these places."""
         columns = 1 if wishes & VALUE_ONLY else 1 + points.shape[1]
-        totals = np.zeros((min(len(series), MOST_BLOCKS), len(points), columns))
-        self._run(series, points[None], wishes, totals, np.empty((0, 0, 0)))
-        with np.errstate(all="ignore"):
-            return totals.cumsum(axis=0)[-1] if len(totals) else totals.sum(axis=0)
+        totals = np.zeros((len(blocks) - 1, len(points), columns))
+        self._run(series, blocks, points[None], wishes, totals, np.empty((0, 0, 0)))
+        return totals
 
     def each(self, series: Integers, points: Floats, wishes: int = VALUE_ONLY) -> Found:
         """`points` is (series, member, column), or has one first axis for all the series."""
         _, members, width = points.shape
         shape = len(series), members, 1 + width + self._roots
         require_memory(NUMBER * math.prod(shape), "the number of series")
-        self._run(series, points, wishes, np.empty((0, 0, 0)), each := np.empty(shape))
+        each = np.empty(shape)
+        self._run(series, blocks_of(series), points, wishes, np.empty((0, 0, 0)), each)
         return Found(each[..., 0], each[..., 1 : 1 + width], each[..., 1 + width :])
 
     def _run(
-        self, series: Integers, points: Floats, wishes: int, totals: Floats, each: Floats
+        self,
+        series: Integers,
+        blocks: Integers,
+        points: Floats,
+        wishes: int,
+        totals: Floats,
+        each: Floats,
     ) -> None:
-        count, points = min(len(series), MOST_BLOCKS), np.ascontiguousarray(points, float)
-        blocks, (_, members, width) = (
-            np.arange(count + 1) * len(series) // max(count, 1),
-            points.shape,
-        )
+        count, points = len(blocks) - 1, np.ascontiguousarray(points, float)
+        _, members, width = points.shape
         size, low = max(self.kernel.work_size, self.starts.work_size), 0
         while count:  # even with no members, which compiles the loop
             check_in()

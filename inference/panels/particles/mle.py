@@ -62,10 +62,10 @@ def resumed_race(
             f"params, and there are {size:,}",
             hint="give them a distribution, such as Normal(mean, spread)",
         )
-    guess = _guess(job, hierarchy)
+    guess, seed = _guess(job, hierarchy), job.options.seed
     with unstoppable():
         walker, likelihood = walker_and_likelihood(job, services.cluster)
-    race = iterated.race_of(walker, likelihood, guess, np.random.default_rng([job.options.seed, 2]))
+    race = iterated.race_of(walker, likelihood, guess, np.random.default_rng([seed, 2]))
     if services.cluster:
         race.errands = Errands(services.cluster, PanelWalker, job)
     return race, likelihood, fitting.resume_race(race, job, saver)
@@ -77,12 +77,16 @@ def fit(job: Job, services: Services) -> Run:
     walker, filters, run = race.walker, likelihood.filters, None
     assert isinstance(walker, PanelWalker)
     hierarchy = Hierarchy(filters.program, job.panel)
+    climber = Climber(filters, hierarchy, likelihood.effort, np.random.default_rng([seed, 4]))
     with stoppable(SAMPLING_SHARE):
         race.run(keep)
-        run = _finished(job, race, walker, filters, hierarchy)
+        run = _finished(job, race, walker, climber)
     if run is None:
-        run = race_so_far(race, np.random.default_rng([job.options.seed, 3]))
-        z, w = _split(race.leader_in_haste(), walker, hierarchy)
+        wide = race.leader_in_haste().copy()
+        if place := climber.reached:
+            wide[walker.columns] = hierarchy.joined(place.z[None], place.w[None])[0]
+        run = race_so_far(race, np.random.default_rng([seed, 3]), wide)
+        z, w = _split(wide, walker, hierarchy)
         run.series, run.estimates = {label: Run("mle") for label in job.panel.labels}, {}
         _add_estimates(run, likelihood, hierarchy, [_bare(hierarchy, z, own) for own in w])
     run.compile_seconds = filters.compile_seconds + walker.compile_seconds
@@ -112,16 +116,13 @@ def _bare(hierarchy: Hierarchy, z: Floats, own: Floats) -> Peak:
     return Peak(both, math.nan, True, np.full((1, len(both)), np.nan), np.empty((0, len(both))))
 
 
-def _finished(
-    job: Job, race: iterated.Race, walker: PanelWalker, filters: SeriesFilters, hierarchy: Hierarchy
-) -> Run:
-    rng, leader = np.random.default_rng([job.options.seed, 4]), race.leader()
+def _finished(job: Job, race: iterated.Race, walker: PanelWalker, climber: Climber) -> Run:
+    filters, hierarchy, rng, leader = climber.filters, climber.hierarchy, climber.rng, race.leader()
     (z, w), steps = _split(race.ends[leader].z, walker, hierarchy), race.searches[leader].steps
     shared = walker.columns[0, ~hierarchy.own]
     frame = np.linalg.cholesky(steps[np.ix_(shared, shared)]).T
     sds = _split(np.sqrt(steps.diagonal()), walker, hierarchy)[1]
-    effort = filters.evenly(race.particles)
-    climber = Climber(filters, hierarchy, effort, rng)
+    effort = climber.effort = filters.evenly(race.particles)
     found = climber.climb(first_place(z, w, frame, sds))
     run = Run("mle", series={label: Run("mle") for label in filters.panel.labels})
     if isinstance(found, Place):

@@ -94,6 +94,7 @@ class Climber:
     ) -> None:
         self.filters, self.hierarchy, self.effort, self.rng = filters, hierarchy, effort, rng
         self.variance = math.inf  # of the log-likelihood, with this `effort`
+        self.reached: Place | None = None
 
     def heights(self, z: Floats, w: Floats, keys: Keys) -> Floats:
         inside = self.hierarchy.log_priors(z, w)[0] > -np.inf
@@ -121,7 +122,7 @@ class Climber:
         for done in range(ROUGH_ROUNDS):
             progress("measuring the peak", done, ROUGH_ROUNDS + ROUGH * FINE_ROUNDS)
             before = _rescaled(place, widest[~own], widest[own])
-            place = self._round(before, pairs)
+            place = self.reached = self._round(before, pairs)
             again = _rescaled(place, widest[~own], widest[own])
             if place.at_rest and place.is_scaled and _growth(before, again) < 2:
                 break
@@ -130,7 +131,7 @@ class Climber:
         for done in range(FINE_ROUNDS):
             rounds = ROUGH_ROUNDS + ROUGH * np.array([done, FINE_ROUNDS])
             progress("measuring the peak", *rounds)
-            place = self._round(_rescaled(place, widest[~own], widest[own]), pairs)
+            place = self.reached = self._round(_rescaled(place, widest[~own], widest[own]), pairs)
             lack = (max(place.error, place.blur) / PRECISE) ** 2
             most = min(noisy.MOST_WORK / 12 / filters.work(fine), MOST_PAIRS)
             if place.at_rest and (lack <= 1 or 1.5 * pairs > most):
@@ -199,7 +200,9 @@ class Climber:
             return False
         falls = tops[0] - tops[1:]
         with np.errstate(invalid="ignore"):
-            error = 3.5 * math.sqrt(np.median(efforts.variances(sums[:, :1] - sums[:, 1:])) / JUDGES)
+            error = 3.5 * math.sqrt(
+                np.median(efforts.variances(sums[:, :1] - sums[:, 1:])) / JUDGES
+            )
         if not place.at_rest:  # worth keeping, with its warning, only if it has climbed
             return bool(falls[-1] > 1 + error)
         both = np.sqrt(np.prod(falls[:-1].reshape(2, -1).clip(0.01), axis=0))

@@ -63,7 +63,7 @@ def fit(job: Job, services: Services) -> Run:
 
 
 def _target(job: Job, cluster: Workers | None = None) -> Target:
-    likelihood = job.differentiable_likelihood()
+    likelihood = job.differentiable_likelihood(cluster)
     # Any other kind begins each search where its last ended, so its numbers depend on the place.
     if not (cluster and isinstance(likelihood, GradientLikelihood)):
         return Target(job.shared_program, likelihood)

@@ -98,7 +98,7 @@ def surface_of(job: Job, cluster: Workers | None = None) -> Surface | None:
     exact: DifferentiableLikelihood | None = None
     likelihood: DifferentiableLikelihood | FilterLikelihood
     if job.filter.has_gradient(job.program):
-        likelihood = exact = job.differentiable_likelihood()
+        likelihood = exact = job.differentiable_likelihood(cluster)
     elif not job.panel and (engine := job.inner_engine()).exact:
         likelihood = FilterLikelihood(engine, 1, cluster=cluster)
     else:

@@ -11,6 +11,7 @@ from driftline.common.limits import finishing, unfinished
 from driftline.common.wording import counted, listed
 from driftline.compiler.priors import prior_of
 from driftline.inference.core.results import PointEstimate, Run
+from driftline.inference.core.series import Floats
 from driftline.inference.parameters.mle.climbing import SAME_HEIGHT, Peak
 from driftline.inference.parameters.mle.surface import Surface
 from driftline.inference.parameters.posterior import Posterior
@@ -36,9 +37,10 @@ def best_so_far(surface: Surface, peaks: Sequence[Peak]) -> tuple[Peak, str]:
     return Peak(z, height, False, nothing, nothing), lack
 
 
-def race_so_far(race: Race, rng: np.random.Generator) -> Run:
-    """The leading search's point, and its log-likelihood if there is time for fresh filters."""
-    program, z, likelihood = race.walker.program, race.leader_in_haste(), race.likelihood
+def race_so_far(race: Race, rng: np.random.Generator, z: Floats | None = None) -> Run:
+    """The leading search's point, or one found from there; and if there is time, its height."""
+    program, likelihood = race.walker.program, race.likelihood
+    z = race.leader_in_haste() if z is None else z
     posterior = Posterior(program, prior_of(program), likelihood, rng)
     estimates = {
         name: PointEstimate(value[0], np.full(value.shape[1:], np.nan))
@@ -51,7 +53,7 @@ def race_so_far(race: Race, rng: np.random.Generator) -> Run:
             run.log_likelihood, run.log_likelihood_se = found
     passes = max(len(search.heights) for search in race.searches)
     if race.finished:
-        point = "the best search's end, before the peak was measured"
+        point = "where the searches led, before the peak was measured"
     elif passes:
         point = f"where the best search stood after {counted(passes, 'pass', 'passes')}"
     else:

@@ -1,0 +1,142 @@
+"""Panels under particle filters, against dense Gaussians."""
+
+import numpy as np
+import pytest
+from scipy.optimize import minimize
+
+import driftline
+from driftline.inference import jobs
+from driftline.inference.core.job import Services
+from driftline.inference.core.snapshots import Saver
+from driftline.inference.panels.particles import effort, sampler
+from driftline.inference.panels.particles.filters import SeriesFilters
+from driftline.inference.panels.particles.likelihood import PanelLikelihood
+
+from support.linear_panel import FLAT, MODEL, exact, posterior_moments, simulated, table
+
+pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
+
+LENGTHS = [1, 3, 5, 8, 4, 6, 7, 5, 9, 4]
+READINGS = simulated(LENGTHS, 1.0) | {"empty": np.full(2, np.nan)}
+THETA = np.array([[1.0, 0.8, 0.9, 0.0]])
+PARTICLES = {"filter": "bootstrap", "seed": 1}
+
+
+def job_of(readings, **options):
+    """The job that `fit` would do."""
+    found = []
+
+    def caught(job, _services):
+        found.append(job)
+        raise StopIteration
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
+        patch.setattr(jobs, "run", caught)
+        driftline.parse(MODEL).fit(table(readings), method="pmmh", **PARTICLES, **options)
+    return found[0]
+
+
+def replicates(job, count, particles):
+    filters = SeriesFilters(True, job)
+    likelihood = PanelLikelihood(filters, filters.evenly(particles))
+    return likelihood.evaluate(
+        THETA.repeat(count, 0), np.ones(count, bool), np.random.default_rng(1)
+    )
+
+
+def test_each_series_likelihood_and_their_sum_lie_within_their_errors():
+    job = job_of(READINGS)
+    found = replicates(job, 200, 100).pooled()
+    expected = np.array([exact(READINGS[label], *THETA[0, :3])[0] for label in job.panel.labels])
+    assert (np.abs(found.heights - expected) <= 4 * found.errors + 1e-12).all()
+    assert abs(found.heights.sum() - expected.sum()) < 3.5 * found.error < 0.3
+
+
+def test_neither_threads_nor_other_series_change_a_series_numbers():
+    whole = replicates(job_of(READINGS, threads=1), 8, 600).by_series
+    few = job_of({label: READINGS[label] for label in ("s9", "s2", "s3")}, threads=3)
+    assert (replicates(few, 8, 600).by_series == whole[:, [3, 4, 10]]).all()
+
+
+def test_the_particles_go_where_the_noise_is():
+    filters = SeriesFilters(True, job_of(READINGS | {"wild": np.array([1.0, 7.0, -5.0])}))
+    even = filters.evenly(64)
+    noise = effort.pilot(filters, THETA[None], even, np.random.default_rng(0))
+    split = effort.afforded(filters, even, effort.wanted_particles(filters, even, noise, 0.5), 1e9)
+    assert split.particles[-1] > 3 * np.median(split.particles)
+
+
+def assert_at_the_peak(found, log_likelihood, count):
+    """Returns the exact estimates, and their errors from the exact curvature."""
+    best = minimize(lambda p: -log_likelihood(p), np.ones(count))
+    steps = 1e-3 * np.eye(count)
+
+    def bend(a, b):
+        return sum(i * j * log_likelihood(best.x + i * a + j * b) for i in (1, -1) for j in (1, -1))
+
+    curvature = -np.array([[bend(a, b) for a in steps] for b in steps]) / 4e-6
+    assert abs(found.log_likelihood + best.fun) < 0.1 + 3.5 * found.log_likelihood_se
+    assert not found.warnings
+    return best.x, np.sqrt(np.linalg.inv(curvature).diagonal())
+
+
+def assert_near(found, estimate, se):
+    assert abs(found["estimate"] - estimate) < 0.4 * se
+    assert found["se"] == pytest.approx(se, rel=0.2)
+
+
+def test_mle_integrates_a_random_effect_out():
+    found = driftline.parse(MODEL).fit(table(READINGS), method="mle", starts=2, **PARTICLES)
+    best, errors = assert_at_the_peak(
+        found, lambda p: sum(exact(y, *p)[0] for y in READINGS.values()), 3
+    )
+    for name, *expected in zip(("mean", "spread", "noise"), best, errors, strict=True):
+        assert_near(found.parameters[name], *expected)
+    for label, y in READINGS.items():
+        _, mean, variance = exact(y, *best)
+        assert_near(found[label].parameters["level"], mean, np.sqrt(variance))
+
+
+def test_mle_maximises_over_flat_params_apart_from_one_that_is_set():
+    readings = simulated([8, 12, 6, 10], 2.0)
+    model = driftline.parse(FLAT, set={"level[s3]": 0.5})
+    found = model.fit(table(readings), method="mle", starts=2, **PARTICLES)
+
+    def log_likelihood(p):
+        pairs = zip(readings.values(), [*p[1:], 0.5], strict=True)
+        return sum(exact(y, level, 0, p[0])[0] for y, level in pairs)
+
+    best, errors = assert_at_the_peak(found, log_likelihood, 4)
+    assert_near(found.parameters["noise"], best[0], errors[0])
+    for k in range(3):
+        assert_near(found[f"s{k}"].parameters["level"], best[1 + k], errors[1 + k])
+    assert found.aic == pytest.approx(8 - 2 * found.log_likelihood)
+    assert "level" not in found["s3"].parameters
+
+
+@pytest.mark.parametrize("spread", [0.0, pytest.param(1.0, marks=pytest.mark.study)])
+def test_the_sampler_has_the_exact_posterior(spread):
+    readings = simulated(LENGTHS, spread)
+    found = driftline.parse(MODEL).fit(table(readings), method="pmmh", draws=300, **PARTICLES)
+    for name, (mean, sd) in posterior_moments(readings).items():
+        own = found[name].parameters["level"] if name in readings else found.parameters[name]
+        assert abs(own["mean"] - mean) < 4 * own["mcse"] and own["ess"] > 100
+        assert own["sd"] == pytest.approx(sd, rel=4 / np.sqrt(own["ess"]))
+
+
+def test_the_sampler_resumes_to_the_same_draws(monkeypatch):
+    monkeypatch.setattr(sampler, "WINDOWS", (4, 4, 4, 10))
+    job, snapshots = job_of(READINGS, draws=10), []
+    saver = Saver(None, lambda _: None)
+    monkeypatch.setattr(saver, "offer", lambda *given, **_: snapshots.append(given[2]()))
+    whole = job.method.solve_particle_panel(job, Services(saver))
+    for snapshot in (snapshots[5], snapshots[-4]):
+        again = job.method.solve_particle_panel(job, Services(Saver(snapshot)))
+        assert (again.draws["spread"] == whole.draws["spread"]).all()
+        assert (again.series["s2"].draws["level"] == whole.series["s2"].draws["level"]).all()
+
+
+def test_a_series_with_no_likelihood_is_named():
+    readings = READINGS | {"bad": np.array([1.0, 1e200])}
+    with pytest.raises(driftline.DriftlineError, match="site 'bad': no particle survives"):
+        replicates(job_of(readings), 2, 32).pooled()
