@@ -130,12 +130,14 @@ def test_the_passes_of_iterated_filtering_run_on_the_workers(cluster, monkeypatc
     "options",
     [
         {"method": "mle", "starts": 1},
-        {"method": "pmmh", "filter": "bootstrap", "draws": 5},
+        pytest.param(
+            {"method": "pmmh", "filter": "bootstrap", "draws": 10}, marks=pytest.mark.study
+        ),
     ],
 )
 def test_a_panels_series_are_spread_and_its_data_sent_once(cluster, options, monkeypatch):
     monkeypatch.setattr(spreading, "LEAST_WORK", 0)
-    monkeypatch.setattr("driftline.inference.panels.particles.sampler.WINDOWS", (2,))
+    monkeypatch.setattr("driftline.inference.panels.particles.sampler.WINDOWS", (6,))
     sent, deliver = [], clusters.Cluster._deliver
 
     def deliver_and_lose(pool, shared):

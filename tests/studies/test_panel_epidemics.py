@@ -13,7 +13,8 @@ from support.shared_data import shared_data
 pytestmark = [pytest.mark.study, pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")]
 
 CONTACTS = Path(__file__).with_name("contacts.ssm")
-PUBLISHED = dict(mu_X=1.75, sigma_X=2.67, mu_D=3.81, sigma_D=4.42, mu_R=0.04, alpha=0.9)
+PUBLISHED = {"mu_X": 1.75, "sigma_X": 2.67, "mu_D": 3.81, "sigma_D": 4.42, "mu_R": 0.04}
+PUBLISHED["alpha"] = 0.9
 REFERENCE, ERROR = -9553.8, 0.2  # from 2,000,000 paths of the process in continuous time
 
 TOWNS = ("Halesworth", "Lees", "Mold")

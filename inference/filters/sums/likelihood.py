@@ -28,7 +28,7 @@ from driftline.compiler.kernels.effects import effects_module
 from driftline.compiler.kernels.module import now_symbols
 from driftline.compiler.program import Variable
 from driftline.compiler.runtime.timeline import CLOCK
-from driftline.inference.core.job import Job
+from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.likelihood import (
     REMEMBER,
     VALUE_ONLY,
@@ -38,12 +38,14 @@ from driftline.inference.core.likelihood import (
 from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.weights import log_mean_exp
+from driftline.inference.execution import spreading
+from driftline.inference.execution.errands import Errands
 from driftline.inference.filters.gaussian.engine import GaussianEngine
 from driftline.inference.filters.likelihood import FilterLikelihood
 from driftline.inference.filters.stacking import stacked
 from driftline.inference.filters.sums.elimination import eliminated
 from driftline.inference.filters.sums.joining import joined
-from driftline.inference.filters.sums.loop import Found, Starts, Summer
+from driftline.inference.filters.sums.loop import Found, Starts, Summer, blocks_of, in_order
 
 # Nodes along each coordinate, by the number of coordinates; past these, one. A sampler's weights
 # correct what fewer nodes leave.
@@ -87,8 +89,9 @@ class PanelLikelihood(DifferentiableLikelihood):
 
     exact = True
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, cluster: Workers | None = None) -> None:
         assert job.panel and job.filter
+        self._errands = cluster and Errands(cluster, PanelLikelihood, job)
         panel, maximises, workers = job.panel, job.method.maximises, job.options.workers
         route = job.filter.route(job.program, maximises)
         assert route and route.filter.likelihood
@@ -164,7 +167,18 @@ class PanelLikelihood(DifferentiableLikelihood):
 
     def total(self, series: Integers, theta: Floats, wishes: int) -> Floats:
         """Over these series: each member's log-likelihood, and then any gradient."""
-        return self._whole.total(series, self._points(theta), wishes | REMEMBER)
+        rows = np.diff(self.panel.bounds)[series].sum() * len(theta) if self._errands else 0
+        if not self._errands or rows < max(spreading.LEAST_WORK, 1):
+            return self._whole.total(series, self._points(theta), wishes | REMEMBER)
+        blocks = blocks_of(series)
+        shares = np.array_split(np.arange(len(blocks) - 1), self._errands.slots)
+        cuts = [blocks[own[0] : own[-1] + 2] for own in shares if len(own)]
+        parts = [(series[own[0] : own[-1]], own - own[0], theta, wishes) for own in cuts]
+        return in_order(np.concatenate(self._errands.each(PanelLikelihood.by_block, parts)))
+
+    def by_block(self, series: Integers, blocks: Integers, theta: Floats, wishes: int) -> Floats:
+        """On a worker. It remembers nothing, so any other can take its place."""
+        return self._whole.by_block(series, blocks, self._points(theta), wishes & ~REMEMBER)
 
     def _total(self, theta: Floats, inside: Flags, wishes: int) -> tuple[Floats, Floats]:
         found = self.total(self.read, theta[inside], wishes)

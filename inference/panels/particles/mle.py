@@ -77,7 +77,9 @@ def fit(job: Job, services: Services) -> Run:
     walker, filters, run = race.walker, likelihood.filters, None
     assert isinstance(walker, PanelWalker)
     hierarchy = Hierarchy(filters.program, job.panel)
-    climber = Climber(filters, hierarchy, likelihood.effort, np.random.default_rng([seed, 4]))
+    climber = Climber(
+        filters, hierarchy, likelihood.effort, np.random.default_rng([job.options.seed, 4])
+    )
     with stoppable(SAMPLING_SHARE):
         race.run(keep)
         run = _finished(job, race, walker, climber)
@@ -85,7 +87,7 @@ def fit(job: Job, services: Services) -> Run:
         wide = race.leader_in_haste().copy()
         if place := climber.reached:
             wide[walker.columns] = hierarchy.joined(place.z[None], place.w[None])[0]
-        run = race_so_far(race, np.random.default_rng([seed, 3]), wide)
+        run = race_so_far(race, np.random.default_rng([job.options.seed, 3]), wide)
         z, w = _split(wide, walker, hierarchy)
         run.series, run.estimates = {label: Run("mle") for label in job.panel.labels}, {}
         _add_estimates(run, likelihood, hierarchy, [_bare(hierarchy, z, own) for own in w])
