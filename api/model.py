@@ -115,8 +115,8 @@ class Model(CheckedModel):
 
         return simulate(self, request)
 
-    @takes(requests.Estimate)
-    def filter(self, request: requests.Estimate) -> Estimate:
+    @takes(requests.Filter)
+    def filter(self, request: requests.Filter) -> Estimate:
         """Estimate the state at each row of `data`, given the rows so far.
 
         Returns:

@@ -19,6 +19,7 @@ from driftline.common.options import (
     Reading,
     Reporting,
     Resuming,
+    Reusing,
     Rows,
     Rule,
     Seeding,
@@ -72,7 +73,7 @@ class Compile(Choosing, Fixing):
     )
 
 
-class Simulate(Executing, Seeding, OnData):
+class Simulate(Reusing, Executing, Seeding, OnData):
     steps: int | None = option(
         "Give this many rows, one step apart.", "whole", default=None, kw_only=False
     )
@@ -82,12 +83,20 @@ class Simulate(Executing, Seeding, OnData):
     like: Data = option("Use this table's times and inputs.", "table", "DATA", default=None)
 
 
-class Smooth(Reporting, Running, Choosing):
+class Estimating(Reporting, Running, Choosing):
     data: Data = field(kw_only=False)
 
 
-class Estimate(Resuming, Smooth):
+class Smooth(Reusing, Estimating):
+    pass
+
+
+class Estimate(Resuming, Estimating):
     """For `filter` and `fit`, which can carry on from a checkpoint."""
+
+
+class Filter(Reusing, Estimate):
+    pass
 
 
 class Forecast(Smooth):
@@ -150,7 +159,7 @@ class Select(Running, Choosing):
     dic: bool = option("Add the deviance information criterion.", "switch", default=False)
 
 
-_COMMON = Estimate.table()
+_COMMON = Filter.table() | Smooth.table()
 
 
 def takes(

@@ -423,6 +423,19 @@ class Reporting(Rows):
     )
 
 
+class Reusing(Rows):
+    params: Any = option(
+        "Take the params from a saved fit: its draws (.nc), or the estimate of mle.",
+        "text",
+        "FILE",
+        default=None,
+        rule=Rule(
+            lambda fit: isinstance(fit, str | os.PathLike) or hasattr(fit, "record"),
+            "give a result of fit, or the file that it was saved as; for values, use set",
+        ),
+    )
+
+
 class Splitting(Rows):
     by: str | None = option(
         "One run for each series that this column names.",

@@ -2,27 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import replace
 
-from driftline.common.limits import SAMPLING_SHARE, is_unfinished, sharing, stoppable
+from driftline.common.limits import SAMPLING_SHARE, sharing
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run, as_params
-from driftline.inference.states.filtering import (
-    LEAST_ESS,
-    collapse_concerns,
-    filter_each,
-    filter_in_haste,
-    run_filter,
-)
-from driftline.inference.states.in_haste import theta_of
-
-MOST_FILTERS, PARTICLES_IN_EACH = 2000, 128
+from driftline.inference.states.filtering import run_filter
 
 
 def estimate(job: Job, services: Services) -> Run:
     """Free params are integrated out: as states where the filter can, and otherwise by SMC,
     or where that cannot start by the job's `sampler`."""
+    if job.draws:
+        from driftline.inference.states import given_draws
+
+        return given_draws.estimate(job)
     name, program = job.method.name, job.method.promoted(job.task, job.program)
     if job.sampler:
         return _as_params(job, _with_sampler(job, job.sampler, Services(cluster=services.cluster)))
@@ -53,6 +47,8 @@ def _as_params(job: Job, run: Run) -> Run:
 
 def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     """The params are drawn given all the rows, and a filter is then run for each draw."""
+    from driftline.inference.states.given_draws import PARTICLES_IN_EACH, add_filtered
+
     if job.task == "forecast":  # the rows ahead say nothing of the params
         sampler = replace(sampler, series=sampler.series.up_to_last_reading())
     with sharing(1.0 if job.task == "smooth" else SAMPLING_SHARE):
@@ -65,20 +61,7 @@ def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     run.compile_seconds += engine.compile_seconds
     particles = 1 if engine.exact else job.options.particles or PARTICLES_IN_EACH
-    table = None
-    if not is_unfinished(run.concerns):
-        theta = theta_of(program, run.draws)
-        theta = theta[:: math.ceil(len(theta) / MOST_FILTERS)].copy()
-        with stoppable(SAMPLING_SHARE):
-            bank, table, ess = filter_each(engine, theta, particles)
-    if table is None:
-        filter_in_haste(run, engine, program, particles, engine.new_table())
-        return run
-    run.states = engine.summaries(table)
-    run.concerns = list(dict.fromkeys([*run.concerns, *bank.concerns()]))
-    if not engine.exact:
-        run.row_ess = ess
-        run.concerns += collapse_concerns(job.series, ess, particles, LEAST_ESS)
+    add_filtered(run, engine, program, particles)
     if job.task == "filter":
         run.notices.append(
             "under flat priors the params are drawn given all the rows; each row's states use "

@@ -73,7 +73,9 @@ def run(job: Job, services: Services = ALONE) -> Run:
     diagnoses = {
         name: diagnose(draws, periods.get(name, 0.0)) for name, draws in answer.draws.items()
     }
-    concerns = answer.concerns + convergence_concerns(diagnoses, "particles" in answer.details)
+    concerns = list(answer.concerns)
+    if not job.draws:  # those were judged when they were made
+        concerns += convergence_concerns(diagnoses, "particles" in answer.details)
     concerns += _diagnose_series(answer, job.program)
     return dataclasses.replace(answer, diagnoses=diagnoses, concerns=concerns, seconds=seconds)
 

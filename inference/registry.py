@@ -25,7 +25,7 @@ from driftline.compiler.structure.noise import reads, state_symbols
 from driftline.inference.core import offers
 from driftline.inference.core.job import Job, Lazy, Method
 from driftline.inference.core.panel import Panel
-from driftline.inference.core.series import Series
+from driftline.inference.core.series import Floats, Series
 
 TASKS = ("filter", "smooth", "forecast", "fit")
 
@@ -271,6 +271,7 @@ class Choice(NamedTuple):
     reason: str
     fallback: Choice | None = None
     sampler: Choice | None = None
+    draws: dict[str, Floats] | None = None
 
     def job(self, rows: Series | Panel, options: Options) -> Job:
         fallback, sampler = (c and c.job(rows, options) for c in (self.fallback, self.sampler))
@@ -281,13 +282,13 @@ class Choice(NamedTuple):
         elif program.series_column:
             raise ModelError("this command cannot take a model with series")
         parts = self.task, self.method, self.filter, program, rows, options
-        return Job(*parts, fallback, sampler, panel)
+        return Job(*parts, fallback, sampler, panel, self.draws)
 
     @property
     def needs_seed(self) -> bool:
         method = self.method
         return not method.deterministic or bool(
-            method.promoted(self.task, self.program).free_params
+            self.draws or method.promoted(self.task, self.program).free_params
         )
 
     def advised(self, text: str) -> str:
@@ -308,6 +309,8 @@ class Choice(NamedTuple):
         read = {"threads", *method.options}
         if self.filter:
             read |= set(self.filter.options) - set(method.ignores)
+        elif self.draws:
+            read -= {"replicates"}
         elif method.engine and method.promoted(self.task, self.program).free_params:
             read |= set(_OF_SAMPLERS)
         elif method.resamples and self.task == "smooth":
@@ -318,7 +321,7 @@ class Choice(NamedTuple):
         """What to say before a run that a change to the model would make far quicker."""
         program = self.program
         only_start_is_random = program.init.draws and not program.step.draws
-        if not (only_start_is_random and program.free_params):
+        if self.draws or not (only_start_is_random and program.free_params):
             return []
         if not (self.filter or self.method).resamples or KALMAN.obstacle(program) is None:
             return []
@@ -340,18 +343,33 @@ def _with_guesses(program: Program, panel: Panel, options: Options) -> tuple[Pan
     return replace(panel, guesses=guesses), replace(options, guess=rest or None)
 
 
-def choose(task: str, name: str, program: Program, inner: str = "auto") -> Choice:
+def choose(
+    task: str,
+    name: str,
+    program: Program,
+    inner: str = "auto",
+    draws: dict[str, Floats] | None = None,
+) -> Choice:
     """The method with this name, or the one that "auto" stands for, and likewise its filter.
+
+    With `draws` of the free params, it is a filter to run at each of them.
 
     Raises:
         DriftlineError: if there is no such method, or it cannot take the model.
     """
     method, reason = _named(task, name, program, "--method", inner), ""
+    if draws and not method.engine:
+        if name != "auto":
+            message = f"{name} cannot run at each of the draws of --params"
+            raise UsageError(message, hint="leave out --method, or give a fit by mle")
+        method = _named("filter", name, program, "--method")
     if name == "auto":
         given = ", given its params" if program.free_params else ""
         lack = "it can update one series at a time" if program.series_column else "a prior is flat"
         reason = method.auto.format(given=given, lack=lack)
     choice = Choice(task, method, _inside(method, inner, program), program, reason)
+    if draws:
+        return choice._replace(draws=draws)
     if name == "auto" and (method.needs_gradient or method.worth_trying):
         general = "pmmh" if program.series_column and task == "fit" else "smc"
         with suppress(DriftlineError):

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 Answer = TypeVar("Answer", bound="Result")
 
 _INTERRUPTED = "driftline.interrupted"  # the answer is shown first, and the command then ends so
-_TABLES = ("data", "like", "future", "truth")
+_TABLES = ("data", "like", "future", "truth", "params")
 
 
 def ask(

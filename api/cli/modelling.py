@@ -85,7 +85,7 @@ def simulate(as_json: bool, **keywords: Any) -> None:
     show(ask(Model.simulate, **keywords), keywords["outputs"], as_json, as_csv=True)
 
 
-@_on_data(requests.Estimate, "filter")
+@_on_data(requests.Filter, "filter")
 def filter(**keywords: Any) -> None:
     """Estimate the state at each row, given the rows so far.
 

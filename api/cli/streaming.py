@@ -24,6 +24,7 @@ _WHOLE = {
     "truth": "--truth",
     "all_steps": "--all-steps",
     "sort": "--sort",
+    "params": "--params",
     "scheduler": "--scheduler",
 }
 

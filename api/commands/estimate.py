@@ -9,6 +9,7 @@ from driftline.commands.checkpoints.checkpoint import Checkpoint, holding
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
+from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
 from driftline.common.options import Resuming
@@ -18,18 +19,24 @@ from driftline.data.extension import with_all_steps
 from driftline.data.panels import PanelDataset, panel_of
 from driftline.inference import registry
 from driftline.render.estimate import Estimate
+from driftline.results.record import Arrays
 
 
-def estimate(task: str, model: CheckedModel, request: requests.Smooth) -> Estimate:
+def estimate(task: str, model: CheckedModel, request: requests.Estimating) -> Estimate:
+    request, fit = with_saved_fit(model, request)
     with holding(request.part(Resuming).checkpoint) as checkpoint:
-        result = _estimate(task, model, request, checkpoint)
+        result = _estimate(task, model, request, checkpoint, fit.draws if fit else None)
     if checkpoint:
         result.record.add_warnings(checkpoint.messages.concerns)
-    return finished(result, model, request)
+    return finished(fit.credited(result) if fit else result, model, request)
 
 
 def _estimate(
-    task: str, model: CheckedModel, request: requests.Smooth, checkpoint: Checkpoint | None
+    task: str,
+    model: CheckedModel,
+    request: requests.Estimating,
+    checkpoint: Checkpoint | None,
+    draws: Arrays | None,
 ) -> Estimate:
     written = model.program_with(request.set)
     tables = Tables(model, written, request, request.data)
@@ -37,7 +44,7 @@ def _estimate(
         program = tables.suited_program()
     else:
         program = tables.general_program()
-    choice = registry.choose(task, request.method, program, request.filter)
+    choice = registry.choose(task, request.method, program, request.filter, draws)
     if checkpoint and choice.fallback and checkpoint.method == choice.fallback.method.name:
         choice = choice.fallback._replace(reason="the checkpoint was made by it")
 
@@ -64,7 +71,7 @@ def with_every_step(program: Program, given: Dataset) -> Dataset:
 def _resume(
     checkpoint: Checkpoint,
     choice: registry.Choice,
-    request: requests.Smooth,
+    request: requests.Estimating,
     tables: Tables,
     runner: Runner,
 ) -> None:
@@ -74,6 +81,10 @@ def _resume(
         raise UsageError(
             f"{name} cannot resume part of a run, so it takes --checkpoint only with --by",
             hint=choice.advised("leave out --checkpoint, or use --method smc"),
+        )
+    if choice.draws:
+        raise UsageError(
+            "a run at the draws of --params cannot be resumed", hint="leave out --checkpoint"
         )
     if choice.sampler and by is None:
         raise UsageError(

@@ -11,6 +11,7 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
+from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Companion, Tables, simplest_for
 from driftline.common.errors import DriftlineError
 from driftline.common.wording import counted
@@ -22,14 +23,21 @@ from driftline.data.panels import PanelDataset, panel_of
 from driftline.inference import registry
 from driftline.render.forecast import Forecast
 from driftline.render.result import Result
+from driftline.results.record import Arrays
 
 
 def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
+    request, fit = with_saved_fit(model, request)
+    result = _forecast(model, request, fit.draws if fit else None)
+    return finished(fit.credited(result) if fit else result, model, request)
+
+
+def _forecast(model: CheckedModel, request: requests.Forecast, draws: Arrays | None) -> Forecast:
     program = model.program_with(request.set)
     tables = Tables(model, program, request, request.data)
     futures = tables.companion(request.future)
     if program.series_column:
-        return finished(_of_panels(request, program, tables, futures), model, request)
+        return _of_panels(request, program, tables, futures, draws)
 
     def extend(label: str, given: Dataset) -> tuple[Dataset, Dataset | None] | DriftlineError:
         try:
@@ -43,7 +51,7 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     # First, as the future's rows lengthen the curves that the program holds.
     extended = {k: extend(k, v) for k, v in tables.series.items() if isinstance(v, Dataset)}
     program = tables.general_program()
-    choice = _choice(request, program, tables)
+    choice = _choice(request, program, tables, draws)
 
     def answer(given: Dataset, runner: Runner) -> Forecast:
         if isinstance(found := extended[runner.label], DriftlineError):
@@ -66,12 +74,13 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
         return recording.forecast(context, run, past)
 
     with running(request, needs_seed=choice.needs_seed) as runner:
-        result = for_each_series(tables.series, request.by, answer, runner)
-    return finished(result, model, request)
+        return for_each_series(tables.series, request.by, answer, runner)
 
 
-def _choice(request: requests.Forecast, program: Program, tables: Tables) -> registry.Choice:
-    choice = registry.choose("forecast", request.method, program)
+def _choice(
+    request: requests.Forecast, program: Program, tables: Tables, draws: Arrays | None
+) -> registry.Choice:
+    choice = registry.choose("forecast", request.method, program, draws=draws)
     if choice.sampler:  # it sees only the data, which may leave no past reading to draw
         simplest = simplest_for(choice.sampler.program, tables.series.values())
         if simplest is not choice.sampler.program:
@@ -80,7 +89,11 @@ def _choice(request: requests.Forecast, program: Program, tables: Tables) -> reg
 
 
 def _of_panels(
-    request: requests.Forecast, written: Program, tables: Tables, futures: Companion
+    request: requests.Forecast,
+    written: Program,
+    tables: Tables,
+    futures: Companion,
+    draws: Arrays | None,
 ) -> Any:
     reading = dataclasses.replace(tables.reading, header=None, sheet=None)  # the data's own
     extended: dict[str, Extended | DriftlineError] = {}
@@ -96,7 +109,7 @@ def _of_panels(
             extended[key] = error
     wholes = [found.whole for found in extended.values() if isinstance(found, Extended)]
     program = tables.general_program(wholes)
-    choice = _choice(request, program, tables)
+    choice = _choice(request, program, tables, draws)
 
     def answer(given: Dataset, runner: Runner) -> Result:
         if isinstance(found := extended[runner.label], DriftlineError):

@@ -11,6 +11,7 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
 from driftline.commands.runner import Runner, running
+from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables, announce, with_curves
 from driftline.common.concerns import about_series
 from driftline.common.errors import UsageError
@@ -29,6 +30,8 @@ from driftline.results.record import Arrays, plain
 
 
 def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
+    request, fit = with_saved_fit(model, request)
+    draws = fit.draws if fit else None
     written = model.program_with(request.set)
     if request.by is not None and request.like is None:
         raise UsageError("--by needs a table to split", hint="give one with --like DATA")
@@ -51,13 +54,13 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         count = sum(map(len, rows.all_series))
         require_memory(NUMBER * width * count, "the number of rows or of states")
         if isinstance(rows, PanelDataset):
-            return _of_panel(context, rows, runner)
+            return _of_panel(context, rows, runner, draws)
         started = time.perf_counter()
-        drawn = simulation.simulate(program, rows.series, runner.options.seed)
+        drawn = simulation.simulate(program, rows.series, runner.options.seed, draws)
         seconds = time.perf_counter() - started
         runner.messages.warn(drawn.concerns)
         runner.messages.warn(coarse_steps(program, rows.series, drawn.parameters, drawn.values))
-        _note_drawn(program, drawn.parameters, runner)
+        _note_drawn(program, drawn.parameters, runner, draws)
         return recording.simulated(context, drawn, seconds)
 
     with running(request) as runner:
@@ -69,13 +72,15 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         else:
             tables = Tables(model, written, request, request.like, observed=False)
             result = for_each_series(tables.series, request.by, answer, runner)
-    return finished(result, model, request)
+    return finished(fit.credited(result) if fit else result, model, request)
 
 
-def _of_panel(context: recording.Context, rows: PanelDataset, runner: Runner) -> Simulated:
+def _of_panel(
+    context: recording.Context, rows: PanelDataset, runner: Runner, draws: Arrays | None
+) -> Simulated:
     program, started = context.program, time.perf_counter()
     with progress_reporter(runner.progress) as listener, reporting_to(listener):
-        shared, drawn = simulation.simulate_panel(program, rows.panel, runner.options.seed)
+        shared, drawn = simulation.simulate_panel(program, rows.panel, runner.options.seed, draws)
     seconds = time.perf_counter() - started
     concerns = {label: own.concerns for label, own in drawn.items()}
     if program.shortcut:
@@ -84,11 +89,12 @@ def _of_panel(context: recording.Context, rows: PanelDataset, runner: Runner) ->
             params, values, _ = drawn[label]
             concerns[label] += coarse_steps(program, series, shared | params, values)
     runner.messages.warn(about_series(str(program.series_column), concerns))
-    _note_drawn(program, shared, runner)
+    _note_drawn(program, shared, runner, draws)
     return panel_recording.simulated(context, shared, drawn, seconds)
 
 
-def _note_drawn(program: Program, parameters: Arrays, runner: Runner) -> None:
+def _note_drawn(program: Program, parameters: Arrays, runner: Runner, draws: Arrays | None) -> None:
     if free := shared_params(program):
         values = (f"{p.name}={plain(parameters[p.name])}".replace(" ", "") for p in free)
-        runner.messages.note(f"drew from the prior: {' '.join(values)}")
+        source = "fit" if draws else "prior"
+        runner.messages.note(f"drew from the {source}: {' '.join(values)}")

@@ -15,7 +15,7 @@ from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
-from driftline.inference.core.series import Series
+from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Saver
 
 if TYPE_CHECKING:
@@ -236,11 +236,12 @@ class Job:
     fallback: Job | None = None
     sampler: Job | None = None
     panel: Panel | None = None
+    draws: dict[str, Floats] | None = None  # of the free params, from a fit that was made before
 
     @property
     def samples_params(self) -> bool:
         """Whether it runs a filter at many values of the params."""
-        if self.filter or self.sampler:
+        if self.filter or self.sampler or self.draws:
             return True
         is_filter = self.method.engine is not None
         return is_filter and bool(self.method.promoted(self.task, self.program).free_params)

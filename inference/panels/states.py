@@ -30,6 +30,11 @@ Solver = Callable[[Job, Services], Run]
 
 def estimate(solve: Solver, alone: Callable[[Job], Run], job: Job, services: Services) -> Run:
     """`solve` does any job, and `alone` that of one series with no shared param left free."""
+    if job.draws:
+        from driftline.inference.states.given_draws import with_derived
+
+        given = Run(job.method.name, draws=with_derived(one_series(job.program), job.draws))
+        return _at_draws(job, given, {})
     if job.sampler:
         return _with_sampler(solve, job, job.sampler, Services(cluster=services.cluster))
     whole = Run(job.method.name)
@@ -108,6 +113,12 @@ def _with_sampler(solve: Solver, job: Job, sampler: Job, services: Services) -> 
     whole.series = {label: Run(whole.method, draws=run.draws) for label, run in fitted.items()}
     if is_unfinished(whole.concerns) or job.method.engine is None:
         return whole
+    return _at_draws(job, whole, fitted)
+
+
+def _at_draws(job: Job, whole: Run, fitted: Mapping[str, Run]) -> Run:
+    """Run each series at the `whole`'s draws, and at any of its own that were `fitted`."""
+    assert job.panel
     count = min(MOST_FILTERS, max(FEWEST_FILTERS, int(MOST_FILTER_ROWS / job.panel.bounds[-1])))
 
     def answer(label: str, own: Job) -> Run:

@@ -15,7 +15,7 @@ from driftline.compiler.each import one_series, own_names
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.past import with_past_columns
-from driftline.compiler.priors import Prior
+from driftline.compiler.priors import prior_of
 from driftline.compiler.program import Program
 from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core.engine import random_keys
@@ -26,19 +26,22 @@ from driftline.inference.filters.particle.engine import ParticleEngine
 
 PRIOR_TRIES = 100
 
+Draws = dict[str, Floats] | None  # as (chain, draw, *shape)
 
-def simulate(program: Program, series: Series, seed: int) -> Simulation:
+
+def simulate(program: Program, series: Series, seed: int, draws: Draws = None) -> Simulation:
+    """The free params are one of any `draws`, or else come from their priors."""
     rng = np.random.default_rng(seed)
-    values, used = _from_prior(program, rng)
+    values, used = _params(program, rng, draws)
     return _given(program, series, values, seed, rng)._replace(parameters=used)
 
 
 def simulate_panel(
-    program: Program, panel: Panel, seed: int
+    program: Program, panel: Panel, seed: int, draws: Draws = None
 ) -> tuple[dict[str, Floats], dict[str, Simulation]]:
     """The shared params, drawn once, and each series with its own."""
     alone, own = one_series(program), own_names(program)
-    values, used = _from_prior(alone, np.random.default_rng(seed))
+    values, used = _params(alone, np.random.default_rng(seed), draws)
     found = {}
     for label, series in zip(panel.labels, panel.as_read_by(program).series, strict=True):
         rng = np.random.default_rng(seed_for(seed, label))
@@ -51,15 +54,20 @@ def simulate_panel(
     return used, found
 
 
-def _from_prior(
-    program: Program, rng: np.random.Generator
+def _params(
+    program: Program, rng: np.random.Generator, draws: Draws
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
     """The free params as a batch of one, and then those and the derived params, each alone."""
-    require_proper("simulate", program)
+    if not draws or program.flat_starts:
+        require_proper("simulate", program)
     program.require_draws("simulate")
-    prior = Prior(program)
-    z = prior.sample(PRIOR_TRIES, rng)
-    values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]
+    prior = prior_of(program)
+    if draws:
+        chain, draw = rng.integers(next(iter(draws.values())).shape[:2])
+        values = {name: own[chain, draw][None] for name, own in draws.items()}
+    else:
+        z = prior.sample(PRIOR_TRIES, rng)
+        values = prior.at(z[[np.isfinite(z).all(axis=1).argmax()]])[1]
     return values, {name: value[0] for name, value in prior.with_derived(values, 1).items()}
 
 
