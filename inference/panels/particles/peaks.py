@@ -27,7 +27,7 @@ from driftline.inference.parameters.mle.polynomials import (
 ROUGH_ROUNDS, FINE_ROUNDS = 16, 4
 ROUGH = 4  # times fewer particles, until the peak is near
 VARIANCE = 0.4  # of the log-likelihood, over the root of the number of series
-RADIUS = 0.7  # of the points, in standard errors
+RADIUS = 0.6  # of the points, in standard errors
 PRECISE = 0.1  # a Monte Carlo error: in standard errors, or as a share of a curvature
 MOST_PAIRS = 2000
 JUDGES = 6

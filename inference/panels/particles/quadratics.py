@@ -65,9 +65,11 @@ def fit_quadratics(
     slope, inverse = _regressed(u, odd, weights)
     i, j = np.tril_indices(size)
     half = np.zeros((count, size, size))
-    half[:, i, j] = _regressed(u[:, i] * u[:, j], even, weights)[0]
-    misfits = weights * (even - (u[:, i] * u[:, j]) @ half[:, i, j].T)
-    blur = np.sqrt(2 * (misfits.sum(axis=1) ** 2).mean() / (pairs - len(i))) / radius**2
+    # Without a constant, a quartic term in one coordinate would flatten all the others.
+    squares = np.column_stack([u[:, i] * u[:, j], np.ones(pairs)])
+    terms = _regressed(squares, even, weights)[0]
+    half[:, i, j], misfits = terms[:, :-1], weights * (even - squares @ terms.T)
+    blur = np.sqrt(2 * (misfits.sum(axis=1) ** 2).mean() / (pairs - len(i) - 1)) / radius**2
     residuals = weights * (odd - u @ slope.T) * np.sqrt(pairs / (pairs - size))
     errors = np.einsum("sij,pj,ps->psi", inverse, u, residuals)
     return Quadratics(slope, -half - half.swapaxes(1, 2), errors, blur, alive.mean(axis=0) >= 0.8)
