@@ -61,6 +61,15 @@ def test_the_likelihood_is_unbiased_even_with_a_spoilt_twist(spoilt):
     assert abs(ratios.mean() - 1) < 4 * stats.sem(ratios) < 0.1
 
 
+def test_a_twist_taught_on_one_side_of_zero_holds_on_the_other():
+    twisted, _, _ = learnt(SERIES, np.linspace(0.005, 0.08, 200))
+    drifts = np.linspace(-0.02, 0.02, 200)
+    theta = flat_parameters(program_of(GROWTH), {"drift": drifts}, len(drifts))
+    bank = twisted.engine.start(theta, random_keys(np.random.default_rng(5), len(theta)), 32)
+    bank.advance(len(twisted.engine.series))
+    np.testing.assert_allclose(bank.log_likelihood, [exact(drift) for drift in drifts], atol=0.05)
+
+
 def test_nothing_is_lent_at_the_last_row_however_early_learning_stops():
     program = program_of(GROWTH)
     plain = engine_of("smc", program, SERIES)

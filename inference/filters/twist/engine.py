@@ -10,8 +10,10 @@ from numpy.typing import NDArray
 
 from driftline.common.options import Options
 from driftline.compiler.distributions.base import SMALLEST
+from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.kernels.twist import Twist, can_tilt, twisted_module
 from driftline.compiler.program import Program
+from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.filters.particle.engine import ParticleEngine, Smoother
@@ -34,7 +36,8 @@ class TwistedEngine(ParticleEngine):
         program = plain.kernels.program
         free = [p.name not in program.fixed for p in program.params for _ in range(p.size)]
         self._free = np.flatnonzero(free)
-        self._positive = (theta[:, self._free] > 0).all(axis=0)
+        above = (theta[:, self._free] > 0).all(axis=0)
+        self._positive = above & _never_negative(program)[self._free]
         scaled = self._rescaled(theta)
         self._centre, self._sd = scaled.mean(axis=0), scaled.std(axis=0)
         self.tilts = can_tilt(program)
@@ -74,6 +77,18 @@ class TwistedEngine(ParticleEngine):
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         return self.smoother.one_path_each(theta, keys, particles)
+
+
+def _never_negative(program: Program) -> NDArray[np.bool_]:
+    """For each element of the params, by its prior. The points that teach a twist cannot tell: they
+    may all lie above 0 while the posterior reaches below it, where a log says nothing."""
+    found = {param.name: np.zeros(param.shape, bool) for param in program.params}
+    for draw in program.priors:
+        lower = draw.distribution.support().lower
+        if set(symbols_in([lower])) <= set(program.known):
+            (bound,) = evaluate_batch([lower], program.known, 1)
+            found[draw.value.attr.name] |= bound[0] >= 0
+    return np.array([element for flags in found.values() for element in flags.flat], bool)
 
 
 def _with_twist_in_inputs(
