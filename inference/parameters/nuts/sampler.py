@@ -186,7 +186,7 @@ class Sampler:
                         finished[chain] = self._read(job.wait(timeout=0.02))
                         del running[chain]
                 check_in()
-                if (now := time.monotonic()) > next_report:
+                if (now := time.monotonic()) > next_report or not (waiting or running):
                     done = sum(_rows(job.inspect()) for job in running.values())
                     report(done + length * len(finished), length * settings.chains)
                     # Looking copies the trace, so look less often as that gets slower.
