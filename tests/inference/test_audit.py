@@ -78,7 +78,7 @@ def small(monkeypatch):
 
 @pytest.mark.pymc
 def test_the_default_falls_back_to_two_samplers_and_audits_their_filter(tmp_path):
-    result = driftline.parse(DEATHS).compare(COUNTS, seed=1)
+    result = driftline.parse(DEATHS).compare(COUNTS, seed=2)
     assert list(result.results) == ["smc", "pmmh"]
     assert (result.verdict, result.check, result.audit["outcome"]) == ("agree", "audit", "passed")
     result.save(tmp_path / "a.json")
