@@ -124,7 +124,8 @@ class ParamFunction:
             self._full(points),
             self._support.contains(points),
         )
-        if self.has_gradient and len(points) == 1:  # which is done sooner than a bank is set up
+        # One gradient is done sooner than a bank is set up, and a panel needs no bank.
+        if self.has_gradient and len(points) == 1 and not self.job.panel:
             return self.gradients(points)[0]
         # The same points get the same estimates, and others get independent ones.
         digest = int.from_bytes(hashlib.sha256(theta.tobytes()).digest()[:16])
