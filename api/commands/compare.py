@@ -180,6 +180,8 @@ def _default_pair(program: Program) -> Sequence[str]:
     first, peer = DEFAULT_PAIR
     # SMC cannot start from flat priors, nor take a flat start that only Laplace's method can.
     usual = registry.automatic(task, program) or methods[first]
+    if program.series_column and task == "fit":  # SMC over params is slow on many series
+        first = usual.name
     usable = (
         name
         for name in dict.fromkeys([first, usual.name, *RESERVES[task]])

@@ -126,7 +126,7 @@ class Comparison(Result):
 
     def _summaries(self) -> str:
         """ArviZ's summary of each method, in a block of its own, with a line for each element."""
-        tables = [result.table("parameters") for result in self.results.values()]
+        tables = [_by_element(result) for result in self.results.values()]
         labels = [
             label
             for label in tables[0]["parameter"]
@@ -154,6 +154,15 @@ class Comparison(Result):
             sizes = [f"{d['size']:+.3f}", f"{d['error']:.3f}"]
             rows.append([quantity, ", ".join(d["methods"]), *map(text.figure, d["values"]), *sizes])
         return text.grid(rows, left=2)
+
+
+def _by_element(result: Estimate) -> Columns:
+    """The table of params, in which a series' own have its label in their names."""
+    table, column = result.table("parameters"), getattr(result, "series_column", None)
+    if column is None:
+        return table
+    pairs = zip(table["parameter"], table[column], strict=True)
+    return table | {"parameter": np.array([f"{n}[{label}]" if label else n for n, label in pairs])}
 
 
 def _joined(pair: Any) -> str:

@@ -78,6 +78,11 @@ def test_the_verdict_covers_each_series_states_and_params(models, tmp_path):
     for difference in found.differences:
         if difference["name"] == "n":
             assert difference["time"] in TABLE.time[TABLE.site == difference["series"]].tolist()
+    for label, part in found.results["kalman"].series.items():
+        (line,) = (
+            row for row in found._summaries().splitlines() if row.startswith(f"growth[{label}]")
+        )
+        assert float(line.split()[2]) == pytest.approx(part.parameters["growth"]["mean"], 1e-3)
     assert "verdict: agree" in str(found) and "The verdict" in found.to_html()
     found.save(tmp_path / "compared.json")
     assert str(driftline.open(tmp_path / "compared.json")) == str(found)
