@@ -61,7 +61,8 @@ def require_comparable(candidates: Sequence[Candidate]) -> None:
                 hint="have every model observe the same columns",
             )
         in_panel = first.program.series_column or other.program.series_column
-        if not (in_panel or np.array_equal(*(c.dataset.timeline.rows for c in (first, other)))):
+        in_order = np.array_equal(first.dataset.timeline.rows, other.dataset.timeline.rows)
+        if not (in_panel or in_order):
             raise ModelError(
                 f"{first.name} and {other.name} take the rows in different orders",
                 hint="choose one time column for all with --time",
