@@ -38,7 +38,9 @@ HEIGHTS, ERRORS = np.array([-318.1, -548.6, -296.9]), np.array([0.3, 0.4, 0.04])
 
 def test_the_contacts_likelihood_at_the_published_estimates():
     data = shared_data("epidemic/contacts.csv")
-    found = driftline.load(CONTACTS).filter(data, set=PUBLISHED, seed=1, particles=512)
+    found = driftline.load(CONTACTS).filter(
+        data, set=PUBLISHED, seed=1, particles=2048, replicates=8
+    )
     error = np.hypot(found.log_likelihood_se, ERROR)
     print(found.log_likelihood, found.log_likelihood_se)
     assert error < 1.5 and abs(found.log_likelihood - REFERENCE) < 3 * error
