@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 
     from driftline.commands.likelihood import LogLikelihood
     from driftline.commands.stream import OnlineFilter
+    from driftline.render.backtest import Backtest
     from driftline.render.comparison import Comparison
     from driftline.render.estimate import Estimate
     from driftline.render.forecast import Forecast
@@ -186,6 +187,22 @@ class Model(CheckedModel):
         from driftline.commands.forecast import forecast
 
         return forecast(self, request)
+
+    @takes(requests.Backtest)
+    def backtest(self, request: requests.Backtest) -> Backtest:
+        """Forecast the rows of `data` from those before them, and score the forecasts.
+
+        Args:
+            steps: the longest horizon, in rows.
+            first: the rows behind the first forecast. Each later row but the last gives one more.
+
+        Returns:
+            `scores[obs]`, with `crps`, `log_score`, `rmse` and `coverage` for each horizon; the
+            scores of a `naive` forecast; the number of `origins`; and all the `forecasts`.
+        """
+        from driftline.commands.backtest import backtest
+
+        return backtest(self, request)
 
     @takes(requests.Compare)
     def compare(self, request: requests.Compare) -> Comparison:

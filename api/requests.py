@@ -106,6 +106,23 @@ class Forecast(Smooth):
     )
 
 
+class Backtest(Running, Choosing):
+    data: Data = field(kw_only=False)
+    steps: int = option(
+        "Forecast up to this many rows ahead. Default: 1.",
+        "whole",
+        default=1,
+        rule=whole(1, 1_000_000),
+        kw_only=False,
+    )
+    first: int | None = option(
+        "Make the first forecast from this many rows. Default: half of them.",
+        "whole",
+        default=None,
+        rule=whole(1, 1_000_000_000),
+    )
+
+
 def _names(given: Any) -> Any:
     return tuple(given) if isinstance(given, list | tuple) else (given,)
 

@@ -72,6 +72,8 @@ Code = Literal[
     "poor-correction",
     "open-interval",
     "rough-profile",
+    "rough-log-score",
+    "forecasts-left-out",
     # Choosing between models
     "models-not-separated",
     "approximate-evidence",

@@ -23,6 +23,7 @@ LAYERS = [
     ["api.requests", "api.render"],
     ["api.results"],
     ["api.data"],
+    ["inference.backtest"],
     ["inference.jobs", "inference.description"],
     ["inference.diagnostics"],
     ["inference.registry"],

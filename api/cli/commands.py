@@ -19,6 +19,7 @@ _HOMES = {
     "fit": "modelling",
     "profile": "modelling",
     "forecast": "modelling",
+    "backtest": "modelling",
     "compare": "modelling",
     "select": "modelling",
     "sensors": "sensors",

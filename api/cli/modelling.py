@@ -124,6 +124,12 @@ def forecast(**keywords: Any) -> None:
     _answer(Model.forecast, **keywords)
 
 
+@_on_data(requests.Backtest, "forecast")
+def backtest(**keywords: Any) -> None:
+    """How good would forecasts from earlier rows have been?"""
+    _answer(Model.backtest, **keywords)
+
+
 @_on_data(requests.Compare, "fit", "smooth")
 def compare(**keywords: Any) -> int:
     """Do independent methods agree?

@@ -31,6 +31,7 @@ from driftline.compiler.program import Program, Variable
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation
 from driftline.inference.description import describe
+from driftline.render.backtest import Backtest
 from driftline.render.by_series import BySeries
 from driftline.render.comparison import Comparison
 from driftline.render.estimate import Estimate
@@ -117,6 +118,20 @@ def profile(context: Context, run: Run) -> Profile:
         details=details,
     )
     return Profile(record)
+
+
+def backtest(context: Context, run: Run, first: int, steps: int) -> Backtest:
+    details = dict(run.details)
+    record = kinds.BacktestRecord(
+        **shared_fields("backtest", context),
+        seconds={"compile": run.compile_seconds, "run": run.seconds},
+        method=run.method,
+        first=first,
+        steps=steps,
+        **{key: details.pop(key) for key in ("origins", "scores", "naive", "forecasts")},
+        details=details,
+    )
+    return Backtest(record)
 
 
 def forecast(context: Context, run: Run, past: Dataset) -> Forecast:

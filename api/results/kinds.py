@@ -219,6 +219,20 @@ class ProfileRecord(Record):
 
 
 @dataclass(kw_only=True, eq=False)
+class BacktestRecord(Record):
+    """Of `backtest`."""
+
+    method: str
+    first: int
+    steps: int
+    origins: int
+    scores: Summaries
+    naive: Summaries
+    forecasts: Summaries
+    details: dict[str, Any] = verbatim()
+
+
+@dataclass(kw_only=True, eq=False)
 class BySeriesRecord(Record):
     """Of any command with `--by`."""
 
@@ -265,6 +279,7 @@ _BY_KEY: dict[str, type[Record]] = {
     "verdict": ComparisonRecord,
     "best": SelectionRecord,
     "profile": ProfileRecord,
+    "origins": BacktestRecord,
     "origin": ForecastRecord,
     "method": EstimateRecord,
     "observations": SimulatedRecord,

@@ -201,6 +201,10 @@ class Bank(ABC):
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         """Equally likely states of the first filter at the last row taken, as (draw, element)."""
 
+    @abstractmethod
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        """A draw of the latest states from each of these filters, which are in rising order."""
+
     def advance(
         self,
         end: int,

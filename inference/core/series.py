@@ -102,7 +102,10 @@ class Series:
 
     def up_to_last_reading(self) -> Series:
         """Without the empty rows at the end, such as a forecast's."""
-        end = 1 + np.flatnonzero(~np.isnan(self.observations).all(axis=1)).max(initial=0)
+        read = np.flatnonzero(~np.isnan(self.observations).all(axis=1))
+        return self.first_rows(1 + int(read.max(initial=0)))
+
+    def first_rows(self, end: int) -> Series:
         names = ("time", "steps", "observations", "inputs", "row_numbers", "resets")
         return replace(self, **{name: getattr(self, name)[:end] for name in names})
 

@@ -322,6 +322,25 @@ class GaussianBank(UnweightedBank):
             states[:, free[0, : states.shape[1]]] = np.nan
         return states
 
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        kernels = self.engine.kernels
+        means, factors = kernels.unpacked(self.state.belief)
+        states, random = means[owners], kernels.plan.random
+        for m, first, count in zip(*np.unique(owners, True, return_counts=True), strict=True):
+            noise = rng.standard_normal((count, len(random)))
+            states[first : first + count, random] += noise @ factors[m].T
+        if kernels.flat:
+            states[kernels.undetermined(self.state.belief)[owners, : states.shape[1]]] = np.nan
+        return states
+
+    def normals(self, chosen: Integers) -> Floats:
+        """These filters' summaries of the last row taken, as (filter, element, field)."""
+        engine, beliefs = self.engine, self.state.belief[chosen]
+        tables = np.empty((len(chosen), engine.width, len(Summary._fields)))
+        engine.normal_tables(beliefs, self.state.theta[chosen], self.row - 1, 0, tables)
+        engine.blank_undetermined(beliefs, tables)
+        return tables
+
     def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
         engine, beliefs, theta = self.engine, self.state.belief[live], self.state.theta[live]
         tables = np.empty((len(weights), engine.width, len(Summary._fields)))

@@ -195,6 +195,12 @@ class HmmBank(UnweightedBank):
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return self.engine.space.values[systematic(self.state.log_probabilities[0], count, rng)]
 
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        filters, counts = np.unique(owners, return_counts=True)
+        pairs = zip(self.state.log_probabilities[filters], counts.tolist(), strict=True)
+        chosen = np.concatenate([systematic(weights, count, rng) for weights, count in pairs])
+        return self.engine.space.values[chosen]
+
     def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
         mass = weights[:, None] * np.exp(self.state.log_probabilities[live])
         self.engine.summarise(self.state.theta[live], row, mass[None], summaries[None])

@@ -139,6 +139,14 @@ class ParticleBank(Bank):
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         return self.states()[0, systematic(self.state.log_weight[0, 0], count, rng)]
 
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        filters, counts = np.unique(owners, return_counts=True)
+        pairs = zip(self.state.log_weight[filters, 0], counts.tolist(), strict=True)
+        chosen = np.concatenate([systematic(weights, count, rng) for weights, count in pairs])
+        size = sum(state.size for state in self.engine.program.states)
+        tile, lane = np.divmod(chosen[:, None], TILE)
+        return self._newest()[0][owners[:, None], tile, lane, self.plan.summary_rows[:size, 0]]
+
     def summarise(self, log_weights: Floats, summaries: Floats) -> float:
         with np.errstate(invalid="ignore"):
             log_prior = np.where(log_weights > -np.inf, log_weights - self.log_likelihood, -np.inf)

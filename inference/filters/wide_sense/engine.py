@@ -186,6 +186,10 @@ class WideSenseBank(UnweightedBank):
         samples = self.state.samples[0, : len(self.engine.labels)].T
         return samples[rng.integers(len(samples), size=count)]
 
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        chosen = rng.integers(self.particles, size=len(owners))
+        return self.state.samples[owners, : len(self.engine.labels), chosen]
+
     def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
         each = min(self.particles, 1 + MOST_POOLED // len(live))
         # The filters share their random numbers, so each gives a different stretch of its samples.

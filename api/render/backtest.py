@@ -1,0 +1,126 @@
+"""The answer to `backtest`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from driftline.common.wording import counted
+from driftline.render import charts, text
+from driftline.render.charts import GREY, Panel
+from driftline.render.groups import Groups
+from driftline.render.report.contents import Answer, Section
+from driftline.render.result import Result
+from driftline.render.tables import Columns, by_label, elements
+from driftline.results.kinds import BacktestRecord
+
+_BINS = 10
+_READING = (
+    "Lower is better for crps and rmse, and higher for log_score. Coverage should be near 0.9. "
+    "The naive forecast repeats the last reading."
+)
+
+
+class Backtest(Result):
+    """`scores[obs]` has `crps`, `log_score`, `rmse`, `coverage` and their `count` for each horizon,
+    and `naive[obs]` the same for a random walk. `forecasts[obs]` has each forecast that was made,
+    as (origin, horizon, *shape)."""
+
+    record: BacktestRecord
+
+    def _elements(self) -> Iterator[tuple[str, Columns, Columns]]:
+        """Each element's label, its scores by horizon, and its forecasts."""
+        for name, own in self.scores.items():
+            for label, at in elements(name, own["crps"].shape[1:]):
+                table = {"horizon": np.arange(1, self.steps + 1)}
+                table |= {key: values[:, *at] for key, values in own.items()}
+                naive = {k: v for k, v in self.naive[name].items() if k != "count"}
+                table |= {f"naive_{key}": values[:, *at] for key, values in naive.items()}
+                shape = (self.origins, *own["crps"].shape)  # an empty list in JSON has lost it
+                made = self.forecasts[name]
+                yield label, table, {k: np.reshape(v, shape)[:, :, *at] for k, v in made.items()}
+
+    def columns(self, as_text: bool = False) -> Columns:
+        return by_label("obs", {label: table for label, table, _ in self._elements()})
+
+    def _shown(self) -> Columns:
+        return {key: values for key, values in self.columns().items() if key != "naive_coverage"}
+
+    def _origins(self) -> str:
+        fits = self.details["fits"]
+        fitted = f", with {counted(len(fits), 'fit')} of the params" if fits else ""
+        return f"{counted(self.origins, 'origin')}, from {counted(self.first, 'row')} on{fitted}"
+
+    def _text(self) -> str:
+        heading = f"backtest with {self.method}, seed {self.seed}, {self.seconds['run']:.2f} s"
+        return f"{heading}\n{self._origins()}\n\n{text.table(self._shown())}\n\n{_READING}"
+
+    def groups(self) -> Groups:
+        import xarray
+
+        made = {}
+        for label, _, forecasts in self._elements():
+            origin, horizon = np.indices(forecasts["mean"].shape).reshape(2, -1)
+            made[label] = {"origin": self.time[self.first - 1 + origin], "horizon": horizon + 1}
+            made[label] |= {key: values.ravel() for key, values in forecasts.items()}
+        tables = {"scores": self.columns(), "forecasts": by_label("obs", made)}
+        return {
+            name: xarray.Dataset({key: ("line", values) for key, values in table.items()})
+            for name, table in tables.items()
+        } | super().groups()
+
+    def _panels(self) -> Iterator[tuple[Panel, ...]]:
+        time = self.time[self.first : self.first + self.origins]
+        for label, table, made in self._elements() if self.origins else ():
+            yield (
+                Panel(label, _draw_forecasts, (time, {k: v[:, 0] for k, v in made.items()})),
+                Panel("horizon", _draw_crps, (table,), False, f"CRPS of {charts.printable(label)}"),
+                Panel(f"PIT of {label}, 1 row ahead", _draw_pit, (made["pit"][:, 0],), False),
+                Panel(f"PIT of {label}, all horizons", _draw_pit, (made["pit"],), False),
+            )
+
+    def panels(self) -> list[Panel]:
+        return [panel for own in self._panels() for panel in own]
+
+    def title(self) -> str:
+        return f"Backtest: {self._origins()}"
+
+    def answer(self) -> Answer:
+        return Answer(f"Forecasts at {self._origins()}.", [_READING], [self._shown()])
+
+    def sections(self) -> list[Section]:
+        panels = list(self._panels())
+        calibration = (
+            "The PIT is the chance that a forecast gave to values below the reading. Sound "
+            "forecasts give a flat histogram, a U means that they are too narrow, a hump too wide, "
+            "and a slope that they are biased."
+        )
+        ahead = "Each reading, and its forecast from the rows before it."
+        return [
+            Section("One row ahead", ahead, [own[0] for own in panels]),
+            Section("Skill", "The CRPS at each horizon.", [own[1] for own in panels]),
+            Section("Calibration", calibration, [panel for own in panels for panel in own[2:]]),
+        ]
+
+
+def _draw_forecasts(axes: Any, time: np.ndarray, made: Columns) -> None:
+    charts.band(axes, time, made, "C0", "1 row ahead")
+    charts.dots(axes, time, made["observed"], "data")
+
+
+def _draw_crps(axes: Any, table: Columns) -> None:
+    from matplotlib.ticker import MaxNLocator
+
+    charts.line(axes, table["horizon"], table["crps"], "C0", "model")
+    charts.line(axes, table["horizon"], table["naive_crps"], GREY, "naive", ls="--")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    axes.yaxis.label.set_parse_math(False)
+    axes.set_ylim(bottom=0)
+
+
+def _draw_pit(axes: Any, pit: np.ndarray) -> None:
+    pit = pit[np.isfinite(pit)].clip(0, 1)
+    axes.hist(pit, _BINS, (0, 1), color="C0", alpha=0.5)
+    axes.axhline(len(pit) / _BINS, color=GREY, ls="--", lw=1)

@@ -1,0 +1,1 @@
+"""Rolling forecasts of rows that are already known, and their scores."""
