@@ -106,7 +106,7 @@ class Forecast(Smooth):
     )
 
 
-class Backtest(Running, Choosing):
+class Backtest(Reusing, Running, Choosing):
     data: Data = field(kw_only=False)
     steps: int = option(
         "Forecast up to this many rows ahead. Default: 1.",

@@ -69,12 +69,11 @@ def backtest(plan: Plan, job: Job, services: Services) -> Run:
             progress("backtest", done, len(table))
     if filters:
         filters.conclude()
+    kinds = {(concern.code, concern.serious): concern for concern in reversed(run.concerns)}
+    run.concerns = [*reversed(kinds.values())]  # each fit would say much the same
     if done < len(table):
         run.concerns.append(unfinished(f"only {done:,} of {len(table):,} origins were scored"))
     _score(run, job, plan, table[:done])
-    kinds = {concern.code: concern for concern in reversed(run.concerns)}
-    kinds |= {concern.code: concern for concern in reversed(run.concerns) if concern.serious}
-    run.concerns = [concern for concern in dict.fromkeys(run.concerns) if concern in kinds.values()]
     return run
 
 
