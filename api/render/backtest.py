@@ -45,6 +45,11 @@ class Backtest(Result):
     def columns(self, as_text: bool = False) -> Columns:
         return by_label("obs", {label: table for label, table, _ in self._elements()})
 
+    def first_scores(self) -> Columns:
+        """The scores one row ahead, as one line."""
+        keys = ("crps", "log_score", "coverage", "naive_crps")
+        return {f"{label}_{k}": table[k][:1] for label, table, _ in self._elements() for k in keys}
+
     def _shown(self) -> Columns:
         return {key: values for key, values in self.columns().items() if key != "naive_coverage"}
 

@@ -11,6 +11,7 @@ from driftline.common.errors import UsageError
 from driftline.common.messages import unspoken
 from driftline.common.wording import did_you_mean, quoted
 from driftline.render import text
+from driftline.render.backtest import Backtest
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.groups import SAMPLE, Groups
@@ -66,6 +67,8 @@ class BySeries(Result, Mapping[str, Any]):
             for key in (*_SINGLE, *_WORDS):
                 if (value := getattr(result, key, None)) is not None:
                     line[key] = np.array([value])
+            if isinstance(result, Backtest):
+                line |= result.first_scores()
             known = {}
             if isinstance(result, Estimate):
                 known = result.parameters | (
