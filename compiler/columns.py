@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from driftline.compiler.graph import Node, Role
 from driftline.compiler.program import Variable
 
-Shaped = TypeVar("Shaped", Variable, Node)
+Shaped = TypeVar("Shaped", bound=Variable | Node)
 
 
 def split_columns(owners: Sequence[Shaped], table: NDArray[Any]) -> dict[Shaped, NDArray[Any]]:

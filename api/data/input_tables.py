@@ -207,7 +207,9 @@ def _local(timeline: Timeline) -> Integers:
     if not _is_zoned(timeline):
         return instants
     offsets = (datetime.fromisoformat(s).utcoffset() or timedelta() for s in timeline.stamps)
-    return instants + [offset // timedelta(microseconds=1) for offset in offsets]
+    return instants + np.array(
+        [offset // timedelta(microseconds=1) for offset in offsets], np.int64
+    )
 
 
 def _are_years(table: Table, columns: Sequence[int], data: Timeline) -> bool:

@@ -83,7 +83,8 @@ def new_plan(found: AdjointModule, stack: Stack, reads_dt: bool) -> tuple[Floats
     addresses = load_kernels(module.source, module.kernels)
     turns, counts = _turns(found, stack, reads_dt)
     header, records = np.zeros(HEADER), np.zeros((len(STAGES), RECORD))
-    lists, at, tape = [], HEADER + records.size, n * pad  # once, B is folded into a new P
+    lists, at = [], HEADER + records.size
+    tape = np.full(len(counts), n * pad)  # once, B is folded into a new P
     for kind, name in enumerate(STAGES):
         if layout := found.layouts.get(name):
             kernels, targets = (addresses[name], addresses[f"{name}_back"]), layout.targets

@@ -239,7 +239,7 @@ class PanelLikelihood(DifferentiableLikelihood):
     def _at_peaks(self, theta: Floats) -> Iterator[tuple[int, Floats]]:
         """Each series that is `read`, with its own `theta`."""
         if not self.owners:
-            return ((k, theta) for k in self.read)
+            return ((k, theta) for k in self.read.tolist())
         own = self.own_theta(self.peaks(theta, self.read).points, self.read)
         return zip(self.read, own, strict=True)
 
@@ -342,7 +342,7 @@ class PanelLikelihood(DifferentiableLikelihood):
     def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
         """Independent ones at one `theta`, as (path, series that is read)."""
         found = np.empty((paths, len(self.read)))
-        for at, k in enumerate(self.read):
+        for at, k in enumerate(self.read.tolist()):
             own, found[:, at] = self.draw_effects(k, theta[None], rng, 1, paths)
             if self.inner.approximate:
                 with self.filter_on(k) as alone:

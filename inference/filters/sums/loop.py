@@ -6,8 +6,10 @@ order, and then the blocks are.
 
 from __future__ import annotations
 
+import functools
 import math
 import time
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -164,9 +166,10 @@ class Summer:
                 )
                 self._rooms.append(aligned((size,)))
             task = self.kernel, self.starts, series, blocks, points, low, high, wishes, totals, each
+            take = functools.partial(_take, *task)
 
-            def work(sync: Integers, worker: int, task: tuple = task) -> None:
-                _take(*task, self._rooms[worker], np.zeros(2 * width + self._roots + 16), sync)
+            def work(sync: Integers, worker: int, take: Callable[..., None] = take) -> None:
+                take(self._rooms[worker], np.zeros(2 * width + self._roots + 16), sync)
 
             began = time.thread_time()  # on a busy machine, waiting would pass for work
             run_workers(work, workers)

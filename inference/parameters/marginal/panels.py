@@ -87,7 +87,7 @@ class SeriesPaths:
         if not likelihood.approximate:
             return sample
         total = np.zeros(len(self._theta))
-        for done, k in enumerate(likelihood.read, 1):
+        for done, k in enumerate(likelihood.read.tolist(), 1):
             paths, log_weights = self._draw(k)
             total += log_weights
             if self._keeps:

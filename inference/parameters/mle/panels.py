@@ -90,7 +90,7 @@ def _without_errors(run: Run, likelihood: PanelLikelihood, widths: Floats) -> li
     for k in np.flatnonzero((widths > AT_EDGE).any(axis=1)):
         label, names = likelihood.panel.labels[k], []
         estimates = run.series[label].estimates
-        for at in np.flatnonzero(widths[k] > AT_EDGE):
+        for at in np.flatnonzero(widths[k] > AT_EDGE).tolist():
             param, element = owners[at], at - owners.index(owners[at])
             value, error = map(np.array, estimates[param.name])
             error.flat[element] = np.nan
