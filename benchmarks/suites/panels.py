@@ -87,12 +87,12 @@ def many_series(effort: Effort, work: str) -> Iterator[Row]:
         likelihood(point)
         memory = tracemalloc.get_traced_memory()[1]
         tracemalloc.stop()
-        return timed(lambda _: likelihood(point), effort).seconds, memory
+        return timed(lambda _: likelihood.gradient(point), effort).seconds, memory
 
     panel.likelihood(long_form(y=y[:2]))(point)  # so that compiling is not counted as memory
     few, many = (measured(panel, long_form(y=y[:count])) for count in (1_000, 10_000))
     one = driftline.parse(LEVEL).likelihood(pd.DataFrame({"y": y.ravel()}), threads=1)
-    alone = timed(lambda _: one(point), effort).seconds
+    alone = timed(lambda _: one.gradient(point), effort).seconds
     ours, peer = duration(many[0]), f"1,000 series {duration(few[0])}"
     yield Row(
         work, ours, f"one of 500,000 rows {duration(alone)}", many[0] / alone, at_most=ONE_SERIES
@@ -105,6 +105,6 @@ def many_series(effort: Effort, work: str) -> Iterator[Row]:
 def works(effort: Effort) -> Works:
     return {
         "`mle`, linear mixed model, 500 series of 10": partial(mixed_model, effort),
-        "Kalman likelihood, 10,000 series of 50": partial(many_series, effort),
+        "Kalman gradient, 10,000 series of 50": partial(many_series, effort),
         "`mle` by `laplace`, 200 sites of 50": lambda work: beside_tmb(sites(), effort, work, TMB),
     }
