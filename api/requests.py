@@ -14,14 +14,17 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 from driftline.common.errors import UsageError
 from driftline.common.options import (
     Data,
+    Detailing,
     Executing,
     Fixing,
     Reading,
+    Relating,
     Reporting,
     Resuming,
     Reusing,
     Rows,
     Rule,
+    Sampling,
     Seeding,
     Splitting,
     Tuning,
@@ -80,22 +83,34 @@ class Simulate(Reusing, Executing, Seeding, OnData):
     series: int | None = option(
         "With --steps, give this many series.", "whole", default=None, rule=whole(1, 1_000_000)
     )
+    paths: int | None = option(
+        "Give this many data sets.", "whole", default=None, rule=whole(1, 10**6)
+    )
     like: Data = option("Use this table's times and inputs.", "table", "DATA", default=None)
 
 
-class Estimating(Reporting, Running, Choosing):
+class Estimating(Detailing, Reporting, Running, Choosing):
     data: Data = field(kw_only=False)
 
 
-class Smooth(Reusing, Estimating):
-    pass
+class Smooth(Relating, Sampling, Reusing, Estimating):
+    csv: str | None = option(
+        "What a .csv file holds: states, parameters, paths, or for a forecast hub.",
+        "text",
+        "NAME",
+        default=None,
+        rule=Rule(
+            lambda name: name in ("states", "parameters", "paths", "hub"),
+            "choose states, parameters, paths or hub",
+        ),
+    )
 
 
 class Estimate(Resuming, Estimating):
     """For `filter` and `fit`, which can carry on from a checkpoint."""
 
 
-class Filter(Reusing, Estimate):
+class Filter(Relating, Reusing, Estimate):
     pass
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 import functools
 import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
 from inspect import Parameter, Signature
 from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
@@ -205,6 +205,9 @@ class Rows:
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
         return {name: value for name, value in vars(self).items() if name in self.table()}
+
+    def changed(self, **changes: Any) -> Self:
+        return type(self)(**vars(self) | changes)
 
     def part(self, group: type[Group], **changes: Any) -> Group:
         """Only the options of one group."""
@@ -423,6 +426,45 @@ class Reporting(Rows):
     )
 
 
+def _as_typed(given: Any) -> tuple[str, ...]:
+    items = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(dict.fromkeys(part.strip() for item in items for part in str(item).split(",")))
+
+
+def _are_shares(texts: Sequence[str]) -> bool:
+    try:
+        return len(texts) <= 1000 and all(1e-9 <= float(text) <= 1 - 1e-9 for text in texts)
+    except ValueError:
+        return False
+
+
+class Detailing(Rows):
+    quantiles: str | float | Sequence[str | float] | None = option(
+        "Add these quantiles to each summary, such as 0.025,0.975.",
+        "text",
+        "P,P",
+        default=None,
+        rule=Rule(_are_shares, "give up to 1,000 numbers between 0 and 1: 0.025,0.975", _as_typed),
+    )
+
+    @property
+    def shares(self) -> dict[str, float]:
+        """The quantiles' levels, by the number as typed."""
+        return {text: float(text) for text in _as_typed(self.quantiles or ())}
+
+
+class Sampling(Rows):
+    paths: int | None = option(
+        "Add this many joint sample paths.", "whole", default=None, rule=whole(1, 10**7)
+    )
+
+
+class Relating(Rows):
+    covariance: bool = option(
+        "Add the covariance between the states at each row.", "switch", default=False
+    )
+
+
 class Reusing(Rows):
     params: Any = option(
         "Take the params from a saved fit: its draws (.nc), or the estimate of mle.",
@@ -483,7 +525,7 @@ class Resuming(Rows):
     )
 
 
-class Options(Tuning):
+class Options(Relating, Sampling, Detailing, Tuning):
     """What a method is given: its options, and a seed that is settled."""
 
     seed: int = field(kw_only=False)

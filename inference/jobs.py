@@ -59,6 +59,10 @@ def run(job: Job, services: Services = ALONE) -> Run:
     if job.fallback and (answer.method, answer.details.get("filter")) == _names(job.fallback):
         job = job.fallback
         choice = choice._replace(method=job.method, filter=job.filter)
+    if job.options.paths or job.options.covariance:
+        from driftline.inference import joint
+
+        joint.add(solve, job, answer)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
     is_checked = job.options.self_check and not is_unfinished(answer.concerns)
     if is_checked and registry.approximates(job.filter or job.method, job.program):

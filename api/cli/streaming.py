@@ -24,6 +24,8 @@ _WHOLE = {
     "truth": "--truth",
     "all_steps": "--all-steps",
     "sort": "--sort",
+    "covariance": "--covariance",
+    "quantiles": "--quantiles",
     "params": "--params",
     "scheduler": "--scheduler",
 }

@@ -8,6 +8,7 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.commands.checkpoints.checkpoint import Checkpoint, holding
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
+from driftline.commands.joint import require_joint
 from driftline.commands.runner import Runner, running
 from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables
@@ -45,6 +46,7 @@ def _estimate(
     else:
         program = tables.general_program()
     choice = registry.choose(task, request.method, program, request.filter, draws)
+    require_joint(choice, request)
     if checkpoint and choice.fallback and checkpoint.method == choice.fallback.method.name:
         choice = choice.fallback._replace(reason="the checkpoint was made by it")
 
@@ -81,6 +83,10 @@ def _resume(
         raise UsageError(
             f"{name} cannot resume part of a run, so it takes --checkpoint only with --by",
             hint=choice.advised("leave out --checkpoint, or use --method smc"),
+        )
+    if request.quantiles:
+        raise UsageError(
+            "a checkpoint keeps no further quantiles", hint="leave out --checkpoint or --quantiles"
         )
     if choice.draws:
         raise UsageError(

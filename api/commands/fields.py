@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from driftline.commands.quantiles import add_quantiles
 from driftline.common.messages import Messages
 from driftline.compiler import curves
 from driftline.compiler.columns import by_name
@@ -31,7 +32,7 @@ Fields = dict[str, Any]  # of a record
 _AS_RUN = (
     *("method", "details", "draws", "paths", "predicted", "sample_stats", "row_ess"),
     *("log_likelihood", "log_likelihood_se", "log_evidence", "log_evidence_se"),
-    *("row_log_likelihood", "aic", "covariance"),
+    *("row_log_likelihood", "aic", "covariance", "sample_paths", "state_covariance"),
 )
 
 
@@ -50,6 +51,7 @@ class Context:
     given: Dataset
     truth: Truth | None = None
     truths: Mapping[str, Truth] = dataclasses.field(default_factory=dict)  # in a panel, by label
+    shares: Mapping[str, float] = dataclasses.field(default_factory=dict)  # of `--quantiles`
 
 
 def ahead_of(past: Dataset, program: Program, fields: Fields) -> Fields:
@@ -73,6 +75,8 @@ def ahead_of(past: Dataset, program: Program, fields: Fields) -> Fields:
             "origin": origin,
             "parameters": fields["parameters"] | at_row(fields["learnt"], max(known - 1, 0)),
             "learnt": {},
+            "sample_paths": {name: v[:, ahead] for name, v in fields["sample_paths"].items()},
+            "state_covariance": at_row(fields["state_covariance"], ahead),
             "row_log_likelihood": None,
             "row_ess": None,
         }
@@ -160,6 +164,8 @@ def run_fields(context: Context, run: Run) -> Fields:
     for param in context.program.free_params:
         if param.name in run.best_path:  # it joined the state
             parameters.setdefault(param.name, {"estimate": run.best_path[param.name][-1]})
+    if context.shares:
+        add_quantiles(context.shares, run, periods, states | learnt, parameters)
     return {
         **{key: getattr(run, key) for key in _AS_RUN},
         "states": states,

@@ -10,6 +10,7 @@ from driftline.commands import panel_recording, recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
+from driftline.commands.joint import require_joint
 from driftline.commands.runner import Runner, running
 from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Companion, Tables, simplest_for
@@ -25,8 +26,12 @@ from driftline.render.forecast import Forecast
 from driftline.render.result import Result
 from driftline.results.record import Arrays
 
+HUB_QUANTILES = (0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99)
+
 
 def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
+    if request.csv == "hub" and not request.quantiles:
+        request = request.changed(quantiles=HUB_QUANTILES)
     request, fit = with_saved_fit(model, request)
     result = _forecast(model, request, fit.draws if fit else None)
     return finished(fit.credited(result) if fit else result, model, request)
@@ -81,6 +86,7 @@ def _choice(
     request: requests.Forecast, program: Program, tables: Tables, draws: Arrays | None
 ) -> registry.Choice:
     choice = registry.choose("forecast", request.method, program, draws=draws)
+    require_joint(choice, request)
     if choice.sampler:  # it sees only the data, which may leave no past reading to draw
         simplest = simplest_for(choice.sampler.program, tables.series.values())
         if simplest is not choice.sampler.program:

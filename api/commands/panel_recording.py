@@ -47,7 +47,9 @@ class _Parts:
     def context_of(self, label: str, rows: Dataset, given: Dataset) -> Context:
         whole = self.context
         truth = whole.truths.get(label)
-        return Context(whole.program, rows, whole.seed, whole.messages, (), given, truth)
+        return Context(
+            whole.program, rows, whole.seed, whole.messages, (), given, truth, shares=whole.shares
+        )
 
     def finished(self, label: str, fields: Fields) -> Fields:
         """A value that was set is no estimate."""

@@ -67,11 +67,7 @@ def with_saved_fit(model: CheckedModel, request: Request) -> tuple[Request, Save
     if (source := request.part(Reusing).params) is None:
         return request, None
     fit = read_fit(model, source, request.set)
-    changes: dict[str, Any] = {
-        "set": fit.settings or None,
-        "params": fit.name if fit.path else "fit.nc",
-    }
-    return type(request)(**vars(request) | changes), fit
+    return request.changed(set=fit.settings or None, params=fit.name if fit.path else "fit.nc"), fit
 
 
 def read_fit(model: CheckedModel, source: Any, settings: Settings | None = None) -> SavedFit:

@@ -5,11 +5,14 @@ from __future__ import annotations
 import time
 from itertools import islice
 
+import numpy as np
+
 from driftline import requests
 from driftline.commands import panel_recording, recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
+from driftline.commands.joint import require_one_series
 from driftline.commands.runner import Runner, running
 from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables, announce, with_curves
@@ -22,10 +25,13 @@ from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset, regular_dataset
 from driftline.data.panels import PanelDataset, regular_panel
 from driftline.inference.core.memory import NUMBER, require_memory
+from driftline.inference.core.panel import seed_for
+from driftline.inference.core.results import Simulation
 from driftline.inference.diagnostics.coarse_steps import coarse_steps
 from driftline.inference.diagnostics.few_series import MOST_CHECKED
 from driftline.inference.states import simulation
 from driftline.render.simulated import Simulated
+from driftline.results.kinds import SimulatedRecord
 from driftline.results.record import Arrays, plain
 
 
@@ -33,6 +39,7 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
     request, fit = with_saved_fit(model, request)
     draws = fit.draws if fit else None
     written = model.program_with(request.set)
+    require_one_series(written, request)
     if request.by is not None and request.like is None:
         raise UsageError("--by needs a table to split", hint="give one with --like DATA")
     if (request.steps is None) == (request.like is None):
@@ -52,16 +59,27 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
         context = announce(runner, model, program, rows, rows)
         width = sum(v.size for v in (*program.reported, *program.observations))
         count = sum(map(len, rows.all_series))
-        require_memory(NUMBER * width * count, "the number of rows or of states")
+        require_memory(
+            NUMBER * width * count * (request.paths or 1),
+            "the number of rows, states or paths"
+            if request.paths
+            else "the number of rows or of states",
+        )
         if isinstance(rows, PanelDataset):
             return _of_panel(context, rows, runner, draws)
         started = time.perf_counter()
         drawn = simulation.simulate(program, rows.series, runner.options.seed, draws)
+        seeds = (seed_for(runner.options.seed, f"path {k}") for k in range(1, request.paths or 1))
+        others = [simulation.simulate(program, rows.series, seed, draws) for seed in seeds]
         seconds = time.perf_counter() - started
-        runner.messages.warn(drawn.concerns)
+        runner.messages.warn(drawn.concerns or next((o.concerns for o in others if o.concerns), []))
         runner.messages.warn(coarse_steps(program, rows.series, drawn.parameters, drawn.values))
-        _note_drawn(program, drawn.parameters, runner, draws)
-        return recording.simulated(context, drawn, seconds)
+        if not others:
+            _note_drawn(program, drawn.parameters, runner, draws)
+        result = recording.simulated(context, drawn, seconds)
+        if request.paths:
+            _add_data_sets(result, [drawn, *others])
+        return result
 
     with running(request) as runner:
         if request.like is None and written.series_column:
@@ -73,6 +91,15 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
             tables = Tables(model, written, request, request.like, observed=False)
             result = for_each_series(tables.series, request.by, answer, runner)
     return finished(fit.credited(result) if fit else result, model, request)
+
+
+def _add_data_sets(result: Simulated, drawn: list[Simulation]) -> None:
+    record, names = result.record, [*result.states, *result.observations]
+    assert isinstance(record, SimulatedRecord)
+    record.sample_paths = {name: np.array([own.values[name] for own in drawn]) for name in names}
+    record.path_parameters = {
+        name: np.array([own.parameters[name] for own in drawn]) for name in record.parameters
+    }
 
 
 def _of_panel(

@@ -215,7 +215,15 @@ def announce(
     runner.note_seed()
     runner.messages.warn([*doubtful_commas(model.files), *reported.concerns])
     files = [*model.files, *given.files]
-    return Context(program, reported, runner.options.seed, runner.messages, files, given)
+    return Context(
+        program,
+        reported,
+        runner.options.seed,
+        runner.messages,
+        files,
+        given,
+        shares=runner.options.shares,
+    )
 
 
 def _is_same(source: Any, other: Any) -> bool:

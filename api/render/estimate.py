@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -34,10 +35,12 @@ from driftline.render.groups import (
     Groups,
     arrays_of,
     filled,
+    further_quantiles,
     labelled,
     rows_of,
     statistics,
 )
+from driftline.render.long_tables import by_path
 from driftline.render.report.contents import Answer, Section
 from driftline.render.result import Result
 from driftline.render.tables import (
@@ -116,7 +119,10 @@ class Estimate(Result):
         return super().to_html()
 
     def to_pandas(self, table: str | None = None) -> pandas.DataFrame:
-        """The `table` of "states" by time or "parameters" by name; by default, the command's."""
+        """The `table` of "states" by time or "parameters" by name; by default, the command's.
+
+        There is also "paths", if they were asked for, and for a forecast "hub".
+        """
         return as_frame(self.table(table))
 
     def plot(self, kind: str | None = None, **keywords: Any) -> Figure:
@@ -181,11 +187,16 @@ class Estimate(Result):
         return self.table(None, as_text)
 
     def table(self, name: str | None, as_text: bool = False) -> Columns:
+        name = name or self.record.provenance.call.flags.get("csv")
+        if name == "paths":
+            return by_path(self.record.labels if as_text else self.time, self.record.sample_paths)
         if name not in (None, "states", "parameters"):
             raise UsageError(f"there is no table {name!r}", hint='use "states" or "parameters"')
         if name == "parameters" or (name is None and self.command == "fit"):
             return by_parameter(self.parameters)
-        return by_time(self.record.labels if as_text else self.time, self.record.by_row())
+        pairs = combinations(self.state_covariance, 2)
+        between = {f"cov({a},{b})": self.state_covariance[a][b] for a, b in pairs}
+        return by_time(self.record.labels if as_text else self.time, self.record.by_row()) | between
 
     def traces(self) -> Columns:
         summaries = self.record.by_row().items()
@@ -276,6 +287,7 @@ class Estimate(Result):
             "posterior_predictive": labelled(record.predicted, PATHS, time),
             "states": statistics(record.states, time),
             "learnt": statistics(record.learnt, time),
+            "quantiles": further_quantiles(record.by_row(), time),
             "best_path": labelled(best_path, ["time"], time),
             "estimates": labelled(estimates, ["statistic"], time, PointEstimate._fields),
             "row_stats": labelled(row_stats, ["time"], time),

@@ -11,6 +11,7 @@ from driftline.render import plots
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.groups import Groups, filled, labelled, rows_of, statistics
+from driftline.render.long_tables import for_hub
 from driftline.render.report.contents import Section
 from driftline.render.tables import Columns, at_row, by_time
 from driftline.results.kinds import ForecastRecord
@@ -36,11 +37,19 @@ class Forecast(Estimate):
         time = self.record.origin["time"]
         return self.record.origin | {"time": moments([time])[0] if isinstance(time, str) else time}
 
+    def table(self, name: str | None, as_text: bool = False) -> Columns:
+        record = self.record
+        if (name or record.provenance.call.flags.get("csv")) != "hub":
+            return super().table(name, as_text)
+        origin = (record.origin if as_text else self.origin).get("time", np.nan)
+        return for_hub(record, record.labels if as_text else self.time, origin)
+
     def _row_tables(self) -> list[Columns]:
         times = np.array([self.record.stamp(row) for row in range(len(self.time))])
         tables = []
         for name, summary in self.record.by_row().items():
-            keys = Summary._fields if summary["mean"].ndim == 1 else _OF_ARRAYS
+            keys: tuple[str, ...] = Summary._fields if summary["mean"].ndim == 1 else _OF_ARRAYS
+            keys += ("quantiles",) * ("quantiles" in summary and len(summary["quantiles"]) <= 4)
             tables.append(by_time(times, {name: {key: summary[key] for key in keys}}))
         return tables
 
@@ -56,7 +65,8 @@ class Forecast(Estimate):
 
     def groups(self) -> Groups:
         origin = {
-            name: np.stack(list(s.values())) for name, s in self.origin.get("states", {}).items()
+            name: np.stack([s[key] for key in Summary._fields])
+            for name, s in self.origin.get("states", {}).items()
         }
         own = {
             "observations": statistics(self.observations, self.time),

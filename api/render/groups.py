@@ -33,7 +33,7 @@ def labelled(
     variables = {}
     coordinates: dict[str, np.ndarray] = {}
     for given, values in arrays.items():
-        name = _RENAMED.get(given, given)
+        name = _RENAMED.get(given, given + "_" * (given in leading))
         dims = [*leading, *(f"{name}_dim_{k}" for k in range(np.ndim(values) - len(leading)))]
         variables[name] = (dims, values)
         coordinates |= {dim: np.arange(n) for dim, n in zip(dims, np.shape(values), strict=True)}
@@ -49,6 +49,13 @@ def statistics(summaries: Mapping[str, Mapping[str, np.ndarray]], time: np.ndarr
         if "mean" in summary
     }
     return labelled(stacked, ["statistic", "time"], time)
+
+
+def further_quantiles(summaries: Mapping[str, Mapping[str, Any]], time: np.ndarray) -> Any:
+    """Those of `--quantiles`, with the numbers as typed for statistics."""
+    found = {name: s["quantiles"] for name, s in summaries.items() if "quantiles" in s}
+    stacked = {name: np.stack(list(own.values())) for name, own in found.items()}
+    return labelled(stacked, ["statistic", "time"], time, list(next(iter(found.values()), ())))
 
 
 def filled(groups: Groups) -> Groups:

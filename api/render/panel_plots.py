@@ -10,7 +10,7 @@ import numpy as np
 
 from driftline.render import charts
 from driftline.render.charts import GREY, Panel
-from driftline.render.tables import Index, elements, shape_of
+from driftline.render.tables import Index, elements, flattened, shape_of
 from driftline.render.tracks import Track, period_of
 from driftline.results.kinds import OfSeries, PanelRecord
 from driftline.results.record import Arrays, Summaries
@@ -40,7 +40,7 @@ def _over_time(record: OfSeries, of: Callable[[Any], Summaries]) -> list[Panel]:
         period, lines = period_of(record, name, at), {}
         for label, summaries in found.items():
             if name in summaries:
-                own = {key: values[:, *at] for key, values in summaries[name].items()}
+                own = {key: values[:, *at] for key, values in flattened(summaries[name]).items()}
                 lines[label] = (
                     record.series[label].time,
                     Track(period).follow(own) if period else own,
@@ -123,6 +123,6 @@ def own_parameters(record: PanelRecord) -> list[Panel]:
 
 
 def _interval(summary: Mapping[str, Any], at: Index) -> tuple[float, float, float]:
-    own = {key: np.asarray(value)[at] for key, value in summary.items()}
+    own = {key: np.asarray(value)[at] for key, value in flattened(summary).items()}
     middle, half = float(_middle(own)), _HALF_WIDTH * own.get("se", np.nan)
     return middle, own.get("q05", middle - half), own.get("q95", middle + half)

@@ -13,7 +13,7 @@ from driftline.compiler.program import Program
 from driftline.inference.core import circles
 from driftline.render import arviz_plots, charts, model_facts
 from driftline.render.charts import GREY, Panel
-from driftline.render.tables import Index, by_column, elements, shape_of
+from driftline.render.tables import Index, by_column, elements, flattened, shape_of
 from driftline.render.tracks import Track, period_of
 from driftline.results.kinds import EstimateRecord, ForecastRecord
 from driftline.results.record import Arrays, Record, Rows, Summaries
@@ -168,7 +168,7 @@ def _elements(summaries: Summaries) -> list[tuple[str, str, Index]]:
 
 
 def _element(summary: Mapping[str, Any], at: Index) -> Arrays:
-    return {key: values[:, *at] for key, values in summary.items()}
+    return {key: values[:, *at] for key, values in flattened(summary).items()}
 
 
 def _truth(axes: Any, truth: Rows, name: str, at: Index, track: Track) -> None:

@@ -21,7 +21,7 @@ from driftline.render.formats import csv_text, json_text
 from driftline.render.groups import Groups, filled, labelled, rows_of, schema_attributes, stamped
 from driftline.render.report.contents import Answer, Section
 from driftline.render.tables import Columns, as_frame
-from driftline.results.record import Record, Rows, plain
+from driftline.results.record import Arrays, Record, Rows, plain
 
 if TYPE_CHECKING:
     import pandas
@@ -64,6 +64,11 @@ class Result(ABC):
     def unfinished(self) -> bool:
         """Whether a time limit or Ctrl-C cut it short. Its warnings say what it lacks."""
         return self.record.unfinished
+
+    @property
+    def paths(self) -> Arrays:
+        """Those that `paths=N` asked for, as (path, row, *shape); or else any of a sampler."""
+        return self.record.sample_paths or self.__getattr__("paths")
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -149,7 +154,9 @@ class Result(ABC):
     def groups(self) -> Groups:
         """The xarray datasets of its ArviZ form."""
         tables = {name: rows for name, rows in vars(self.record).items() if isinstance(rows, Rows)}
-        return filled({name: labelled(t.values, ["time"], t.time) for name, t in tables.items()})
+        own = {name: labelled(t.values, ["time"], t.time) for name, t in tables.items()}
+        paths = labelled(self.record.sample_paths, ["path", "time"], self.record.time)
+        return filled(own | {"paths": paths})
 
     def restore(self, groups: Groups) -> None:
         """Take back from its `groups` the fields of the record that are no JSON keys."""

@@ -9,6 +9,7 @@ import numpy as np
 from driftline.common.wording import counted
 from driftline.render import charts, text, tracks
 from driftline.render.groups import PATHS, SAMPLE, Groups, filled, labelled
+from driftline.render.long_tables import by_path
 from driftline.render.report.contents import Answer, Section
 from driftline.render.result import Result
 from driftline.render.tables import Columns, by_column, by_element
@@ -22,6 +23,12 @@ class Simulated(Result):
         return text.table(self.columns(as_text=True))
 
     def columns(self, as_text: bool = False) -> Columns:
+        if paths := self.record.sample_paths:
+            count = len(next(iter(paths.values())))
+            inputs = {k: np.broadcast_to(v, (count, *v.shape)) for k, v in self.inputs.items()}
+            values = {name: (inputs | paths)[name] for name in self._values()}
+            time = self.record.labels if as_text else self.time
+            return self._headed(by_path(time, values, self.time_header))
         return {self.time_header: self.record.labels if as_text else self.time} | self._headed(
             by_column(self._values())
         )

@@ -43,19 +43,36 @@ def by_column(arrays: Mapping[str, np.ndarray]) -> Columns:
 
 
 def at_row(summaries: Summaries, row: int | slice) -> Summaries:
-    return {name: {key: v[row] for key, v in s.items()} for name, s in summaries.items()}
+    return {name: picked(summary, row) for name, summary in summaries.items()}
+
+
+def picked(summary: Mapping[str, Any], at: Index) -> dict[str, Any]:
+    """Each statistic at an index, and so each of any `quantiles`."""
+    return {k: picked(v, at) if isinstance(v, Mapping) else v[at] for k, v in summary.items()}
+
+
+def flattened(summary: Mapping[str, Any]) -> dict[str, Any]:
+    """With any `quantiles` among the other statistics, named as in q0.975."""
+    further = {f"q{level}": values for level, values in summary.get("quantiles", {}).items()}
+    return {key: values for key, values in summary.items() if key != "quantiles"} | further
 
 
 def by_time(time: np.ndarray, summaries: Summaries) -> Columns:
     columns = {"time": time}
     for name, summary in summaries.items():
         for label, at in elements(name, shape_of(summary)[1:]):
-            columns |= {f"{label}_{key}": v[:, *at] for key, v in summary.items()}
+            columns |= {f"{label}_{key}": v[:, *at] for key, v in flattened(summary).items()}
     return columns
 
 
 def by_element(title: str, summaries: Summaries, keys: Sequence[str]) -> Columns:
-    """Those of the statistics that any variable has, with NaN where one lacks it."""
+    """Those of the statistics that any variable has, with NaN where one lacks it.
+
+    Any further quantiles come with `q95`.
+    """
+    further = {f"q{level}": None for s in summaries.values() for level in s.get("quantiles", ())}
+    keys = [key for given in keys for key in (given, *(further if given == "q95" else ()))]
+    summaries = {name: flattened(summary) for name, summary in summaries.items()}
     shapes = {name: shape_of(summary) for name, summary in summaries.items()}
     labels = [label for name, shape in shapes.items() for label, _ in elements(name, shape)]
     columns = {

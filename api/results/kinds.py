@@ -50,6 +50,7 @@ class SimulatedRecord(Record):
     states: Arrays
     observations: Arrays
     inputs: Arrays = field(default_factory=dict)
+    path_parameters: Arrays = field(default_factory=dict)
     time_header: str = "time"
     headers: dict[str, str] = field(default_factory=dict)
 
@@ -71,6 +72,7 @@ class EstimateRecord(Record):
     states: Summaries = field(default_factory=dict)
     parameters: Summaries = field(default_factory=dict)
     covariance: dict[str, dict[str, float]] = field(default_factory=dict)
+    state_covariance: Summaries = field(default_factory=dict)
     learnt: Summaries = field(default_factory=dict)
     truth: Summaries = field(default_factory=dict)
     row_log_likelihood: np.ndarray | None = None

@@ -24,7 +24,8 @@ FORMAT_VERSION = 1
 Arrays = dict[str, np.ndarray]
 Summaries = dict[str, dict[str, Any]]  # by the variable's name, and then by statistic
 
-_CLOSING = ("fixed", "data", "notices", "warnings", "warning_codes", "seconds")
+_KEYS = {"sample_paths": "paths"}
+_CLOSING = ("sample_paths", "fixed", "data", "notices", "warnings", "warning_codes", "seconds")
 
 
 class Rows(NamedTuple):
@@ -69,6 +70,8 @@ class Record:
     warnings: list[str] = field(default_factory=list)
     warning_codes: list[Code] = field(default_factory=list)
     seconds: dict[str, float] = field(default_factory=dict)
+
+    sample_paths: Arrays = field(default_factory=dict)  # its JSON key is `paths`
 
     stamps: Sequence[str] | None = unlisted()
     provenance: Provenance = unlisted(Provenance)
@@ -123,7 +126,7 @@ class Record:
             value = self.labels if key.name == "time" else getattr(self, key.name)
             unused = value is None or (key.default_factory is dict and not value)
             if not (unused or key.metadata.get("unlisted")):
-                content[key.name] = value
+                content[_KEYS.get(key.name, key.name)] = value
         return content | ({"unfinished": True} if self.unfinished else {})
 
     @classmethod
@@ -132,8 +135,9 @@ class Record:
         for key in fields(cls):
             if key.name in ready or key.metadata.get("unlisted"):
                 continue
-            if key.name in content or (key.default, key.default_factory) == (MISSING, MISSING):
-                value = content[key.name]
+            name = _KEYS.get(key.name, key.name)
+            if name in content or (key.default, key.default_factory) == (MISSING, MISSING):
+                value = content[name]
                 ready[key.name] = value if key.metadata.get("verbatim") else _with_arrays(value)
         record = cls(**ready, provenance=Provenance.of_saved(content))
         record.driftline_version = content.get("driftline_version")

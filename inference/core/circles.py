@@ -10,7 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.results import QUANTILES, Levels
 from driftline.inference.core.series import Floats
 
 Axes = int | tuple[int, ...]
@@ -106,18 +106,18 @@ def unwound(angles: Floats, period: float) -> Floats:
     return line
 
 
-def wrap_normals(summaries: Floats, period: float) -> None:
+def wrap_normals(summaries: Floats, period: float, levels: Levels = QUANTILES) -> None:
     """Turn summaries of normals, as (row, field), into those of the same wound round a circle."""
     wide = summaries[:, 1] > NARROW * period
     if not wide.any():
         return
     k = np.arange(1, TERMS + 1)
     waves = np.exp(-0.5 * (math.tau * k * summaries[wide, 1:2] / period) ** 2) / (math.pi * k)
-    reach = np.zeros(len(waves))  # from the mean to the last quantile, in turns, by bisection
-    for step in 0.5 ** np.arange(2, 42):
-        trial = reach + step
-        below = 0.5 + trial + (waves * np.sin(math.tau * k * trial[:, None])).sum(axis=1)
-        reach = np.where(below < QUANTILES[-1], trial, reach)
     summaries[wide, 1] = period * np.sqrt(1 / 12 + waves @ ((-1.0) ** k / (math.pi * k)))
-    summaries[wide, 2] = summaries[wide, 0] - period * reach
-    summaries[wide, 4] = summaries[wide, 0] + period * reach
+    for column, level in enumerate(levels, 2):
+        reach = np.zeros(len(waves))  # from the mean to the quantile, in turns, by bisection
+        for step in 0.5 ** np.arange(2, 42) if level != 0.5 else ():
+            trial = reach + step
+            below = 0.5 + trial + (waves * np.sin(math.tau * k * trial[:, None])).sum(axis=1)
+            reach = np.where(below < max(level, 1 - level), trial, reach)
+        summaries[wide, column] = summaries[wide, 0] + math.copysign(period, level - 0.5) * reach

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -26,7 +27,7 @@ from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.noise import random_elements
 from driftline.compiler.structure.state_ranges import out_of_reach
 from driftline.inference.core.memory import require_memory
-from driftline.inference.core.results import Summary
+from driftline.inference.core.results import Summary, levels_for, summary_of
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot, is_count, refusal, restore_arrays
 
@@ -61,6 +62,7 @@ class Engine(ABC):
         reported: the states and outputs, and then the obs if the engine is `predictive`.
         width: the number of their elements.
         periods: the period of each of those, or 0 if it is no angle.
+        levels: those of a table's quantiles, of which any further ones follow `Summary`'s fields.
         faults: the checks that its kernels make. A fault's code is its place here, from 1.
     """
 
@@ -81,6 +83,7 @@ class Engine(ABC):
         self.reported, self.faults = reported, faults
         self.width = sum(variable.size for variable in reported)
         self.periods = element_periods(program, reported)
+        self.levels = levels_for(options)
         self._read(series)
 
     def on(self, series: Series) -> Self:
@@ -131,8 +134,8 @@ class Engine(ABC):
 
     def new_table(self) -> Floats:
         """Room for the mean, sd and quantiles of every reported element at every row."""
-        require_memory(40 * self.width * len(self.series), "the number of rows")
-        shape = (len(self.series), self.width, len(Summary._fields))
+        shape = (len(self.series), self.width, 2 + len(self.levels))
+        require_memory(8 * math.prod(shape), "the number of rows")
         return np.empty(shape) if self.writes_every_cell else np.full(shape, np.nan)
 
     def fault_at(self, code: int, row: int) -> InferenceError:
@@ -146,7 +149,7 @@ class Engine(ABC):
 def summaries_of(reported: Sequence[Variable], table: Floats) -> dict[str, Summary]:
     """From a table as (row, element, field of `Summary`)."""
     parts = by_name(reported, np.moveaxis(table, 2, 0))
-    return {name: Summary(*part) for name, part in parts.items()}
+    return {name: summary_of(part) for name, part in parts.items()}
 
 
 class ExactEngine(Engine):

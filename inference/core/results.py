@@ -6,13 +6,17 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.limits import unfinished
+from driftline.common.options import Options
 from driftline.inference.core.series import Floats
 
-QUANTILES = (0.05, 0.5, 0.95)
+Levels = tuple[float, ...]
+
+QUANTILES: Levels = (0.05, 0.5, 0.95)
 
 
 class Summary(NamedTuple):
@@ -23,6 +27,32 @@ class Summary(NamedTuple):
     q05: Floats
     q50: Floats
     q95: Floats
+
+    def at(self, rows: slice) -> Summary:
+        return Summary(*(values[rows] for values in self))
+
+
+class Detailed(Summary):
+    """With the `further` quantiles that the options ask for, as (level, rows, *shape)."""
+
+    further: Floats
+
+    def at(self, rows: slice) -> Summary:
+        return summary_of(np.concatenate([super().at(rows), self.further[:, rows]]))
+
+
+def summary_of(fields: Floats) -> Summary:
+    """From the mean, the sd and the quantile at each of the `levels_for` a run, along axis 0."""
+    if len(fields) == (usual := len(Summary._fields)):
+        return Summary(*fields)
+    summary = Detailed(*fields[:usual])
+    summary.further = fields[usual:]
+    return summary
+
+
+def levels_for(options: Options) -> Levels:
+    """Those of the quantiles in a table: the usual three, and then any that were asked for."""
+    return (*QUANTILES, *options.shares.values())
 
 
 class Diagnosis(NamedTuple):
@@ -86,6 +116,8 @@ class Run:
     notices: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
     diagnoses: dict[str, Diagnosis] = field(default_factory=dict)
+    sample_paths: dict[str, Floats] = field(default_factory=dict)  # as (path, row, *shape)
+    state_covariance: dict[str, dict[str, Floats]] = field(default_factory=dict)
     compile_seconds: float = 0.0
     seconds: float = 0.0
     series: dict[str, Run] = field(default_factory=dict)

@@ -43,7 +43,7 @@ class Reference:
         self._work = np.maximum(engine.series.steps, 1)
         self._particles = int(np.clip(steps // self._work.sum(), FEWEST_PARTICLES, MOST_PARTICLES))
         self._affordable = steps / self._particles
-        self._record = np.empty((rows, 2)), np.empty((rows, engine.width, 5))
+        self._record = np.empty((rows, 2)), np.empty((rows, engine.width, 2 + len(engine.levels)))
         self._ranges = state_ranges(program)
 
     def stretches(self, features: Floats) -> list[tuple[int, int]]:

@@ -80,7 +80,7 @@ class FilterLikelihood(SequentialLikelihood, NoisyLikelihood):
             return np.array([self.plain.smooth(one[None]) for one in theta])
         # An exact particle filter has nothing random, so its one path is certain.
         paths, _ = self.draw_paths(theta, np.random.default_rng(0))
-        return np.stack([paths, np.zeros(paths.shape), paths, paths, paths], axis=-1)
+        return np.stack([paths, np.zeros(paths.shape), *[paths] * len(self.plain.levels)], axis=-1)
 
     def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         return self.plain.draw_paths(theta, random_keys(rng, len(theta)), 1), np.zeros(len(theta))

@@ -8,11 +8,11 @@ import numpy as np
 
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Bank
-from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.results import QUANTILES, Levels
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.core.weights import log_mean_exp, shares
 
-LEVELS = np.array(QUANTILES) - 1e-12  # so that round-off cannot break an exact tie
+TIE = 1e-12  # taken off a level, so that round-off cannot break an exact tie
 NUMBERS_AT_ONCE = 2**17  # summaries are made in pieces that stay in the cache
 
 
@@ -66,16 +66,16 @@ class UnweightedBank(Bank):
             self._pool(row, live, shares(log_weights[live]), summaries)
 
 
-def describe(values: Floats, mass: Floats, period: float) -> Floats:
+def describe(values: Floats, mass: Floats, period: float, levels: Levels = QUANTILES) -> Floats:
     """The summary at each row of `mass`. `values` has as many rows, or one for them all.
 
     A quantile is the least value that has at least that much probability at or below it.
     """
-    return circles.summarised(lambda near: _describe(near, mass), values, period, mass)
+    return circles.summarised(lambda near: _describe(near, mass, levels), values, period, mass)
 
 
-def _describe(values: Floats, mass: Floats) -> Floats:
-    summary, finite = np.empty((len(mass), 2 + len(LEVELS))), np.isfinite(values)
+def _describe(values: Floats, mass: Floats, levels: Levels) -> Floats:
+    summary, finite = np.empty((len(mass), 2 + len(levels))), np.isfinite(values)
     undefined = False if finite.all() else (~finite & (mass > 0)).any(axis=1)
     values = np.where(finite, values, 0.0)
     order = np.argsort(values, axis=1)
@@ -84,8 +84,8 @@ def _describe(values: Floats, mass: Floats) -> Floats:
     else:
         values, mass = np.take_along_axis(values, order, 1), np.take_along_axis(mass, order, 1)
     below, values = np.cumsum(mass, axis=1), np.broadcast_to(values, mass.shape)
-    for k, level in enumerate(LEVELS):
-        summary[:, 2 + k] = values[np.arange(len(mass)), (below < level).sum(axis=1)]
+    for k, level in enumerate(levels):
+        summary[:, 2 + k] = values[np.arange(len(mass)), (below[:, :-1] < level - TIE).sum(axis=1)]
     spread = values - summary[:, 3:4]  # about the median, so that a certain value comes out exact
     shift = (mass * spread).sum(axis=1)
     spread -= shift[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from driftline.compiler.each import one_series
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.inference.core.job import Job
-from driftline.inference.core.results import Run, Summary
+from driftline.inference.core.results import Run
 from driftline.inference.filters.gaussian.engine import GaussianEngine
 from driftline.inference.filters.stacking import stacked
 
@@ -33,7 +33,7 @@ def plain_runs(job: Job, whole: Run) -> dict[str, Run]:
     return {
         label: Run(
             job.method.name,
-            {name: Summary(*[field[a:b] for field in summary]) for name, summary in states},
+            {name: summary.at(slice(a, b)) for name, summary in states},
             float(totals[b - 1]),
             row_log_likelihood=terms[a:b],
         )

@@ -147,7 +147,7 @@ def _for_each_draw(job: Job, theta: np.ndarray) -> Run:
     if job.task == "smooth":
         keys = random_keys(np.random.default_rng([job.options.seed, 1]), len(theta))
         paths = engine.draw_paths(theta, keys, 4 * particles)
-        run.states = engine.summaries(summary_table(paths[None], engine.periods))
+        run.states = engine.summaries(summary_table(paths[None], engine.periods, engine.levels))
         return run
     bank, table, ess = filter_each(engine, theta, particles)
     run.states, run.concerns = engine.summaries(table), bank.concerns()

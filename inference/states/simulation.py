@@ -11,14 +11,16 @@ from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.common.wording import quoted
+from driftline.compiler import arrays
+from driftline.compiler.columns import by_name
 from driftline.compiler.each import one_series, own_names
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.past import with_past_columns
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
+from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.flat import require_proper
-from driftline.inference.core.engine import random_keys
+from driftline.inference.core.engine import Bank, random_keys
 from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Simulation
 from driftline.inference.core.series import Floats, Series
@@ -54,6 +56,51 @@ def simulate_panel(
     return used, found
 
 
+def carried_on(
+    program: Program,
+    series: Series,
+    paths: dict[str, Floats],
+    params: dict[str, Floats],
+    rng: np.random.Generator,
+) -> dict[str, Floats]:
+    """Paths that are drawn afresh, with their obs, from their states at the last reading."""
+    last, count = len(series.up_to_last_reading()) - 1, len(next(iter(paths.values())))
+    blank = np.full_like(series.observations, np.nan)
+    rows = dataclasses.replace(series, observations=blank, inputs=series.inputs.copy())
+    start = {state.name: arrays.zeros(state.shape) for state in program.states}  # it may be flat
+    program = dataclasses.replace(program, init=Block((), start, program.init.sites))
+    engine = ParticleEngine(particle_module(program, predictive=True), rows, Options(0))
+    before = [paths[v.name].reshape(count, len(series), -1) for v in program.reported]
+    drawn = np.concatenate([*before, np.tile(series.observations, (count, 1, 1))], axis=2)
+    size = sum(state.size for state in program.states)
+    theta = flat_parameters(program, {p.name: params[p.name] for p in program.free_params}, count)
+    trace, table = np.zeros((len(series), 2)), engine.new_table()
+    for k in range(count):
+        bank = engine.start(theta[k : k + 1], random_keys(rng, 1), 1)
+        bank.advance(1)  # only to have a snapshot to fill
+        saved = bank.snapshot()
+        saved["particles"][0, 0, :size] = drawn[k, last, :size]
+        bank.restore(saved | {"row": last + 1})
+        _take_rows(bank, trace, table)
+        drawn[k, last + 1 :] = table[last + 1 :, :, 0]
+        progress("drawing paths", k + 1, count)
+    return by_name(engine.reported, drawn)
+
+
+def _take_rows(bank: Bank, trace: Floats, table: Floats) -> None:
+    """Take one particle through the rows that are left."""
+    program, rows = bank.engine.program, len(table)
+    if program.if_fully_read:  # each step reads what the row before it drew
+        first = sum(variable.size for variable in program.reported)
+        for row in range(bank.row, rows):
+            bank.advance(row + 1, (trace, table))
+            given = bank.engine.rows.inputs[row : row + 1]
+            given[:] = with_past_columns(program, table[None, row, first:, 0], given)
+    bank.advance(rows, (trace, table))
+    if trace[-1, 0] == -np.inf:
+        raise bank.failure()
+
+
 def _params(
     program: Program, rng: np.random.Generator, draws: Draws
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
@@ -80,15 +127,7 @@ def _given(
     engine = ParticleEngine(particle_module(program, predictive=True), blank, Options(seed))
     bank = engine.start(flat_parameters(program, values, 1), random_keys(rng, 1), 1)
     trace, table = np.zeros((len(series), 2)), engine.new_table()
-    if program.if_fully_read:  # each step reads what the row before it drew
-        first = sum(variable.size for variable in program.reported)
-        for row in range(len(series)):
-            bank.advance(row + 1, (trace, table))
-            given = engine.rows.inputs[row : row + 1]
-            given[:] = with_past_columns(program, table[None, row, first:, 0], given)
-    bank.advance(len(series), (trace, table))
-    if trace[-1, 0] == -np.inf:
-        raise bank.failure()
+    _take_rows(bank, trace, table)
     drawn = {name: summary.mean for name, summary in engine.summaries(table).items()}
     concerns = [
         Concern(

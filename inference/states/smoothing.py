@@ -17,7 +17,7 @@ from driftline.compiler.program import Program, Variable
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys, summaries_of
 from driftline.inference.core.memory import FEWEST_TO_SMOOTH
-from driftline.inference.core.results import QUANTILES, Run
+from driftline.inference.core.results import QUANTILES, Levels, Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.filters.choice import SMOOTHING, choose_filter
@@ -196,26 +196,32 @@ def smooth_in_haste(
 
 
 def attach_paths(run: Run, engine: Engine, paths: Floats) -> None:
-    store_paths(run, engine.reported, engine.periods, paths)
+    store_paths(run, engine.reported, engine.periods, paths, engine.levels)
 
 
-def store_paths(run: Run, reported: Sequence[Variable], periods: Floats, paths: Floats) -> None:
+def store_paths(
+    run: Run,
+    reported: Sequence[Variable],
+    periods: Floats,
+    paths: Floats,
+    levels: Levels = QUANTILES,
+) -> None:
     """Store paths given as (chain, draw, row, element), and summarise them."""
-    run.states = summaries_of(reported, summary_table(paths, periods))
+    run.states = summaries_of(reported, summary_table(paths, periods, levels))
     run.paths |= by_name(reported, paths)
 
 
-def summary_table(paths: Floats, periods: Floats) -> Floats:
+def summary_table(paths: Floats, periods: Floats, levels: Levels = QUANTILES) -> Floats:
     """As (row, element, field of `Summary`), from paths as (chain, draw, row, element)."""
     pooled = np.moveaxis(paths.reshape(math.prod(paths.shape[:2]), *paths.shape[2:]), 0, -1).copy()
-    return circles.summarised(_summarise, pooled, periods)
+    return circles.summarised(partial(_summarise, levels), pooled, periods)
 
 
-def _summarise(pooled: Floats) -> Floats:
+def _summarise(levels: Levels, pooled: Floats) -> Floats:
     """Along the last axis, which this sorts."""
     with np.errstate(invalid="ignore"):
         moments = [pooled.mean(axis=-1), pooled.std(axis=-1)]
     pooled.sort(axis=-1)
-    points = [pooled[..., math.ceil(q * pooled.shape[-1]) - 1] for q in QUANTILES]
+    points = [pooled[..., math.ceil(q * pooled.shape[-1]) - 1] for q in levels]
     points = [np.where(np.isnan(moments[0]), np.nan, point) for point in points]
     return np.stack([*moments, *points], axis=-1)

@@ -139,14 +139,17 @@ class GaussianEngine(ExactEngine):
         )
         if code:
             raise self.fault_at(code, row)
+        for column in range(len(Summary._fields), table.shape[2]):
+            score = NormalDist().inv_cdf(self.levels[column - 2])
+            table[..., column] = table[..., 0] + score * table[..., 1]
 
     def tabulate(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
         self.normal_tables(beliefs, theta, first, 1, table)
         for column in self.angles:
-            circles.wrap_normals(table[:, column], self.periods[column])
+            circles.wrap_normals(table[:, column], self.periods[column], self.levels)
         for column, output in self.curved.items():
-            output.each(beliefs, theta, first, table[:, column])
+            output.each(beliefs, theta, first, table[:, column], self.levels)
 
     def blank_undetermined(self, beliefs: Floats, table: Floats) -> None:
         """Leave no number for what a flat start still leaves free. One row may stand for all."""
@@ -193,6 +196,19 @@ class GaussianEngine(ExactEngine):
         return split_at(row, self.rows.steps, tape, trail)
 
     def smooth(self, theta: Floats) -> Floats:
+        table = self.new_table()
+        self.tabulate(*self.smoothed(theta), 0, table)
+        return table
+
+    def covariances(self, beliefs: Floats) -> Floats:
+        """Between the elements of the state, as (belief, element, element)."""
+        means, factors = self.kernels.unpacked(beliefs)
+        found, random = np.zeros((*means.shape, means.shape[1])), self.kernels.plan.random
+        found[:, random[:, None], random] = factors @ factors.swapaxes(1, 2)
+        return found
+
+    def smoothed(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The belief at each row given all the rows, and `theta` as the kernels take it."""
         kernels, rows, tape = self._linked, len(self.series), self._new_tape()
         filters = kernels.new_filters(theta, np.zeros(1, np.uint64))
         if flat := kernels.flat:
@@ -200,15 +216,14 @@ class GaussianEngine(ExactEngine):
         else:
             self.advance(kernels, filters, 0, rows, tape)
         GaussianBank(self, filters, 1).raise_if_lost()
-        beliefs, table = np.empty((rows, kernels.plan.size)), self.new_table()
+        beliefs = np.empty((rows, kernels.plan.size))
         n = kernels.plan.random.size
         room = np.zeros((4, 2 * n**2 + 1))
         backward.smooth(kernels.plan, self.rows, tape, room, factoring_room(n, 2 * n), beliefs)
         if flat:
             z, factor = room[3, :n], room[2, : n * n].reshape(n, n)
             flat.smooth(self.rows, trail, z, factor, beliefs)
-        self.tabulate(beliefs, filters.theta, 0, table)
-        return table
+        return beliefs, filters.theta
 
     @property
     def may_warn(self) -> bool:
@@ -345,11 +360,13 @@ class GaussianBank(UnweightedBank):
         engine, beliefs, theta = self.engine, self.state.belief[live], self.state.theta[live]
         tables = np.empty((len(weights), engine.width, len(Summary._fields)))
         engine.normal_tables(beliefs, theta, row, 0, tables)
-        mixture.pool(tables, weights, np.array(QUANTILES), summaries)
+        mixture.pool(tables, weights, np.array(engine.levels), summaries)
         for column in engine.angles:
-            summaries[column] = pooled_angle(tables[:, column], weights, engine.periods[column])
+            summaries[column] = pooled_angle(
+                tables[:, column], weights, engine.periods[column], engine.levels
+            )
         for column, output in engine.curved.items():
-            summaries[column] = output.pooled(beliefs, theta, row, weights)
+            summaries[column] = output.pooled(beliefs, theta, row, weights, engine.levels)
         engine.blank_undetermined(beliefs, summaries)
 
     def named_arrays(self) -> dict[str, NDArray[Any]]:

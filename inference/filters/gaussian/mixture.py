@@ -17,7 +17,8 @@ def _quantile(
     tables: Floats, weights: Floats, element: int, level: float, point: float, spread: float
 ) -> float:
     """Newton's method from `point`, which falls back on bisection."""
-    low, high = point - FAR * spread, point + FAR * spread  # by Chebyshev's inequality
+    reach = spread * max(FAR, 2 + 1 / math.sqrt(min(level, 1 - level)))  # Chebyshev's inequality
+    low, high = point - reach, point + reach
     for _ in range(MOST_STEPS):
         below, density = 0.0, 0.0
         for m in range(weights.size):

@@ -17,7 +17,7 @@ from driftline.compiler.structure.noise import state_symbols
 from driftline.compiler.traversal import substitute, symbols_in
 from driftline.inference.core import circles
 from driftline.inference.core.evaluation import batch_size, evaluate_on_paths, reported, values_at
-from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.results import Levels
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 POINTS, POINTS_IN_A_MIXTURE = 1024, 8192
@@ -98,7 +98,9 @@ class CurvedOutput:
     def _dimension(self) -> int:
         return max(1, int((self._read & self._random).sum()))
 
-    def each(self, beliefs: Floats, theta: Floats, first: int, summaries: Floats) -> None:
+    def each(
+        self, beliefs: Floats, theta: Floats, first: int, summaries: Floats, levels: Levels
+    ) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
         points, weights = _rule(self._dimension, POINTS * min(self._dimension, 2) ** 2, True)
         batch = max(1, batch_size(self._value) // len(points) // 8)
@@ -106,15 +108,17 @@ class CurvedOutput:
             part = beliefs[start : start + batch]
             rows, same = first + start + np.arange(len(part)), theta.repeat(len(part), axis=0)
             values = self._sample(part, same, rows, points[None])
-            summaries[start : start + batch] = _summarise(values, weights, self._period)
+            summaries[start : start + batch] = _summarise(values, weights, self._period, levels)
 
-    def pooled(self, beliefs: Floats, theta: Floats, row: int, weights: Floats) -> Floats:
+    def pooled(
+        self, beliefs: Floats, theta: Floats, row: int, weights: Floats, levels: Levels
+    ) -> Floats:
         """Summarise a mixture of filters at one row."""
         count = max(1, POINTS_IN_A_MIXTURE // len(beliefs))
         points, _ = _rule(self._dimension, POINTS_IN_A_MIXTURE, False)
         z = np.resize(points, (len(beliefs), count, self._dimension))
         values = self._sample(beliefs, theta, np.full(len(beliefs), row), z)
-        return _summarise(values.reshape(1, -1), weights.repeat(count), self._period)[0]
+        return _summarise(values.reshape(1, -1), weights.repeat(count), self._period, levels)[0]
 
 
 def curved_outputs(
@@ -132,26 +136,30 @@ def curved_outputs(
     }
 
 
-def pooled_angle(normals: Floats, weights: Floats, period: float) -> Floats:
+def pooled_angle(normals: Floats, weights: Floats, period: float, levels: Levels) -> Floats:
     """Summarise a mixture of normals on a circle, from each one's summary on the line."""
     count = max(1, POINTS_IN_A_MIXTURE // len(normals))
     z = np.resize(_rule(1, POINTS_IN_A_MIXTURE, False)[0], (len(normals), count))
     means = normals[:, :1]
     # Opposite points leave each mean exact.
     values = means + normals[:, 1:2] * np.hstack([z, -z])
-    summary = _summarise(values.reshape(1, -1), weights.repeat(2 * count), period)[0]
+    summary = _summarise(values.reshape(1, -1), weights.repeat(2 * count), period, levels)[0]
     # The points spill over the ends of the turn that the means keep to.
     home = circles.middle_of_turn(means.min(), means.max(), period)
-    summary[[0, 2, 3, 4]] += circles.nearest_turn(summary[0], home, period) - summary[0]
+    summary[np.arange(len(summary)) != 1] += (
+        circles.nearest_turn(summary[0], home, period) - summary[0]
+    )
     return summary
 
 
-def _summarise(values: Floats, weights: Floats, period: float) -> Floats:
+def _summarise(values: Floats, weights: Floats, period: float, levels: Levels) -> Floats:
     """The mean, sd and quantiles of each row of weighted values."""
-    return circles.summarised(lambda near: _on_a_line(near, weights), values, period, weights)
+    return circles.summarised(
+        lambda near: _on_a_line(near, weights, levels), values, period, weights
+    )
 
 
-def _on_a_line(values: Floats, weights: Floats) -> Floats:
+def _on_a_line(values: Floats, weights: Floats, levels: Levels) -> Floats:
     defined = np.isfinite(values)
     masses = defined * (weights / weights.sum())
     kept = masses.sum(axis=1, keepdims=True)
@@ -162,6 +170,6 @@ def _on_a_line(values: Floats, weights: Floats) -> Floats:
         sd = np.sqrt((masses * (values - mean) ** 2).sum(axis=1, keepdims=True))
     order = values.argsort(axis=1)
     below = np.take_along_axis(masses, order, 1).cumsum(axis=1)
-    places = np.column_stack([(below < level).sum(axis=1) for level in QUANTILES])
+    places = np.column_stack([(below[:, :-1] < level).sum(axis=1) for level in levels])
     quantiles = np.take_along_axis(values, np.take_along_axis(order, places, 1), 1)
     return np.where(kept > 1 - NEGLIGIBLE, np.hstack([mean, sd, quantiles]), np.nan)

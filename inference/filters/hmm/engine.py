@@ -73,7 +73,7 @@ class HmmEngine(ExactEngine):
         self._stages.append(new_stage(0, tiles["init"], reads["init"], np.arange(n), reset, n))
         self.work_in_a_row = 50 + 10 * n + self._stages[1].edges * int(series.steps.mean() + 0.99)
         self.chain = functools.cache(lambda _worker: self.new_chain())
-        self._reporter = Reporter(program, self.space, series)
+        self._reporter = Reporter(program, self.space, series, self.levels)
         self.predictor = None
         if predictive:
             self.predictor = Predictor(program, self.space, series, self._reporter, options.seed)

@@ -30,7 +30,7 @@ from driftline.compiler.structure.finite import StateSpace
 from driftline.inference.core.evaluation import bisect_floats
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.filters.hmm.summaries import Reporter
-from driftline.inference.filters.pooling import LEVELS, describe
+from driftline.inference.filters.pooling import TIE, describe
 
 DRAWS = 100_000  # for the parts of a summary that have no formula
 NEGLIGIBLE = 1e-18  # a component's probability, too small to move a quantile
@@ -134,7 +134,8 @@ class Predictor:
 
     def _summary(self, draw: Draw, given: dict[Node, Floats], mass: Floats, row: int) -> Floats:
         law, shape = _marginal(draw.distribution), draw.value.shape
-        summary = np.full((draw.value.size, 2 + len(LEVELS)), np.nan)
+        levels = self._reporter.levels
+        summary = np.full((draw.value.size, 2 + len(levels)), np.nan)
         if _needs_draws(law):
             self.sampled[draw.label] = None
             rng = np.random.default_rng([self._seed, row])
@@ -142,7 +143,7 @@ class Predictor:
             sample = broadcast(law.sample(Noise(), shape), shape)
             values = evaluate_batch([sample], chosen, DRAWS, rng)[0].reshape(DRAWS, -1).T
             period = math.tau if law.support().circular else 0.0
-            summary[:] = describe(values, np.full(values.shape, 1 / DRAWS), period)
+            summary[:] = describe(values, np.full(values.shape, 1 / DRAWS), period, levels)
         elif moments := law.moments():
             found = evaluate_batch([broadcast(node, shape) for node in moments], given, len(mass))
             means, variances = (part.reshape(len(mass), -1) for part in found)
@@ -151,8 +152,10 @@ class Predictor:
                 summary[:, 1] = np.sqrt(mass @ (variances + (means - summary[:, 0]) ** 2))
         if not law.support().circular and law.log_tails(draw.value) is not None:
             kept = np.flatnonzero(mass > NEGLIGIBLE)
-            for k, level in enumerate(LEVELS):
-                summary[:, 2 + k] = _quantiles(law, draw, _subset(given, kept), mass[kept], level)
+            for k, level in enumerate(levels):
+                summary[:, 2 + k] = _quantiles(
+                    law, draw, _subset(given, kept), mass[kept], level - TIE
+                )
         return summary
 
 

@@ -15,6 +15,7 @@ from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.finite import StateSpace
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
+from driftline.inference.core.results import Levels
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.filters.pooling import describe
 
@@ -22,7 +23,8 @@ from driftline.inference.filters.pooling import describe
 class Reporter:
     """Evaluates expressions of the states, the params and a row's time and inputs."""
 
-    def __init__(self, program: Program, space: StateSpace, series: Series) -> None:
+    def __init__(self, program: Program, space: StateSpace, series: Series, levels: Levels) -> None:
+        self.levels = levels
         self._program, self._space = program, space
         self._series, self._periods = series, element_periods(program, program.reported)
         self._states = by_symbol(program.states, "state", space.values)
@@ -51,12 +53,17 @@ class Reporter:
         """Fill in the states and outputs. `mass` is (row, filter, state), and 1 for each row."""
         width, pooled = self._space.values.shape[1], np.asfortranarray(mass.sum(axis=1))
         for k in range(width):
-            table[:, k] = describe(self._space.values[None, :, k], pooled, self._periods[k])
+            table[:, k] = describe(
+                self._space.values[None, :, k], pooled, self._periods[k], self.levels
+            )
         if self._outputs.size:
             count = len(rows) if self._outputs_move else 1
             row, owner, state = np.indices((count, *mass.shape[1:])).reshape(3, -1)
             values = self.along(state, theta[owner], rows[row])
             for k, column in enumerate(values.T, width):
                 table[:, k] = describe(
-                    column.reshape(count, -1), mass.reshape(len(rows), -1), self._periods[k]
+                    column.reshape(count, -1),
+                    mass.reshape(len(rows), -1),
+                    self._periods[k],
+                    self.levels,
                 )

@@ -30,7 +30,7 @@ from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.likelihood import DifferentiableLikelihood, GradientKernel
 from driftline.inference.core.memory import NUMBER, aligned, require_memory
-from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.results import Levels, levels_for
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.filters.laplace import loop
 from driftline.inference.filters.laplace.layout import (
@@ -435,7 +435,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         mean = (room.path + room.trial)[plan.given, m:d]
         covariance = room.covariance.reshape(len(room.path), -1, plan.width)[plan.given, m:d, m:d]
         sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
-        points = (mean + NormalDist().inv_cdf(q) * sd for q in QUANTILES)
+        levels = levels_for(self.options)
+        points = (mean + NormalDist().inv_cdf(q) * sd for q in levels)
         table = np.stack([mean, sd, *points], axis=-1)
         if not self.program.outputs:
             return table
@@ -443,7 +444,9 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         roots = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
         cloud = mean + np.moveaxis(roots @ _normal_points(plan.states), -1, 0)
         outputs = np.moveaxis(self._with_outputs(theta, cloud[None])[0, ..., plan.states :], 0, -1)
-        summaries = circles.summarised(_summarise, outputs, self.periods[plan.states :])
+        summaries = circles.summarised(
+            functools.partial(_summarise, levels), outputs, self.periods[plan.states :]
+        )
         return np.concatenate([table, summaries], axis=1)
 
     def _with_outputs(self, theta: Floats, states: Floats) -> Floats:
@@ -486,6 +489,6 @@ def _normal_points(size: int) -> Floats:
     return np.linalg.solve(linalg.cholesky_values(points @ points.T / OUTPUT_POINTS), points)
 
 
-def _summarise(values: Floats) -> Floats:
-    points = np.quantile(values, QUANTILES, axis=-1, method="hazen")
+def _summarise(levels: Levels, values: Floats) -> Floats:
+    points = np.quantile(values, levels, axis=-1, method="hazen")
     return np.stack([values.mean(axis=-1), values.std(axis=-1), *points], axis=-1)

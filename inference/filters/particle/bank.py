@@ -110,6 +110,7 @@ class ParticleBank(Bank):
             spare=np.empty(max(TILE, len(self.engine.faults) + 1), np.int64),
             values=np.empty(room),
             masses=np.empty(room),
+            levels=np.array(self.engine.levels),
         )
 
     def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:

@@ -78,3 +78,4 @@ class Scratch(NamedTuple):
     spare: Integers  # room for a tile, or for a count of each fault
     values: Floats
     masses: Floats
+    levels: Floats  # of the quantiles

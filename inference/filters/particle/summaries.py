@@ -18,7 +18,6 @@ from driftline.compiler.runtime.intrinsics import (
 )
 from driftline.compiler.runtime.jit import inlined, reduction, routine
 from driftline.compiler.runtime.trigonometry import atan2, cos, sin, wrapped
-from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.particle.lanes import matches
 from driftline.inference.filters.particle.state import Cloud, Plan, Scratch
@@ -149,8 +148,11 @@ def _quantiles(
             for i in range(n):
                 histogram[numbers[i]] += factor * weights[i]
     k, passed = 0, 0.0
-    for q in range(len(QUANTILES)):
-        while k < count - 1 and passed + histogram[k] < QUANTILES[q]:
+    for q in range(scratch.levels.size):
+        level = scratch.levels[q]
+        if passed >= level:  # the levels come in any order
+            k, passed = 0, 0.0
+        while k < count - 1 and passed + histogram[k] < level:
             passed += histogram[k]
             k += 1
         found, candidates, masses = 0, pointer(scratch.values), pointer(scratch.masses)
@@ -161,7 +163,7 @@ def _quantiles(
                     candidates[found] = values[hits[j]]
                     masses[found] = scale[index] * weights[hits[j]]
                     found += masses[found] > 0
-        summary[2 + q] = _weighted_select(candidates, masses, found, QUANTILES[q] - passed)
+        summary[2 + q] = _weighted_select(candidates, masses, found, level - passed)
 
 
 @inlined
@@ -221,11 +223,11 @@ def _summarise_angle(
     gaps, masses = pointer(scratch.values), pointer(scratch.masses)
     first, second = _sums(gaps, masses, _deviations(cloud, plan, scratch, row, element, mean), 0.0)
     summary[0], summary[1] = mean, math.sqrt(abs(second - first * first))
-    for q in range(len(QUANTILES)):
+    for q in range(scratch.levels.size):
         summary[2 + q] = mean
         if summary[1] > 0:  # each selection spoils the list
             count = _deviations(cloud, plan, scratch, row, element, mean)
-            summary[2 + q] += _weighted_select(gaps, masses, count, QUANTILES[q])
+            summary[2 + q] += _weighted_select(gaps, masses, count, scratch.levels[q])
 
 
 @routine
@@ -245,4 +247,5 @@ def summarise(
     if variance > 0 and math.isfinite(mean):
         _quantiles(cloud, plan, scratch, row, line, pointer(summary))
     else:
-        summary[2] = summary[3] = summary[4] = mean if variance == 0 else math.nan
+        for q in range(scratch.levels.size):
+            summary[2 + q] = mean if variance == 0 else math.nan

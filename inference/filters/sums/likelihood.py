@@ -36,6 +36,7 @@ from driftline.inference.core.likelihood import (
     Smoothing,
 )
 from driftline.inference.core.memory import NUMBER, require_memory
+from driftline.inference.core.results import levels_for
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.execution import spreading
@@ -96,6 +97,7 @@ class PanelLikelihood(DifferentiableLikelihood):
         route = job.filter.route(job.program, maximises)
         assert route and route.filter.likelihood
         self.panel, self.program, self.column = panel, route.program, str(job.program.series_column)
+        self.levels = levels_for(job.options)
         self.inner = route.filter.likelihood(self.program, panel.longest, job.options)
         self._engine = self.inner.plain if isinstance(self.inner, FilterLikelihood) else None
         self.width = 1 + sum(param.size for param in job.shared_program.params)
@@ -361,7 +363,12 @@ class PanelLikelihood(DifferentiableLikelihood):
     def smooth_at(self, points: Floats) -> Floats:
         """From points as (series, member, column)."""
         bounds, series = self.panel.bounds, np.arange(len(self.panel))
-        shape = points.shape[1], int(bounds[-1]), sum(v.size for v in self.reported), 5
+        shape = (
+            points.shape[1],
+            int(bounds[-1]),
+            sum(v.size for v in self.reported),
+            2 + len(self.levels),
+        )
         require_memory(3 * NUMBER * math.prod(shape), "the number of rows")
         theta, tables = self.own_theta(points, series), np.full(shape, np.nan)
         left, engine = np.ones(len(series), bool), self._engine

@@ -30,7 +30,7 @@ from driftline.inference.core.engine import (
     rows_in,
 )
 from driftline.inference.core.memory import aligned, require_memory
-from driftline.inference.core.results import QUANTILES
+from driftline.inference.core.results import Levels
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.filters.particle.engine import ParticleEngine
 from driftline.inference.filters.pooling import NUMBERS_AT_ONCE, UnweightedBank, describe
@@ -180,7 +180,8 @@ class WideSenseBank(UnweightedBank):
             np.empty(end - begin),
         )
         self._take_rows(begin, end, history, found)
-        totals[:], table[:] = found, circles.summarised(_described, history, self.engine.periods)
+        described = functools.partial(_described, self.engine.levels)
+        totals[:], table[:] = found, circles.summarised(described, history, self.engine.periods)
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         samples = self.state.samples[0, : len(self.engine.labels)].T
@@ -198,7 +199,10 @@ class WideSenseBank(UnweightedBank):
         mass = np.repeat(weights, each) / each
         for element, summary in enumerate(summaries):
             summary[:] = describe(
-                values[None, :, element], mass[None], self.engine.periods[element]
+                values[None, :, element],
+                mass[None],
+                self.engine.periods[element],
+                self.engine.levels,
             )[0]
 
     def _recorded_rows(self) -> list[RowRecord]:
@@ -208,11 +212,11 @@ class WideSenseBank(UnweightedBank):
         return run_concerns(self.state, self.engine.series, self.engine.labels)
 
 
-def _described(samples: Floats) -> Floats:
+def _described(levels: Levels, samples: Floats) -> Floats:
     """The mean, sd and quantiles along the last axis, which this sorts."""
     samples.sort()
     count = samples.shape[-1]
-    quantiles = samples[..., [math.ceil(share * count) - 1 for share in QUANTILES]]
+    quantiles = samples[..., [math.ceil(share * count) - 1 for share in levels]]
     with np.errstate(invalid="ignore", over="ignore"):
         samples -= quantiles[..., 1:2]
         shift = samples.mean(-1)

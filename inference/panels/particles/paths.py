@@ -37,6 +37,8 @@ def add_states(run: Run, filters: SeriesFilters, effort: Effort, theta: Floats) 
                 why = failure.about(filters.subject(at)).message
                 run.notices.append(f"the states could not be smoothed: {why}")
                 continue
-            run.series[label].states = engine.summaries(summary_table(paths[None], engine.periods))
+            run.series[label].states = engine.summaries(
+                summary_table(paths[None], engine.periods, engine.levels)
+            )
     if work.stopped:
         run.concerns.append(unfinished("some of the series have no states"))

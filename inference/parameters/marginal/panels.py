@@ -139,7 +139,7 @@ class SeriesPaths:
         for k, label in enumerate(likelihood.panel.labels):
             own = run.series[label] = Run(run.method)
             if likelihood.is_determined(k):
-                store_paths(own, reported, periods, paths_of(k))
+                store_paths(own, reported, periods, paths_of(k), likelihood.levels)
                 as_params(own, self._own)
             if not self._keeps:
                 own.paths, own.draws = {}, {name: d.copy() for name, d in own.draws.items()}

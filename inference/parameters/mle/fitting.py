@@ -17,7 +17,7 @@ from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.engine import summaries_of
 from driftline.inference.core.job import Job, Services, Unsuited, Workers
 from driftline.inference.core.likelihood import DifferentiableLikelihood, Evaluation
-from driftline.inference.core.results import Run
+from driftline.inference.core.results import Run, levels_for
 from driftline.inference.core.snapshots import Saver, restoring
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.execution.errands import Errands
@@ -144,7 +144,12 @@ def _fit_exact(
         theta = surface.at(np.vstack([peak.z, peak.z + NUDGE * peak.axes]))[0]
         panels.add_series(run, job, likelihood, theta)
     elif len(periods := element_periods(job.program, likelihood.reported)):
-        table = states_at(lambda z: likelihood.smooth(surface.at(z[None])[0])[0], peak, periods)
+        table = states_at(
+            lambda z: likelihood.smooth(surface.at(z[None])[0])[0],
+            peak,
+            periods,
+            levels_for(job.options),
+        )
         run.states = summaries_of(likelihood.reported, table)
     return run
 

@@ -12,7 +12,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
-from driftline.inference.core.results import QUANTILES, Summary
+from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.filters.choice import MAXIMISING
@@ -154,12 +154,12 @@ def states_at(posterior: Posterior, likelihood: FilterLikelihood, peak: Peak) ->
     particles = engine.options.particles or min(likelihood.particles, MOST_PATH_PARTICLES)
     theta = posterior.at(np.vstack([np.tile(peak.z, (PATHS, 1)), around]))[1]
     paths = engine.draw_paths(theta, random_keys(rng, len(theta)), particles)
-    table = summary_table(paths[None, :PATHS], engine.periods)
+    table = summary_table(paths[None, :PATHS], engine.periods, engine.levels)
     squares = circles.wrapped(paths[PATHS:] - table[..., 0], engine.periods) ** 2
     added = np.maximum(squares.sum(axis=0) / max(len(around), 1) - table[..., 1] ** 2, 0.0)
     is_whole = (paths % 1 == 0).all(axis=(0, 1))
-    wide = widened(table, added)
+    wide = widened(table, added, engine.levels)
     if len(around):  # a count's quantiles must be counts
-        quantiles = np.quantile(paths[PATHS:, :, is_whole], QUANTILES, axis=0, method="nearest")
+        quantiles = np.quantile(paths[PATHS:, :, is_whole], engine.levels, axis=0, method="nearest")
         wide[:, is_whole, 2:] = np.moveaxis(quantiles, 0, -1)
     return engine.summaries(wide)

@@ -12,7 +12,7 @@ from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core.engine import summaries_of
 from driftline.inference.core.job import Job
-from driftline.inference.core.results import PointEstimate, Run, Summary
+from driftline.inference.core.results import PointEstimate, Run, levels_for
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.sums.likelihood import PanelLikelihood
 from driftline.inference.parameters.mle.correction import correction_at, correction_concerns
@@ -56,7 +56,8 @@ def add_series(run: Run, job: Job, likelihood: PanelLikelihood, theta: Floats) -
             nudged[:, :flat] = likelihood.followed(nudged[:, :flat])
         points = np.concatenate([points, nudged], axis=1)
     tables, reported = likelihood.smooth_at(points), likelihood.reported
-    table = with_nudges(tables[0], tables[1:], element_periods(likelihood.program, reported))
+    periods = element_periods(likelihood.program, reported)
+    table = with_nudges(tables[0], tables[1:], periods, levels_for(job.options))
     states, bounds = summaries_of(reported, table), panel.bounds.tolist()
     own = {name: states.pop(name) for name in own_names(job.program) if name in states}
     values = np.zeros(len(panel))
@@ -65,7 +66,7 @@ def add_series(run: Run, job: Job, likelihood: PanelLikelihood, theta: Floats) -
         rows, last = slice(bounds[k], bounds[k + 1]), bounds[k + 1] - 1
         run.series[label] = Run(
             run.method,
-            states={name: Summary(*(field[rows] for field in s)) for name, s in states.items()},
+            states={name: s.at(rows) for name, s in states.items()},
             log_likelihood=float(values[k]),
             estimates={n: PointEstimate(s.mean[last], s.sd[last]) for n, s in own.items()},
         )
