@@ -57,7 +57,8 @@ def _with_sampler(job: Job, sampler: Job, services: Services) -> Run:
     run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
     if job.task == "smooth":
         return run
-    run.paths, program = {}, sampler.program
+    # The sampler's program may be a simpler one, which is right only for rows that were read.
+    run.paths, program = {}, job.method.promoted(job.task, job.program)
     engine = job.method.new_engine(program, job.series, job.options, job.task == "forecast")
     run.compile_seconds += engine.compile_seconds
     particles = 1 if engine.exact else job.options.particles or PARTICLES_IN_EACH

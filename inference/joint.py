@@ -138,7 +138,7 @@ def _doubt(run: Run, concerns: Sequence[Concern]) -> None:
 
 def _covariance(solve: Solver, job: Job, run: Run) -> dict[str, Arrays]:
     """By the labels of two elements, at each row. The variances are those of the run's sds."""
-    states = [state for state in job.program.states]
+    states = job.program.states
     if not states:
         return {}
     labels, rows = [label for state in states for label in state.labels], len(job.series)

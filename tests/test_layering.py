@@ -25,6 +25,7 @@ LAYERS = [
     ["api.data"],
     ["inference.backtest"],
     ["inference.jobs", "inference.description"],
+    ["inference.joint"],
     ["inference.diagnostics"],
     ["inference.registry"],
     ["inference.estimation"],

@@ -153,7 +153,8 @@ class Estimate(Result):
         return arviz_plots.plot(kind, data, names, **keywords)
 
     def _text(self) -> str:
-        lines = [f"{self.command} by {self.method}, seed {self.seed}, {self.seconds['run']:.2f} s"]
+        took = f", {self.seconds['run']:.2f} s" if self.seconds else ""  # not for one of a panel
+        lines = [f"{self.command} by {self.method}, seed {self.seed}{took}"]
         lines += [f"{name} {value}" for name, value in self._likelihoods().items()]
         return "\n\n".join(["\n".join(lines), *map(text.table, self._in_brief())])
 

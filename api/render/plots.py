@@ -13,7 +13,7 @@ from driftline.compiler.program import Program
 from driftline.inference.core import circles
 from driftline.render import arviz_plots, charts, model_facts
 from driftline.render.charts import GREY, Panel
-from driftline.render.tables import Index, by_column, elements, flattened, shape_of
+from driftline.render.tables import Index, by_column, elements, flattened, picked, shape_of
 from driftline.render.tracks import Track, period_of
 from driftline.results.kinds import EstimateRecord, ForecastRecord
 from driftline.results.record import Arrays, Record, Rows, Summaries
@@ -117,7 +117,7 @@ def forecast(record: ForecastRecord) -> list[Panel]:
     def draw(axes: Any, name: str, at: Index) -> None:
         track = Track(period_of(record, name, at))
         if name in record.past:
-            summary = {key: values[recent, *at] for key, values in record.past[name].items()}
+            summary = picked(flattened(record.past[name]), (recent, *at))
             charts.band(axes, time[recent], track.follow(summary), "C0", "filtered")
         elif name in readings and len(time):
             data = track.follow({"mean": readings[name][recent, *at]})["mean"]

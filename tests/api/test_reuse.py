@@ -123,3 +123,10 @@ def test_the_covariance_with_the_row_before():
     text = text.replace("level_sd) }", "level_sd); before' = level }")
     found = driftline.parse(text).smooth(DATA, set=KNOWN, covariance=True).state_covariance
     assert found["level"]["before"][1:] == pytest.approx(dense(**KNOWN)[1].diagonal(1))
+
+
+def test_a_forecast_under_a_flat_prior_draws_the_readings_that_its_steps_read():
+    text = "param s ~ HalfFlat()\nstate m\nobs y\ninit { m = 0 }\nstep { m' = 0.8 * y }\n"
+    model = driftline.parse(text + "observe { y ~ Normal(m, s) }")
+    found = model.forecast({"y": Y}, 3, seed=1).observations["y"]["mean"]
+    assert found == pytest.approx(Y[-1] * 0.8 ** np.arange(1, 4))
