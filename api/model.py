@@ -247,6 +247,7 @@ def select(models: Iterable[Given] | Mapping[str, Given], request: requests.Sele
 
     Args:
         models: two or more, or their paths. A name is a file's stem, or a key in a dict.
+        criterion: "aic" ranks their maximum-likelihood fits instead, by `models[name]["aic"]`.
         prior: their probabilities beforehand, in order or by name.
         each: also rank them on each observed column alone.
         dic: add the deviance information criterion.

@@ -179,6 +179,13 @@ class Compare(Reporting, Running):
 
 class Select(Running, Choosing):
     data: Data = field(kw_only=False)
+    criterion: str | None = option(
+        "Rank by evidence (the default), or by the aic of maximum-likelihood fits.",
+        "text",
+        "[evidence|aic]",
+        default=None,
+        rule=Rule(lambda name: name in ("evidence", "aic"), "choose evidence or aic"),
+    )
     prior: Sequence[float] | Mapping[str, float] | None = option(
         "A model's prior probability. Repeatable; or list all in order, as 0.2,0.8.",
         "weights",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -41,6 +42,13 @@ class Candidate(NamedTuple):
         return rows.joined if isinstance(rows, Panel) else rows
 
     @property
+    def flat_elements(self) -> Counter[str]:
+        """How many elements each flat statement of `init` has, in all the series together."""
+        rows = self.dataset.rows
+        copies = len(rows) if isinstance(rows, Panel) else 1
+        return Counter({draw.label: copies * draw.value.size for draw in self.program.flat_starts})
+
+    @property
     def observed(self) -> list[str]:
         """The data column of each element of the obs."""
         return [
@@ -68,6 +76,26 @@ def require_comparable(candidates: Sequence[Candidate]) -> None:
                 hint="choose one time column for all with --time",
             )
         _require_same_measures(first, other)
+        _require_same_flat_starts(first, other)
+
+
+def _require_same_flat_starts(a: Candidate, b: Candidate) -> None:
+    """Each flat element leaves its unit in the likelihood, and only a shared one cancels."""
+    if a.flat_elements == b.flat_elements:
+        return
+
+    def described(candidate: Candidate) -> str:
+        counts = candidate.flat_elements.items()
+        named = [quoted(label) + (f" ({n:,} elements)" if n > 1 else "") for label, n in counts]
+        return listed(named) if named else "nothing"
+
+    raise ModelError(
+        f"{a.name} has a flat start for {described(a)} but {b.name} for {described(b)}. Such a "
+        "likelihood depends on the units of the flat elements, so the two cannot be ranked",
+        hint="give the states that differ a proper start, or start them at a param and use "
+        "--criterion aic; or compare the models' forecasts with backtest. States that are the "
+        "same in both need the same name",
+    )
 
 
 def _columns(candidate: Candidate) -> str:

@@ -137,7 +137,7 @@ class Evidence:
         if run.log_evidence is None and not is_unfinished(run.concerns):
             raise UsageError(
                 f"there is no evidence, as {run.method} gives none for these series",
-                hint="fix the shared params with --set, or compare the models' fits by mle",
+                hint="fix the shared params with --set, or use --criterion aic",
             )
         run.log_likelihood, run.log_likelihood_se = run.log_evidence, run.log_evidence_se
         return run
@@ -170,7 +170,7 @@ class Evidence:
     def _execute(self, runner: Runner, choice: registry.Choice, series: Series | Panel) -> Run:
         with offering_auto():
             run = runner.execute(choice, series)
-        run.concerns = [c._replace(remedy=_for_every_model(c.remedy)) for c in run.concerns]
+        run.concerns = [c._replace(remedy=for_every_model(c.remedy)) for c in run.concerns]
         self.choices.append(choice)
         self._runs.append(run)
         return run
@@ -186,7 +186,7 @@ def _with_evidence(choice: registry.Choice) -> registry.Choice:
     return choice._replace(method=method, fallback=fallback)
 
 
-def _for_every_model(advice: str) -> str:
+def for_every_model(advice: str) -> str:
     """One --method serves all the models, and what suits one may not suit the next."""
     return offers.restated(advice, lambda _flag, _names: "--method auto")
 
@@ -196,7 +196,7 @@ def offering_auto() -> Iterator[None]:
     try:
         yield
     except DriftlineError as error:
-        raise error.with_hint(_for_every_model(error.hint)) from None
+        raise error.with_hint(for_every_model(error.hint)) from None
 
 
 def _approximation(candidate: Candidate) -> list[Concern]:
@@ -205,7 +205,7 @@ def _approximation(candidate: Candidate) -> list[Concern]:
         return []
     message = f"{method.name} approximates the evidence, and the standard error leaves that out."
     remedy = candidate.filter.advised("Use --method smc to check a close result.")
-    concern = Concern("approximate-evidence", message, _for_every_model(remedy))
+    concern = Concern("approximate-evidence", message, for_every_model(remedy))
     return [concern.about(candidate.name)]
 
 

@@ -31,6 +31,7 @@ from driftline.compiler.program import Program, Variable
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation
 from driftline.inference.description import describe
+from driftline.render.akaike import AicSelection
 from driftline.render.backtest import Backtest
 from driftline.render.by_series import BySeries
 from driftline.render.comparison import Comparison
@@ -46,6 +47,7 @@ from driftline.results import kinds
 
 if TYPE_CHECKING:
     from driftline.data.dataset import Dataset
+    from driftline.inference.diagnostics import akaike
     from driftline.inference.diagnostics.deviance import Deviance
     from driftline.inference.diagnostics.prior_check import PriorPredictive
     from driftline.inference.diagnostics.scope import Scope
@@ -203,9 +205,26 @@ def selection(
     )
     for name, criterion in criteria.items():
         record.models[name] |= criterion._asdict()
+    _name_models(record, programs)
+    return Selection(record)
+
+
+def aic_selection(
+    context: Context,
+    programs: Mapping[str, Program],
+    ranking: akaike.Ranking,
+    seconds: dict[str, float],
+) -> Selection:
+    fields = whole_fields("select", context) | ranking._asdict()
+    fields |= dict.fromkeys(("time", "stamps", "t"))  # nothing here is by row
+    record = kinds.AicRecord(**fields, seconds=seconds)
+    _name_models(record, programs)
+    return AicSelection(record)
+
+
+def _name_models(record: kinds.SelectionRecord, programs: Mapping[str, Program]) -> None:
     record.fixed = {name: dict(p.fixed) for name, p in programs.items() if p.fixed}
     record.share(model={name: p.source.text for name, p in programs.items()}, constants={})
-    return Selection(record)
 
 
 def simulated(context: Context, simulation: Simulation, seconds: float) -> Simulated:

@@ -16,7 +16,7 @@ from driftline.common.limits import check_in, stoppable, unfinished
 from driftline.common.wording import listed
 from driftline.compiler.program import Program
 from driftline.inference.core import circles
-from driftline.inference.core.results import PointEstimate, Summary
+from driftline.inference.core.results import PointEstimate, Run, Summary
 from driftline.inference.core.series import Between, Series
 from driftline.render import (
     arviz_plots,
@@ -78,6 +78,7 @@ class Estimate(Result):
         """The run's `program` spares compiling the model again for a plot or the residuals."""
         super().__init__(record)
         self._check_is_due = True
+        self._is_fresh = program is not None  # a reopened one may lack some of its rows
         if program:
             self._program = program
 
@@ -156,7 +157,8 @@ class Estimate(Result):
         took = f", {self.seconds['run']:.2f} s" if self.seconds else ""  # not for one of a panel
         lines = [f"{self.command} by {self.method}, seed {self.seed}{took}"]
         lines += [f"{name} {value}" for name, value in self._likelihoods().items()]
-        return "\n\n".join(["\n".join(lines), *map(text.table, self._in_brief())])
+        tables = self._in_brief() + (self.residuals.checks() if self.record.residuals else [])
+        return "\n\n".join(["\n".join(lines), *map(text.table, tables)])
 
     def _likelihoods(self) -> dict[str, str]:
         found = (
@@ -251,6 +253,7 @@ class Estimate(Result):
                 searches.traces(record),
             ),
             *([self.residuals.section()] if record.residuals else []),
+            *([self.residuals.auxiliary_section()] if record.disturbances else []),
             Section(
                 "Posterior predictive check",
                 "New readings drawn from the fitted model. About 9 in 10 of the data should lie in "
@@ -270,6 +273,28 @@ class Estimate(Result):
         given = "the rows so far" if self.command == "filter" else "all the rows"
         words = f"Each state at each row, given {given}."
         return Section("States", words, plots.states(records, self._program))
+
+    @cached_property
+    def _log_likelihood_group(self) -> Any:
+        """A Bayesian fit's, or None. It has one variable, so that ArviZ leaves out whole rows."""
+        record, series = self.record, self.record.given
+        if not (self._is_fresh and record.command == "fit" and record.draws) or series is None:
+            return None
+        from driftline.inference.diagnostics.leave_one_out import pointwise
+
+        program = self._program
+        if program and any(given.past for given in program.inputs):
+            program = model_facts.compiled_again(record.provenance)  # one that can lack a row
+        if program is None or program.series_column or record.unfinished:
+            return None
+        if len(series) != len(self.time):
+            series = series.with_all_steps(program)[0]
+        found = pointwise(program, series, Run(self.method, draws=self.draws, paths=self.paths))
+        if found is None:
+            return None
+        name = program.observations[0].name if series.observations.shape[1] == 1 else "readings"
+        group = labelled({name: found.values}, PATHS, self.time[found.rows])
+        return group.assign_attrs(given=found.given)
 
     def groups(self) -> Groups:
         record, time = self.record, self.time
@@ -293,6 +318,8 @@ class Estimate(Result):
             "estimates": labelled(estimates, ["statistic"], time, PointEstimate._fields),
             "row_stats": labelled(row_stats, ["time"], time),
         }
+        if self._log_likelihood_group is not None:
+            own["log_likelihood"] = self._log_likelihood_group
         if record.given is not None and not record.residuals:
             own["unchecked_rows"] = _series_group(record.given, record.given_time)
             if record.given.between:
@@ -306,6 +333,7 @@ class Estimate(Result):
             over_time = [name for name, array in posterior.items() if "time" in array.dims]
             record.paths = arrays_of(posterior[over_time])
             record.draws = arrays_of(posterior.drop_vars(over_time))
+        self._log_likelihood_group = groups.get("log_likelihood")
         record.sample_stats = arrays_of(groups.get("sample_stats"))
         record.predicted = arrays_of(groups.get("posterior_predictive"))
         if "unchecked_rows" in groups:

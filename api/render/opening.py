@@ -11,6 +11,7 @@ from typing import Any
 
 from driftline.common.errors import DataError, UsageError
 from driftline.render import netcdf
+from driftline.render.akaike import AicSelection
 from driftline.render.backtest import Backtest
 from driftline.render.by_series import BySeries
 from driftline.render.comparison import Comparison
@@ -38,6 +39,7 @@ _RESULTS: dict[type[Record], Callable[..., Result]] = {
     kinds.ForecastRecord: Forecast,
     kinds.ComparisonRecord: Comparison,
     kinds.SelectionRecord: Selection,
+    kinds.AicRecord: AicSelection,
     kinds.ProfileRecord: Profile,
     kinds.BacktestRecord: Backtest,
     kinds.BySeriesRecord: BySeries,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.common.errors import UsageError
+from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.options import Options
 from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.program import Program
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas
 
 _STATISTICS = ("rows", "mean", "sd", "lag1")
+_TESTS = ("skew", "kurtosis", "normality_p", "variance_ratio", "variance_ratio_p")
 _NOT_JUDGED = "the residuals were not judged"
 
 
@@ -32,7 +33,8 @@ def find(
     record: EstimateRecord, program: Program | None, panel: SeriesPanel | None = None
 ) -> tuple[list[str], list[Concern]]:
     """Put the residuals into the record. Returns the notices and warnings that they call for."""
-    from driftline.inference.diagnostics import residuals
+    from driftline.compiler.kernels.module import flat_parameters
+    from driftline.inference.diagnostics import classical, disturbances, prediction, residuals
 
     if program and not program.observations:
         raise UsageError("the model has no obs, and so no residuals")
@@ -52,11 +54,21 @@ def find(
     else:
         parameters = residuals.typical_parameters(run, program)
         found = residuals.one_step(method, program, series, parameters, options)
+        if found.exact and record.command in ("fit", "smooth"):
+            start = prediction.first_rows(series, len(found.z))
+            theta = flat_parameters(program, parameters, 1)
+            try:
+                noises = disturbances.find(program, start, theta, options)
+                record.disturbances = {label: own._asdict() for label, own in noises.items()}
+            except DriftlineError as error:  # as when only later rows determine a flat start
+                notices.append(f"there are no auxiliary residuals: {error.message}")
 
     rows, labels = len(found.z), [label for v in program.observations for label in v.labels]
     reliable = bool(found.collapsed <= residuals.COLLAPSED_SHARE)
     record.residuals = {
-        label: residuals.statistics(z)._asdict() | {"reliable": reliable, "standardised": z}
+        label: residuals.statistics(z)._asdict()
+        | ({} if panel else classical.tests(z)._asdict())
+        | {"reliable": reliable, "standardised": z}
         for label, z in zip(labels, found.z.T, strict=True)
     }
     predictions = {"q05": found.low, "q50": found.middle, "q95": found.high}
@@ -145,6 +157,34 @@ class Residuals:
             ]
         )
 
+    def checks(self) -> list[Columns]:
+        """The tests of normality and of constant variance, and the largest auxiliary residuals."""
+        return [table for table in (self._tests(), self._largest()) if table]
+
+    def _tests(self) -> Columns:
+        return by_key(
+            [
+                {"residuals": label} | {key: float(f"{own[key]:.3g}") for key in _TESTS}
+                for label, own in self._record.residuals.items()
+                if self.reliable and np.isfinite(own.get("normality", np.nan))
+            ]
+        )
+
+    def _largest(self) -> Columns:
+        record, lines = self._record, []
+        for label, own in record.disturbances.items():
+            is_by_row = len(record.time) == (record.data or {})["rows"]
+            row = int(np.nanargmax(np.abs(own["auxiliary"])))
+            lines.append(
+                {
+                    "auxiliary residuals": label,
+                    "largest": round(float(own["auxiliary"][row]), 2),
+                    "at": record.stamp(row) if is_by_row else f"reading {row + 1}",
+                    "if beyond 3": "an outlier" if label in self.standardised else "a break",
+                }
+            )
+        return by_key(lines)
+
     def panels(self) -> list[Panel]:
         """For each column: the data over their predictions, the residuals, and the PIT."""
 
@@ -154,11 +194,6 @@ class Residuals:
             own = tracks.Track(tracks.column_periods(self._record).get(label, 0.0)).follow(own)
             charts.band(axes, self.time, own, "C2", "one step ahead")
             charts.dots(axes, self.time, own["data"], "data")
-
-        def standardised(axes: Any, z: np.ndarray) -> None:
-            axes.axhspan(-1.96, 1.96, color="C2", alpha=0.15, lw=0, gid="95% should lie here")
-            axes.axhline(0, color=GREY, lw=0.8)
-            charts.dots(axes, self.time, z, "residuals")
 
         def histogram(axes: Any, pit: np.ndarray) -> None:
             counts, edges = np.histogram(pit[np.isfinite(pit)], 10, (0, 1))
@@ -171,9 +206,26 @@ class Residuals:
                 panels.append(Panel(label, predicted, (column,)))
             if self.time is not None:
                 z = self.standardised[label]
-                panels.append(Panel(f"residual of {label}", standardised, (z,)))
+                panels.append(Panel(f"residual of {label}", self._draw, (z,)))
             panels.append(Panel(f"PIT of {label}", histogram, (pit,), over_time=False))
         return panels
+
+    def _draw(self, axes: Any, z: np.ndarray) -> None:
+        axes.axhspan(-1.96, 1.96, color="C2", alpha=0.15, lw=0, gid="95% should lie here")
+        axes.axhline(0, color=GREY, lw=0.8)
+        charts.dots(axes, self.time, z, "residuals")
+
+    def auxiliary_section(self) -> Section:
+        words = (
+            "Each noise as estimated from all the rows, over the sd of that estimate. A large one "
+            "of a reading points to an outlier, and of a state to a break since the row before."
+        )
+        panels = [
+            Panel(f"auxiliary residual of {label}", self._draw, (own["auxiliary"],))
+            for label, own in self._record.disturbances.items()
+            if self.time is not None
+        ]
+        return Section("Outliers and breaks", words, panels, [self._largest()])
 
     def section(self) -> Section:
         words = (
@@ -185,4 +237,8 @@ class Residuals:
             words += f" This covers {self.scope}."
         if not self.reliable:
             words += " The check had too few particles, so do not rely on it."
-        return Section("One-step predictions", words, self.panels(), [self._summary()])
+        tables = [self._summary()]
+        if tests := self._tests():
+            words += " A small p tells against normality, or against a constant variance."
+            tables.append(tests)
+        return Section("One-step predictions", words, self.panels(), tables)

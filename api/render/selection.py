@@ -120,14 +120,14 @@ class Selection(Result):
     def _text(self) -> str:
         ranked = sorted(self.models.items(), key=lambda pair: -pair[1]["score"])
         shown = [column for column in _SHOWN if column[0] in ranked[0][1]]
-        rows = [[name, *(_cell(m[key], form) for key, _, form in shown)] for name, m in ranked]
+        rows = [[name, *(cell(m[key], form) for key, _, form in shown)] for name, m in ranked]
         blocks = [text.grid([["model", *(heading for _, heading, _ in shown)], *rows], left=2)]
         if self.each:
             rows = [
                 [
                     column,
                     found["best"] + ("" if found["separated"] else " (in doubt)"),
-                    *(_cell(model["score"], ".2f") for model in found["models"].values()),
+                    *(cell(model["score"], ".2f") for model in found["models"].values()),
                 ]
                 for column, found in self.each.items()
             ]
@@ -143,12 +143,17 @@ def _by_model(models: Mapping[str, Mapping[str, Any]]) -> Columns:
 
 
 def _draw_scores(axes: Any, best: str, models: Mapping[str, Mapping[str, Any]]) -> None:
-    gaps = [model["score"] - models[best]["score"] for model in models.values()]
-    errors = [model["log_bayes_factor_se"] for model in models.values()]
+    top = models[best]["score"]
+    draw_gaps(axes, {n: (m["score"] - top, m["log_bayes_factor_se"]) for n, m in models.items()})
+
+
+def draw_gaps(axes: Any, models: Mapping[str, tuple[float, float]]) -> None:
+    """Each model's distance from the best, with its standard error."""
+    gaps, errors = zip(*models.values(), strict=True)
     axes.errorbar(gaps, range(len(gaps)), xerr=errors, fmt="o")
     axes.set_yticks(range(len(gaps)), list(models), parse_math=False)
     axes.set_ylim(len(gaps) - 0.5, -0.5)
 
 
-def _cell(value: Any, form: str) -> str:
+def cell(value: Any, form: str) -> str:
     return "-" if form and not np.isfinite(value) else format(value, form)

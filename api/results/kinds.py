@@ -78,6 +78,7 @@ class EstimateRecord(Record):
     row_log_likelihood: np.ndarray | None = None
     row_ess: np.ndarray | None = None
     residuals: Summaries = field(default_factory=dict)
+    disturbances: Summaries = field(default_factory=dict)
     details: dict[str, Any] = verbatim()
 
     draws: Arrays = unlisted(dict)
@@ -211,6 +212,13 @@ class SelectionRecord(Record):
 
 
 @dataclass(kw_only=True, eq=False)
+class AicRecord(SelectionRecord):
+    """Of `select --criterion aic`."""
+
+    criterion: str = "aic"
+
+
+@dataclass(kw_only=True, eq=False)
 class ProfileRecord(Record):
     """Of `profile`."""
 
@@ -279,6 +287,7 @@ _BY_KEY: dict[str, type[Record]] = {
     "structure": OutlineRecord,
     "features": PriorCheckRecord,
     "verdict": ComparisonRecord,
+    "criterion": AicRecord,
     "best": SelectionRecord,
     "profile": ProfileRecord,
     "origins": BacktestRecord,

@@ -10,7 +10,6 @@ import dataclasses
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.distributions import Noise
 from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import Node
 from driftline.compiler.program import Program
@@ -31,41 +30,57 @@ def first_rows(series: Series, most: int) -> Series:
 class Observer:
     """The obs of a row, given states and params."""
 
-    def __init__(self, program: Program, series: Series, noise: Noise | None = None) -> None:
+    def __init__(self, program: Program, series: Series) -> None:
         self._program, self._series = program, series
-        self._wanted = drawn_obs(program, noise)
+        self._wanted = drawn_obs(program)
 
     def draw(self, row: int, states: Floats, theta: Floats, rng: np.random.Generator) -> Floats:
         """As (draw, column), with NaN where a distribution's arguments were out of range."""
         values = values_at(self._program, self._series, slice(row, row + 1), theta, states)
         return np.array(evaluate_batch([self._wanted], values, len(states), rng)[0], float)
 
-    def at_each_row(self, states: Floats, theta: Floats, noise: dict[Node, Floats]) -> Floats:
-        """For an observer with named noise, at these values of it."""
-        values = values_at(self._program, self._series, theta=theta, states=states) | noise
-        return evaluate_batch([self._wanted], values, len(states))[0]
+
+class LinearReadings:
+    """The obs of a linear Gaussian model, as a centre plus loadings on standard normals."""
+
+    def __init__(self, program: Program, series: Series) -> None:
+        self._program, self._series, self._noise = program, series, NamedNoise()
+        self._wanted = drawn_obs(program, self._noise)
+
+    def at(
+        self, rows: Integers, theta: Floats, means: Floats, factors: Floats, random: Integers
+    ) -> tuple[Floats, Floats, Floats]:
+        """For a belief at each of the `rows`: the centre, and the loadings on the states' sources
+        and on the readings' own, as (row, column, source). Each is the effect of a unit step."""
+        quiet = {name: np.zeros(name.shape) for name in self._noise.sources}
+
+        def read(states: Floats, noise: dict[Node, Floats]) -> Floats:
+            values = values_at(self._program, self._series, rows, theta, states) | quiet | noise
+            return evaluate_batch([self._wanted], values, len(states))[0]
+
+        centre, by_states, by_noise = read(means, {}), [], []
+        for column in np.moveaxis(factors, 2, 0):
+            moved = means.copy()
+            moved[:, random] += column
+            by_states.append(read(moved, {}) - centre)
+        for name in self._noise.sources:
+            for unit in np.eye(name.size).reshape(name.size, *name.shape):
+                by_noise.append(read(means, {name: unit}) - centre)
+
+        def stacked(effects: list[Floats]) -> Floats:
+            return np.moveaxis(np.reshape(effects, (len(effects), *centre.shape)), 0, 2)
+
+        return centre, stacked(by_states), stacked(by_noise)
 
 
 def normal_predictions(
     program: Program, series: Series, theta: Floats, options: Options
 ) -> tuple[Floats, Floats]:
-    """The Kalman filter's mean and sd of each reading, given the rows before.
-
-    The readings are linear, so each independent source adds the square of a unit step's effect.
-    """
+    """The Kalman filter's mean and sd of each reading, given the rows before."""
     means, factors, random, free = _beliefs_before(program, series, theta, options)
-    noise = NamedNoise()
-    observer = Observer(program, series, noise)
-    quiet = {name: np.zeros(name.shape) for name in noise.sources}
-    centre = observer.at_each_row(means, theta, quiet)
-    variance = np.zeros(centre.shape)
-    for column in np.moveaxis(factors, 2, 0):
-        moved = means.copy()
-        moved[:, random] += column
-        variance += (observer.at_each_row(moved, theta, quiet) - centre) ** 2
-    for name in noise.sources:
-        for unit in np.eye(name.size).reshape(name.size, *name.shape):
-            variance += (observer.at_each_row(means, theta, quiet | {name: unit}) - centre) ** 2
+    readings, rows = LinearReadings(program, series), np.arange(len(series))
+    centre, by_states, by_noise = readings.at(rows, theta, means, factors, random)
+    variance = (by_states**2).sum(axis=2) + (by_noise**2).sum(axis=2)
     return np.where(free, np.nan, centre), np.where(free, np.nan, np.sqrt(variance))
 
 

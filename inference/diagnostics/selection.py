@@ -60,7 +60,7 @@ def rank(runs: Mapping[str, Run], priors: Mapping[str, float]) -> Ranking:
     if any(run.log_likelihood is None for run in runs.values()):
         return _rank_so_far(runs, priors, terms)
     evidence = np.array([run.log_likelihood for run in runs.values()], float)
-    errors = np.array([_standard_error(run) for run in runs.values()])
+    errors = np.array([standard_error(run) for run in runs.values()])
     scores = evidence + np.log(prior)
     chances, best = shares(scores), int(scores.argmax())
     # By the delta method: the slope of log chance i in score j is [i = j] - chance j.
@@ -154,7 +154,7 @@ def _row_terms(run: Run) -> Floats:
     return run.row_log_likelihood
 
 
-def _standard_error(run: Run) -> float:
+def standard_error(run: Run) -> float:
     if run.log_likelihood_se is not None:
         return run.log_likelihood_se
     return math.nan if "particles" in run.details else 0.0

@@ -90,7 +90,7 @@ class GaussianEngine(ExactEngine):
 
     def on(self, series: Series) -> Self:
         other, found = super().on(series), self._found
-        other.kernels, other._linked = self.kernels, self._linked
+        other.kernels, other.linked = self.kernels, self.linked
         other.curved = curved_outputs(self.program, series, found.curved, found.random)
         vars(other).pop("recorder", None)
         return other
@@ -167,12 +167,12 @@ class GaussianEngine(ExactEngine):
 
     @functools.cached_property
     @compiles
-    def _linked(self) -> Kernels:
+    def linked(self) -> Kernels:
         found = gaussian_module(self.method, self.program, self._predictive, linked=True)
         return Kernels(found, self.program, self.width, linked=True)
 
     def _new_tape(self, _worker: int = 0) -> Tape:
-        rows, steps, slot = len(self.series), int(self.rows.steps.sum()), self._linked.slot
+        rows, steps, slot = len(self.series), int(self.rows.steps.sum()), self.linked.slot
         require_memory(8 * slot * (rows + steps), "the number of rows or steps")
         return Tape(np.empty((rows, slot)), np.empty((steps, slot)), np.empty(0))
 
@@ -180,7 +180,7 @@ class GaussianEngine(ExactEngine):
         self, flat: FlatStart, filters: Filters, m: int, tape: Tape, trail: Trail, worker: int = 0
     ) -> tuple[Tape, Trail]:
         """Take one filter through all the rows, from a flat start that they must determine."""
-        kernels = self._linked
+        kernels = self.linked
         model = (
             kernels.plan,
             flat.plan,
@@ -209,7 +209,11 @@ class GaussianEngine(ExactEngine):
 
     def smoothed(self, theta: Floats) -> tuple[Floats, Floats]:
         """The belief at each row given all the rows, and `theta` as the kernels take it."""
-        kernels, rows, tape = self._linked, len(self.series), self._new_tape()
+        return self.smoothed_with_tape(theta)[:2]
+
+    def smoothed_with_tape(self, theta: Floats) -> tuple[Floats, Floats, Tape]:
+        """The filter's tape begins where any flat start has been determined."""
+        kernels, rows, tape = self.linked, len(self.series), self._new_tape()
         filters = kernels.new_filters(theta, np.zeros(1, np.uint64))
         if flat := kernels.flat:
             tape, trail = self._learn(flat, filters, 0, tape, flat.new_trail(self.rows))
@@ -223,7 +227,7 @@ class GaussianEngine(ExactEngine):
         if flat:
             z, factor = room[3, :n], room[2, : n * n].reshape(n, n)
             flat.smooth(self.rows, trail, z, factor, beliefs)
-        return beliefs, filters.theta
+        return beliefs, filters.theta, tape
 
     @property
     def may_warn(self) -> bool:
@@ -237,7 +241,7 @@ class GaussianEngine(ExactEngine):
         Returns a table, each series' log-likelihood up to each row, and which series were taken
         with nothing to report. `theta` has the same row for each.
         """
-        kernels, bounds = self._linked if smooth else self.kernels, stack.bounds
+        kernels, bounds = self.linked if smooth else self.kernels, stack.bounds
         filters = kernels.new_filters(theta, np.zeros(len(theta), np.uint64))
         table, totals, n = self.new_table(), np.zeros(bounds[-1]), kernels.plan.random.size
         steps, done = np.add.reduceat(stack.rows.steps, bounds[:-1]), np.zeros(len(theta), bool)
@@ -268,7 +272,7 @@ class GaussianEngine(ExactEngine):
         return table, totals, done & ~lost & ~filters.losses.any(axis=(1, 2))
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
-        kernels, rows, count = self._linked, len(self.series), len(theta)
+        kernels, rows, count = self.linked, len(self.series), len(theta)
         require_memory(3 * 8 * count * rows * self.width, "--draws")
         filters, paths = (
             kernels.new_filters(theta, keys),
