@@ -101,7 +101,7 @@ def test_every_kind_of_result_comes_back(question, tmp_path, monkeypatch):
     assert whole[-1].to_html() == page
     needs_data = {"Posterior predictive check", "Prior predictive check"}
     if "residuals" not in lean.to_dict():
-        needs_data.add("One-step predictions")
+        needs_data |= {"One-step predictions", "Outliers and breaks"}
     assert headings(lean.to_html()) == headings(page) - needs_data
 
 
