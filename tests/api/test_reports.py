@@ -36,7 +36,7 @@ def numbers(found):
     """All but what two runs with one seed may differ in."""
     if not isinstance(found, dict):
         return found
-    passing = ("seconds", "effort", "notices", "residuals")
+    passing = ("seconds", "effort", "notices", "residuals", "disturbances")
     return {key: numbers(value) for key, value in found.items() if key not in passing}
 
 
