@@ -23,6 +23,7 @@ from driftline.render import (
     charts,
     model_facts,
     plots,
+    replicas,
     residuals,
     searches,
     text,
@@ -257,8 +258,11 @@ class Estimate(Result):
             Section(
                 "Posterior predictive check",
                 "New readings drawn from the fitted model. About 9 in 10 of the data should lie in "
-                "the band, or more where the states follow the data closely.",
+                "the band, or more where the states follow the data closely. The table sets "
+                "figures of the data among those of the draws: a share above that is near 0 or 1 "
+                "marks something that the model cannot reproduce.",
                 plots.replications(thinned, record, "C4", "posterior predictive"),
+                replicas.tables(thinned, record),
             ),
             Section(
                 "Row by row",

@@ -152,3 +152,9 @@ def test_other_models_are_given_their_states():
     result = model.fit(pd.DataFrame({"y": counts}), method="smc", **FEW)
     exact = np.delete(stats.poisson.logpmf(counts, np.exp(result.paths["x"])), 2, axis=2)
     assert result.groups()["log_likelihood"]["y"].values == pytest.approx(exact)
+    zeros = result.predicted["y"][..., ~np.isnan(counts)] == 0
+    (check,) = (s for s in result.sections() if s.heading == "Posterior predictive check")
+    line = {key: column[-1] for key, column in check.tables[0].items()}
+    assert (line["figure"], line["data"]) == ("share of zeros", pytest.approx(2 / 11))
+    above = (np.sign(zeros.sum(axis=2) - 2).mean() + 1) / 2
+    assert line["share above"] == pytest.approx(above, abs=1e-3)
