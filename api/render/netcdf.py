@@ -12,6 +12,7 @@ import os
 import subprocess
 import sys
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,8 @@ from driftline.results.record import plain
 
 _ARRAY, _LONG = "<array>", 100
 _READ_ALL = """
-import sys, h5py
+import os, sys, time, h5py
+print(os.getpid(), time.process_time(), flush=True)
 def read(_, item):
     list(item.attrs.values())
     if isinstance(item, h5py.Dataset) and item.dtype.kind == "O":
@@ -78,17 +80,21 @@ def _require_readable(path: Path) -> None:
     """HDF5 can loop for ever on a damaged file, or crash, so another process reads it first."""
     import psutil
 
-    allowed = 3 + path.stat().st_size / 1e6  # processor seconds: many times what a sound one takes
     command = [sys.executable, "-P", "-c", _READ_ALL, os.fspath(path)]
-    reader = psutil.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    while True:
-        try:
-            if reader.wait(timeout=0.1):
-                raise ValueError("HDF5 cannot read it")
-            return
-        except psutil.TimeoutExpired:
-            if sum(reader.cpu_times()[:2]) > allowed:
-                reader.kill()
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+        assert child.stdout
+        pid, importing = child.stdout.readline().split()  # on Windows the child is a launcher
+        # Processor seconds: many times what a sound file takes, on a machine as slow as this one.
+        allowed = 3 + path.stat().st_size / 1e6 + 4 * float(importing)
+        while child.poll() is None:
+            with suppress(subprocess.TimeoutExpired):
+                child.wait(timeout=0.1)
+                break
+            with suppress(psutil.NoSuchProcess):
+                if sum((reader := psutil.Process(int(pid))).cpu_times()[:2]) > allowed:
+                    reader.kill()
+    if child.returncode:
+        raise ValueError("HDF5 cannot read it")
 
 
 def _arrays(groups: Mapping[str, Any]) -> Iterator[tuple[list[Any], np.ndarray]]:

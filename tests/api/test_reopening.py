@@ -15,6 +15,7 @@ from numpy.testing import assert_array_equal
 
 import driftline
 from driftline.inference.core.results import Run
+from driftline.render import netcdf
 from driftline.results.record import FORMAT_VERSION
 
 from support.scaling import NILE, SDS, flows, nile, rivers
@@ -209,7 +210,7 @@ def test_provenance_follows_the_values_and_not_the_file(tmp_path):
 
     first = origin("t,volume\n1,900.5\n2,\n", method="kalman", threads=1)
     assert first["model"] == {str(NILE): NILE.read_text()}
-    defaults = {"all_steps": False, "missing": [], "sort": False}
+    defaults = {"all_steps": False, "covariance": False, "missing": [], "sort": False}
     assert first["settings"] == {"method": "kalman", **KNOWN, **defaults}
     assert first["versions"]["numpy"] == np.__version__
     assert origin("volume;t\nNA;2\n900,5;1\n", method="kalman", threads=2) == first
@@ -227,6 +228,18 @@ def test_stored_files_open(name):
     else:
         mean = found.to_pandas().loc["level_sd", "mean"]
         assert found.draws["level_sd"].mean() == pytest.approx(mean)
+
+
+@pytest.mark.study
+def test_a_slow_start_is_not_taken_for_damage_but_a_hang_is(monkeypatch):
+    (stored,) = STORED.glob("*.nc")
+    slow = "import time\nwhile time.process_time() < 3.5: pass\n"
+    with monkeypatch.context() as patch:
+        patch.setattr(netcdf, "_READ_ALL", slow + netcdf._READ_ALL)
+        assert driftline.open(stored).seed == 1
+    monkeypatch.setattr(netcdf, "_READ_ALL", f"{netcdf._READ_ALL}while True: pass")
+    with pytest.raises(driftline.DataError, match="damaged"):
+        driftline.open(stored)
 
 
 def test_a_later_format_is_refused(tmp_path):
