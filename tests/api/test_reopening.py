@@ -232,7 +232,7 @@ def test_stored_files_open(name):
 
 @pytest.mark.study
 def test_a_slow_start_is_not_taken_for_damage_but_a_hang_is(monkeypatch):
-    (stored,) = STORED.glob("*.nc")
+    stored = STORED / "filter-v1.nc"
     slow = "import time\nwhile time.process_time() < 3.5: pass\n"
     with monkeypatch.context() as patch:
         patch.setattr(netcdf, "_READ_ALL", slow + netcdf._READ_ALL)
