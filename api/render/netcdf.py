@@ -11,6 +11,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -77,24 +78,36 @@ def read(path: Path) -> tuple[Any, dict[str, Any]]:
 
 
 def _require_readable(path: Path) -> None:
-    """HDF5 can loop for ever on a damaged file, or crash, so another process reads it first."""
-    import psutil
+    """HDF5 can loop for ever on a damaged file, or crash, so another process reads it first.
 
+    One that cannot start, as in an embedded Python, says nothing about the file.
+    """
     command = [sys.executable, "-P", "-c", _READ_ALL, os.fspath(path)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as child:
+    try:
+        child = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+    except OSError:
+        return
+    with child:
         assert child.stdout
-        pid, importing = child.stdout.readline().split()  # on Windows the child is a launcher
-        # Processor seconds: many times what a sound file takes, on a machine as slow as this one.
-        allowed = 3 + path.stat().st_size / 1e6 + 4 * float(importing)
-        while child.poll() is None:
-            with suppress(subprocess.TimeoutExpired):
-                child.wait(timeout=0.1)
-                break
-            with suppress(psutil.NoSuchProcess):
-                if sum((reader := psutil.Process(int(pid))).cpu_times()[:2]) > allowed:
-                    reader.kill()
+        if not (started := child.stdout.readline()):
+            return
+        pid, importing = started.split()  # on Windows the child is only a launcher
+        # Many times what a sound file takes, on a machine as slow as this one.
+        _kill_after(3 + path.stat().st_size / 1e6 + 4 * float(importing), int(pid), child)
     if child.returncode:
         raise ValueError("HDF5 cannot read it")
+
+
+def _kill_after(processor_seconds: float, pid: int, child: subprocess.Popen[bytes]) -> None:
+    import psutil
+
+    with suppress(psutil.NoSuchProcess):
+        reader = psutil.Process(pid)
+        limit = sum(reader.cpu_times()[:2]) + processor_seconds
+        while child.poll() is None:
+            time.sleep(0.01)
+            if sum(reader.cpu_times()[:2]) > limit:
+                reader.kill()
 
 
 def _arrays(groups: Mapping[str, Any]) -> Iterator[tuple[list[Any], np.ndarray]]:

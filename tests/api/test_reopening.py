@@ -242,6 +242,11 @@ def test_a_slow_start_is_not_taken_for_damage_but_a_hang_is(monkeypatch):
         driftline.open(stored)
 
 
+def test_a_file_opens_where_no_other_python_can_start(monkeypatch, tmp_path):
+    monkeypatch.setattr("sys.executable", str(tmp_path / "absent"))
+    assert driftline.open(STORED / "filter-v1.nc").seed == 1
+
+
 def test_a_later_format_is_refused(tmp_path):
     later = json.loads((STORED / "filter-v1.json").read_text())
     later["format_version"] = FORMAT_VERSION + 1
