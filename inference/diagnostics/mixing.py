@@ -51,7 +51,12 @@ def r_hat(draws: Floats) -> Floats:
         return np.sqrt(between / scores.var(axis=2, ddof=1).mean(axis=1) + 1 - 1 / scores.shape[2])
 
     draws = _split(draws)
-    folded = np.abs(draws - np.median(draws, axis=(1, 2), keepdims=True))
+    # The two middle draws tie for distance from the median, and rounding must not decide that.
+    low, high = (
+        np.quantile(draws, 0.5, axis=(1, 2), keepdims=True, method=side)
+        for side in ("lower", "higher")
+    )
+    folded = np.maximum(low - draws, draws - high)
     return np.fmax(plain(_normal_scores(draws)), plain(_normal_scores(folded)))
 
 
