@@ -70,11 +70,18 @@ def test_what_the_data_cannot_separate_is_named_and_the_rest_keep_their_errors(u
 
 
 def test_a_guess_is_the_first_start_and_starts_are_counted():
-    found = fit_curve(
-        u=YEAR - 1900, set={}, guess={"b": 1, "b[ 2 ]": 0, "gain": -2, "s": 1e-3}, starts=3
-    )
+    guess = {"b": 0, "b[ 0 ]": -400, "gain": -2, "s": 100}  # on the negative branch of the ridge
+    found = fit_curve(u=YEAR - 1900, set={}, guess=guess, starts=3)
     assert len(found.details["starts"]) == 3 and found.parameters["gain"]["estimate"] < 0
     assert all(start["converged"] for start in found.details["starts"])
+
+
+@pytest.mark.parametrize("s", [1e-3, 1e-2, 1, 100])
+def test_a_search_leaves_the_saddle_where_two_factors_are_both_0(s):
+    guess = {"b": 1, "b[2]": 0, "gain": -2, "s": s}
+    found = fit_curve(u=YEAR - 1900, set={}, guess=guess, starts=1)
+    left = FLOW - np.polyval(np.polyfit(YEAR - 1900, FLOW, 2), YEAR - 1900)
+    assert found.log_likelihood == approx(stats.norm(0, left.std()).logpdf(left).sum())
 
 
 @pytest.mark.parametrize(
@@ -121,9 +128,9 @@ class Tilted(Written):
         super().__init__(bell)
         self.tilt, self.noise = tilt, noise
 
-    def draw_paths(self, theta, rng):
-        noise = self.noise * rng.standard_normal(len(theta)) - self.noise**2 / 2
-        return None, self.tilt * theta[:, 0] + noise
+    def log_weights(self, theta, paths, rng):
+        noise = self.noise * rng.standard_normal((paths, 1)) - self.noise**2 / 2
+        return self.tilt * theta[0] + noise
 
 
 @pytest.mark.parametrize(

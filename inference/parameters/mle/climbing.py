@@ -175,7 +175,8 @@ def _examine(
     curved = sizes > noise
     axes, level = frame[curved] / np.sqrt(sizes[curved, None]), frame[~curved]
     if not moved and (sizes < -noise).any():
-        lengths = np.outer([1, -1], 2.0 ** np.arange(-2, 6)).reshape(-1, 1)
+        # Where two params multiply and both are 0, each alone is level, so their scales are vast.
+        lengths = np.outer([1, -1], 2.0 ** np.arange(-40, 6)).reshape(-1, 1)
         higher = _highest(surface, point, point.z + lengths * frame[0], scales)
         point, moved = higher, higher is not point
     left = max(np.linalg.norm(axes @ point.slope), np.linalg.norm(level @ point.slope) / WEAK**0.5)
