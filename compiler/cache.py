@@ -34,6 +34,7 @@ from numba.core.runtime import rtsys
 
 from driftline.common.storage import cache_folder, read_checked, write_checked
 from driftline.compiler.fingerprint import Untraceable, fingerprint
+from driftline.compiler.linking import Pipeline
 from driftline.compiler.runtime.intrinsics import KERNEL
 from driftline.compiler.translation import is_plain, translated
 
@@ -42,7 +43,7 @@ OPTIONS: Mapping[str, Any] = {"nopython": True, "error_model": "numpy", "fastmat
 MAX_BYTES = 512 * 2**20
 
 # These decide how a function is compiled and stored, though it calls none of them.
-_OUR_TOOLS = ("cache.py", "runtime/jit.py", "translation.py")
+_OUR_TOOLS = ("cache.py", "linking.py", "runtime/jit.py", "translation.py")
 # Pruning must spare other files, in case the folder is not ours alone.
 _OUR_FILE = re.compile(r"\w*-[0-9a-f]{32}\.jit(\.\w+)?")
 
@@ -129,7 +130,7 @@ def _execute(source: str, name: str) -> ModuleType:
 
 class _Kernel(CFunc):
     def __init__(self, function: Any) -> None:
-        super().__init__(function, (KERNEL.args, KERNEL.return_type), {}, dict(OPTIONS))
+        super().__init__(function, (KERNEL.args, KERNEL.return_type), {}, dict(OPTIONS), Pipeline)
 
     def _compile_uncached(self) -> Any:
         function = self._pyfunc

@@ -14,6 +14,7 @@ from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
 from driftline.compiler.cache import OPTIONS, DiskCache
+from driftline.compiler.linking import Pipeline
 from driftline.compiler.runtime.intrinsics import KERNEL
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -28,7 +29,7 @@ class _Entry(CPUDispatcher):
         # Python owns every array. Counting references would cost a locked instruction for each
         # field of a tuple at each call, on cache lines that all threads share.
         options.update(changes, _nrt=False)
-        super().__init__(function, locals={}, targetoptions=options)
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=Pipeline)
         self._cache = DiskCache(function, options)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
