@@ -28,6 +28,7 @@ def exact_mean_and_sd():
     return mean, np.sqrt(np.average((k - mean) ** 2, weights=weights))
 
 
+@pytest.mark.study
 def test_nuts_and_the_filters_agree_with_noise_in_the_step():
     text = DECAY.replace("d/dt x = -k * x", "w ~ Normal(0, 2); d/dt x = w - k * x")
     nuts, smc = (run("fit", text, series_of(Y, TIME), method) for method in ("nuts", "smc"))
