@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # An editable install leaves our own source without bytecode, which slows every start.
 BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
-.PHONY: demo setup test lint types test-pymc studies calibration error-bars benchmarks fuzz interpreter
+.PHONY: demo setup test lint types docs test-pymc studies calibration error-bars benchmarks fuzz interpreter
 .PHONY: test-lowest test-windows test-arm
 
 demo: $(VENV)/.installed
@@ -68,6 +68,11 @@ build/linux-aarch64:
 
 fuzz: $(VENV)/.installed-dev
 	PYTHONPATH=tests $(BIN)/python -m fuzz
+
+# tests/test_site.py builds it too, and follows every link.
+docs: $(VENV)/.installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
+	@echo "Open build/site/index.html"
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

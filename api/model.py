@@ -41,6 +41,9 @@ def load(path: str | os.PathLike[str], *, set: Settings | None = None) -> Model:
         path: a `.ssm` file. Any `load(...)` in it reads from the same folder.
         set: values that fix params and override consts, for every later call.
 
+    Returns:
+        A `Model`.
+
     Raises:
         ModelError: at the first mistake, with its line.
     """
@@ -58,9 +61,11 @@ class Model(CheckedModel):
     """A checked model. Get one from `load` or `parse`.
 
     In every method, `data` is a path, a data frame, a dict of arrays or a result of `simulate`.
-    The keywords are the command line's flags, such as `set`, `method`, `seed`, `particles`, `time`
-    and `column`. With `by=COLUMN` the answer is a `BySeries`, which has a result for each label in
-    that column. `progress=True` shows bars, and `scheduler` or `client` names a Dask cluster.
+    The keywords are the command line's flags, such as `set`, `method`, `seed` and `time`. In the
+    shapes of results, `*shape` is that of the variable in the model, and is empty for a number.
+
+    With `by=COLUMN` the answer is a `BySeries`, which has a result for each label in that column.
+    For a model with `series`, an estimate is a `PanelEstimate`.
     """
 
     def __repr__(self) -> str:
@@ -76,8 +81,8 @@ class Model(CheckedModel):
         """Describe the model, and how any `data` would be read, without running anything.
 
         Returns:
-            Its `variables` with their shapes, its `structure` in sentences, the `methods` of each
-            task with the reason against any that does not apply, and the choice of `auto`.
+            An `Outline`, with the `variables` and their shapes, the `structure` in sentences, the
+            `methods` that apply, and the choice of `auto`.
         """
         from driftline.commands.check import check
 
@@ -88,7 +93,8 @@ class Model(CheckedModel):
         """Could the model, with its params drawn from their priors, have produced the `data`?
 
         Returns:
-            `plausible`, the `features` compared, and `draws[obs]` as (data set, row, *shape).
+            A `PriorCheck`, with `plausible`, the `features` compared, and `draws[obs]` as
+            (data set, row, *shape).
         """
         from driftline.commands.prior_predictive import prior_predictive
 
@@ -103,14 +109,15 @@ class Model(CheckedModel):
 
     @takes(requests.Simulate)
     def simulate(self, request: requests.Simulate) -> Simulated:
-        """Draw one data set, with any free params drawn from their priors.
+        """Draw a data set, with any free params drawn from their priors.
 
         Args:
-            steps: this many rows, one step apart; or
-            like: a table whose times and inputs are used.
+            steps: the number of rows, one step apart.
+            like: a table whose times and inputs are used instead.
 
         Returns:
-            `parameters[name]`, and `states[name]` and `observations[name]` as (row, *shape).
+            A `Simulated`, with `parameters[name]`, and `states[name]` and `observations[name]` as
+            (row, *shape).
         """
         from driftline.commands.simulate import simulate
 
@@ -120,9 +127,14 @@ class Model(CheckedModel):
     def filter(self, request: requests.Filter) -> Estimate:
         """Estimate the state at each row of `data`, given the rows so far.
 
+        Args:
+            method: "auto" takes an exact filter, "kalman" (Kalman, 1960) or "hmm" (Rabiner, 1989),
+                or else the particle filter "smc". There are also "bootstrap" (Gordon, Salmond and
+                Smith, 1993), and the approximations "ekf", "ukf" and "wide-sense".
+
         Returns:
-            `log_likelihood`, and `states[name][statistic]` as (row, *shape), for the statistics
-            `mean`, `sd`, `q05`, `q50` and `q95`. Free params are integrated out, and
+            An `Estimate`, with `log_likelihood`, and `states[name][statistic]` as (row, *shape) for
+            the statistics `mean`, `sd`, `q05`, `q50` and `q95`. Free params are integrated out, and
             `parameters` gives them at the last row.
         """
         from driftline.commands.estimate import estimate
@@ -131,14 +143,28 @@ class Model(CheckedModel):
 
     @takes(requests.Stream)
     def online(self, request: requests.Stream) -> OnlineFilter:
-        """A filter that takes one row at a time, with `update`, to the numbers of `filter`."""
+        """Filter rows as they arrive. The numbers are those of `filter`.
+
+        Every param must be fixed, or be one that the filter integrates out analytically.
+
+        Returns:
+            An `OnlineFilter`, whose `update` takes one row.
+        """
         from driftline.commands.stream import OnlineFilter
 
         return OnlineFilter(self, request)
 
     @takes(requests.Smooth)
     def smooth(self, request: requests.Smooth) -> Estimate:
-        """Estimate the state at each row of `data`, given all the rows. It returns as `filter`."""
+        """Estimate the state at each row of `data`, given all the rows.
+
+        Args:
+            method: as for `filter`, but not "wide-sense". There are also "laplace", "nuts", and
+                "odsa" for the one most probable path.
+
+        Returns:
+            An `Estimate`, shaped as that of `filter`.
+        """
         from driftline.commands.estimate import estimate
 
         return estimate("smooth", self, request)
@@ -147,9 +173,18 @@ class Model(CheckedModel):
     def fit(self, request: requests.Estimate) -> Estimate:
         """Estimate the free params from `data`: their posterior, or with "mle" their best values.
 
+        Args:
+            method: "mle" maximises the likelihood, with particles by iterated filtering (Ionides
+                and others, 2015). The rest sample the posterior. "auto" takes "marginal" where the
+                likelihood has a gradient, and otherwise "smc" (SMC²; Chopin, Jacob and
+                Papaspiliopoulos, 2013). There are also "pmmh" (Andrieu, Doucet and Holenstein,
+                2010) and PyMC's "nuts".
+
         Returns:
-            `parameters[name][statistic]` in the param's shape. A posterior also has `draws[name]`
-            as (chain, draw, *shape), the smoothed `states`, and from "smc" the `log_evidence`.
+            An `Estimate`, with the smoothed `states`, and `parameters[name][statistic]` in the
+            param's shape. "mle" gives the statistics `estimate` and `se`, with `log_likelihood`,
+            `aic` and `covariance`. A posterior gives `mean`, `sd`, quantiles and diagnostics,
+            `draws[name]` as (chain, draw, *shape), and from "marginal" or "smc" the `log_evidence`.
         """
         from driftline.commands.estimate import estimate
 
@@ -159,14 +194,17 @@ class Model(CheckedModel):
     def profile(self, request: requests.Profile) -> Profile:
         """The highest likelihood of the `data` at each value of a `param`, and its 95% interval.
 
+        With a particle filter, the interval allows for Monte Carlo error (Ionides and others,
+        2017).
+
         Args:
             param: one name or several: of params, derived params, or their elements.
             range: (low, high), or a dict of those by name. By default it finds its own.
-            points: how many values.
+            points: how many values. Default: about 20.
 
         Returns:
-            `profile[name]`, with `value`, `log_likelihood`, `estimate` and `interval`, in which an
-            open end is NaN.
+            A `Profile`, whose `profile[name]` has `value` and `log_likelihood` as (point,), the
+            `estimate`, and the `interval`, in which an open end is NaN.
         """
         from driftline.commands.profile import profile
 
@@ -177,12 +215,14 @@ class Model(CheckedModel):
         """Predict the states and obs after the last row of `data`.
 
         Args:
-            steps: this many more rows, at the data's own spacing; or
-            future: a table of their times and inputs.
+            steps: the number of new rows, at the data's own spacing.
+            future: a table of their times and inputs, to use instead.
+            method: as for `filter`.
 
         Returns:
-            `states` and `observations` at the future rows, shaped as `filter` gives its states,
-            and the `origin` that they start from.
+            A `Forecast`, with `states` and `observations` at the future rows, shaped as `filter`
+            gives its states, and the `origin` that they start from. `paths=N` adds `paths[name]`
+            as (path, row, *shape), for totals and peaks.
         """
         from driftline.commands.forecast import forecast
 
@@ -192,13 +232,17 @@ class Model(CheckedModel):
     def backtest(self, request: requests.Backtest) -> Backtest:
         """Forecast the rows of `data` from those before them, and score the forecasts.
 
+        The scores are those of Gneiting and Raftery (2007). No forecast sees a later reading.
+
         Args:
             steps: the longest horizon, in rows.
-            first: the rows behind the first forecast. Each later row but the last gives one more.
+            first: the rows behind the first forecast. Default: half of them. Each later row but the
+                last gives one more forecast.
+            method: as for `filter`.
 
         Returns:
-            `scores[obs]`, with `crps`, `log_score`, `rmse` and `coverage` for each horizon; the
-            scores of a `naive` forecast; the number of `origins`; and all the `forecasts`.
+            A `Backtest`. Its `scores[obs]` has `crps`, `log_score`, `rmse` and `coverage` as
+            (horizon, *shape), and `naive[obs]` the scores of a random walk.
         """
         from driftline.commands.backtest import backtest
 
@@ -209,8 +253,8 @@ class Model(CheckedModel):
         """Judge whether `methods` of `fit` or `smooth` agree on `data`: by default, smc and nuts.
 
         Returns:
-            The `verdict` ("agree", "disagree" or "inconclusive"), its `reasons`, and
-            `results[method]`.
+            A `Comparison`, with the `verdict` ("agree", "disagree" or "inconclusive"), its
+            `reasons`, and each method's `Estimate` in `results[method]`.
         """
         from driftline.commands.compare import compare
 
@@ -221,7 +265,8 @@ class Model(CheckedModel):
         """The log-likelihood of the `data` as a function `f` of the free params.
 
         Returns:
-            `f(dict)` is a float, `f.gradient(dict)` a dict, and `f(table)` one value for each row.
+            A `LogLikelihood`: `f(dict)` is a float, `f.gradient(dict)` a dict, and `f(table)` one
+            value for each row.
         """
         from driftline.commands.likelihood import LogLikelihood, param_function
 
@@ -231,7 +276,12 @@ class Model(CheckedModel):
     def to_pymc(self, request: requests.ToPymc) -> pymc.Model:
         """An ordinary PyMC model of the `data`, to sample or extend.
 
-        With `states=False` it has the params alone, on the function that `likelihood` gives.
+        Args:
+            states: with False it has the params alone, on the function that `likelihood` gives.
+            filter: the filter behind that function. It must have a gradient.
+
+        Returns:
+            A `pymc.Model`.
         """
         from driftline.commands.to_pymc import to_pymc
 
@@ -245,16 +295,19 @@ Given = Model | str | os.PathLike[str]
 def select(models: Iterable[Given] | Mapping[str, Given], request: requests.Select) -> Selection:
     """Rank models by their evidence on the same `data` (Martín-Fernández and others, 2016).
 
+    `set`, `column` and `guess` apply to the models that have the name.
+
     Args:
         models: two or more, or their paths. A name is a file's stem, or a key in a dict.
         criterion: "aic" ranks their maximum-likelihood fits instead, by `models[name]["aic"]`.
         prior: their probabilities beforehand, in order or by name.
         each: also rank them on each observed column alone.
         dic: add the deviance information criterion.
-        set, column: these apply to the models that have the name.
+        method: the filter. "auto" chooses one for each model.
 
     Returns:
-        The `best` model's name, and `models[name]` with its `log_evidence` and `probability`.
+        A `Selection`, with the `best` model's name, and in `models[name]` each one's
+        `log_evidence` and `probability`; or for "aic" an `AicSelection`.
     """
     from driftline.commands.select import select
 

@@ -74,7 +74,13 @@ def _readable(text: str) -> str:
 
 
 class DriftlineError(Exception):
-    """A problem told in the user's terms: what is wrong, where, and what to do about it."""
+    """A problem told in the user's terms: what is wrong, where, and what to do about it.
+
+    Attributes:
+        message: what is wrong.
+        span: the `line` and `column` in the model, or None.
+        hint: the remedy.
+    """
 
     exit_status = 2
 

@@ -102,16 +102,18 @@ class OnlineFilter:
 
     @property
     def log_likelihood(self) -> float:
+        """Of all the rows so far."""
         return self._filter.log_likelihood
 
     @property
     def log_likelihood_se(self) -> float | None:
+        """Its Monte Carlo error, where the filter gives one."""
         return self._filter.log_likelihood_se
 
     def update(self, row: Mapping[str, Any]) -> Update | None:
         """Take the next row, as a dict of its columns. A `DataError` leaves the filter as it was.
 
-        The answer is None only for a row that a checkpoint had already taken.
+        The answer is an `Update`, or None for a row that a checkpoint had already taken.
         """
         return self.take(self.reader.read(row))
 

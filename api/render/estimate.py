@@ -67,10 +67,18 @@ _MOST_REPLICATIONS = 500  # enough for a band, and quick to sort
 class Estimate(Result):
     """States and parameters. What does not apply is None or empty.
 
-    `states[name][statistic]` is shaped (row, *shape), and `parameters[name][statistic]` as the
-    param is. `learnt` is like `states`, for the params that a filter integrated out analytically.
-    `draws[name]` is (chain, draw, *shape). The `paths` of the states, and the `predicted` draws of
-    the obs, are (chain, draw, row, *shape).
+    Attributes:
+        states: `[name][statistic]` as (row, *shape), for `mean`, `sd`, `q05`, `q50` and `q95`.
+        parameters: `[name][statistic]` in the param's shape. Draws add `mcse`, `ess` and `r_hat`.
+            From "mle", the statistics are `estimate` and `se`.
+        learnt: like `states`, for the params that a filter integrated out analytically.
+        draws: `[name]` as (chain, draw, *shape).
+        paths: a sampler's draws of the states, as (chain, draw, row, *shape).
+        predicted: its draws of the obs, in the same shape.
+        log_likelihood: with `log_likelihood_se` where it has a Monte Carlo error.
+        log_evidence: likewise, with `log_evidence_se`.
+        aic: from "mle", as is `covariance[a][b]` for each two elements of the free params.
+        method: the method that ran. Its own settings and findings are in `details`.
     """
 
     record: EstimateRecord

@@ -60,8 +60,10 @@ def result_of(record: Record) -> Result:
 def open(path: str | os.PathLike[str]) -> Result:
     """The result saved at `path`, of the class that its run gave. It reads no other file.
 
-    A .nc file keeps all of a result, and a .json file all but the draws and the data. Raises
-    DataError if the file is neither, or is damaged, or is of a later format.
+    A .nc file keeps all of a result, and a .json file all but the draws and the data.
+
+    Raises:
+        DataError: if the file is neither, or is damaged, or is of a later format.
     """
     if not isinstance(path, str | os.PathLike):
         raise UsageError("open takes the path of a saved result", hint=_REMEDY)

@@ -31,9 +31,18 @@ if TYPE_CHECKING:
 class Result(ABC):
     """A command's answer, fresh or reopened. It has an attribute for each of its JSON keys.
 
-    All that it knows is in its `record`. A subclass shows one kind of record: it gives the text,
-    the main table, the panels of the figure, the ArviZ groups and the parts of the report.
+    Attributes:
+        warnings: the reasons to doubt it, as sentences.
+        warning_codes: a stable name for each of those.
+        notices: what was read and chosen.
+        seed: the seed that repeats it.
+        time: each row's time. Dates are `datetime64`, in UTC if the data gave a zone.
+        fixed: the params that `set` fixed.
+        seconds: the time to `compile` and to `run`.
     """
+
+    # All that it knows is in its `record`. A subclass shows one kind of record: it gives the text,
+    # the main table, the panels of the figure, the ArviZ groups and the parts of the report.
 
     suffixes: Sequence[str] = (".csv", ".json", ".nc", ".html", ".png", ".svg")
 
