@@ -15,7 +15,6 @@ from driftline.compiler.runtime.intrinsics import (
     Pointer,
     assume_distinct,
     fabs,
-    floor,
     polynomial,
     scratch_row,
     select,
@@ -23,11 +22,9 @@ from driftline.compiler.runtime.intrinsics import (
 )
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from
-from driftline.compiler.runtime.philox import BINOMIAL, GAMMA, POISSON, VON_MISES
-from driftline.compiler.runtime.series import LOG, STIRLING, STIRLING_ERRORS
+from driftline.compiler.runtime.philox import GAMMA, VON_MISES
+from driftline.compiler.runtime.series import LOG
 from driftline.compiler.runtime.trigonometry import atan, tan
-
-_ROOT_2PI = math.sqrt(2 * math.pi)
 
 
 @inlined
@@ -42,64 +39,6 @@ def _deviance(x: float, mean: float, gap: float) -> float:
     """x log(x / mean) - gap, where gap is x - mean, free of cancellation (Loader, 2000)."""
     far = x * log_unchecked(x / mean) - gap
     return select(fabs(gap) < 0.25 * mean, _deviance_nearby(x, mean, gap), far)
-
-
-@inlined
-def _stirling_series(x: float) -> float:
-    inverse = 1.0 / x
-    return inverse * polynomial(STIRLING, inverse * inverse)
-
-
-@inlined
-def _poisson_exponent(x: float, mean: float, gap: float) -> float:
-    """The s for which the Poisson probability of x - 1 is exp(-s) √(x / 2π) / mean."""
-    error = _stirling_series(x)
-    for k in range(len(STIRLING_ERRORS)):
-        error = select(x == k + 1, STIRLING_ERRORS[k], error)
-    return _deviance(x, mean, gap) + error
-
-
-@inlined
-def propose_poisson(mu: float, _unused: float, u: float, v: float) -> float:
-    """Transformed rejection, PTRS (Hörmann, 1993a), for mu >= 30."""
-    b = 0.931 + 2.53 * sqrt(mu)
-    a = -0.059 + 0.02483 * b
-    steepness = 1.0 / (0.5 - fabs(u - 0.5))
-    # Working from the mean's whole part keeps the fractions when the mean is huge.
-    whole = floor(mu)
-    step = floor((2.0 * a * steepness + b) * (u - 0.5) + (mu - whole + 0.43))
-    k = whole + step
-    # The published hat dips up to 0.5% under the distribution at some means, so ours is raised.
-    hat = 1.01 * (1.1239 + 1.1328 / (b - 3.4)) / (a * steepness * steepness + b)
-    mass = exp(-_poisson_exponent(k + 1.0, mu, step + 1.0 - (mu - whole))) * sqrt(k + 1.0)
-    return select((k >= 0.0) & (v * hat * mu * _ROOT_2PI <= mass), k, math.nan)
-
-
-@inlined
-def propose_binomial(trials: float, p: float, u: float, v: float) -> float:
-    """Transformed rejection, BTRS (Hörmann, 1993b), for p <= 1/2 and a mean of at least 30."""
-    mean = trials * p
-    rest = trials - mean
-    sd = sqrt(mean * (1.0 - p))
-    b = 1.15 + 2.53 * sd
-    a = -0.0873 + 0.0248 * b + 0.01 * p
-    steepness = 1.0 / (0.5 - fabs(u - 0.5))
-    whole = floor(mean)
-    fraction = mean - whole
-    step = floor((2.0 * a * steepness + b) * (u - 0.5) + (fraction + 0.5))
-    mode_step = floor(fraction + p)
-    k, mode = whole + step, whole + mode_step
-
-    # A binomial probability is proportional to Poisson ones for the successes and the failures.
-    hits, misses, gap = k + 1.0, trials - k + 1.0, step - fraction
-    at_k = _poisson_exponent(hits, mean, 1.0 + gap) + _poisson_exponent(misses, rest, 1.0 - gap)
-    mode_hits, mode_misses, gap = mode + 1.0, trials - mode + 1.0, mode_step - fraction
-    at_mode = _deviance_nearby(mode_hits, mean, 1.0 + gap) + _stirling_series(mode_hits)
-    at_mode += _deviance_nearby(mode_misses, rest, 1.0 - gap) + _stirling_series(mode_misses)
-    ratio = exp(at_mode - at_k) * sqrt(hits / mode_hits * (misses / mode_misses))
-
-    under = v * (2.83 + 5.1 / b) * sd <= ratio * (a * steepness * steepness + b)
-    return select((k >= 0.0) & (k <= trials) & under, k, math.nan)
 
 
 @inlined
@@ -160,7 +99,5 @@ def _sampler(
     return settle
 
 
-settle_poisson = _sampler(propose_poisson, fill_uniform_from, POISSON)
-settle_binomial = _sampler(propose_binomial, fill_uniform_from, BINOMIAL)
 settle_gamma = _sampler(propose_gamma, fill_normal_from, GAMMA)
 settle_von_mises = _sampler(propose_von_mises, fill_uniform_from, VON_MISES)

@@ -6,66 +6,24 @@ A parameter that is NaN, infinite or out of range gives NaN.
 
 import math
 
-from numba import float64, int64
+from numba import float64, int64, types, uint64
 
-from driftline.compiler.runtime.elementary import exp, log1p, log_unchecked
+from driftline.compiler.runtime.counts import fill_counts
+from driftline.compiler.runtime.elementary import exp, log_unchecked
+from driftline.compiler.runtime.external import external
 from driftline.compiler.runtime.intrinsics import (
     Pointer,
-    assume_distinct,
     floor,
     scratch_row,
     select,
 )
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.compiler.runtime.noise import fill_uniform_from
-from driftline.compiler.runtime.philox import GAMMA_BOOST, INVERSION
-from driftline.compiler.runtime.rejection import (
-    settle_binomial,
-    settle_gamma,
-    settle_poisson,
-    settle_von_mises,
-)
+from driftline.compiler.runtime.philox import GAMMA_BOOST
+from driftline.compiler.runtime.rejection import settle_gamma, settle_von_mises
 
-# Counts with a smaller mean are drawn by inversion, and the rest by rejection.
-INVERSION_LIMIT = 30.0
-
-# Below any chance of a zero count under that limit, and below the spacing of our uniform draws.
-_NEGLIGIBLE = 1e-20
-_STEPS_PER_PASS = 8
-
-
-@routine
-def _invert(
-    counts: Pointer,
-    mass: Pointer,
-    top: Pointer,
-    slope: Pointer,
-    n: int,
-    key: int,
-    first: int,
-    slot: int,
-) -> None:
-    """Add to `counts` by searching up from 0, all particles in step.
-
-    P(0) is `mass`, and P(k + 1) / P(k) is (top - k slope) / (k + 1). A mass of 0 or NaN adds 0.
-    """
-    assume_distinct()
-    left = scratch_row(float64)
-    fill_uniform_from(INVERSION, left, n, key, first, slot)
-    k, searching = 0.0, n
-    while searching > 0:
-        searching = 0
-        for i in range(n):
-            u, chance, count, onward = left[i], mass[i], counts[i], True
-            for j in range(_STEPS_PER_PASS):
-                u -= chance
-                chance *= (top[i] - (k + j) * slope[i]) * (1.0 / (k + j + 1.0))
-                # Rounding can leave a little of u over, so the search also ends with the mass.
-                onward = (u > 0.0) & (chance > _NEGLIGIBLE)
-                count += select(onward, 1.0, 0.0)
-            left[i], mass[i], counts[i] = u, select(onward, chance, 0.0), count
-            searching += onward
-        k += _STEPS_PER_PASS
+_ROW = types.CPointer(float64)
+_ONE_PARAMETER = types.none(_ROW, _ROW, int64, uint64, int64, int64)
 
 
 @routine
@@ -84,61 +42,35 @@ def _is_size(x: float) -> bool:
     return (x >= 0.0) & (x < math.inf)
 
 
-@routine
+@external(_ONE_PARAMETER)
 def fill_poisson(out: Pointer, mu: Pointer, n: int, key: int, first: int, slot: int) -> None:
-    counts, large, zeros = scratch_row(float64), scratch_row(float64), scratch_row(float64)
-    mass, top, places = scratch_row(float64), scratch_row(float64), scratch_row(int64)
-    small_ones = 0
+    counts, mean, zeros = scratch_row(float64), scratch_row(float64), scratch_row(float64)
     for i in range(n):
-        valid = _is_size(mu[i])
-        small = valid & (mu[i] < INVERSION_LIMIT)
-        counts[i], zeros[i] = select(valid, 0.0, math.nan), 0.0
-        top[i] = select(small, mu[i], 0.0)
-        mass[i] = select(small, exp(-top[i]), 0.0)
-        large[i] = select(valid & (not small), mu[i], math.nan)
-        small_ones += small
-    if small_ones > 0:
-        _invert(counts, mass, top, zeros, n, key, first, slot)
-    if small_ones < n:
-        waiting = _queue(places, large, zeros, n)
-        settle_poisson(counts, places, large, zeros, waiting, key, first, slot)
+        mean[i], zeros[i] = select(_is_size(mu[i]), mu[i], 0.0), 0.0
+    fill_counts(counts, mean, zeros, n, key, first, slot)
     for i in range(n):
-        out[i] = counts[i]
+        out[i] = select(_is_size(mu[i]), counts[i], math.nan)
 
 
-@routine
+@external(types.none(_ROW, *_ONE_PARAMETER.args))
 def fill_binomial(
     out: Pointer, trials: Pointer, p: Pointer, n: int, key: int, first: int, slot: int
 ) -> None:
     """`trials` must be whole. The rarer of success and failure is what is drawn."""
-    counts, large, rare = scratch_row(float64), scratch_row(float64), scratch_row(float64)
-    mass, top, odds = scratch_row(float64), scratch_row(float64), scratch_row(float64)
-    places = scratch_row(int64)
-    small_ones = 0
+    counts, mean, rare = scratch_row(float64), scratch_row(float64), scratch_row(float64)
+    most = scratch_row(float64)
     for i in range(n):
-        rare[i] = select(p[i] > 0.5, 1.0 - p[i], p[i])
-        valid = _is_size(trials[i]) & (floor(trials[i]) == trials[i]) & (rare[i] >= 0.0)
-        small = valid & (trials[i] * rare[i] < INVERSION_LIMIT)
-        counts[i] = select(valid, 0.0, math.nan)
-        top[i] = select(small, trials[i], math.nan)
-        large[i] = select(valid & (not small), trials[i], math.nan)
-        small_ones += small
-    if small_ones > 0:
-        for i in range(n):
-            mass[i] = top[i] * log1p(-rare[i])
-        for i in range(n):
-            mass[i], odds[i] = exp(mass[i]), rare[i] / (1.0 - rare[i])
-            top[i] *= odds[i]
-        _invert(counts, mass, top, odds, n, key, first, slot)
-    if small_ones < n:
-        waiting = _queue(places, large, rare, n)
-        settle_binomial(counts, places, large, rare, waiting, key, first, slot)
+        chance = select(p[i] > 0.5, 1.0 - p[i], p[i])
+        valid = _is_size(trials[i]) & (floor(trials[i]) == trials[i]) & (chance >= 0.0)
+        mean[i], rare[i] = select(valid, trials[i] * chance, 0.0), select(valid, chance, 0.0)
+        most[i] = select(valid, trials[i], math.nan)
+    fill_counts(counts, mean, rare, n, key, first, slot)
     for i in range(n):
-        count = select(counts[i] > trials[i], trials[i], counts[i])  # rounding in the search
-        out[i] = select(p[i] > 0.5, trials[i] - count, count)
+        count = select(counts[i] < most[i], counts[i], most[i])  # rounding in the search
+        out[i] = select(p[i] > 0.5, most[i] - count, count)
 
 
-@routine
+@external(_ONE_PARAMETER)
 def fill_gamma(out: Pointer, shape: Pointer, n: int, key: int, first: int, slot: int) -> None:
     """Unit rate. The shape must be positive; under a tiny one, most draws round to 0."""
     draws, raised, spare = scratch_row(float64), scratch_row(float64), scratch_row(float64)
@@ -159,7 +91,7 @@ def fill_gamma(out: Pointer, shape: Pointer, n: int, key: int, first: int, slot:
         out[i] = draws[i]
 
 
-@routine
+@external(_ONE_PARAMETER)
 def fill_von_mises(out: Pointer, kappa: Pointer, n: int, key: int, first: int, slot: int) -> None:
     """Angles in [-π, π], centred on 0."""
     valid, spare, places = scratch_row(float64), scratch_row(float64), scratch_row(int64)

@@ -66,6 +66,7 @@ EXP_FINE = _economised(lambda k: 1 / math.factorial(k + 2), -0.347, 0.347, 11)
 # log((1 + s) / (1 - s)) = 2s + s³ P(s²) = 2s + 2s³/3 + s⁵ Q(s²) for |s| <= 3 - 2√2
 LOG = _economised(lambda k: 2 / (2 * k + 3), 0.0, 0.0295, 7)
 LOG_FINE = _economised(lambda k: 2 / (2 * k + 5), 0.0, 0.0295, 8)
+LOG_WIDE = _economised(lambda k: 2 / (2 * k + 3), 0.0, 1 / 9, 10)  # P, for |s| <= 1/3
 # sin(r) = r + r³ P(r²) and cos(r) = 1 + r² Q(r²) for |r| <= 0.86, a little past π/4
 SIN = _economised(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 3), 0.0, 0.74, 7)
 COS = _economised(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0.0, 0.74, 7)
@@ -75,11 +76,6 @@ ATAN = _economised(lambda k: (-1) ** (k + 1) / (2 * k + 3), 0.0, 0.1716, 11)
 LGAMMA = _economised(_lgamma_term, -0.5, 0.5, 19)
 # lgamma(x) = (x - 1/2) log(x) - x + log(2π) / 2 + P(1/x²) / x for x >= 8.5
 STIRLING = tuple(b / (2 * j * (2 * j - 1)) for j, b in enumerate(_BERNOULLI, 1))
-# The true value of that last term at x = 1, 2, ..., 8, where the series falls short
-STIRLING_ERRORS = tuple(
-    math.log(math.factorial(x - 1) * math.exp(x) / x**x * math.sqrt(x / (2 * math.pi)))
-    for x in range(1, 9)
-)
 
 
 MILLS_PIVOT = 5.0

@@ -5,9 +5,17 @@ import pytest
 from scipy import special, stats
 
 from driftline.compiler.runtime import TILE
+from driftline.compiler.runtime.counts import (
+    SEARCH_LIMIT,
+    UNDECIDED,
+    count_by_expansion,
+    count_by_sums,
+    expansion,
+)
 from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import entry
-from driftline.compiler.runtime.rejection import propose_binomial, propose_poisson
+from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from
+from driftline.compiler.runtime.philox import EXPANSION, SEARCH
 from driftline.compiler.runtime.samplers import (
     fill_binomial,
     fill_gamma,
@@ -63,7 +71,7 @@ def assert_counts_fit(sample, law):
     assert_fits(sample, law.cdf, np.concatenate([near_mean, np.arange(12)]))
 
 
-@pytest.mark.parametrize("mu", [1e-3, 0.7, 8, 29.99, 30, 47.3, 1234.5, 1e9, 1e15])
+@pytest.mark.parametrize("mu", [1e-3, 0.7, 5.99, 6, 8, 30, 47.3, 1234.5, 1e9, 1e15])
 def test_poisson(mu):
     assert_counts_fit(draws(POISSON, mu), stats.poisson(mu))
 
@@ -71,8 +79,8 @@ def test_poisson(mu):
 @pytest.mark.parametrize(
     ("trials", "p"),
     [
-        *[(1, 0.3), (2, 0.5), (10, 0.97), (59, 0.5), (763, 0.002), (3e9, 1e-9), (1e15, 1e-14)],
-        *[(60, 0.5), (101, 0.3), (500, 0.9), (1e6, 3.1e-5), (3e9, 0.5), (3e9, 1 - 1e-7)],
+        *[(1, 0.3), (2, 0.5), (10, 0.97), (23, 0.5), (763, 0.002), (3e9, 1e-9), (1e15, 1e-14)],
+        *[(24, 0.5), (101, 0.3), (500, 0.9), (1e6, 3.1e-5), (3e9, 0.5), (3e9, 1 - 1e-7)],
         (1e15, 0.3),
     ],
 )
@@ -98,30 +106,59 @@ def test_von_mises(kappa):
 
 
 @entry
-def acceptance(binomial, a, b, u, counts, shares):
-    """For each u, the count that it proposes and the share of v that accepts it, by bisection."""
-    for i in range(u.size):
-        counts[i] = np.nan
-        for halving in range(40):
-            v = shares[i] + 0.5**halving
-            k = propose_binomial(a, b, u[i], v) if binomial else propose_poisson(a, b, u[i], v)
-            if k == k:
-                counts[i], shares[i] = k, v
+def noise_of_counts(u, z, key):
+    for first in range(0, u.size, TILE):
+        fill_uniform_from(SEARCH, offset(pointer(u), first), TILE, key, first, 0)
+        fill_normal_from(EXPANSION, offset(pointer(z), first), TILE, key, first, 0)
 
 
-@pytest.mark.parametrize(("a", "b"), [(30, 0), (77.7, 0), (60, 0.5), (1000, 0.03), (333, 0.21)])
-def test_rejection_gives_each_count_its_probability(a, b):
-    """Integration sees faults far smaller than sampling can."""
-    u = (np.arange(100_000) + 0.5) / 100_000
-    counts, shares = np.empty(u.size), np.zeros(u.size)
-    acceptance(b > 0, float(a), float(b), u, counts, shares)
-    assert shares.max() <= 1, "the hat must cover the distribution"
-    accepted = np.isfinite(counts)
-    mass = np.bincount(counts[accepted].astype(int), shares[accepted]) / shares.sum()
-    exact = (stats.binom(a, b) if b else stats.poisson(a)).pmf(np.arange(mass.size))
-    grid_points = np.bincount(counts[accepted].astype(int))
-    seen = exact > 1e-11
-    assert (abs(mass[seen] / exact[seen] - 1) < 1.5 / grid_points[seen]).all()
+@pytest.mark.parametrize("kind", [POISSON, BINOMIAL])
+def test_each_count_is_the_exact_quantile_of_its_own_random_number(kind):
+    """This sees faults far smaller than a test of fit can, with all regimes mixed in each tile."""
+    rng, size = np.random.default_rng(1), 1000 * TILE
+    u, z = np.empty((2, size))
+    noise_of_counts(u, z, np.uint64(2024))
+    mean = np.exp(rng.normal(2, 3, size))
+    p = 0.5 * rng.random(size) ** 3 * (kind == BINOMIAL)
+    if kind == BINOMIAL:
+        trials = np.ceil(mean / np.maximum(p, 1e-9))
+        mean, law, sample = trials * p, stats.binom(trials, p), draws(kind, trials, p, size)
+    else:
+        law, sample = stats.poisson(mean), draws(kind, mean, size=size)
+    level = np.where(mean * (1 - p) < SEARCH_LIMIT, u, special.ndtr(z))
+    assert (law.cdf(sample - 1) < level).all()
+    assert (level <= law.cdf(sample)).all()
+
+
+@entry
+def at_scores(mean, p, z, out):
+    sd = np.sqrt(mean * (1 - p))
+    for i in range(z.size):
+        out[0, i], out[1, i] = expansion(p, sd, z[i])
+        out[2, i], out[3, i] = count_by_expansion(mean, p, sd, z[i]), count_by_sums(mean, p, z[i])
+
+
+@pytest.mark.parametrize("p", [0, 1e-6, 0.02, 0.1, 0.2, 0.3, 0.4, 0.47, 0.5])
+def test_the_expansion_keeps_its_bound_and_decides_no_count_wrongly(p):
+    """Out to the furthest normal draw, and at both sides of each step of the exact CDF."""
+    furthest = np.sqrt(-2 * np.log(2.0**-53))
+    for variance in SEARCH_LIMIT * 500 ** (np.linspace(0, 1, 40) ** 2):
+        law = stats.binom(np.ceil(variance / p / (1 - p)), p) if p else stats.poisson(variance)
+        mean = law.mean()
+        k = np.arange(max(0, np.floor(mean - 10 * law.std())), mean + 10 * law.std() + 30)
+        steps = np.where(k < mean, special.ndtri(law.cdf(k)), -special.ndtri(law.sf(k)))
+        near = abs(steps) < furthest
+        z = np.concatenate(
+            [steps[near] - 1e-9, steps[near] + 1e-9, np.linspace(-1, 1, 400) * furthest]
+        )
+        out = np.empty((4, z.size))
+        at_scores(mean, float(p), z, out)
+        exact = k[0] + np.searchsorted(steps, z)
+        np.testing.assert_array_equal(out[3], exact)
+        assert ((out[2] == exact) | (out[2] == UNDECIDED)).all()
+        at_scores(mean, float(p), steps[near], out)
+        above, bound = out[:2, : near.sum()]
+        assert (abs(mean + above - (k[near] + 1)) < bound).all()
 
 
 @pytest.mark.parametrize("width", [1, 13, 100, TILE])
