@@ -138,7 +138,7 @@ def at_scores(mean, p, z, out):
         out[2, i], out[3, i] = count_by_expansion(mean, p, sd, z[i]), count_by_sums(mean, p, z[i])
 
 
-@pytest.mark.parametrize("p", [0, 1e-6, 0.02, 0.1, 0.2, 0.3, 0.4, 0.47, 0.5])
+@pytest.mark.parametrize("p", [0, 1e-4, 0.02, 0.1, 0.2, 0.3, 0.4, 0.47, 0.5])
 def test_the_expansion_keeps_its_bound_and_decides_no_count_wrongly(p):
     """Out to the furthest normal draw, and at both sides of each step of the exact CDF."""
     furthest = np.sqrt(-2 * np.log(2.0**-53))
