@@ -49,7 +49,7 @@ def test_a_record_names_functions_and_options_that_exist(method):
 
 
 def test_the_manual_gives_each_method_its_commands():
-    text = (ROOT / "docs" / "methods.md").read_text("utf-8")
+    text, _, _ = (ROOT / "docs" / "methods.md").read_text("utf-8").partition("\n## ")
     listed = {}
     for names, commands in re.findall(r"^\| (\[?`[^|]*)\| ([^|]*)\|", text, re.M):
         for name in re.findall(r"`([\w-]+)`", names):
