@@ -17,7 +17,7 @@ from timing import QUICK, Effort, Timed, timed
 
 import driftline
 
-PARTICLES, TARGET = 10_000, 3
+PARTICLES = 10_000
 OWN_REPEATS = 10  # at least, since they give the check its Monte Carlo error
 MOST_ERRORS = 5
 
@@ -96,8 +96,8 @@ def mites(rows: int) -> Problem:
     return Problem("mites", model, constants, data, np.diff(data.index, prepend=0))
 
 
-def epidemic(rows: int) -> Problem:
-    constants = {"population": 10_000, "first_cases": 20}
+def epidemic(rows: int, population: int = 10_000) -> Problem:
+    constants: dict[str, float] = {"population": population, "first_cases": population // 500}
     constants |= {"contact": 0.5, "recovery": 0.2, "reported": 0.5}
     return simulated("epidemic", constants, "day", rows, steps=4)
 
@@ -112,18 +112,27 @@ def network(rows: int) -> Problem:
 
 
 def measure(
-    build: Callable[[int], Problem], libraries: Sequence[str], effort: Effort, work: str
+    build: Callable[[int], Problem],
+    libraries: Sequence[str],
+    target: float,
+    effort: Effort,
+    work: str,
 ) -> Iterator[Row]:
     problem = build(15 if effort == QUICK else 60)
     own = problem.ours(PARTICLES, effort)
-    yield race(work, own.seconds, problem.theirs(libraries, PARTICLES, effort, own), TARGET)
+    yield race(work, own.seconds, problem.theirs(libraries, PARTICLES, effort, own), target)
 
 
 def works(effort: Effort) -> Works:
     cases = {
-        "mites": (mites, ["particles", "jax", "pypomp"]),
-        "epidemic": (epidemic, ["particles", "pypomp"]),
-        "25–23–23 network": (network, ["particles", "jax", "cuthbert"]),
+        "mites": (mites, ["particles", "jax", "pypomp"], 4),
+        "epidemic": (epidemic, ["particles", "pypomp"], 4),
+        "epidemic among a million": (
+            partial(epidemic, population=10**6),
+            ["particles", "pypomp"],
+            4,
+        ),
+        "25–23–23 network": (network, ["particles", "jax", "cuthbert"], 3),
     }
     return {
         f"Bootstrap, {name}, {PARTICLES:,} particles": partial(measure, *case, effort)

@@ -4,7 +4,7 @@ A count is given by its mean and its chance of success p, at most 1/2. A Poisson
 P(k + 1) / P(k) is then (top - k odds) / (k + 1), where top = mean / (1 - p) and odds = p / (1 - p).
 """
 
-from numba import float64
+from numba import float64, uint64
 
 from driftline.compiler.runtime.elementary import exp, exp_of_nonpositive, log_ndtr
 from driftline.compiler.runtime.intrinsics import (
@@ -16,9 +16,10 @@ from driftline.compiler.runtime.intrinsics import (
     scratch_row,
     select,
     sqrt,
+    to_bits,
 )
 from driftline.compiler.runtime.jit import inlined, routine
-from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from
+from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from, padded
 from driftline.compiler.runtime.philox import EXPANSION, SEARCH
 from driftline.compiler.runtime.series import LOG_WIDE
 
@@ -31,12 +32,6 @@ _STEPS_PER_PASS = 8
 # From this variance, the expansion's error is less than its rounding.
 _RESOLVED = 1e9
 UNDECIDED = -1.0
-
-
-@inlined
-def _padded(n: int) -> int:
-    """A whole last vector is quicker than its few elements one by one."""
-    return ((n + 7) >> 3) << 3
 
 
 @inlined
@@ -53,7 +48,7 @@ def _search(
     left, mass = scratch_row(float64), scratch_row(float64)
     reach, odds = scratch_row(float64), scratch_row(float64)
     fill_uniform_from(SEARCH, left, n, key, first, slot)
-    for i in range(_padded(n)):
+    for i in range(padded(n)):
         own = select(_is_narrow(mean[i], p[i]), mean[i], 0.0)
         # -log(1 - p) is 2 atanh(s), where s = p / (2 - p). One division serves for the odds too.
         both = 1.0 / ((1.0 - p[i]) * (2.0 - p[i]))
@@ -61,12 +56,12 @@ def _search(
         square = (p[i] * over_two) * (p[i] * over_two)
         mass[i] = -own * over_two * (2.0 + square * polynomial(LOG_WIDE, square))
         reach[i], odds[i] = (own + p[i]) * over_one, p[i] * over_one
-    for i in range(_padded(n)):
+    for i in range(padded(n)):
         mass[i] = exp_of_nonpositive(mass[i])
     k, searching = 0.0, n
     while searching > 0:
         searching = 0
-        for i in range(_padded(n)):
+        for i in range(padded(n)):
             u, chance, count = left[i], mass[i], counts[i]
             for j in range(_STEPS_PER_PASS):
                 u -= chance
@@ -157,10 +152,10 @@ def _expand(
     assume_distinct()
     z, sd = scratch_row(float64), scratch_row(float64)
     fill_normal_from(EXPANSION, z, n, key, first, slot)
-    for i in range(_padded(n)):
+    for i in range(padded(n)):
         sd[i] = sqrt(mean[i] * (1.0 - p[i]))
     undecided = 0
-    for i in range(_padded(n)):
+    for i in range(padded(n)):
         count = count_by_expansion(mean[i], p[i], sd[i], z[i])
         counts[i] = select(_is_narrow(mean[i], p[i]), 0.0, count)
         undecided += counts[i] == UNDECIDED
@@ -178,12 +173,14 @@ def fill_counts(
     assume_distinct()
     for i in range(n, n + 7):
         mean[i], p[i] = 0.0, 0.0
-    narrow, wide = False, False
-    for i in range(_padded(n)):
-        narrow |= _is_narrow(mean[i], p[i]) & (mean[i] > 0.0)
-        wide |= not _is_narrow(mean[i], p[i])
+    # Positive floats have the order of their bits, and integer extremes vectorise.
+    limit = to_bits(SEARCH_LIMIT)
+    least, greatest = limit, uint64(0)
+    for i in range(padded(n)):
+        variance = to_bits(fabs(mean[i] * (1.0 - p[i])))
+        least, greatest = min(least, variance - uint64(1)), max(greatest, variance)  # 0 wraps round
         counts[i] = 0.0
-    if wide:
+    if greatest >= limit:
         _expand(counts, mean, p, n, key, first, slot)
-    if narrow:
+    if least < limit:
         _search(counts, mean, p, n, key, first, slot)

@@ -26,6 +26,12 @@ from driftline.compiler.runtime.philox import (
 from driftline.compiler.runtime.trigonometry import sin_cos_near_zero
 
 
+@inlined
+def padded(n: int) -> int:
+    """n, up to a whole vector, which is quicker than its few elements one by one."""
+    return ((n + 7) >> 3) << 3
+
+
 @routine
 def fill_uniform_from(stream: int, out: Pointer, n: int, key: int, first: int, slot: int) -> None:
     assume_distinct()

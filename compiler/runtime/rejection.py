@@ -1,14 +1,14 @@
 """Rejection sampling a tile at a time.
 
 Every particle makes an attempt in one vector loop. Those that fail are packed together and try
-again with fresh noise, so no attempt branches. A proposal maps two parameters and two draws to a
+again with fresh noise, so no attempt branches. A proposal maps a parameter and two draws to a
 value, or to NaN if it is rejected.
 """
 
 import math
 from collections.abc import Callable
 
-from numba import float64
+from numba import float64, int64
 
 from driftline.compiler.runtime.elementary import exp, hypot, log_unchecked
 from driftline.compiler.runtime.intrinsics import (
@@ -21,38 +21,26 @@ from driftline.compiler.runtime.intrinsics import (
     sqrt,
 )
 from driftline.compiler.runtime.jit import inlined, routine
-from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from
+from driftline.compiler.runtime.noise import fill_normal_from, fill_uniform_from, padded
 from driftline.compiler.runtime.philox import GAMMA, VON_MISES
-from driftline.compiler.runtime.series import LOG
+from driftline.compiler.runtime.series import LOG_REST
 from driftline.compiler.runtime.trigonometry import atan, tan
 
 
 @inlined
-def _deviance_nearby(x: float, mean: float, gap: float) -> float:
-    """`_deviance` as a series, for x within a factor √2 of the mean."""
-    s = 0.5 * gap / (mean + 0.5 * gap)
-    return gap * s + x * s * (s * s) * polynomial(LOG, s * s)
-
-
-@inlined
-def _deviance(x: float, mean: float, gap: float) -> float:
-    """x log(x / mean) - gap, where gap is x - mean, free of cancellation (Loader, 2000)."""
-    far = x * log_unchecked(x / mean) - gap
-    return select(fabs(gap) < 0.25 * mean, _deviance_nearby(x, mean, gap), far)
-
-
-@inlined
-def propose_gamma(shape: float, _unused: float, z: float, v: float) -> float:
+def propose_gamma(shape: float, z: float, v: float) -> float:
     """Marsaglia and Tsang (2000), for shape >= 1, from a normal z and a uniform v."""
     d = shape - 1 / 3
     y = z / (3.0 * sqrt(d))
+    # Their log chance of acceptance is 3d times what a cubic leaves of log(1 + y).
+    far = log_unchecked(1.0 + y) - y * polynomial((1.0, -1 / 2, 1 / 3), y)
+    rest = select(fabs(y) < 1 / 16, -(y * y) * (y * y) * polynomial(LOG_REST, y), far)
     cube = (1.0 + y) * (1.0 + y) * (1.0 + y)
-    shortfall = d * _deviance(1.0, cube, -y * (3.0 + y * (3.0 + y)))
-    return select((y > -1.0) & (log_unchecked(v) < 0.5 * z * z - shortfall), d * cube, math.nan)
+    return select((y > -1.0) & (log_unchecked(v) < d * (3.0 * rest)), d * cube, math.nan)
 
 
 @inlined
-def propose_von_mises(kappa: float, _unused: float, u: float, v: float) -> float:
+def propose_von_mises(kappa: float, u: float, v: float) -> float:
     """Best and Fisher (1979), in half angles so that no kappa loses digits."""
     least = 0.5 + 0.25 / (hypot(0.5, kappa) + kappa)
     half_tan = sqrt(0.5 * least) / sqrt(0.5 * least + kappa) * tan(math.pi * (u - 0.5))
@@ -61,39 +49,42 @@ def propose_von_mises(kappa: float, _unused: float, u: float, v: float) -> float
 
 
 def _sampler(
-    propose: Callable[[float, float, float, float], float],
+    propose: Callable[[float, float, float], float],
     fill_first_draw: Callable[[int, Pointer, int, int, int, int], None],
     stream: int,
 ) -> Callable[..., None]:
     @routine
-    def settle(
-        out: Pointer,
-        places: Pointer,
-        a: Pointer,
-        b: Pointer,
-        waiting: int,
-        key: int,
-        first: int,
-        slot: int,
+    def attempt(
+        out: Pointer, a: Pointer, n: int, key: int, first: int, slot: int, turn: int
     ) -> None:
-        """Draw out[places[j]] with parameters a[j] and b[j], using up those three scratch rows."""
         assume_distinct()
-        u, v = scratch_row(float64), scratch_row(float64)
-        fresh = stream
+        v = scratch_row(float64)
+        fill_first_draw(stream + 2 * turn, out, n, key, first, slot)
+        fill_uniform_from(stream + 2 * turn + 1, v, n, key, first, slot)
+        for j in range(n, n + 7):
+            a[j] = a[0]
+        for j in range(padded(n)):
+            out[j] = propose(a[j], out[j], v[j])
+
+    @routine
+    def settle(out: Pointer, a: Pointer, n: int, key: int, first: int, slot: int) -> None:
+        """Draw out[i] with the parameter a[i], which must be valid. Both are scratch rows."""
+        assume_distinct()
+        places, packed, drawn = scratch_row(int64), scratch_row(float64), scratch_row(float64)
+        attempt(out, a, n, key, first, slot, 0)
+        waiting = turn = 0
+        for i in range(n):
+            places[waiting] = i
+            waiting += out[i] != out[i]
         while waiting > 0:
-            fill_first_draw(fresh, u, waiting, key, first, slot)
-            fill_uniform_from(fresh + 1, v, waiting, key, first, slot)
-            fresh += 2
-            # A whole last vector is quicker than its few elements one by one.
-            for j in range(waiting, waiting + 7):
-                a[j], b[j] = a[0], b[0]
-            for j in range(((waiting + 7) >> 3) << 3):
-                u[j] = propose(a[j], b[j], u[j], v[j])
+            turn += 1
+            for j in range(waiting):
+                packed[j] = a[places[j]]
+            attempt(drawn, packed, waiting, key, first, slot, turn)
             rejected = 0
             for j in range(waiting):
-                out[places[j]] = u[j]
-                places[rejected], a[rejected], b[rejected] = places[j], a[j], b[j]
-                rejected += u[j] != u[j]
+                out[places[j]], places[rejected] = drawn[j], places[j]
+                rejected += drawn[j] != drawn[j]
             waiting = rejected
 
     return settle

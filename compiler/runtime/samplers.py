@@ -5,6 +5,7 @@ A parameter that is NaN, infinite or out of range gives NaN.
 """
 
 import math
+import sys
 
 from numba import float64, int64, types, uint64
 
@@ -17,29 +18,19 @@ from driftline.compiler.runtime.intrinsics import (
     scratch_row,
     select,
 )
-from driftline.compiler.runtime.jit import inlined, routine
+from driftline.compiler.runtime.jit import inlined
 from driftline.compiler.runtime.noise import fill_uniform_from
 from driftline.compiler.runtime.philox import GAMMA_BOOST
 from driftline.compiler.runtime.rejection import settle_gamma, settle_von_mises
 
+_LARGEST = sys.float_info.max  # LLVM makes a slower test of `< inf`
 _ROW = types.CPointer(float64)
 _ONE_PARAMETER = types.none(_ROW, _ROW, int64, uint64, int64, int64)
 
 
-@routine
-def _queue(places: Pointer, a: Pointer, b: Pointer, n: int) -> int:
-    """Pack together the parameters whose `a` is not NaN, and note their places. Gives how many."""
-    waiting = 0
-    for i in range(n):
-        wanted = a[i] == a[i]
-        places[waiting], a[waiting], b[waiting] = i, a[i], b[i]
-        waiting += wanted
-    return waiting
-
-
 @inlined
 def _is_size(x: float) -> bool:
-    return (x >= 0.0) & (x < math.inf)
+    return (x >= 0.0) & (x <= _LARGEST)
 
 
 @external(_ONE_PARAMETER)
@@ -74,28 +65,29 @@ def fill_binomial(
 def fill_gamma(out: Pointer, shape: Pointer, n: int, key: int, first: int, slot: int) -> None:
     """Unit rate. The shape must be positive; under a tiny one, most draws round to 0."""
     draws, raised, spare = scratch_row(float64), scratch_row(float64), scratch_row(float64)
-    places = scratch_row(int64)
     below_one = 0
     for i in range(n):
-        valid = _is_size(shape[i]) & (shape[i] > 0.0)
-        raised[i] = select(valid, select(shape[i] < 1.0, shape[i] + 1.0, shape[i]), math.nan)
-        draws[i], spare[i] = math.nan, 0.0
-        below_one += shape[i] < 1.0
-    settle_gamma(draws, places, raised, spare, _queue(places, raised, spare, n), key, first, slot)
+        usable = select(_is_size(shape[i]), shape[i], 1.0)
+        raised[i] = select(usable < 1.0, usable + 1.0, usable)
+        below_one += usable < 1.0
+    settle_gamma(draws, raised, n, key, first, slot)
     if below_one > 0:
         # Gamma(a) is Gamma(a + 1) times U^(1/a) (Stuart, 1962).
         fill_uniform_from(GAMMA_BOOST, spare, n, key, first, slot)
         for i in range(n):
-            draws[i] *= select(shape[i] < 1.0, exp(log_unchecked(spare[i]) / shape[i]), 1.0)
+            spare[i] = select(shape[i] < 1.0, log_unchecked(spare[i]) / shape[i], 0.0)
+        for i in range(n):
+            draws[i] *= exp(spare[i])
     for i in range(n):
-        out[i] = draws[i]
+        out[i] = select(_is_size(shape[i]) & (shape[i] > 0.0), draws[i], math.nan)
 
 
 @external(_ONE_PARAMETER)
 def fill_von_mises(out: Pointer, kappa: Pointer, n: int, key: int, first: int, slot: int) -> None:
     """Angles in [-π, π], centred on 0."""
-    valid, spare, places = scratch_row(float64), scratch_row(float64), scratch_row(int64)
+    draws, usable = scratch_row(float64), scratch_row(float64)
     for i in range(n):
-        valid[i] = select(_is_size(kappa[i]), kappa[i], math.nan)
-        out[i], spare[i] = math.nan, 0.0
-    settle_von_mises(out, places, valid, spare, _queue(places, valid, spare, n), key, first, slot)
+        usable[i] = select(_is_size(kappa[i]), kappa[i], 0.0)
+    settle_von_mises(draws, usable, n, key, first, slot)
+    for i in range(n):
+        out[i] = select(_is_size(kappa[i]), draws[i], math.nan)

@@ -67,6 +67,8 @@ EXP_FINE = _economised(lambda k: 1 / math.factorial(k + 2), -0.347, 0.347, 11)
 LOG = _economised(lambda k: 2 / (2 * k + 3), 0.0, 0.0295, 7)
 LOG_FINE = _economised(lambda k: 2 / (2 * k + 5), 0.0, 0.0295, 8)
 LOG_WIDE = _economised(lambda k: 2 / (2 * k + 3), 0.0, 1 / 9, 10)  # P, for |s| <= 1/3
+# log(1 + y) = y - y²/2 + y³/3 - y⁴ P(y) for |y| <= 1/16
+LOG_REST = _economised(lambda k: (-1) ** k / (k + 4), -1 / 16, 1 / 16, 9)
 # sin(r) = r + r³ P(r²) and cos(r) = 1 + r² Q(r²) for |r| <= 0.86, a little past π/4
 SIN = _economised(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 3), 0.0, 0.74, 7)
 COS = _economised(lambda k: (-1) ** (k + 1) / math.factorial(2 * k + 2), 0.0, 0.74, 7)
