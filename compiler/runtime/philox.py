@@ -16,8 +16,8 @@ from driftline.compiler.runtime.jit import inlined
 
 # Each use of a key has its own stream, and a sampler counts up from its stream as it retries.
 # The top bit keeps them all apart from the counters of `derive_key`.
-SINGLE, UNIFORM, NORMAL, GAMMA, GAMMA_BOOST, EXPANSION, VON_MISES, SEARCH = (
-    2**31 + 2**24 * k for k in range(8)
+SINGLE, UNIFORM, NORMAL, GAMMA, GAMMA_BOOST, EXPANSION, _FREE, SEARCH, VON_MISES = (
+    2**31 + 2**24 * k for k in range(9)
 )
 # Blocks computed side by side. Several vectors at once hide the latency of the ten rounds.
 LANES, NARROW_LANES = 32, 8
