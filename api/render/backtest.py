@@ -81,7 +81,16 @@ class Backtest(Result):
         for label, table, made in self._elements() if self.origins else ():
             yield (
                 Panel(label, _draw_forecasts, (time, {k: v[:, 0] for k, v in made.items()})),
-                Panel("horizon", _draw_crps, (table,), False, f"CRPS of {charts.printable(label)}"),
+                Panel("horizon", _draw_score, (table, "crps"), False, f"CRPS of {label}"),
+                Panel("horizon", _draw_score, (table, "rmse"), False, f"RMSE of {label}"),
+                Panel("horizon", _draw_score, (table, "coverage"), False, f"coverage of {label}"),
+                Panel(
+                    "interval's level",
+                    _draw_levels,
+                    (made["pit"],),
+                    False,
+                    f"share of {label} in it",
+                ),
                 Panel(f"PIT of {label}, 1 row ahead", _draw_pit, (made["pit"][:, 0],), False),
                 Panel(f"PIT of {label}, all horizons", _draw_pit, (made["pit"],), False),
             )
@@ -93,20 +102,35 @@ class Backtest(Result):
         return f"Backtest: {self._origins()}"
 
     def answer(self) -> Answer:
-        return Answer(f"Forecasts at {self._origins()}.", [_READING], [self._shown()])
+        """The naive forecast's scores are beside the model's."""
+        shown, made = self._shown(), f"Forecasts at {self._origins()}."
+        order = [k for key in shown for k in (key, f"naive_{key}") if k in shown]
+        tables = [{key: shown[key] for key in dict.fromkeys(order)}]
+        for label, table, _ in self._elements():
+            own, naive, held = (table[key][0] for key in ("crps", "naive_crps", "coverage"))
+            if np.isfinite([own, naive, held]).all():
+                own, naive = (text.figure(float(f"{score:.3g}")) for score in (own, naive))
+                headline = (
+                    f"One row ahead, the CRPS of {label} is {own}, against {naive} for the naive "
+                    f"forecast. The 90% interval held {held:.0%} of the readings."
+                )
+                return Answer(headline, [made, _READING], tables)
+        return Answer(made, [_READING], tables)
 
     def sections(self) -> list[Section]:
         panels = list(self._panels())
         calibration = (
+            "The share of the readings in each central interval should match its level. "
             "The PIT is the chance that a forecast gave to values below the reading. Sound "
             "forecasts give a flat histogram, a U means that they are too narrow, a hump too wide, "
             "and a slope that they are biased."
         )
+        skill = "The scores at each horizon. Coverage is that of the 90% interval."
         ahead = "Each reading, and its forecast from the rows before it."
         return [
             Section("One row ahead", ahead, [own[0] for own in panels]),
-            Section("Skill", "The CRPS at each horizon.", [own[1] for own in panels]),
-            Section("Calibration", calibration, [panel for own in panels for panel in own[2:]]),
+            Section("Skill", skill, [panel for own in panels for panel in own[1:4]]),
+            Section("Calibration", calibration, [panel for own in panels for panel in own[4:]]),
         ]
 
 
@@ -115,17 +139,31 @@ def _draw_forecasts(axes: Any, time: np.ndarray, made: Columns) -> None:
     charts.dots(axes, time, made["observed"], "data")
 
 
-def _draw_crps(axes: Any, table: Columns) -> None:
+def _draw_score(axes: Any, table: Columns, key: str) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    charts.line(axes, table["horizon"], table["crps"], "C0", "model")
-    charts.line(axes, table["horizon"], table["naive_crps"], GREY, "naive", ls="--")
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    axes.yaxis.label.set_parse_math(False)
+    charts.line(axes, table["horizon"], table[key], "C0", "model")
+    charts.line(axes, table["horizon"], table[f"naive_{key}"], GREY, "naive", ls="--")
+    axes.xaxis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    if key == "coverage":
+        axes.axhline(0.9, color="k", ls=":", lw=1)
+    axes.update_datalim([(1, 0)])
+    axes.autoscale_view()
     axes.set_ylim(bottom=0)
+
+
+def _draw_levels(axes: Any, pit: np.ndarray) -> None:
+    """At the first horizon and the last."""
+    levels = np.linspace(0, 1, 21)
+    axes.plot([0, 1], [0, 1], color=GREY, ls="--", lw=1)
+    for colour, horizon in enumerate(sorted({1, pit.shape[1]})):
+        own = pit[np.isfinite(pit[:, horizon - 1]), horizon - 1].clip(0, 1)
+        if len(own):
+            inside = (np.abs(2 * own - 1) <= levels[:, None]).mean(axis=1)
+            charts.line(axes, levels, inside, f"C{colour}", f"{counted(horizon, 'row')} ahead")
 
 
 def _draw_pit(axes: Any, pit: np.ndarray) -> None:
     pit = pit[np.isfinite(pit)].clip(0, 1)
-    axes.hist(pit, _BINS, (0, 1), color="C0", alpha=0.5)
+    axes.hist(pit, _BINS, range=(0, 1), color="C0", alpha=0.5)
     axes.axhline(len(pit) / _BINS, color=GREY, ls="--", lw=1)

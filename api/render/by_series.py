@@ -128,7 +128,7 @@ class BySeries(Result, Mapping[str, Any]):
     def sections(self) -> list[Section]:
         drawn = list(self.items())[:_SERIES_DRAWN]
         panels = [
-            panel._replace(label=f"{label}: {panel.label}")
+            panel._replace(caption=f"{self.by} {label}")
             for label, result in drawn
             for panel in result.panels()[:_PANELS_OF_A_SERIES]
         ]

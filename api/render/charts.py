@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -14,46 +15,82 @@ if TYPE_CHECKING:
 MOST_POINTS = 400
 _MOST_PANELS = 12  # of each kind, in one figure
 _ACROSS = 3
+_LETTER, _KEY, _MARGIN, _TICK = 5.2, 28, 60, 50  # points: in a legend, beside the axes, a label
+_UPRIGHT_LETTERS = 24  # along a vertical axis
 _INK, GREY = "#222222", "#888888"
 
 
 class Panel(NamedTuple):
     """`draw(axes, *arguments)` fills it. One that is not `over_time` is a distribution, unless
-    it names the `measure` on its vertical axis."""
+    it names the `measure` on its vertical axis. A report puts its `caption` above it."""
 
     label: str
     draw: Callable[..., None]
     arguments: tuple[Any, ...] = ()
     over_time: bool = True
     measure: str = ""
+    caption: str = ""
 
     def fill(self, axes: Any) -> None:
-        from matplotlib import dates
-
         self.draw(axes, *self.arguments)
+        cell = axes.get_subplotspec()
+        points = 72 * axes.figure.get_figwidth() * len(cell.colspan) / cell.get_gridspec().ncols
         axes.spines[["top", "right"]].set_visible(False)
-        if self.over_time:
-            axes.set_ylabel(printable(self.label), parse_math=False)
-        elif self.measure:
-            axes.set_xlabel(printable(self.label), parse_math=False)
-            axes.set_ylabel(self.measure)
+        if not self.over_time:
+            axes.set_xlabel(_wrapped(self.label, int(points / 8)), parse_math=False)
+        if upright := self.label if self.over_time else self.measure:
+            axes.set_ylabel(_wrapped(upright, _UPRIGHT_LETTERS), parse_math=False)
         else:
-            axes.set_xlabel(printable(self.label), parse_math=False)
             axes.set_yticks([])
             axes.spines["left"].set_visible(False)
-        if isinstance(locator := axes.xaxis.get_major_locator(), dates.AutoDateLocator):
-            axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        # Named by gid, since matplotlib would hide a label that starts with "_".
-        named = [mark for mark in axes.get_children() if mark.get_gid()]
-        if named:
-            labels = [printable(mark.get_gid()) for mark in named]
-            place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1}
-            legend = axes.legend(
-                named, labels, frameon=False, fontsize="small", ncols=2, columnspacing=1, **place
-            )
-            for mark, entry in zip(named, legend.get_texts(), strict=True):
-                mark.set_gid(None)
-                entry.set_parse_math(False)
+        room = points - (_MARGIN if upright else 10)
+        _space_ticks(axes, room, self.over_time)
+        _legend(axes, room)
+
+
+def _space_ticks(axes: Any, room: float, over_time: bool) -> None:
+    from matplotlib import dates, ticker
+
+    locator, most = axes.xaxis.get_major_locator(), min(max(int(room / _TICK), 3), 12)
+    if isinstance(locator, dates.AutoDateLocator):
+        locator = dates.AutoDateLocator(minticks=2, maxticks=max(most, 6))
+        axes.xaxis.set_major_locator(locator)
+        axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+    elif isinstance(locator, ticker.AutoLocator):
+        whole = over_time and not np.any(np.modf(axes.dataLim.intervalx)[0])
+        locator.set_params(nbins=most + 1, steps=[1, 2, 5, 10], integer=whole)
+
+
+def _legend(axes: Any, room: float) -> None:
+    """Above the axes, in as many columns as fit in `room` points."""
+    # Named by gid, since matplotlib would hide a label that starts with "_".
+    if not (named := [mark for mark in axes.get_children() if mark.get_gid()]):
+        return
+    labels = [shortened(mark.get_gid(), int((room - _KEY) / _LETTER)) for mark in named]
+    widths = np.array([_KEY + _LETTER * len(label) for label in labels])
+    fitting = (
+        count
+        for count in range(len(labels), 1, -1)
+        if sum(column.max() for column in np.array_split(widths, count)) <= room
+    )
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0.1, "borderpad": 0.2}
+    spacing = {"columnspacing": 1, "handlelength": 1.4, "handletextpad": 0.5, "labelspacing": 0.2}
+    legend = axes.legend(
+        named, labels, frameon=False, fontsize=9, ncols=next(fitting, 1), **place, **spacing
+    )
+    for mark, entry in zip(named, legend.get_texts(), strict=True):
+        mark.set_gid(None)
+        entry.set_parse_math(False)
+
+
+def shortened(text: str, most: int) -> str:
+    """Cut in the middle, as labels that are alike tend to differ at an end."""
+    text, head = printable(text), (most - 1) // 2
+    return text if len(text) <= most else f"{text[:head]}…{text[head + 1 - most :]}"
+
+
+def _wrapped(text: str, letters: int) -> str:
+    return "\n".join(textwrap.wrap(shortened(text, 2 * letters), letters))
 
 
 def printable(text: str) -> str:

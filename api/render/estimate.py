@@ -61,7 +61,6 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_CLAIMS = 3  # in a headline
-_MOST_REPLICATIONS = 500  # enough for a band, and quick to sort
 
 
 class Estimate(Result):
@@ -245,33 +244,13 @@ class Estimate(Result):
     def sections(self, records: plots.Methods | None = None) -> list[Section]:
         """The `records` of several methods are overlaid, with its own checks for all."""
         record, records = self.record, records or {self.method: self.record}
-        pooled = {name: d.reshape(-1, *d.shape[2:]) for name, d in record.predicted.items()}
-        thinned = {name: d[:: 1 + len(d) // _MOST_REPLICATIONS] for name, d in pooled.items()}
         return [
             self._states_section(records),
-            Section(
-                "Priors and posteriors",
-                "A posterior that looks like its prior has learnt little from the data.",
-                plots.parameters(records, self._program),
-            ),
-            Section(
-                "Searches",
-                "Each line is a search by iterated filtering, and those that fell behind stop "
-                "early. The rest should level off together. Params that still differ where the "
-                "log-likelihoods agree lie on a ridge.",
-                searches.traces(record),
-            ),
+            self._parameters_section("Priors and posteriors", records),
+            searches.section(record),
             *([self.residuals.section()] if record.residuals else []),
             *([self.residuals.auxiliary_section()] if record.disturbances else []),
-            Section(
-                "Posterior predictive check",
-                "New readings drawn from the fitted model. About 9 in 10 of the data should lie in "
-                "the band, or more where the states follow the data closely. The table sets "
-                "figures of the data among those of the draws: a share above that is near 0 or 1 "
-                "marks something that the model cannot reproduce.",
-                plots.replications(thinned, record, "C4", "posterior predictive"),
-                replicas.tables(thinned, record),
-            ),
+            replicas.section(replicas.bands(record), [record]),
             Section(
                 "Row by row",
                 "A dip in the log-likelihood marks a row that surprised the model. The effective "
@@ -280,6 +259,12 @@ class Estimate(Result):
                 plots.by_row(records),
             ),
         ]
+
+    def _parameters_section(self, heading: str, records: plots.Methods) -> Section:
+        words = "A posterior that looks like its prior has learnt little from the data."
+        if any("se" in summary for summary in self.parameters.values()):
+            words = "Each estimate as a normal curve, whose sd is its standard error."
+        return Section(heading, words, plots.parameters(records, self._program))
 
     def _states_section(self, records: plots.Methods) -> Section:
         given = "the rows so far" if self.command == "filter" else "all the rows"

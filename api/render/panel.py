@@ -16,12 +16,21 @@ from driftline.compiler.each import one_series
 from driftline.compiler.program import Program
 from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.series import Series
-from driftline.render import charts, panel_groups, panel_plots, plots, residuals, searches, text
+from driftline.render import (
+    charts,
+    panel_groups,
+    panel_plots,
+    plots,
+    replicas,
+    residuals,
+    searches,
+    text,
+)
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
 from driftline.render.groups import SAMPLE, Groups, filled, labelled
-from driftline.render.report.contents import Answer, Section
+from driftline.render.report.contents import MOST_ROWS, Answer, Section
 from driftline.render.result import Result
 from driftline.render.simulated import Simulated
 from driftline.render.tables import Columns, at_row, by_element, by_label, by_parameter, by_time
@@ -139,8 +148,10 @@ class PanelEstimate(Estimate):
         return by_label(self.series_column, lines)
 
     def _row_tables(self) -> list[Columns]:
-        shown = self._overview(_SERIES_LISTED)
-        return [dict(islice(shown.items(), 1 + _COLUMNS_LISTED))] if self.record.series else []
+        return [self._listing(_SERIES_LISTED)] if self.record.series else []
+
+    def _listing(self, count: int) -> Columns:
+        return dict(islice(self._overview(count).items(), 1 + _COLUMNS_LISTED))
 
     def _about_the_series(self) -> str:
         count = len(self.record.series)
@@ -182,32 +193,46 @@ class PanelEstimate(Estimate):
 
     def sections(self, records: plots.Methods | None = None) -> list[Section]:
         record, records = self.record, records or {self.method: self.record}
-        singly = [
-            panel._replace(label=f"{label}: {panel.label}")
-            for label in islice(self.series, _SERIES_DRAWN)
-            for panel in self[label].panels()[:_PANELS_OF_A_SERIES]
-            if panel.over_time
-        ]
+        first = {label: self[label] for label in islice(self.series, _SERIES_DRAWN)}
+
+        def singly(panels_of: Callable[[Estimate], list[Panel]]) -> list[Panel]:
+            return [
+                panel._replace(caption=f"{self.series_column} {label}")
+                for label, own in first.items()
+                for panel in panels_of(own)[:_PANELS_OF_A_SERIES]
+                if panel.over_time
+            ]
+
+        together = "All the series together."
+        if len(record.series) > panel_plots.MOST_COLOURED:
+            together += " The median is of their lines, and is solid where nearly all are running."
+        bands = singly(lambda own: replicas.bands(own.record))
         return [
             Section(
                 "Forecast" if self.command == "forecast" else "States",
-                "All the series together.",
+                together,
                 panel_plots.estimates(record),
             ),
-            Section(
-                "Shared params",
-                "A posterior that looks like its prior has learnt little from the data.",
-                plots.parameters(records, self._program),
-            ),
-            Section(
-                "Each series' own params",
-                "The series in order of their values, with 90% intervals.",
-                panel_plots.own_parameters(record),
-            ),
-            Section("Searches", "Each line is a search.", searches.traces(record)),
+            self._parameters_section("Shared params", records),
+            self._own_section(),
+            searches.section(record),
             *([self.residuals.section()] if record.residuals else []),
-            Section("The first series", "One by one, over their data.", singly),
+            replicas.section(bands, list(record.series.values())),
+            Section(
+                "The first series", "One by one, over their data.", singly(lambda r: r.panels())
+            ),
         ]
+
+    def _own_section(self) -> Section:
+        """Its table has what the opening's left out: all the series, or else the extremes."""
+        words, tables = "The series in order of their values, with 90% intervals.", []
+        panels, count = panel_plots.own_parameters(self.record), len(self.record.series)
+        if panels and count > MOST_ROWS:
+            words += " The table has the lowest and the highest. A .csv or .json file has them all."
+            tables = [table for table in [panel_plots.extremes(self.record)] if table]
+        elif panels and count > _SERIES_LISTED:
+            tables = [self._listing(count)]
+        return Section("Each series' own params", words, panels, tables)
 
     def groups(self) -> Groups:
         return panel_groups.merged(super().groups(), panel_groups.of_estimates(self.record))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from statistics import NormalDist
 from typing import Any
 
@@ -10,13 +10,14 @@ import numpy as np
 
 from driftline.render import charts
 from driftline.render.charts import GREY, Panel
-from driftline.render.tables import Index, elements, flattened, shape_of
+from driftline.render.tables import Columns, Index, by_key, elements, flattened, shape_of
 from driftline.render.tracks import Track, period_of
 from driftline.results.kinds import OfSeries, PanelRecord
 from driftline.results.record import Arrays, Summaries
 
 MOST_COLOURED, MOST_NAMED, MOST_LINES, MOST_INTERVALS = 6, 10, 30, 150
-_STRETCHES, _FEWEST_IN_A_STRETCH = 60, 5
+_MOST_TIMES, _FEWEST_RUNNING, _NEARLY_ALL = 200, 5, 0.95
+_AT_EACH_END = 3
 _HALF_WIDTH = NormalDist().inv_cdf(0.95)
 
 Lines = Mapping[str, tuple[np.ndarray, Arrays]]  # each series' times and statistics
@@ -78,18 +79,40 @@ def _crowd(axes: Any, lines: Lines, pooled: bool) -> None:
     name = f"{len(shown)} of {len(every):,} series" if len(shown) < len(every) else "each series"
     for at, (time, values) in enumerate(shown):
         charts.line(axes, time, values, GREY, "" if at else name, lw=0.6, alpha=0.6, ms=2)
-    time, values = map(np.concatenate, zip(*every, strict=True))
-    time, values = time[np.isfinite(values)], values[np.isfinite(values)]
-    distinct, which = np.unique(time, return_inverse=True)
-    stretch = which * min(_STRETCHES, len(distinct)) // max(len(distinct), 1)
-    full = np.flatnonzero(np.bincount(stretch) >= _FEWEST_IN_A_STRETCH)
-    if pooled and len(full):
-        middles = np.array([np.sort(time[stretch == k])[np.sum(stretch == k) // 2] for k in full])
-        low, median, high = np.transpose(
-            [np.quantile(values[stretch == k], (0.05, 0.5, 0.95)) for k in full]
-        )
-        charts.envelope(axes, middles, low, high, color="C0", alpha=0.25)
-        charts.line(axes, middles, median, "C0", "median, and 90% of the series", lw=2)
+    if not pooled:
+        return
+    time, points, running = across_series(every)
+    whole = running >= max(_NEARLY_ALL * running.max(initial=0), _FEWEST_RUNNING)
+    if whole.any():
+        low, median, high = np.where(whole, points, np.nan)
+        charts.envelope(axes, time, low, high, color="C0", alpha=0.25)
+        name, marker = "median, and 90% of the series", "o" if whole.sum() == 1 else ""
+        charts.line(axes, time, median, "C0", name, lw=2, marker=marker)
+    # Those that are left may be unlike the rest, so they are summed up only if not all are drawn.
+    if len(shown) < len(every) and np.isfinite(points[1, ~whole]).any():
+        charts.envelope(axes, time, points[0], points[2], color="C0", alpha=0.1)
+        charts.line(axes, time, points[1], "C0", "of the fewer that are running", ls=":")
+
+
+def across_series(lines: Sequence[tuple[np.ndarray, np.ndarray]]) -> tuple[np.ndarray, ...]:
+    """Some times, the 5%, 50% and 95% points of the series' lines there, and how many are running.
+
+    A series counts once from its first row to its last, however its rows are spaced.
+    """
+    times = np.unique(np.concatenate([time for time, _ in lines]))
+    times = times[_evenly(len(times), _MOST_TIMES)]
+    heights = np.full((len(lines), len(times)), np.nan)
+    for own, (time, values) in zip(heights, lines, strict=True):
+        if len(time):
+            known = time.astype(times.dtype).astype(float)
+            own[:] = np.interp(times.astype(float), known, values, np.nan, np.nan)
+    heights[np.isinf(heights)] = np.nan
+    running = np.isfinite(heights).sum(axis=0)
+    full = running >= _FEWEST_RUNNING
+    points = np.full((3, len(times)), np.nan)
+    if full.any():
+        points[:, full] = np.nanquantile(heights[:, full], (0.05, 0.5, 0.95), axis=0)
+    return times, points, running
 
 
 def _evenly(count: int, most: int) -> np.ndarray:
@@ -100,26 +123,48 @@ def own_parameters(record: PanelRecord) -> list[Panel]:
     """The series in order of each of their own params, with 90% intervals."""
 
     def draw(axes: Any, name: str, at: Index) -> None:
-        found = {k: p.parameters[name] for k, p in record.series.items() if name in p.parameters}
-        middle, low, high = np.array([_interval(summary, at) for summary in found.values()]).T
-        order = np.argsort(middle)
-        ranks = _evenly(len(order), MOST_INTERVALS)
-        shown, is_named = order[ranks], len(order) <= MOST_NAMED
-        axes.hlines(ranks + 1, low[shown], high[shown], color="C0", alpha=0.4, lw=1 + is_named)
-        axes.plot(middle[shown], ranks + 1, ".", color="C0", ms=8 if is_named else 2)
+        labels, (middle, low, high) = _in_order(record, name, at)
+        ranks, is_named = _evenly(len(labels), MOST_INTERVALS), len(labels) <= MOST_NAMED
+        axes.hlines(ranks + 1, low[ranks], high[ranks], color="C0", alpha=0.4, lw=1 + is_named)
+        axes.plot(middle[ranks], ranks + 1, ".", color="C0", ms=8 if is_named else 2)
         axes.margins(y=0.08)
         axes.locator_params("y", integer=True)
         if is_named:
-            labels = [charts.printable(label)[:16] for label in np.array(list(found))[shown]]
-            axes.set_yticks(ranks + 1, labels, parse_math=False)
+            names = [charts.shortened(label, 16) for label in labels]
+            axes.set_yticks(ranks + 1, names, parse_math=False)
 
-    parts = record.series.values()
-    shapes = {name: shape_of(s) for part in parts for name, s in part.parameters.items()}
     return [
         Panel(label, draw, (name, at), over_time=False, measure="series, in order")
-        for name, shape in shapes.items()
-        for label, at in elements(name, shape)
+        for name, label, at in _own_elements(record)
     ]
+
+
+def extremes(record: PanelRecord) -> Columns:
+    """The series with the lowest and the highest of each of their own params."""
+    lines = []
+    for name, element, at in _own_elements(record):
+        labels, values = _in_order(record, name, at)
+        ranks = range(int(np.isfinite(values[0]).sum()))
+        lines += [
+            {"parameter": element, "rank": rank + 1, "series": labels[rank]}
+            | dict(zip(("value", "low", "high"), values[:, rank], strict=True))
+            for rank in sorted({*ranks[:_AT_EACH_END], *ranks[-_AT_EACH_END:]})
+        ]
+    return by_key(lines)
+
+
+def _own_elements(record: PanelRecord) -> list[tuple[str, str, Index]]:
+    parts = record.series.values()
+    shapes = {name: shape_of(s) for part in parts for name, s in part.parameters.items()}
+    return [(name, *element) for name, shape in shapes.items() for element in elements(name, shape)]
+
+
+def _in_order(record: PanelRecord, name: str, at: Index) -> tuple[list[str], np.ndarray]:
+    """The labels from the lowest value up, and the values with the ends of their intervals."""
+    found = {k: p.parameters[name] for k, p in record.series.items() if name in p.parameters}
+    values = np.array([_interval(summary, at) for summary in found.values()]).T
+    labels, order = list(found), np.argsort(values[0])
+    return [labels[k] for k in order], values[:, order]
 
 
 def _interval(summary: Mapping[str, Any], at: Index) -> tuple[float, float, float]:

@@ -102,7 +102,8 @@ def _prior(axes: Any, values: np.ndarray) -> None:
     if len(values):
         room, (first, last) = (high - low) / 2, np.quantile(values, (0.002, 0.998))
         low, high = min(low, max(low - room, first)), max(high, min(high + room, last))
-        edges = np.linspace(low, high, 31)
+        inside = max(low, values.min()), min(high, values.max())  # no bar past the prior's edge
+        edges = np.linspace(*(inside if inside[0] < inside[1] else (low, high)), 31)
         if high - low < 100 and not np.any(values % 1):
             edges = np.arange(math.floor(low), math.ceil(high) + 2) - 0.5
         height = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))

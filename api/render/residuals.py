@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 _STATISTICS = ("rows", "mean", "sd", "lag1")
 _TESTS = ("skew", "kurtosis", "normality_p", "variance_ratio", "variance_ratio_p")
+_MOST_LAGS, _MOST_QUANTILES = 20, 100
 _NOT_JUDGED = "the residuals were not judged"
 
 
@@ -186,7 +188,7 @@ class Residuals:
         return by_key(lines)
 
     def panels(self) -> list[Panel]:
-        """For each column: the data over their predictions, the residuals, and the PIT."""
+        """For each column: the data over their predictions, the residuals, and their spread."""
 
         def predicted(axes: Any, column: int) -> None:
             own = {key: values[:, column] for key, values in self._one_step.items()}
@@ -204,10 +206,13 @@ class Residuals:
         for column, (label, pit) in enumerate(self.pit.items()):
             if self._one_step:
                 panels.append(Panel(label, predicted, (column,)))
+            z = self.standardised[label]
             if self.time is not None:
-                z = self.standardised[label]
                 panels.append(Panel(f"residual of {label}", self._draw, (z,)))
             panels.append(Panel(f"PIT of {label}", histogram, (pit,), over_time=False))
+            panels.append(Panel("normal quantile", _quantiles, (z,), False, f"residual of {label}"))
+            if not self._record.parts():  # a lag would reach from one series into the next
+                panels.append(Panel("lag", _correlogram, (z,), False, f"correlation of {label}"))
         return panels
 
     def _draw(self, axes: Any, z: np.ndarray) -> None:
@@ -231,8 +236,11 @@ class Residuals:
         words = (
             "Each reading against its prediction from the rows before. If the model is right, the "
             "residuals have mean 0, sd 1 and no correlation from row to row (lag1), and the "
-            "readings' places in their predictions (PIT) are spread evenly."
+            "readings' places in their predictions (PIT) are spread evenly. Their quantiles then "
+            "follow the normal's."
         )
+        if self._record.parts():
+            words += " The series are laid end to end, and the rows are counted along them."
         if self.scope:
             words += f" This covers {self.scope}."
         if not self.reliable:
@@ -242,3 +250,26 @@ class Residuals:
             words += " A small p tells against normality, or against a constant variance."
             tables.append(tests)
         return Section("One-step predictions", words, self.panels(), tables)
+
+
+def _quantiles(axes: Any, z: np.ndarray) -> None:
+    """Evenly along the normal's axis, so that a long series keeps its tails."""
+    z = np.sort(z[np.isfinite(z)])
+    normal = np.array([NormalDist().inv_cdf((k + 0.5) / len(z)) for k in range(len(z))])
+    if len(z) > _MOST_QUANTILES:
+        shown = np.unique(normal.searchsorted(np.linspace(normal[0], normal[-1], _MOST_QUANTILES)))
+        z, normal = z[shown], normal[shown]
+    axes.axline((0, 0), slope=1, color=GREY, ls="--", gid="line for a right model")
+    charts.dots(axes, normal, z, "")
+
+
+def _correlogram(axes: Any, z: np.ndarray) -> None:
+    seen = np.isfinite(z)
+    lags = np.arange(1, min(_MOST_LAGS, seen.sum() // 2) + 1)
+    if len(lags) and np.ptp(z[seen]):
+        centred, limit = np.where(seen, z - z[seen].mean(), 0), 1.96 / math.sqrt(seen.sum())
+        found = [centred[lag:] @ centred[:-lag] / (centred @ centred) for lag in lags]
+        axes.axhspan(-limit, limit, color="C2", alpha=0.15, lw=0, gid="95% should lie here")
+        axes.vlines(lags, 0, found, color="C2", lw=2.5)
+        axes.axhline(0, color=GREY, lw=0.8)
+        axes.set_xticks(lags[(lags % 5 == 0) | (lags == 1)])

@@ -8,8 +8,18 @@ import numpy as np
 
 from driftline.render import charts
 from driftline.render.charts import GREY, Panel
+from driftline.render.report.contents import Section
 from driftline.render.tables import elements
 from driftline.results.kinds import EstimateRecord
+
+
+def section(record: EstimateRecord) -> Section:
+    words = (
+        "Each line is a search by iterated filtering, and those that fell behind stop early. The "
+        "rest should level off together. Params that still differ where the log-likelihoods agree "
+        "lie on a ridge."
+    )
+    return Section("Searches", words, traces(record))
 
 
 def traces(record: EstimateRecord) -> list[Panel]:

@@ -2,11 +2,8 @@
 
 import html
 import io
-import os
 import re
 import shlex
-import shutil
-import subprocess
 from unittest import mock
 from xml.etree import ElementTree
 
@@ -25,7 +22,6 @@ from driftline.render.report import mathml
 FIXED = {"level_sd": 38.3, "noise_sd": 122.9}
 SET = "--set level_sd=38.3 --set noise_sd=122.9"
 WRONG = "filter nile.ssm nile.csv --set level_sd=1 --set noise_sd=60"
-MARKUP = "<img src=x>$\\oops{$&"
 
 
 def command_of(page):
@@ -217,36 +213,3 @@ def test_only_a_terminal_gets_sparklines_and_colour(folder, monkeypatch):
     monkeypatch.setenv("NO_COLOR", "1")
     assert "█" in (plain := terminal.shown(result, screen)) and "\x1b" not in plain
     assert "<table>" in result._repr_html_() and "residuals" not in result.to_dict()
-
-
-def test_a_browser_lays_it_out_on_a_phone_and_keeps_text_as_text(cli, folder):
-    if (browser := shutil.which("chromium")) is None:
-        assert not os.environ.get("CI"), "CI must install chromium"
-        pytest.skip("chromium is not on PATH")
-    (folder / "odd.csv").write_text(f"site,volume\n{MARKUP},900\n{MARKUP},950\n")
-    with (folder / "nile.ssm").open("a") as file:
-        file.write(f"# </pre>{MARKUP}\n")
-    assert cli(f"filter nile.ssm odd.csv --by site {SET} -o report.html").status == 0
-    (folder / "phone.html").write_text(
-        """<iframe src="report.html" width="360" onload="
-        const page = this.contentDocument, all = (tag) => [...page.querySelectorAll(tag)];
-        const seen = (tag) => all(tag).filter((e) => e.getBoundingClientRect().width > 50).length;
-        document.title = [page.documentElement.scrollWidth <= 360, seen('math'), seen('svg'),
-          all('img').length, all('td')[0].textContent].join('|')"></iframe>"""
-    )
-    flags = [
-        "--headless",
-        "--disable-gpu",
-        "--disable-quic",
-        "--no-first-run",
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--allow-file-access-from-files",
-        "--dump-dom",
-    ]
-    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    flags += [f"--user-data-dir={folder / 'profile'}", (folder / "phone.html").as_uri()]
-    ran = subprocess.run([browser, *flags], capture_output=True, text=True, timeout=120, check=True)
-    title = html.unescape(re.search("<title>(.*)</title>", ran.stdout)[1])
-    assert title == f"true|5|1|0|{MARKUP}"

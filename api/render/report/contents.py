@@ -8,6 +8,8 @@ from typing import NamedTuple
 from driftline.render.charts import Panel
 from driftline.render.tables import Columns
 
+MOST_ROWS = 60  # of a table
+
 
 class Answer(NamedTuple):
     """The opening of a report, and all that a notebook shows."""

@@ -16,11 +16,15 @@ from driftline.dsl import parser
 from driftline.render import charts, terminal, text
 from driftline.render.charts import Panel
 from driftline.render.report import mathml
-from driftline.render.report.contents import Answer, Section
+from driftline.render.report.contents import MOST_ROWS, Answer, Section
 from driftline.render.tables import Columns
 from driftline.results.record import Record, plain
 
-MOST_PANELS, MOST_ROWS, MOST_WARNINGS, MOST_EQUATIONS = 30, 60, 30, 60
+MOST_PANELS, MOST_WARNINGS, MOST_EQUATIONS = 30, 30, 60
+MOST_WIDE = 12  # in a section. Each is drawn twice, so more would swell the file
+MOST_UNFOLDED = 12  # lines of a table that stands before pictures
+_INCHES = {"wide": (10, 2.7), "narrow": (3.9, 2.5)}  # so that text is about 13 pixels in either
+_PHONE_LETTERS = 40  # across a table
 
 
 @functools.cache
@@ -32,9 +36,11 @@ def _templates() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"svg": _svg, "cells": _cells}
+    environment.filters |= {"svg": _svg, "cells": _cells, "is_broad": _is_broad}
     environment.globals |= {
         "most_panels": MOST_PANELS,
+        "most_wide": MOST_WIDE,
+        "most_unfolded": MOST_UNFOLDED,
         "most_rows": MOST_ROWS,
         "most_warnings": MOST_WARNINGS,
         "most_equations": MOST_EQUATIONS,
@@ -77,7 +83,13 @@ def _cells(columns: Columns) -> Sequence[Sequence[tuple[str, bool]]]:
     return list(zip(*shown, strict=True))
 
 
-def _svg(panel: Panel) -> Markup:
+def _is_broad(rows: Sequence[Sequence[tuple[str, bool]]], names: Sequence[str]) -> bool:
+    """Whether a table is too broad for a phone, where each line then becomes a block."""
+    columns = zip(names, *([cell for cell, _ in row] for row in rows), strict=True)
+    return sum(2 + max(map(len, column)) for column in columns) > _PHONE_LETTERS
+
+
+def _svg(panel: Panel, shape: str) -> Markup:
     """Each panel is a picture of its own, so that they can reflow on a narrow screen."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -86,7 +98,7 @@ def _svg(panel: Panel) -> Markup:
     style = {"svg.fonttype": "none", "svg.hashsalt": "driftline", "text.usetex": False}
     with matplotlib.rc_context(style | {"font.size": 10}), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the browser supplies the fonts
-        figure = Figure(figsize=(5.2, 2.6), layout="constrained")
+        figure = Figure(figsize=_INCHES[shape], layout="constrained")
         panel.fill(figure.add_subplot())
         blank = dict.fromkeys(("Creator", "Date", "Format", "Type"))
         figure.savefig(written, format="svg", metadata=blank)
@@ -94,7 +106,8 @@ def _svg(panel: Panel) -> Markup:
     size, body = re.split(r'<svg[^>]*(viewBox="[^"]*")[^>]*>', picture, maxsplit=1)[1:]
     body = re.sub(r'(?<=<path d=")[^"]*', _rounded, body)
     body = re.sub(r'(?<=<g) id="[^"]*"', "", re.sub(r">\s+<", "><", body))
-    opening = Markup('<svg role="img" aria-label="{}" ').format(charts.printable(panel.label))
+    label = charts.printable(f"{panel.caption}: {panel.label}" if panel.caption else panel.label)
+    opening = Markup('<svg class="{}" role="img" aria-label="{}" ').format(shape, label)
     return opening + Markup(f"{size}>{body}")
 
 
