@@ -182,5 +182,6 @@ FUNCTIONS: dict[str, Callable[..., Node]] = {
     "inv": matrices.inv,
     "cholesky": matrices.cholesky,
     "expm": matrices.expm,
+    "fourier_basis": splines.fourier_basis,
     "periodic_bspline_basis": splines.periodic_bspline_basis,
 }

@@ -6,10 +6,25 @@ import math
 
 import numpy as np
 
+from driftline.compiler import arrays
 from driftline.compiler.graph import Node, ShapeError, apply, literal, number, where
 
 HIGHEST_DEGREE, MOST_FUNCTIONS = 10, 1000
 _ONE = literal(1.0)
+
+
+def fourier_basis(x: Node, nbasis: int, period: Node = _ONE) -> Node:
+    """The cosine and sine of the first harmonic, then of the second and so on, along a new axis.
+
+    An odd `nbasis` ends on a cosine, as a full seasonal of even period does.
+    """
+    if not 1 <= nbasis <= MOST_FUNCTIONS:
+        raise ShapeError(f"nbasis must be from 1 to {MOST_FUNCTIONS:,}, but is {nbasis}")
+    turns = number(x) / where(period > 0, period, math.nan)
+    angles = turns[..., None] * (2 * math.pi * np.arange(1, (nbasis + 3) // 2))
+    waves = arrays.join([apply("cos", angles), apply("sin", angles)], -1)
+    order = np.arange(nbasis)
+    return waves[..., order // 2 + order % 2 * angles.shape[-1]]
 
 
 def periodic_bspline_basis(x: Node, nbasis: int, degree: int = 3, period: Node = _ONE) -> Node:

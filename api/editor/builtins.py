@@ -61,6 +61,7 @@ _MEANINGS = {
     "inv": "The inverse of a square matrix.",
     "cholesky": "The lower-triangular L for which L @ transpose(L) is this covariance.",
     "expm": "The matrix exponential.",
+    "fourier_basis": "The first nbasis of cos, sin, cos, sin… at each harmonic of the period.",
     "periodic_bspline_basis": "nbasis smooth bumps that repeat each period and add up to 1.",
     "mean": "The mean of an array, or along one axis.",
     "norm": "The Euclidean length of an array, or along one axis.",

@@ -178,7 +178,7 @@ def _check_size(lowering: Lowering, call: syntax.Call, values: list[Any]) -> Non
         shapes.limited(nodes[0].shape * 2, span)
     elif name in ("outer", "kron"):
         shapes.limited((nodes[0].size * nodes[1].size,), span)
-    elif name == "periodic_bspline_basis":
+    elif name in ("fourier_basis", "periodic_bspline_basis"):
         shapes.limited((*nodes[0].shape, max(values[1], 1)), span)
     elif name == "block_diag":
         sides = [(1, 1, *node.shape)[-2:] for node in nodes]
