@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from driftline.common.errors import DriftlineError, Source
 from driftline.compiler import curves
 from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.evaluate import evaluate
+from driftline.compiler.functions import exp
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
 from driftline.compiler.priors import Prior
@@ -67,22 +69,26 @@ def prior_draws(program: Program, seed: int | None) -> Arrays:
     return prior.with_derived(prior.at(z)[1], len(z))
 
 
-def measurements(program: Program, state: str, at: tuple[int, ...]) -> list[str]:
-    """The labels of the obs that are centred on this element of a state.
+def measurements(program: Program, name: str, at: tuple[int, ...]) -> list[str]:
+    """The labels of the obs that are centred on this element of a state or an output.
 
     A mean may be written in many ways, so it is tried at random values of all that it reads.
     """
-    wanted = [v.symbol("state") for v in program.states if v.name == state]
+    wanted = [v.symbol("state") for v in program.states if v.name == name]
+    wanted += [output.value for output in program.outputs if output.variable.name == name]
     rng, found = np.random.default_rng(0), []
-    for draw in program.observe.draws:
+    for draw, own in product(program.observe.draws, wanted):
         law = draw.distribution
         centre = law.arguments["mu"] if "mu" in law.arguments else (law.moments() or [None])[0]
-        if centre is None or draw.observed is None or law.name == "LogNormal":
+        if centre is None or draw.observed is None:
             continue
-        values = {node: rng.uniform(0.1, 0.9, node.shape) for node in symbols_in([centre])}
-        for own in (values[node] for node in wanted if node in values):
-            means = np.broadcast_to(evaluate(centre, values | program.known), draw.value.shape)
-            obs, index = draw.observed
-            same = index[np.isclose(means, own[at], rtol=1e-12, atol=0)]
-            found += [obs.labels[k] for k in same]
+        if law.name == "LogNormal":
+            centre = exp(centre)
+        values = {node: rng.uniform(0.1, 0.9, node.shape) for node in symbols_in([centre, own])}
+        means, target = (evaluate(node, values | program.known) for node in (centre, own))
+        close = np.isclose(np.broadcast_to(means, draw.value.shape), target[at], rtol=1e-12, atol=0)
+        obs, index = draw.observed
+        # Two that are clipped or switched off may be equal by chance.
+        if set(symbols_in([own])) <= set(symbols_in([centre])):
+            found += [obs.labels[k] for k in index[close]]
     return found
