@@ -6,7 +6,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 # An editable install leaves our own source without bytecode, which slows every start.
 BYTECODE := $(BIN)/python -m compileall -q api common dsl compiler inference sensors
 
-.PHONY: demo setup test lint types docs test-pymc studies calibration error-bars benchmarks fuzz interpreter
+.PHONY: demo setup test lint types docs cookbook test-pymc studies calibration error-bars benchmarks fuzz interpreter
 .PHONY: test-lowest test-windows test-arm
 
 demo: $(VENV)/.installed
@@ -73,6 +73,9 @@ fuzz: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-dev
 	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs/site . build/site
 	@echo "Open build/site/index.html"
+
+cookbook: $(VENV)/.installed-dev
+	PYTHONPATH=tests $(BIN)/python -m support.cookbook
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

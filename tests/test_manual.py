@@ -24,6 +24,7 @@ RUN_ELSEWHERE = {
     "python benchmarks/": "they need the peers; tests/test_benchmarks.py runs one that does not",
 }
 LONG = {"epidemics.md"}  # run as studies
+TESTED_APART = {"cookbook.md"}  # by tests/test_cookbook.py
 NOT_OURS = {"text", "json", "js", "lua", "r", "bi"}
 
 
@@ -46,7 +47,7 @@ def run_command(line, monkeypatch):
     [
         pytest.param(page, marks=[pytest.mark.study] * (page.name in LONG))
         for page in PAGES
-        if {kind for kind, _ in blocks(page)} - NOT_OURS
+        if {kind for kind, _ in blocks(page)} - NOT_OURS and page.name not in TESTED_APART
     ],
     ids=lambda page: page.name,
 )
