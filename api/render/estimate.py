@@ -250,7 +250,7 @@ class Estimate(Result):
             searches.section(record),
             *([self.residuals.section()] if record.residuals else []),
             *([self.residuals.auxiliary_section()] if record.disturbances else []),
-            replicas.section(replicas.bands(record), [record]),
+            replicas.section(record),
             Section(
                 "Row by row",
                 "A dip in the log-likelihood marks a row that surprised the model. The effective "

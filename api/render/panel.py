@@ -16,16 +16,7 @@ from driftline.compiler.each import one_series
 from driftline.compiler.program import Program
 from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.series import Series
-from driftline.render import (
-    charts,
-    panel_groups,
-    panel_plots,
-    plots,
-    replicas,
-    residuals,
-    searches,
-    text,
-)
+from driftline.render import charts, panel_groups, panel_plots, plots, residuals, searches, text
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
@@ -193,20 +184,15 @@ class PanelEstimate(Estimate):
 
     def sections(self, records: plots.Methods | None = None) -> list[Section]:
         record, records = self.record, records or {self.method: self.record}
-        first = {label: self[label] for label in islice(self.series, _SERIES_DRAWN)}
-
-        def singly(panels_of: Callable[[Estimate], list[Panel]]) -> list[Panel]:
-            return [
-                panel._replace(caption=f"{self.series_column} {label}")
-                for label, own in first.items()
-                for panel in panels_of(own)[:_PANELS_OF_A_SERIES]
-                if panel.over_time
-            ]
-
+        singly = [
+            panel._replace(caption=f"{self.series_column} {label}")
+            for label in islice(self.series, _SERIES_DRAWN)
+            for panel in self[label].panels()[:_PANELS_OF_A_SERIES]
+            if panel.over_time
+        ]
         together = "All the series together."
         if len(record.series) > panel_plots.MOST_COLOURED:
             together += " The median is of their lines, and is solid where nearly all are running."
-        bands = singly(lambda own: replicas.bands(own.record))
         return [
             Section(
                 "Forecast" if self.command == "forecast" else "States",
@@ -217,10 +203,7 @@ class PanelEstimate(Estimate):
             self._own_section(),
             searches.section(record),
             *([self.residuals.section()] if record.residuals else []),
-            replicas.section(bands, list(record.series.values())),
-            Section(
-                "The first series", "One by one, over their data.", singly(lambda r: r.panels())
-            ),
+            Section("The first series", "One by one, over their data.", singly),
         ]
 
     def _own_section(self) -> Section:

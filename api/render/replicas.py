@@ -2,55 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from driftline.render import plots
-from driftline.render.charts import Panel
 from driftline.render.report.contents import Section
 from driftline.render.tables import Columns, by_key
 from driftline.results.kinds import EstimateRecord
-from driftline.results.record import Arrays
+from driftline.results.record import Arrays, Record
 
-_FEWEST_ROWS, _MOST_DRAWS = 3, 500
-
-
-def thinned(predicted: Arrays) -> Arrays:
-    """The chains as one, with enough draws for a band, which are quick to sort."""
-    pooled = {name: d.reshape(-1, *d.shape[2:]) for name, d in predicted.items()}
-    return {name: d[:: 1 + len(d) // _MOST_DRAWS] for name, d in pooled.items()}
+_FEWEST_ROWS = 3
+_MOST_DRAWS = 500  # enough for a band, and quick to sort
 
 
-def bands(record: EstimateRecord) -> list[Panel]:
-    return plots.replications(thinned(record.predicted), record, "C4", "posterior predictive")
-
-
-def section(panels: Sequence[Panel], records: Sequence[EstimateRecord]) -> Section:
-    """Several `records` are the series of one fit, whose rows the table takes end to end."""
+def section(record: EstimateRecord) -> Section:
     words = (
-        "New readings drawn from the fitted model. About 9 in 10 of the data should lie in "
-        "the band, or more where the states follow the data closely. The table sets "
-        "figures of the data among those of the draws: a share above that is near 0 or 1 "
-        "marks something that the model cannot reproduce."
+        "New readings drawn from the fitted model. About 9 in 10 of the data should lie in the "
+        "band, or more where the states follow the data closely. The table sets figures of the "
+        "data among those of the draws: a share above that is near 0 or 1 marks something that "
+        "the model cannot reproduce."
     )
-    if len(records) > 1:
-        words += " It takes all the series end to end."
-    return Section("Posterior predictive check", words, panels, tables(records))
+    pooled = {name: d.reshape(-1, *d.shape[2:]) for name, d in record.predicted.items()}
+    thinned = {name: d[:: 1 + len(d) // _MOST_DRAWS] for name, d in pooled.items()}
+    bands = plots.replications(thinned, record, "C4", "posterior predictive")
+    return Section("Posterior predictive check", words, bands, tables(thinned, record))
 
 
-def tables(records: Sequence[EstimateRecord]) -> list[Columns]:
-    """Angles have no least or greatest, and are left out."""
-    lines, each = [], [(thinned(r.predicted), r.observed_data.values) for r in records]
-    for name in dict.fromkeys(name for drawn, _ in each for name in drawn):
-        pairs = [
-            (drawn[name], read[name]) for drawn, read in each if name in drawn and name in read
-        ]
-        aligned = all(d.shape == (len(pairs[0][0]), *read.shape) for d, read in pairs)
-        if len(pairs) < len(each) or not aligned or name in records[0].periods:
+def tables(draws: Arrays, record: Record) -> list[Columns]:
+    """`draws` are (draw, row, *shape). Angles have no least or greatest, and are left out."""
+    lines = []
+    for name, values in draws.items():
+        data = record.observed_data.values.get(name)
+        if data is None or data.shape != values.shape[1:] or name in record.periods:
             continue
-        values = np.concatenate([drawn for drawn, _ in pairs], axis=1)
-        data = np.concatenate([read for _, read in pairs])
         for at in np.ndindex(data.shape[1:]):
             label = f"{name}[{','.join(map(str, at))}]" if at else name
             seen = ~np.isnan(data[:, *at])

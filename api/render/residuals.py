@@ -240,7 +240,8 @@ class Residuals:
             "follow the normal's."
         )
         if self._record.parts():
-            words += " The series are laid end to end, and the rows are counted along them."
+            pooled = next((n for n in self.notices if " pool " in n), "the residuals pool series")
+            words += f" Here {pooled}, laid end to end."
         if self.scope:
             words += f" This covers {self.scope}."
         if not self.reliable:

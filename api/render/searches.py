@@ -29,7 +29,7 @@ def traces(record: EstimateRecord) -> list[Panel]:
     if not found:
         return []
     heights = [np.array(trace["log_likelihood"], float) for trace in found]
-    panels = [Panel("log-likelihood of the pass", _draw, (heights, True))]
+    panels = [Panel("log-likelihood", _draw, (heights, True))]
     for name in found[0]["parameters"]:
         values = [np.array(trace["parameters"][name], float) for trace in found]
         for label, at in elements(name, values[0].shape[1:]):
