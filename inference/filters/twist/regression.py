@@ -46,8 +46,8 @@ def fit_twist(
     crossed = (u[..., None] * places[:, None, None]).reshape(*u.shape[:2], n * d)
     table = np.concatenate([u, crossed, u[..., i] * u[..., j], targets], axis=2)
     table -= weights[:, None] @ table
-    table = (table * np.sqrt(weights / len(weights))[..., None]).reshape(-1, table.shape[2])
-    products = table.T @ table
+    # Filter by filter: BLAS would share one long product among threads, whose waits cost far more.
+    products = (np.swapaxes(table * weights[..., None], 1, 2) @ table).mean(axis=0)
     if not np.isfinite(products).all():
         return None
     gram = products[:-3, :-3] + ridge * np.eye(len(products) - 3)
