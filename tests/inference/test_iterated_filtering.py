@@ -9,7 +9,7 @@ from scipy import stats
 import driftline
 from driftline.compiler.kernels.walk import TRACERS, initial_coordinates
 from driftline.inference.filters.likelihood import FilterLikelihood
-from driftline.inference.parameters.mle import iterated, noisy
+from driftline.inference.parameters.mle import edges, iterated, noisy
 from driftline.inference.parameters.tuning import Tuner
 
 from support.models import engine_of, program_of, series_of
@@ -128,11 +128,18 @@ def test_a_ridge_is_followed_to_the_edge_where_it_is_highest():
 def test_a_peak_inside_is_not_moved_to_an_edge():
     values, found = beside_the_edges(BEST[0] - 2, BEST[0] + 2)
     assert shortfall(values) < 0.1 and not found.peak.edges and not found.concerns
+    assert not found.notices
 
 
 def test_an_edge_that_filters_cannot_tell_from_the_inside_is_reported():
     _, found = beside_the_edges(BEST[0] - 0.01, BEST[0] + 0.01)
     assert {concern.code for concern in found.concerns} == {"no-clear-peak"}
+
+
+def test_edges_that_are_too_dear_to_search_get_a_notice(monkeypatch):
+    monkeypatch.setattr(edges, "MOST_WORK", 0)
+    _, found = beside_the_edges(BEST[0] - 0.01, BEST[0] + 0.01)
+    assert not found.peak.edges and "hardly determine origin," in found.notices[0]
 
 
 def test_a_fit_gives_errors_and_shows_its_traces(tmp_path):

@@ -13,6 +13,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.progress import progress
+from driftline.common.wording import listed
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.iterated import WIDEST, Race
@@ -30,8 +31,9 @@ CLEAR = 2.0  # standard errors
 MOST_WORK = 4e9  # particle-steps for all the edges: a minute or two
 
 
-def highest_edge(tuner: Tuner, race: Race, peak: Peak) -> tuple[Peak, list[Concern]]:
-    """The peak, moved to each edge in turn that is higher; and those too close to call."""
+def highest_edge(tuner: Tuner, race: Race, peak: Peak) -> tuple[Peak, list[Concern], list[str]]:
+    """The peak, moved to each edge in turn that is higher; those too close to call; and a notice
+    if the edges were not searched."""
     leader, (outwards, owners) = race.leader(), tuner.prior.edges
     steps, free, concerns = race.searches[leader].steps, race.space.free, []
     particles = tuner.options.particles or JUDGING * race.particles
@@ -41,7 +43,12 @@ def highest_edge(tuner: Tuner, race: Race, peak: Peak) -> tuple[Peak, list[Conce
     ways = [k for k, way in enumerate(outwards != 0) if way.sum() == 1 and is_loose[way].all()]
     each = race.steps * (PASSES * SEARCHING * race.particles + 2 * JUDGES * ROUNDS * particles)
     if len(ways) * each > MOST_WORK:
-        return peak, []
+        names = listed(dict.fromkeys(owners[k] for k in ways))
+        notice = (
+            f"the data hardly determine {names}, and it would take too long to see whether the "
+            "likelihood is higher on an edge of the support; profile would show that"
+        )
+        return peak, [], [notice]
     for k in ways:
         rest = free & (outwards[k] == 0)
         if (rest == free).all():  # it is already at its other edge
@@ -54,7 +61,7 @@ def highest_edge(tuner: Tuner, race: Race, peak: Peak) -> tuple[Peak, list[Conce
             concerns.append(_too_close(owners[k], doubt))
         if gain > 0:
             peak, free = peak._replace(z=z, edges=(*peak.edges, k)), rest
-    return peak, concerns
+    return peak, concerns, []
 
 
 def _search(tuner: Tuner, race: Race, z: Floats, free: Flags, leader: int) -> Floats | None:

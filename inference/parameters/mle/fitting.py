@@ -242,12 +242,13 @@ def _fit_noisy(job: Job, services: Services, guess: Guess) -> Run:
     def finish(journal: Journal | None) -> Run:
         tuner = Tuner.of(engine, job.program, services.cluster, journal)
         found = noisy.polished(tuner, race)
-        posterior, peak, error, concerns = (
+        posterior, peak, error, concerns, notices = (
             noisy.unpolished(tuner, race) if isinstance(found, str) else found
         )
         z = np.tile(peak.z, (max(job.options.replicates or REPLICATES, 2), 1))
         run = result_of(posterior, peak, posterior.populate(z).batch)
         run.concerns += [*concerns, *race.disagreement()]
+        run.notices += notices
         run.details["starts"] = race.details()
         if isinstance(found, str):
             run.notices.append(f"there are no standard errors, as {found}; profile gives intervals")

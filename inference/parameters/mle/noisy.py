@@ -47,6 +47,7 @@ class Maximum(NamedTuple):
     peak: Peak
     error: float
     concerns: list[Concern]
+    notices: tuple[str, ...] = ()
 
 
 def polished(tuner: Tuner, race: Race) -> Maximum | str:
@@ -128,10 +129,10 @@ def unpolished(tuner: Tuner, race: Race) -> Maximum:
     z = race.ends[race.leader()].z
     tuner.likelihood = replace(tuner.likelihood, particles=race.particles, twisted=None)
     peak = Peak(z, math.nan, True, np.full((1, len(z)), np.nan), np.empty((0, len(z))))
-    peak, doubts = highest_edge(tuner, race, peak)
+    peak, doubts, notices = highest_edge(tuner, race, peak)
     blurred = race.variance > 2 * VARIANCE_THAT_BIASES  # a mean of many passes bears more noise
     concerns = [*race.climbing(), *[too_noisy(race.particles, race.variance)] * blurred]
-    return Maximum(tuner.posterior(), peak, math.nan, concerns + doubts)
+    return Maximum(tuner.posterior(), peak, math.nan, concerns + doubts, tuple(notices))
 
 
 def too_noisy(particles: int, variance: float) -> Concern:
