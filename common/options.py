@@ -529,6 +529,7 @@ class Options(Relating, Sampling, Detailing, Tuning):
     """What a method is given: its options, and a seed that is settled."""
 
     seed: int = field(kw_only=False)
+    path_moments: bool = False  # for a verdict: see `Run`
 
     @property
     def workers(self) -> int:

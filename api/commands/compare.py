@@ -70,9 +70,12 @@ def compare(model: CheckedModel, request: requests.Compare) -> Comparison:
             smooths_particles = choice.method.resamples and not shared_params(program)
             own = runner.with_defaults(chains=SMOOTHER_CHAINS) if smooths_particles else runner
             own = own.with_defaults(self_check=False)  # the other method is the check
+            # The verdict takes the methods' errors as independent, so they share no random numbers.
+            seed = seed_for(runner.options.seed, f"method {name}") if runs else runner.options.seed
+            own = own.with_options(seed=seed, path_moments=True)
             with sharing(1 / (len(chosen) - len(runs) + TIME_TO_JUDGE)):
                 run = own.run(choice, series, subject=name)
-            runs[name] = _with_paths(run, choice.job(series, runner.options))
+            runs[name] = _with_paths(run, choice.job(series, own.options))
             results[name] = recording.compared(choice.task, context, run)
         runner.note_ignored_options(chosen.values())
         judged = _verdict(runs, context.program, series)
@@ -134,7 +137,7 @@ def _with_paths(run: Run, job: Job) -> Run:
         return run
     promoted, count = job.method.promoted(job.task, job.program), math.prod(EXACT_PATHS)
     engine = job.method.new_engine(promoted, job.series, job.options)
-    rng = np.random.default_rng([job.options.seed, _COMPARABLE.index(job.method.name)])
+    rng = np.random.default_rng([job.options.seed, 1])
     paths = engine.draw_paths(flat_parameters(promoted, {}, count), random_keys(rng, count), 1)
     drawn = dataclasses.replace(run, paths={}, draws={})
     attach_paths(drawn, engine, paths.reshape(*EXACT_PATHS, *paths.shape[1:]))

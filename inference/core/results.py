@@ -86,6 +86,8 @@ class Run:
 
     `draws` holds the free and derived params as (chain, draw, *shape), and `paths` the states and
     outputs as (chain, draw, row, *shape). `sample_stats` are (chain, draw), under ArviZ's names.
+    If the options ask for them, `path_moments` holds the mean and then the variance of the many
+    paths that each draw's particle filter gave, as (2, chain, draw, row, *shape).
     `learnt` holds the params that were integrated out analytically, and so have no draws, as known
     at each row. `predicted` holds posterior predictive draws of the obs, shaped like `paths`.
     `best_path` is the one most probable path, as (row, *shape), and `estimates` are the params at
@@ -107,6 +109,7 @@ class Run:
     learnt: dict[str, Summary] = field(default_factory=dict)
     draws: dict[str, Floats] = field(default_factory=dict)
     paths: dict[str, Floats] = field(default_factory=dict)
+    path_moments: dict[str, Floats] = field(default_factory=dict)
     predicted: dict[str, Floats] = field(default_factory=dict)
     best_path: dict[str, Floats] = field(default_factory=dict)
     estimates: dict[str, PointEstimate] = field(default_factory=dict)

@@ -23,7 +23,8 @@ SECONDS_BETWEEN_SNAPSHOTS = 0.25
 SHARE_OF_TIME = 0.04  # that taking snapshots may cost, and writing them again
 
 _RECORDS = {"states": Summary, "learnt": Summary, "estimates": PointEstimate}
-_OF_ONE_SITTING = ("notices", "diagnoses", "compile_seconds", "seconds")  # never saved
+# These are never saved.
+_OF_ONE_SITTING = ("notices", "diagnoses", "path_moments", "compile_seconds", "seconds")
 
 
 def refusal(problem: str) -> UsageError:

@@ -50,6 +50,26 @@ def diagnose(draws: Floats, period: Floats | float = 0.0) -> Diagnosis:
 
 
 @np.errstate(all="ignore")
+def sharpened(found: Diagnosis, means: Floats, variances: Floats) -> Diagnosis:
+    """With the mean and sd of many values for each draw, from their moments as (chain, draw, ...).
+
+    One draw's values are not independent, so the errors come only from how the draws differ.
+    """
+    mean = means.mean(axis=(0, 1))
+    squares = variances + (means - mean) ** 2
+    sd = np.sqrt(squares.mean(axis=(0, 1)))
+    varies = np.isfinite(sd) & (sd > _CONSTANT * np.abs(mean))
+    if not varies.any():
+        return found
+    fields = np.array([found.mean, found.sd, found.mcse, found.mcse_sd])
+    mean, sd = mean[varies], sd[varies]
+    of_mean = _error_of_mean((means[:, :, varies] - mean) / sd)
+    of_sd = _error_of_mean(squares[:, :, varies] / sd**2) / 2
+    fields[:, varies] = mean, sd, of_mean * sd, of_sd * sd
+    return found._replace(mean=fields[0], sd=fields[1], mcse=fields[2], mcse_sd=fields[3])
+
+
+@np.errstate(all="ignore")
 def _standard_diagnostics(draws: Floats) -> list[Floats]:
     own, half = np.moveaxis(draws, 2, 0), draws.shape[1] // 2
     chains = own if len(draws) > 1 else own[..., : 2 * half].reshape(len(own), 2, half)

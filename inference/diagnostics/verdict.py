@@ -26,6 +26,7 @@ from driftline.inference.diagnostics.convergence import (
     convergence_concerns,
     diagnose,
     extreme,
+    sharpened,
 )
 
 Outcome = Literal["agree", "inconclusive", "disagree"]
@@ -174,12 +175,16 @@ def _diagnosed(run: Run, runs: Sequence[Run], periods: Periods) -> _Side:
     return _Side(
         run,
         {name: diagnose(draws, periods.get(name, 0.0)) for name, draws in run.draws.items()},
-        {
-            name: diagnose(draws, periods.get(name, 0.0))
-            for name, draws in run.paths.items()
-            if name in shared
-        },
+        {name: _of_paths(run, name, periods) for name in run.paths if name in shared},
     )
+
+
+def _of_paths(run: Run, name: str, periods: Periods) -> Diagnosis:
+    """A count that is nearly always 0 owes its sd to rare paths, so it needs many of them."""
+    found = diagnose(run.paths[name], periods.get(name, 0.0))
+    if name in periods or name not in run.path_moments:
+        return found
+    return sharpened(found, *run.path_moments[name])
 
 
 def _point(value: Floats, se: Floats | float = np.nan) -> Diagnosis:

@@ -160,17 +160,22 @@ def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance
     """
     engine, particles = likelihood.engine, likelihood.particles
 
-    def draw(theta: Floats) -> Floats:
+    def draw(theta: Floats, method: Callable[..., Floats] = engine.draw_paths) -> Floats:
         keys = random_keys(np.random.default_rng([engine.options.seed, 1]), len(theta))
         work = len(keys) * (len(engine.series) + engine.series.steps.sum()) * particles
         factor = min(variance / PATH_VARIANCE, MOST_PATH_FACTOR, MOST_WORK / work)
-        return engine.draw_paths(theta, keys, int(max(factor, 2)) * particles)
+        return method(theta, keys, int(max(factor, 2)) * particles)
 
     expect(None)
     if not is_unfinished(run.concerns):
         with stoppable(SAMPLING_SHARE):
-            paths = draw(theta_of(program, run.draws))
-            shape = next(iter(run.draws.values())).shape[:2]
+            theta, shape = theta_of(program, run.draws), next(iter(run.draws.values())).shape[:2]
+            if isinstance(engine, ParticleEngine) and engine.options.path_moments and particles > 1:
+                found = draw(theta, engine.smoother.moments_each)
+                paths, moments = found[0], found[1:].reshape(2, *shape, *found.shape[2:])
+                run.path_moments = by_name(engine.reported, moments)
+            else:
+                paths = draw(theta)
             return attach_paths(run, engine, paths.reshape(*shape, *paths.shape[1:]))
     return smooth_in_haste(run, program, engine.reported, engine.periods, draw)
 

@@ -14,6 +14,7 @@ from driftline.commands.compare import _default_pair
 from driftline.commands.tables import Tables, read_one
 from driftline.common.options import Options
 from driftline.compiler.distributions.discrete import Binomial
+from driftline.inference import jobs
 from driftline.inference.core.results import Run
 from driftline.inference.diagnostics import audit
 from driftline.inference.registry import ADAPTED, BOOTSTRAP
@@ -87,6 +88,24 @@ def test_the_default_falls_back_to_two_samplers_and_audits_their_filter(tmp_path
     for shown in (str(result), str(driftline.open(tmp_path / "a.json")), " ".join(saved["scope"])):
         assert "An audit cannot show" in " ".join(shown.split())
     assert "An audit cannot show" in str(result.answer())
+
+
+def test_compared_methods_have_their_own_seeds_and_many_paths(monkeypatch):
+    jobs_done, run = [], jobs.run
+
+    def watched(job, services):
+        jobs_done.append((job.options.seed, run(job, services)))
+        return jobs_done[-1][1]
+
+    monkeypatch.setattr(jobs, "run", watched)
+    monkeypatch.setattr("driftline.commands.compare.audit", lambda *_: audit.Audit("not made"))
+    driftline.parse(DEATHS).compare(COUNTS, seed=2, draws=400)
+    (first, smc), (second, _) = jobs_done
+    assert first == 2 != second
+    # Each draw's one path is a fair pick among its many.
+    path, (means, variances) = smc.paths["n"], smc.path_moments["n"]
+    for gaps in (path - means, (path - means) ** 2 - variances):
+        assert (np.abs(gaps.mean(axis=(0, 1))) <= 4 * gaps.std(axis=(0, 1)) / np.sqrt(1600)).all()
 
 
 @pytest.mark.pymc

@@ -7,7 +7,7 @@ from scipy.signal import lfilter
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.inference.core.results import PointEstimate, Run
-from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose
+from driftline.inference.diagnostics.convergence import convergence_concerns, diagnose, sharpened
 from driftline.inference.diagnostics.verdict import compare
 
 pytestmark = pytest.mark.pymc
@@ -172,3 +172,41 @@ def test_rare_whole_values_raise_no_alarm_but_a_shift_in_their_chance_does():
 
     assert judge(side(chances), side(chances)).outcome == "agree"
     assert judge(side(chances), side(np.append(0.02, chances[1:]))).outcome == "disagree"
+
+
+def with_moments(paths):
+    """From paths as (path, chain, draw, row)."""
+    return {
+        "paths": {"x": paths[0]},
+        "path_moments": {"x": np.array([paths.mean(0), paths.var(0)])},
+    }
+
+
+def test_many_paths_settle_a_heavy_tailed_count_and_half_an_sd_is_still_caught():
+    rng = np.random.default_rng(3)
+
+    def side(scale=1, shift=0):
+        """An outbreak that has nearly always died out. The sd is 2.4."""
+        shape = 64, 4, 500, 5
+        return with_moments(
+            1.0 * shift + scale * (rng.random(shape) < 0.007) * rng.geometric(0.05, shape)
+        )
+
+    first, second = side(), side()
+    assert judge({"paths": first["paths"]}, {"paths": second["paths"]}).outcome == "inconclusive"
+    assert judge(first, second).outcome == "agree"
+    for wrong, statistic in [(side(scale=1.5), "sd"), (side(shift=1.2), "mean")]:
+        verdict = judge(first, wrong)
+        assert (verdict.outcome, verdict.worst[0].statistic) == ("disagree", statistic)
+
+
+@pytest.mark.parametrize("shared", [0.0, 0.3, 1.0])
+def test_the_errors_of_related_paths_match_the_closed_forms(normal, shared):
+    many, n = 16, 2000
+    own = np.moveaxis(normal(n // 4, many, 40), 2, 0)
+    paths = np.sqrt(shared) * normal(n // 4, 40) + np.sqrt(1 - shared) * own
+    found = sharpened(diagnose(paths[0]), paths.mean(0), paths.var(0))
+    assert found.sd == pytest.approx(paths.std(axis=(0, 1, 2)))
+    of_mean, of_sd = (np.sqrt((r + (1 - r) / many) / n) for r in (shared, shared**2))
+    assert 0.95 < np.median(found.mcse) / of_mean < 1.25
+    assert 0.95 < np.median(found.mcse_sd) / (of_sd / np.sqrt(2)) < 1.25

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import dataclasses
+import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +30,8 @@ from driftline.inference.filters.threads import run_workers
 
 BATCH_BYTES = 2**28
 RETRIES = 4  # with four times the particles each, for params at which a filter dies
+# For a filter's moments. A path that may change parents costs about as much as a few particles.
+PATHS_BY_DESCENT, PATHS_BY_DENSITY = 64, 8
 
 
 class ParticleEngine(Engine):
@@ -82,8 +86,11 @@ class ParticleEngine(Engine):
         return ParticleBank(self, plan, self._cloud(theta, keys, plan, kept), self.module.work_size)
 
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
-        smoother = Smoother.of(self.kernels, self.series, self.options)
-        return smoother.one_path_each(theta, keys, particles)
+        return self.smoother.one_path_each(theta, keys, particles)
+
+    @property
+    def smoother(self) -> Smoother:
+        return Smoother.of(self.kernels, self.series, self.options)
 
     def _cloud(self, theta: Floats, keys: NDArray[np.uint64], plan: Plan, kept: int) -> Cloud:
         particles = plan.particles
@@ -169,12 +176,30 @@ class Smoother:
         return Pass(bank, self._values(bank, chosen)[0], trace[self._given_rows], variety)
 
     def one_path_each(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
-        width = self.engine.width
-        require_memory(8 * len(theta) * len(self._given_rows) * width, "--draws")
-        paths, rng = (
-            np.empty((len(theta), len(self._given_rows), width)),
-            np.random.default_rng(keys),
-        )
+        (paths,) = self._room(1, len(theta))
+        for filters, found in self._batches(theta, np.random.default_rng(keys), particles, 1):
+            paths[filters] = found[:, 0]
+        return paths
+
+    def moments_each(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
+        """One of each filter's many paths, their mean and their variance, along the first axis."""
+        count = min(particles, PATHS_BY_DENSITY if self.has_density else PATHS_BY_DESCENT)
+        kept, rng = self._room(3, len(theta)), np.random.default_rng(keys)
+        for filters, found in self._batches(theta, rng, particles, count):
+            one = found[np.arange(len(found)), rng.integers(count, size=len(found))]
+            with np.errstate(invalid="ignore", over="ignore"):
+                kept[:, filters] = one, found.mean(axis=1), found.var(axis=1)
+        return kept
+
+    def _room(self, copies: int, filters: int) -> Floats:
+        shape = copies, filters, len(self._given_rows), self.engine.width
+        require_memory(8 * math.prod(shape), "--draws")
+        return np.empty(shape)
+
+    def _batches(
+        self, theta: Floats, rng: np.random.Generator, particles: int, paths: int
+    ) -> Iterator[tuple[Integers, Floats]]:
+        """Some rows of `theta` at a time, and their paths as (filter, path, row, element)."""
         waiting = np.arange(len(theta))
         for _ in range(RETRIES):
             batch, dead = max(2, BATCH_BYTES // self.bytes_for(particles)), []
@@ -188,10 +213,10 @@ class Smoother:
                     dead.append(some[lost])
                     failure = bank.failure()
                     bank = bank.subset(~lost)
-                paths[some[~lost]] = self._values(bank, self._trace_back(bank, 1, rng))[:, 0]
+                yield some[~lost], self._values(bank, self._trace_back(bank, paths, rng))
                 progress("paths", start + len(some), len(waiting))
             if not dead:
-                return paths
+                return
             waiting, particles = np.concatenate(dead), 4 * particles
         raise failure
 

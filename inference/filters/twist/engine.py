@@ -56,8 +56,12 @@ class TwistedEngine(ParticleEngine):
         self.twists = self.rows.inputs[:, series.inputs.shape[1] : -2]
         self.powers, self.reaches = self.rows.inputs[:, -2], self.rows.inputs[:, -1]
         self.powers[:], self.reaches[:] = 1.0, REACH
+        self._given_rows = given
+
+    @property
+    def smoother(self) -> Smoother:
         # Choosing a parent afresh would have to undo the lookahead, and parents are seldom shared.
-        self.smoother = Smoother(self, given, density=None)
+        return Smoother(self, self._given_rows, density=None)
 
     def _rescaled(self, theta: Floats) -> Floats:
         free = theta[:, self._free]
@@ -74,9 +78,6 @@ class TwistedEngine(ParticleEngine):
         if len(theta):
             theta = np.hstack([theta[:, :-1], self.places(theta), theta[:, -1:]])
         return super().start(np.ascontiguousarray(theta), keys, particles, remember)
-
-    def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
-        return self.smoother.one_path_each(theta, keys, particles)
 
 
 def _never_negative(program: Program) -> NDArray[np.bool_]:
