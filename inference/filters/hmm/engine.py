@@ -35,7 +35,7 @@ from driftline.inference.filters.threads import share_filters
 
 WORK_FOR_A_THREAD = 200_000  # in edges: less is done sooner than a thread starts
 WORK_IN_A_CALL = 50_000_000  # compiled code cannot be interrupted
-_NO_HISTORY, _NO_PATH = np.empty((0, 0, 0)), np.empty(0, np.int64)
+_NO_HISTORY, _NO_PATHS = np.empty((0, 0, 0)), np.empty((0, 0), np.int64)
 
 
 class HmmEngine(ExactEngine):
@@ -122,7 +122,10 @@ class HmmEngine(ExactEngine):
                 self.predictor.summarise(theta, int(row), weights, summaries[self._first_obs :])
 
     def smooth(self, theta: Floats) -> Floats:
-        history, table = self._both_passes(theta, np.uint64(0), _NO_PATH), self.new_table()
+        history, table = (
+            self._both_passes(theta, np.zeros(1, np.uint64), _NO_PATHS)[0],
+            self.new_table(),
+        )
         for begin in range(0, len(table), self.rows_at_once):
             part = slice(begin, begin + self.rows_at_once)
             self.summarise(theta, begin, np.exp(history[part, None, :-1]), table[part])
@@ -131,30 +134,35 @@ class HmmEngine(ExactEngine):
     def draw_paths(self, theta: Floats, keys: NDArray[np.uint64], particles: int) -> Floats:
         rows, width = np.arange(len(self.series)), self.space.values.shape[1]
         require_memory(8 * len(theta) * len(rows) * self.width, "--draws")
-        paths, path = np.empty((len(theta), len(rows), self.width)), np.empty(len(rows), np.int64)
-        for m, key in enumerate(keys):
+        paths = np.empty((len(theta), len(rows), self.width))
+        step = 1 + min(self.rows_at_once, WORK_IN_A_CALL // self.work_in_a_row) // len(rows)
+        for low in range(0, len(theta), step):
             check_in()
-            self._both_passes(theta[m : m + 1], key, path)
-            paths[m, :, :width] = self.space.values[path]
+            own, own_keys, found = (whole[low : low + step] for whole in (theta, keys, paths))
+            states = np.empty(found.shape[:2], np.int64)
+            self._both_passes(own, own_keys, states)
+            found[..., :width] = self.space.values[states]
             if self._first_obs > width:
-                paths[m, :, width : self._first_obs] = self._reporter.along(path, theta[[m]], rows)
+                member, row = np.indices(states.shape).reshape(2, -1)
+                outputs = self._reporter.along(states.ravel(), own[member], row)
+                found[..., width : self._first_obs] = outputs.reshape(*states.shape, -1)
             if self.predictor:
-                paths[m, :, self._first_obs :] = self.predictor.draw(theta[[m]], path, key)
+                for m, key in enumerate(own_keys):
+                    found[m, :, self._first_obs :] = self.predictor.draw(own[[m]], states[m], key)
         return paths
 
-    def _both_passes(self, theta: Floats, key: np.uint64, path: Integers) -> Floats:
+    def _both_passes(self, theta: Floats, keys: NDArray[np.uint64], paths: Integers) -> Floats:
+        """As (filter, row, state). Several filters must be few enough to take in one call."""
         rows, portion = len(self.series), 1 + WORK_IN_A_CALL // self.work_in_a_row
         require_memory(8 * rows * (self.states + 1), "the number of rows or of states")
-        bank, history = self.start(theta, np.array([key]), 1), np.empty((rows, self.states + 1))
+        bank, history = self.start(theta, keys, 1), np.empty((len(theta), rows, self.states + 1))
         for begin in range(0, rows, portion):
-            bank.take_rows(
-                begin, min(begin + portion, rows), history[None, begin : begin + portion]
-            )
+            bank.take_rows(begin, min(begin + portion, rows), history[:, begin : begin + portion])
         bank.raise_if_lost()
-        model, later = (self.chain(0), self.rows, bank.state.theta[0]), np.zeros(self.states)
+        model, later = (self.chain(0), self.rows, bank.state), np.zeros((len(theta), self.states))
         turned = np.empty((2, model[0].step.edges))
         for end in range(rows, 0, -portion):
-            passes.backward(*model, history, later, turned, max(end - portion, 0), end, key, path)
+            passes.backward(*model, history, later, turned, max(end - portion, 0), end, paths)
         return history
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -203,49 +203,50 @@ def _choose(p: Pointer, n: int, point: float) -> int:
 def backward(
     chain: Chain,
     rows: Rows,
-    theta: Floats,
-    history: Floats,
-    later: Floats,
+    filters: Filters,
+    histories: Floats,
+    laters: Floats,
     turned: Floats,
     begin: int,
     end: int,
-    key: Any,
-    path: Integers,
+    paths: Integers,
 ) -> None:
-    """Turn the filtered `history` into the smoothed one, from row `end - 1` down to `begin`.
+    """Turn each filter's history into the smoothed one, from row `end - 1` down to `begin`.
 
-    `later` is the log-likelihood of the later rows from each state, less a constant. If `path`
+    `laters` are the log-likelihoods of the later rows from each state, less a constant. If `paths`
     has room, it gets a draw of the state at each row, which the earlier rows are then given.
     `turned` is room for two numbers for each edge of a step.
     """
     step, observe, reset = opened(chain.step), opened(chain.observe), opened(chain.reset)
-    n, machine, log_p = later.size, machine_of(chain, theta), pointer(chain.vectors)
+    n, log_p = laters.shape[1], pointer(chain.vectors)
     p, spare, now = offset(log_p, n), offset(log_p, 2 * n), pointer(chain.now)
-    step.status[FRESH] = 0
-    for row in range(end - 1, begin - 1, -1):
-        for i in range(n):
-            history[row, i] += later[i]
-        normalise(pointer(history[row]), p, n)
-        if path.size:
-            path[row] = _choose(p, n, uniform(key, row, 0))
+    for m in range(len(histories)):
+        machine, history, later = machine_of(chain, filters.theta[m]), histories[m], laters[m]
+        step.status[FRESH] = 0
+        for row in range(end - 1, begin - 1, -1):
             for i in range(n):
-                log_p[i] = 0.0 if i == path[row] else -math.inf
-        else:
-            at_row(rows, row, now)
-            weigh(observe, machine)
+                history[row, i] += later[i]
+            normalise(pointer(history[row]), p, n)
+            if paths.size:
+                paths[m, row] = _choose(p, n, uniform(filters.key[m], row, 0))
+                for i in range(n):
+                    log_p[i] = 0.0 if i == paths[m, row] else -math.inf
+            else:
+                at_row(rows, row, now)
+                weigh(observe, machine)
+                for i in range(n):
+                    log_p[i] = later[i] + observe.log_weight[i]
+            if row == 0:
+                break
+            normalise(log_p, p, n)
+            for k in range(rows.steps[row] - 1, -1, -1):
+                at_step(rows, row, k, now)
+                if refresh(step, machine):
+                    for e in range(step.edges):
+                        turned[0, e] = step.log_weight[step.back_edge[e]]
+                        turned[1, e] = step.weight[step.back_edge[e]]
+                pull(step, pointer(turned[0]), pointer(turned[1]), log_p, spare, n)
+            if reset.edges and rows.resets[row - 1]:
+                pull(reset, reset.log_weight, reset.weight, log_p, spare, n)
             for i in range(n):
-                log_p[i] = later[i] + observe.log_weight[i]
-        if row == 0:
-            break
-        normalise(log_p, p, n)
-        for k in range(rows.steps[row] - 1, -1, -1):
-            at_step(rows, row, k, now)
-            if refresh(step, machine):
-                for e in range(step.edges):
-                    turned[0, e] = step.log_weight[step.back_edge[e]]
-                    turned[1, e] = step.weight[step.back_edge[e]]
-            pull(step, pointer(turned[0]), pointer(turned[1]), log_p, spare, n)
-        if reset.edges and rows.resets[row - 1]:
-            pull(reset, reset.log_weight, reset.weight, log_p, spare, n)
-        for i in range(n):
-            later[i] = log_p[i]
+                later[i] = log_p[i]
