@@ -24,7 +24,7 @@ from driftline.inference.core.evaluation import drawn_obs, evaluate_on_paths
 from driftline.inference.core.job import Job
 from driftline.inference.core.memory import NUMBER, require_memory
 from driftline.inference.core.results import Run
-from driftline.inference.core.series import Floats
+from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.gaussian.engine import GaussianBank, GaussianEngine
 from driftline.inference.states.filtering import start_filter
 from driftline.inference.states.given_draws import particles_for
@@ -41,25 +41,42 @@ class _OutOfTime(Exception):
     """A run that was to give the paths was cut short."""
 
 
-def add(solve: Solver, job: Job, run: Run) -> None:
+def add(filler: Callable[[Solver, Job, Run], None], solve: Solver, job: Job, run: Run) -> None:
     """Give the run any `sample_paths` and `state_covariance` that the options ask for."""
     with stoppable(), suppress(_OutOfTime):
-        _whole(run)
-        if count := job.options.paths:
-            run.sample_paths = _paths(solve, job, run, count)
-        if job.options.covariance:
-            run.state_covariance = _covariance(solve, job, run)
+        filler(solve, job, _whole(run))
         return
+    for part in run.series.values():  # some series without the rest would make wrong totals
+        part.sample_paths = {}
     run.concerns.append(unfinished("the sample paths or covariances are missing"))
 
 
-def _paths(solve: Solver, job: Job, run: Run, count: int) -> Arrays:
-    """The states and outputs, and in a forecast the obs, as (path, row, *shape)."""
+def fill(solve: Solver, job: Job, run: Run) -> None:
+    require_room(job, len(job.series))
+    if count := job.options.paths:
+        run.sample_paths = sample_paths(solve, job, run, count)
+    if job.options.covariance:
+        run.state_covariance = covariance(solve, job, run, job.program.states)
+
+
+def require_room(job: Job, rows: int) -> None:
+    program, options = job.program, job.options
+    width = sum(variable.size for variable in (*program.reported, *program.observations))
+    require_memory(3 * NUMBER * (options.paths or 0) * rows * width, "--paths")
+    pairs = options.covariance * sum(state.size for state in program.states) ** 2
+    require_memory(4 * NUMBER * rows * pairs, "the number of rows or of states")
+
+
+def sample_paths(
+    solve: Solver, job: Job, run: Run, count: int, order: Integers | None = None
+) -> Arrays:
+    """The states and outputs, and in a forecast the obs, as (path, row, *shape).
+
+    The job's `draws` are taken in this `order`, if it is given, and otherwise at random.
+    """
     program, series = job.program, job.series
     rng = np.random.default_rng([job.options.seed, 4])
-    width = sum(variable.size for variable in (*program.reported, *program.observations))
-    require_memory(3 * NUMBER * count * len(series) * width, "--paths")
-    paths, params = _states(solve, job, run, count, rng)
+    paths, params = _states(solve, job, run, count, rng, order)
     if job.task != "forecast":
         return paths
     # A reading that is drawn must be the one that the next step reads.
@@ -76,19 +93,26 @@ def _paths(solve: Solver, job: Job, run: Run, count: int) -> Arrays:
 
 
 def _states(
-    solve: Solver, job: Job, run: Run, count: int, rng: np.random.Generator
+    solve: Solver,
+    job: Job,
+    run: Run,
+    count: int,
+    rng: np.random.Generator,
+    order: Integers | None = None,
 ) -> tuple[Arrays, Arrays]:
     """Paths given all the rows, and the free params of each."""
-    if job.task == "smooth" and run.paths:
-        return _from_smoothers(solve, job, run, [run], count, rng)
+    if job.task == "smooth" and run.paths and (not job.draws or _held([run]) >= count):
+        return _from_smoothers(solve, job, run, [run], count, rng, order)
     method = job.method
+    if job.draws and not method.engine:
+        method = registry.choose("smooth", "auto", job.program, draws=job.draws).method
     if method.engine:
         program = job.program if job.draws else method.promoted(job.task, job.program)
         engine = method.new_engine(program, job.series, job.options)
-        if engine.exact or (program.free_params and not run.learnt):
+        if engine.exact or job.draws or (program.free_params and not run.learnt):
             theta = theta_of(program, run.draws) if program.free_params else None
             theta = flat_parameters(program, {}, 1) if theta is None else theta
-            theta = theta[np.resize(rng.permutation(len(theta)), count)]
+            theta = theta[np.resize(rng.permutation(len(theta)) if order is None else order, count)]
             particles, concerns = particles_for(engine, theta, count)
             _doubt(run, concerns)
             found = engine.draw_paths(theta, random_keys(rng, count), particles)
@@ -106,23 +130,31 @@ def _states(
 
 
 def _from_smoothers(
-    solve: Solver, job: Job, run: Run, runs: list[Run], count: int, rng: np.random.Generator
+    solve: Solver,
+    job: Job,
+    run: Run,
+    runs: list[Run],
+    count: int,
+    rng: np.random.Generator,
+    order: Integers | None,
 ) -> tuple[Arrays, Arrays]:
     """A choice among the paths of these runs, and of as many more as it takes."""
 
     def pooled(arrays: list[Floats]) -> Floats:
         return np.concatenate([values.reshape(-1, *values.shape[2:]) for values in arrays])
 
-    def held() -> int:
-        return sum(int(np.prod(next(iter(own.paths.values())).shape[:2])) for own in runs)
-
-    while held() < count:
+    while _held(runs) < count:
         options = replace(job.options, seed=int(rng.integers(2**62)))
         runs.append(_whole(solve(replace(job, options=options))))
-    chosen = rng.permutation(held())[:count]
+    held = _held(runs)  # a sampler may have paths for only some of its draws
+    chosen = (rng.permutation(held) if order is None else order[order < held])[:count]
     paths = {v.name: pooled([own.paths[v.name] for own in runs]) for v in job.program.reported}
     params = {p.name: pooled([own.draws[p.name] for own in runs]) for p in job.program.free_params}
     return {k: v[chosen] for k, v in paths.items()}, {k: v[chosen] for k, v in params.items()}
+
+
+def _held(runs: Sequence[Run]) -> int:
+    return sum(int(np.prod(next(iter(own.paths.values())).shape[:2])) for own in runs)
 
 
 def _whole(run: Run) -> Run:
@@ -136,13 +168,14 @@ def _doubt(run: Run, concerns: Sequence[Concern]) -> None:
     run.concerns += [c.about("the paths") for c in concerns if c.code not in known]
 
 
-def _covariance(solve: Solver, job: Job, run: Run) -> dict[str, Arrays]:
-    """By the labels of two elements, at each row. The variances are those of the run's sds."""
-    states = job.program.states
+def covariance(solve: Solver, job: Job, run: Run, states: Sequence[Variable]) -> dict[str, Arrays]:
+    """By the labels of two elements, at each row. The variances are those of the run's sds.
+
+    The `states` are the last of the program's.
+    """
     if not states:
         return {}
     labels, rows = [label for state in states for label in state.labels], len(job.series)
-    require_memory(4 * NUMBER * rows * len(labels) ** 2, "the number of rows or of states")
     found = _unscaled(solve, job, run, states)[:, -len(labels) :, -len(labels) :]
     sd = np.hstack([run.states[state.name].sd.reshape(rows, -1) for state in states])
     own = np.sqrt(np.diagonal(found, axis1=1, axis2=2))

@@ -272,6 +272,7 @@ class Choice(NamedTuple):
     fallback: Choice | None = None
     sampler: Choice | None = None
     draws: dict[str, Floats] | None = None
+    params_only: bool = False
 
     def job(self, rows: Series | Panel, options: Options) -> Job:
         fallback, sampler = (c and c.job(rows, options) for c in (self.fallback, self.sampler))
@@ -282,7 +283,7 @@ class Choice(NamedTuple):
         elif program.series_column:
             raise ModelError("this command cannot take a model with series")
         parts = self.task, self.method, self.filter, program, rows, options
-        return Job(*parts, fallback, sampler, panel, self.draws)
+        return Job(*parts, fallback, sampler, panel, self.draws, self.params_only)
 
     @property
     def needs_seed(self) -> bool:

@@ -183,7 +183,7 @@ def _with_evidence(choice: registry.Choice) -> registry.Choice:
         solve = Lazy("driftline.inference.panels.particles.evidence:fit")
         method = dataclasses.replace(method, solve_particle_panel=solve)
     fallback = choice.fallback and _with_evidence(choice.fallback)
-    return choice._replace(method=method, fallback=fallback)
+    return choice._replace(method=method, fallback=fallback, params_only=True)
 
 
 def for_every_model(advice: str) -> str:

@@ -89,6 +89,14 @@ def ahead_of(past: Dataset, program: Program, fields: Fields) -> Fields:
     return fields
 
 
+def backtest_fields(run: Run, first: int, steps: int) -> Fields:
+    """A series of a panel has its own `first` among its details."""
+    details = {"first": first} | run.details
+    found = {key: details.pop(key) for key in ("first", "origins", "scores", "naive", "forecasts")}
+    seconds = {"compile": run.compile_seconds, "run": run.seconds}
+    return found | {"seconds": seconds, "method": run.method, "steps": steps, "details": details}
+
+
 def layout(program: Program, dataset: Dataset) -> Fields:
     """The headers of a table of simulated data."""
     from driftline.data.known_states import state_headers, time_header  # `check` needs no reader

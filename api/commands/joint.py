@@ -4,20 +4,11 @@ from __future__ import annotations
 
 from driftline.common.errors import UsageError
 from driftline.common.options import Rows
-from driftline.compiler.program import Program
 from driftline.inference.registry import Choice
-
-
-def require_one_series(program: Program, request: Rows) -> None:
-    given = request.given()
-    for name in ("paths", "covariance", "csv") if program.series_column else ():
-        if given.get(name):
-            raise UsageError(f"--{name} cannot take a model with series", hint="leave it out")
 
 
 def require_joint(choice: Choice, request: Rows) -> None:
     given, method = request.given(), choice.method
-    require_one_series(choice.program, request)
     if given.get("csv") == "paths" and not given.get("paths"):
         raise UsageError("--csv paths needs some paths", hint="add --paths N")
     if given.get("csv") == "hub" and choice.task != "forecast":

@@ -11,6 +11,7 @@ from driftline.commands.fields import (
     Context,
     Fields,
     ahead_of,
+    backtest_fields,
     drawn_fields,
     layout,
     row_fields,
@@ -23,6 +24,7 @@ from driftline.data.dataset import Dataset
 from driftline.data.panels import PanelDataset
 from driftline.inference.core.results import Run, Simulation
 from driftline.render.panel import PanelEstimate, PanelSimulated
+from driftline.render.panel_backtest import PanelBacktest
 from driftline.results import kinds
 
 _IN_EVERY_PART = ("command", "seed", "periods", "provenance")
@@ -96,6 +98,16 @@ def forecast(context: Context, run: Run, known: Mapping[str, int]) -> PanelEstim
         parts[label] = kinds.ForecastRecord(**shared.finished(label, fields))
         score(parts[label], own.truth)
     return shared.estimate(run, parts, lost)
+
+
+def backtest(context: Context, run: Run, first: int, steps: int) -> PanelBacktest:
+    shared, parts = _Parts("backtest", context), {}
+    for label, answer in run.series.items():
+        fields = row_fields(context.program, shared.data.parts[label])
+        fields |= backtest_fields(answer, first, steps) | {"method": run.method}
+        parts[label] = kinds.BacktestRecord(**shared.finished(label, fields))
+    fields = shared.whole | backtest_fields(run, first, steps)
+    return PanelBacktest(kinds.PanelBacktestRecord(**fields, series=parts))
 
 
 def simulated(

@@ -14,6 +14,7 @@ from driftline.commands.fields import Context as Context
 from driftline.commands.fields import (
     Fields,
     ahead_of,
+    backtest_fields,
     drawn_fields,
     layout,
     message_fields,
@@ -123,17 +124,12 @@ def profile(context: Context, run: Run) -> Profile:
 
 
 def backtest(context: Context, run: Run, first: int, steps: int) -> Backtest:
-    details = dict(run.details)
-    record = kinds.BacktestRecord(
-        **shared_fields("backtest", context),
-        seconds={"compile": run.compile_seconds, "run": run.seconds},
-        method=run.method,
-        first=first,
-        steps=steps,
-        **{key: details.pop(key) for key in ("origins", "scores", "naive", "forecasts")},
-        details=details,
-    )
-    return Backtest(record)
+    if context.program.series_column:
+        from driftline.commands import panel_recording
+
+        return panel_recording.backtest(context, run, first, steps)
+    fields = shared_fields("backtest", context) | backtest_fields(run, first, steps)
+    return Backtest(kinds.BacktestRecord(**fields))
 
 
 def forecast(context: Context, run: Run, past: Dataset) -> Forecast:

@@ -12,7 +12,6 @@ from driftline.commands import panel_recording, recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
 from driftline.commands.finishing import finished
-from driftline.commands.joint import require_one_series
 from driftline.commands.runner import Runner, running
 from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables, announce, with_curves
@@ -32,14 +31,13 @@ from driftline.inference.diagnostics.few_series import MOST_CHECKED
 from driftline.inference.states import simulation
 from driftline.render.simulated import Simulated
 from driftline.results.kinds import SimulatedRecord
-from driftline.results.record import Arrays, plain
+from driftline.results.record import Arrays, Record, plain
 
 
 def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
     request, fit = with_saved_fit(model, request)
     draws = fit.draws if fit else None
     written = model.program_with(request.set)
-    require_one_series(written, request)
     if request.by is not None and request.like is None:
         raise UsageError("--by needs a table to split", hint="give one with --like DATA")
     if (request.steps is None) == (request.like is None):
@@ -66,10 +64,10 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
             else "the number of rows or of states",
         )
         if isinstance(rows, PanelDataset):
-            return _of_panel(context, rows, runner, draws)
+            return _of_panel(context, rows, runner, draws, request.paths)
         started = time.perf_counter()
         drawn = simulation.simulate(program, rows.series, runner.options.seed, draws)
-        seeds = (seed_for(runner.options.seed, f"path {k}") for k in range(1, request.paths or 1))
+        seeds = _further_seeds(runner, request.paths)
         others = [simulation.simulate(program, rows.series, seed, draws) for seed in seeds]
         seconds = time.perf_counter() - started
         runner.messages.warn(drawn.concerns or next((o.concerns for o in others if o.concerns), []))
@@ -78,7 +76,7 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
             _note_drawn(program, drawn.parameters, runner, draws)
         result = recording.simulated(context, drawn, seconds)
         if request.paths:
-            _add_data_sets(result, [drawn, *others])
+            _add_data_sets(result.record, [drawn, *others])
         return result
 
     with running(request) as runner:
@@ -93,9 +91,13 @@ def simulate(model: CheckedModel, request: requests.Simulate) -> Simulated:
     return finished(fit.credited(result) if fit else result, model, request)
 
 
-def _add_data_sets(result: Simulated, drawn: list[Simulation]) -> None:
-    record, names = result.record, [*result.states, *result.observations]
+def _further_seeds(runner: Runner, paths: int | None) -> list[int]:
+    return [seed_for(runner.options.seed, f"path {k}") for k in range(1, paths or 1)]
+
+
+def _add_data_sets(record: Record, drawn: list[Simulation]) -> None:
     assert isinstance(record, SimulatedRecord)
+    names = [*record.states, *record.observations]
     record.sample_paths = {name: np.array([own.values[name] for own in drawn]) for name in names}
     record.path_parameters = {
         name: np.array([own.parameters[name] for own in drawn]) for name in record.parameters
@@ -103,21 +105,33 @@ def _add_data_sets(result: Simulated, drawn: list[Simulation]) -> None:
 
 
 def _of_panel(
-    context: recording.Context, rows: PanelDataset, runner: Runner, draws: Arrays | None
+    context: recording.Context,
+    rows: PanelDataset,
+    runner: Runner,
+    draws: Arrays | None,
+    paths: int | None,
 ) -> Simulated:
     program, started = context.program, time.perf_counter()
     with progress_reporter(runner.progress) as listener, reporting_to(listener):
-        shared, drawn = simulation.simulate_panel(program, rows.panel, runner.options.seed, draws)
+        seeds = [runner.options.seed, *_further_seeds(runner, paths)]
+        sets = [simulation.simulate_panel(program, rows.panel, seed, draws) for seed in seeds]
+    shared, drawn = sets[0]
     seconds = time.perf_counter() - started
-    concerns = {label: own.concerns for label, own in drawn.items()}
+    concerns = {k: next((own[k].concerns for _, own in sets if own[k].concerns), []) for k in drawn}
     if program.shortcut:
         read = zip(rows.panel.labels, rows.panel.as_read_by(program).series, strict=True)
         for label, series in islice(read, MOST_CHECKED):
             params, values, _ = drawn[label]
             concerns[label] += coarse_steps(program, series, shared | params, values)
     runner.messages.warn(about_series(str(program.series_column), concerns))
-    _note_drawn(program, shared, runner, draws)
-    return panel_recording.simulated(context, shared, drawn, seconds)
+    if len(sets) == 1:
+        _note_drawn(program, shared, runner, draws)
+    result = panel_recording.simulated(context, shared, drawn, seconds)
+    if paths:
+        _add_data_sets(result.record, [Simulation(common, {}, []) for common, _ in sets])
+        for label, part in result.record.series.items():
+            _add_data_sets(part, [own[label] for _, own in sets])
+    return result
 
 
 def _note_drawn(program: Program, parameters: Arrays, runner: Runner, draws: Arrays | None) -> None:

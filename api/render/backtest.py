@@ -38,9 +38,11 @@ class Backtest(Result):
                 table |= {key: values[:, *at] for key, values in own.items()}
                 naive = {k: v for k, v in self.naive[name].items() if k != "count"}
                 table |= {f"naive_{key}": values[:, *at] for key, values in naive.items()}
-                shape = (self.origins, *own["crps"].shape)  # an empty list in JSON has lost it
-                made = self.forecasts[name]
-                yield label, table, {k: np.reshape(v, shape)[:, :, *at] for k, v in made.items()}
+                yield label, table, {k: v[:, :, *at] for k, v in self._made(name).items()}
+
+    def _made(self, name: str) -> Columns:
+        shape = (self.origins, *self.scores[name]["crps"].shape)  # an empty list in JSON lost it
+        return {key: np.reshape(values, shape) for key, values in self.forecasts[name].items()}
 
     def columns(self, as_text: bool = False) -> Columns:
         return by_label("obs", {label: table for label, table, _ in self._elements()})
@@ -51,36 +53,46 @@ class Backtest(Result):
         return {f"{label}_{k}": table[k][:1] for label, table, _ in self._elements() for k in keys}
 
     def _shown(self) -> Columns:
-        return {key: values for key, values in self.columns().items() if key != "naive_coverage"}
+        return {k: values for k, values in Backtest.columns(self).items() if k != "naive_coverage"}
+
+    def _first(self) -> str:
+        return counted(self.first, "row")
 
     def _origins(self) -> str:
         fits = self.details["fits"]
         fitted = f", with {counted(len(fits), 'fit')} of the params" if fits else ""
-        return f"{counted(self.origins, 'origin')}, from {counted(self.first, 'row')} on{fitted}"
+        return f"{counted(self.origins, 'origin')}, from {self._first()} on{fitted}"
 
     def _text(self) -> str:
         heading = f"backtest with {self.method}, seed {self.seed}, {self.seconds['run']:.2f} s"
         return f"{heading}\n{self._origins()}\n\n{text.table(self._shown())}\n\n{_READING}"
 
-    def groups(self) -> Groups:
-        import xarray
-
+    def _lines(self) -> Columns:
+        """One for each forecast."""
         made = {}
         for label, _, forecasts in self._elements():
             origin, horizon = np.indices(forecasts["mean"].shape).reshape(2, -1)
             made[label] = {"origin": self.time[self.first - 1 + origin], "horizon": horizon + 1}
             made[label] |= {key: values.ravel() for key, values in forecasts.items()}
-        tables = {"scores": self.columns(), "forecasts": by_label("obs", made)}
+        return by_label("obs", made)
+
+    def groups(self) -> Groups:
+        import xarray
+
+        tables = {"scores": self.columns(), "forecasts": self._lines()}
         return {
             name: xarray.Dataset({key: ("line", values) for key, values in table.items()})
             for name, table in tables.items()
         } | super().groups()
 
-    def _panels(self) -> Iterator[tuple[Panel, ...]]:
+    def _ahead(self, label: str, made: Columns) -> list[Panel]:
         time = self.time[self.first : self.first + self.origins]
+        return [Panel(label, _draw_forecasts, (time, {k: v[:, 0] for k, v in made.items()}))]
+
+    def _panels(self) -> Iterator[tuple[Panel, ...]]:
         for label, table, made in self._elements() if self.origins else ():
             yield (
-                Panel(label, _draw_forecasts, (time, {k: v[:, 0] for k, v in made.items()})),
+                *self._ahead(label, made),
                 Panel("horizon", _draw_score, (table, "crps"), False, f"CRPS of {label}"),
                 Panel("horizon", _draw_score, (table, "rmse"), False, f"RMSE of {label}"),
                 Panel("horizon", _draw_score, (table, "coverage"), False, f"coverage of {label}"),
@@ -128,9 +140,9 @@ class Backtest(Result):
         skill = "The scores at each horizon. Coverage is that of the 90% interval."
         ahead = "Each reading, and its forecast from the rows before it."
         return [
-            Section("One row ahead", ahead, [own[0] for own in panels]),
-            Section("Skill", skill, [panel for own in panels for panel in own[1:4]]),
-            Section("Calibration", calibration, [panel for own in panels for panel in own[4:]]),
+            Section("One row ahead", ahead, [panel for own in panels for panel in own[:-6]]),
+            Section("Skill", skill, [panel for own in panels for panel in own[-6:-3]]),
+            Section("Calibration", calibration, [panel for own in panels for panel in own[-3:]]),
         ]
 
 

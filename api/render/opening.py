@@ -20,6 +20,7 @@ from driftline.render.forecast import Forecast
 from driftline.render.groups import arrays_of
 from driftline.render.outline import Outline
 from driftline.render.panel import PanelEstimate, PanelSimulated
+from driftline.render.panel_backtest import PanelBacktest
 from driftline.render.prior_check import PriorCheck
 from driftline.render.profile import Profile
 from driftline.render.result import Result
@@ -43,6 +44,7 @@ _RESULTS: dict[type[Record], Callable[..., Result]] = {
     kinds.ProfileRecord: Profile,
     kinds.BacktestRecord: Backtest,
     kinds.BySeriesRecord: BySeries,
+    kinds.PanelBacktestRecord: PanelBacktest,
     kinds.PanelRecord: PanelEstimate,
     kinds.PanelSimulatedRecord: PanelSimulated,
 }

@@ -15,6 +15,7 @@ from driftline.common.wording import counted, did_you_mean, listed, quoted
 from driftline.compiler.each import one_series
 from driftline.compiler.program import Program
 from driftline.inference.core.panel import Panel as SeriesPanel
+from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
 from driftline.render import charts, panel_groups, panel_plots, plots, residuals, searches, text
 from driftline.render.charts import Panel
@@ -24,7 +25,7 @@ from driftline.render.groups import SAMPLE, Groups, filled, labelled
 from driftline.render.report.contents import MOST_ROWS, Answer, Section
 from driftline.render.result import Result
 from driftline.render.simulated import Simulated
-from driftline.render.tables import Columns, at_row, by_element, by_label, by_parameter, by_time
+from driftline.render.tables import Columns, at_row, by_element, by_label, by_parameter
 from driftline.results.kinds import ForecastRecord, PanelRecord, PanelSimulatedRecord
 
 if TYPE_CHECKING:
@@ -33,10 +34,10 @@ if TYPE_CHECKING:
 
 _SERIES_LISTED, _COLUMNS_LISTED = 12, 8  # on the terminal, and in a report
 _SERIES_DRAWN, _PANELS_OF_A_SERIES = 4, 2  # one by one, in a report
-_TABLES = ("states", "parameters", "series")
+_TABLES = ("states", "parameters", "series", "paths", "hub")
 
 
-class _Series(Mapping[str, Any]):
+class SeriesResults(Mapping[str, Any]):
     """Each series' result by its label, made when it is asked for."""
 
     def __init__(self, records: Mapping[str, Any], show: Callable[[Any], Result]) -> None:
@@ -91,7 +92,7 @@ class PanelEstimate(Estimate):
             result.check_residuals(False)
             return result
 
-        return _Series(self.record.series, show)
+        return SeriesResults(self.record.series, show)
 
     def __getitem__(self, label: Any) -> Any:
         return self.series[label]
@@ -108,6 +109,7 @@ class PanelEstimate(Estimate):
         return pandas.DataFrame(columns).set_index(list(columns)[: 1 + (table != "series")])
 
     def table(self, name: str | None, as_text: bool = False) -> Columns:
+        name = name or self.record.provenance.call.flags.get("csv")
         if name not in (None, *_TABLES):
             raise UsageError(f"there is no table {name!r}", hint=f"use {listed(_TABLES, 'or')}")
         column, parts = self.series_column, self.record.series
@@ -118,7 +120,8 @@ class PanelEstimate(Estimate):
             tables |= {k: by_parameter(p.parameters) for k, p in parts.items() if p.parameters}
             labels, names, *rest = by_label(column, tables).items()
             return dict([names, labels, *rest])
-        tables = {k: by_time(p.labels if as_text else p.time, p.by_row()) for k, p in parts.items()}
+        shown = [k for k, part in parts.items() if name != "paths" or part.sample_paths] or parts
+        tables = {label: self[label].table(name or "states", as_text) for label in shown}
         return by_label(column, tables)
 
     def _overview(self, count: int) -> Columns:
@@ -217,6 +220,28 @@ class PanelEstimate(Estimate):
             tables = [self._listing(count)]
         return Section("Each series' own params", words, panels, tables)
 
+    @cached_property
+    def _log_likelihood_group(self) -> Any:
+        record, program = self.record, self._program
+        if not (program and self._given and record.command == "fit") or record.unfinished:
+            return None
+        from driftline.inference.panels.leave_one_out import by_series
+
+        given = self._given
+        is_as_read = all(
+            len(series) == len(record.series[label].time)
+            for label, series in zip(given.labels, given.series, strict=True)
+        )
+        if any(u.past for u in program.inputs) or not (is_as_read and record.draws):
+            return None
+        runs = {
+            label: Run(self.method, draws=record.draws | part.draws, paths=part.paths)
+            for label, part in record.series.items()
+        }
+        obs, found = program.observations, by_series(program, given, runs)
+        name = obs[0].name if sum(v.size for v in obs) == 1 else "readings"
+        return panel_groups.of_readings(record, name, found) if found else None
+
     def groups(self) -> Groups:
         return panel_groups.merged(super().groups(), panel_groups.of_estimates(self.record))
 
@@ -232,7 +257,7 @@ class PanelSimulated(Simulated):
 
     @cached_property
     def series(self) -> Mapping[str, Any]:
-        return _Series(self.record.series, Simulated)
+        return SeriesResults(self.record.series, Simulated)
 
     def __getitem__(self, label: Any) -> Any:
         return self.series[label]

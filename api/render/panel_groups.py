@@ -65,6 +65,21 @@ def _known(part: Any, **fields: str) -> Arrays:
     return {name: value for name, value in values.items() if value is not None}
 
 
+def _sample_paths(record: OfSeries) -> Any:
+    return _group(record, lambda part: part.sample_paths, ("path", *_DIMS))
+
+
+def of_readings(record: PanelRecord, name: str, found: Mapping[str, Any]) -> Any:
+    """The group `log_likelihood`, from a `Pointwise` for each series. ArviZ would count padding
+    as readings, so they lie end to end."""
+    values = np.concatenate([own.values for own in found.values()], axis=2)
+    labels = np.repeat(list(found), [len(own.rows) for own in found.values()])
+    times = np.concatenate([record.series[label].time[own.rows] for label, own in found.items()])
+    given = "states" if any(own.given == "states" for own in found.values()) else "params"
+    group = labelled({name: values}, (*SAMPLE, "reading")).assign_attrs(given=given)
+    return group.assign_coords(label=("reading", labels), time=("reading", times))
+
+
 def of_estimates(record: PanelRecord) -> Groups:
     by_statistic, estimates = ("statistic", *_DIMS), PointEstimate._fields
 
@@ -88,6 +103,7 @@ def of_estimates(record: PanelRecord) -> Groups:
         "posterior_predictive": _group(record, lambda part: part.predicted, (*SAMPLE, *_DIMS)),
         **{field: summaries(field) for field in ("states", "learnt", "observations")},
         "past": summaries("past", time=lambda part: part.observed_data.time),
+        "paths": _sample_paths(record),
         "best_path": _group(record, best_path, _DIMS),
         "estimates": _group(
             record,
@@ -111,6 +127,7 @@ def of_simulated(record: OfSeries) -> Groups:
 
     groups = {
         "prior": one_draw("states", *_DIMS),
+        "paths": _sample_paths(record),
         "prior_predictive": one_draw("observations", *_DIMS),
         "constant_data": _group(record, lambda part: part.inputs, _DIMS),
     }

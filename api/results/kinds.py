@@ -11,7 +11,16 @@ import numpy as np
 
 from driftline.common import errors
 from driftline.inference.core.series import Series
-from driftline.results.record import Arrays, Record, Rows, Summaries, no_rows, unlisted, verbatim
+from driftline.results.record import (
+    JSON_KEYS,
+    Arrays,
+    Record,
+    Rows,
+    Summaries,
+    no_rows,
+    unlisted,
+    verbatim,
+)
 
 
 @dataclass(kw_only=True, eq=False)
@@ -152,7 +161,7 @@ def _brief(part: Record) -> dict[str, Any]:
     kind: Any = type(part)
     content = {key: getattr(part, key) for key in _keys_of_a_series(kind)}
     return {
-        key: value
+        JSON_KEYS.get(key, key): value
         for key, value in (content | {"time": part.labels}).items()
         if key in _IN_EVERY_SERIES
         or (value if isinstance(value, list | dict) else value is not None)
@@ -243,6 +252,13 @@ class BacktestRecord(Record):
 
 
 @dataclass(kw_only=True, eq=False)
+class PanelBacktestRecord(OfSeries, BacktestRecord):
+    """Its scores are pooled over the series, and each of those has its own forecasts."""
+
+    forecasts: Summaries = field(default_factory=dict)
+
+
+@dataclass(kw_only=True, eq=False)
 class BySeriesRecord(Record):
     """Of any command with `--by`."""
 
@@ -299,6 +315,8 @@ _BY_KEY: dict[str, type[Record]] = {
 
 def from_dict(content: Mapping[str, Any]) -> Record:
     """The record whose `to_dict` gave this."""
+    if "series_column" in content and "origins" in content:
+        return PanelBacktestRecord.from_dict(content)
     if "series_column" in content:
         return (PanelRecord if "method" in content else PanelSimulatedRecord).from_dict(content)
     kinds = [kind for key, kind in _BY_KEY.items() if key in content]

@@ -24,7 +24,7 @@ FORMAT_VERSION = 1
 Arrays = dict[str, np.ndarray]
 Summaries = dict[str, dict[str, Any]]  # by the variable's name, and then by statistic
 
-_KEYS = {"sample_paths": "paths"}
+JSON_KEYS = {"sample_paths": "paths"}
 _CLOSING = ("sample_paths", "fixed", "data", "notices", "warnings", "warning_codes", "seconds")
 
 
@@ -126,7 +126,7 @@ class Record:
             value = self.labels if key.name == "time" else getattr(self, key.name)
             unused = value is None or (key.default_factory is dict and not value)
             if not (unused or key.metadata.get("unlisted")):
-                content[_KEYS.get(key.name, key.name)] = value
+                content[JSON_KEYS.get(key.name, key.name)] = value
         return content | ({"unfinished": True} if self.unfinished else {})
 
     @classmethod
@@ -135,7 +135,7 @@ class Record:
         for key in fields(cls):
             if key.name in ready or key.metadata.get("unlisted"):
                 continue
-            name = _KEYS.get(key.name, key.name)
+            name = JSON_KEYS.get(key.name, key.name)
             if name in content or (key.default, key.default_factory) == (MISSING, MISSING):
                 value = content[name]
                 ready[key.name] = value if key.metadata.get("verbatim") else _with_arrays(value)

@@ -237,6 +237,7 @@ class Job:
     sampler: Job | None = None
     panel: Panel | None = None
     draws: dict[str, Floats] | None = None  # of the free params, from a fit that was made before
+    params_only: bool = False  # whoever asks reads no states, so a fit may leave them out
 
     @property
     def samples_params(self) -> bool:

@@ -2,11 +2,12 @@
 
 That is its density given the other rows and whatever was drawn (Bürkner, Gabry and Vehtari, 2021).
 The less that is held at its drawn value the steadier the weights, so the states are integrated out
-where the Kalman filter can do so.
+where an exact filter can do so.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from contextlib import suppress
 from dataclasses import replace
@@ -22,6 +23,7 @@ from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.traversal import symbols_in
 from driftline.inference import registry
 from driftline.inference.core.evaluation import evaluate_on_paths, posterior_draws
+from driftline.inference.core.job import Method
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.diagnostics.deviance import row_log_density
@@ -43,8 +45,9 @@ class Pointwise(NamedTuple):
     given: str
 
 
-def pointwise(program: Program, series: Series, run: Run) -> Pointwise | None:
-    """None if no way is both right and quick. The program must be right for any empty cells."""
+def pointwise(program: Program, series: Series, run: Run, share: float = 1.0) -> Pointwise | None:
+    """None if no way is both right and quick, with this `share` of `MOST_WORK`. The program must be
+    right for any empty cells."""
     rows = np.flatnonzero(~np.isnan(series.observations).all(axis=1))
     names = [param.name for param in program.free_params]
     if not (len(rows) and names and all(name in run.draws for name in names)):
@@ -55,10 +58,11 @@ def pointwise(program: Program, series: Series, run: Run) -> Pointwise | None:
     # A reading that the next step reads is more than a view of the states.
     is_view = not any(given.past for given in program.inputs)
     ways = []
-    if registry.KALMAN.obstacle(program) is None:
-        if is_view and has_linear_readings(program):
-            ways.append(("params", lambda: by_smoothing(program, series, theta, rows)))
-        ways.append(("params", lambda: by_deletion(program, series, theta, rows)))
+    if method := exact_filter(program):
+        ways.append(("params", lambda: by_deletion(program, series, theta, rows, share)))
+        # Smoothing costs a call for each draw, which many short series would repeat too often.
+        if method is registry.KALMAN and is_view and has_linear_readings(program) and share > 0.1:
+            ways.insert(0, ("params", lambda: by_smoothing(program, series, theta, rows)))
     if is_view:
         ways.append(("states", lambda: _given_states(program, series, run, sample, rows)))
     for given, way in ways:
@@ -66,6 +70,11 @@ def pointwise(program: Program, series: Series, run: Run) -> Pointwise | None:
             if (values := way()) is not None and np.isfinite(values).all():
                 return Pointwise(rows, values.reshape(*sample, len(rows)), given)
     return None
+
+
+@functools.lru_cache(maxsize=8)
+def exact_filter(program: Program) -> Method | None:
+    return next((m for m in (registry.KALMAN, registry.HMM) if m.obstacle(program) is None), None)
 
 
 def has_linear_readings(program: Program) -> bool:
@@ -121,12 +130,16 @@ def _square(factors: Floats) -> Floats:
     return np.asarray(factors @ factors.swapaxes(1, 2))
 
 
-def by_deletion(program: Program, series: Series, theta: Floats, rows: Integers) -> Floats | None:
+def by_deletion(
+    program: Program, series: Series, theta: Floats, rows: Integers, share: float = 1.0
+) -> Floats | None:
     """The log-likelihood of all the rows, less that with one emptied. Its work is quadratic."""
-    size = 4 + sum(state.size for state in program.states) ** 2
-    if len(theta) * size * float((len(series) - rows).sum()) > MOST_WORK:
+    method = exact_filter(program)
+    assert method
+    engine = method.new_engine(program, series, Options(0))
+    size = getattr(engine, "work_in_a_row", 4 + sum(state.size for state in program.states) ** 2)
+    if len(theta) * size * float((len(series) - rows).sum()) > share * MOST_WORK:
         return None
-    engine = registry.KALMAN.new_engine(program, series, Options(0))
     keys, without = np.zeros(len(theta), np.uint64), np.empty((len(theta), len(rows)))
     whole = engine.start(theta, keys, 1)
     for at, row in enumerate(rows.tolist()):

@@ -138,7 +138,8 @@ def _whole_run(job: Job, target: Target, batches: Batches) -> Run:
         decline("the Laplace approximation is too rough for its weights to correct")
     concerns += [*doubts, *_several_peaks(doubt, peaks, sample)]
     run = _result(job, target, sample, concerns)
-    drawer.store(run)
+    if not job.params_only or job.program.shortcut:  # coarse steps are judged on the paths
+        drawer.store(run)
     return run
 
 

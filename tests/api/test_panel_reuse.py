@@ -1,0 +1,107 @@
+"""Paths, covariances, backtests and leave-one-out for many series, against dense Gaussians."""
+
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.stats import norm
+from support import linear_panel
+from support.linear_panel import exact, state_covariance
+
+import driftline
+from driftline.common.errors import ModelError, UsageError
+
+KNOWN = {"mean": 1.0, "spread": 0.8, "noise": 0.9}
+READINGS = linear_panel.simulated([6, 4, 1, 6], 0.8)
+TABLE = pd.DataFrame(linear_panel.table(READINGS))
+
+
+@pytest.fixture(scope="module")
+def model():
+    return driftline.parse(linear_panel.MODEL)
+
+
+@pytest.fixture(scope="module")
+def fit(model):
+    return model.fit(TABLE, seed=1, draws=500)
+
+
+def ahead(y, steps):
+    """The mean and covariance of the next readings."""
+    n, size = len(y), len(y) + steps
+    whole = state_covariance(size) + KNOWN["spread"] ** 2 + KNOWN["noise"] ** 2 * np.eye(size)
+    gain = np.linalg.solve(whole[:n, :n], whole[:n, n:]).T
+    return 1 + gain @ (y - 1), whole[n:, n:] - gain @ whole[:n, n:]
+
+
+def test_each_series_paths_have_the_exact_law_and_survive_saving(model, tmp_path):
+    result = model.forecast(TABLE, steps=2, set=KNOWN, paths=4000, covariance=True, seed=1)
+    for label, y in READINGS.items():
+        paths, (mean, covariance) = result[label].paths, ahead(y, 2)
+        assert set(paths) == {"x", "y"}
+        assert paths["y"].mean(axis=0) == pytest.approx(mean, abs=4 * 1.3 / 4000**0.5)
+        assert np.cov(paths["y"].T) == pytest.approx(covariance, abs=4 * 1.7 * (2 / 4000) ** 0.5)
+        variance = result[label].state_covariance["x"]["x"]
+        assert variance == pytest.approx(result[label].states["x"]["sd"] ** 2)
+    assert result.to_pandas("paths").shape == (4 * 4000 * 2, 3)
+    for name in ("a.json", "a.nc"):
+        result.save(tmp_path / name)
+        assert (driftline.open(tmp_path / name)["s1"].paths["y"] == result["s1"].paths["y"]).all()
+
+
+def test_a_path_has_the_same_shared_params_in_every_series(model, fit):
+    """New series are alike only through those params."""
+    future = {"site": ["new", "newer"], "t": [0, 0]}
+    result = model.forecast(TABLE, future=future, params=fit, paths=2000, seed=1)
+    found = np.cov(*(result[label].paths["y"][:, 0] for label in future["site"]))
+    error = (found[0, 0] * found[1, 1] / 2000) ** 0.5
+    assert found[0, 1] == pytest.approx(fit.draws["mean"].var(), abs=4 * error)
+    assert found[0, 1] > 3 * error
+
+
+def test_simulate_gives_several_panels(model):
+    result = model.simulate(steps=3, series=2, paths=5, seed=1)
+    assert len(set(result.path_parameters["mean"])) == 5
+    assert (
+        result["2"].paths["y"][0]
+        == model.simulate(steps=3, series=2, seed=1)["2"].observations["y"]
+    ).all()
+    assert len(result.to_pandas().groupby(["path", "site"])) == 10
+
+
+def test_a_backtest_pools_the_exact_scores_of_the_series(model, tmp_path):
+    result = model.backtest(TABLE, set=KNOWN, first=2, steps=2, seed=1)
+    found = {0: [], 1: []}
+    for y, horizon in itertools.product(READINGS.values(), found):
+        for known in range(2, len(y) - horizon):
+            mean, covariance = ahead(y[:known], 2)
+            sd = covariance[horizon, horizon] ** 0.5
+            found[horizon].append(norm.logpdf(y[known + horizon], mean[horizon], sd))
+    assert result.scores["y"]["log_score"] == pytest.approx([np.mean(v) for v in found.values()])
+    assert (result.origins, list(result), result["s1"].origins) == (4, ["s0", "s1", "s3"], 2)
+    for name in ("b.json", "b.nc"):
+        result.save(tmp_path / name)
+        assert driftline.open(tmp_path / name).to_pandas().equals(result.to_pandas())
+    assert "Calibration" in result.to_html()
+
+
+def test_no_series_learns_from_the_future_of_another(model, fit):
+    late = TABLE.assign(t=TABLE.t + 3 * (TABLE.site == "s1"))
+    changed = late.assign(y=late.y + 1.0 * ((late.site == "s1") & (late.t == 4)))
+    before, after = (model.backtest(t, first=3, seed=1) for t in (late, changed))
+    means = [result["s0"].forecasts["y"]["mean"][:, 0] for result in (before, after)]
+    assert (means[0] == means[1]).tolist() == [True, True, False]  # of the times 3, 4 and 5
+    with pytest.raises(UsageError, match="saw rows after"):
+        model.backtest(TABLE, first=5, params=fit)
+    with pytest.raises(ModelError, match="flat each param"):
+        driftline.parse(linear_panel.FLAT).backtest(TABLE)
+
+
+def test_each_reading_has_its_density_given_all_the_others(fit):
+    group = fit.groups()["log_likelihood"]
+    params, y = [fit.draws[name] for name in KNOWN], READINGS["s1"]
+    without = exact(np.where(np.arange(4) == 2, np.nan, y), *params)[0]
+    (at,) = np.flatnonzero((group["label"] == "s1") & (group["time"] == 2))
+    assert group["y"].shape == (4, 500, len(TABLE))
+    assert group["y"].values[..., at] == pytest.approx(exact(y, *params)[0] - without)
