@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.stats import norm
-from support import linear_panel
-from support.linear_panel import exact, state_covariance
 
 import driftline
 from driftline.common.errors import ModelError, UsageError
+
+from support import linear_panel
+from support.linear_panel import exact, state_covariance
 
 KNOWN = {"mean": 1.0, "spread": 0.8, "noise": 0.9}
 READINGS = linear_panel.simulated([6, 4, 1, 6], 0.8)
