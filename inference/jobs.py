@@ -60,10 +60,9 @@ def run(job: Job, services: Services = ALONE) -> Run:
         job = job.fallback
         choice = choice._replace(method=job.method, filter=job.filter)
     if job.options.paths or job.options.covariance:
-        from driftline.inference import joint
-        from driftline.inference.panels import joint as of_panel
+        from driftline.inference.joint import panels, series
 
-        joint.add(of_panel.fill if job.panel else joint.fill, solve, job, answer)
+        series.add(panels.fill if job.panel else series.fill, solve, job, answer)
     seconds = max(time.perf_counter() - started - answer.compile_seconds, 0.0)
     is_checked = job.options.self_check and not is_unfinished(answer.concerns)
     if is_checked and registry.approximates(job.filter or job.method, job.program):

@@ -225,7 +225,7 @@ class PanelEstimate(Estimate):
         record, program = self.record, self._program
         if not (program and self._given and record.command == "fit") or record.unfinished:
             return None
-        from driftline.inference.panels.leave_one_out import by_series
+        from driftline.inference.diagnostics.panel_leave_one_out import by_series
 
         given = self._given
         is_as_read = all(

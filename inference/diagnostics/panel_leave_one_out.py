@@ -1,4 +1,4 @@
-"""`diagnostics.leave_one_out` for each series of a panel, given the shared params."""
+"""`leave_one_out` for each series of a panel, given the shared params."""
 
 from __future__ import annotations
 

@@ -14,11 +14,12 @@ from driftline.common.errors import DriftlineError
 from driftline.common.progress import progress, reporting_to
 from driftline.common.wording import quoted
 from driftline.compiler.each import one_series, own_names, shared_params
-from driftline.inference import joint, registry
+from driftline.inference import registry
 from driftline.inference.core.job import Job
 from driftline.inference.core.panel import seed_for
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
+from driftline.inference.joint import series as joint
 
 
 def fill(solve: joint.Solver, job: Job, run: Run) -> None:

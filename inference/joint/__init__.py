@@ -1,0 +1,1 @@
+"""Sample paths and covariances, after a job's answer."""
