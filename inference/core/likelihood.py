@@ -75,7 +75,9 @@ class NoisyLikelihood(Likelihood, Protocol):
 
 # What a `GradientKernel` may do to save time. It may leave out the derivatives; and it may keep in
 # its constants where the next search on this series is to start, so no other thread may be on it.
-VALUE_ONLY, REMEMBER = 1, 2
+# With `TOGETHER`, the caller adds up every series that has a reading, at one `theta`. So the kernel
+# may give the total of several for one of them, and 0 for the others.
+VALUE_ONLY, REMEMBER, TOGETHER = 1, 2, 4
 
 
 class GradientKernel(NamedTuple):

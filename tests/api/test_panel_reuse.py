@@ -106,3 +106,32 @@ def test_each_reading_has_its_density_given_all_the_others(fit):
     (at,) = np.flatnonzero((group["label"] == "s1") & (group["time"] == 2))
     assert group["y"].shape == (4, 500, len(TABLE))
     assert group["y"].values[..., at] == pytest.approx(exact(y, *params)[0] - without)
+
+
+def test_series_with_the_same_gains_have_the_likelihood_and_gradient_of_each_alone(model):
+    """Two groups of one pattern, a group with a gap, a long one, and series on their own."""
+    readings = linear_panel.simulated([5] * 24 + [3, 1, 70, 70], 0.8)
+    for label in ("s3", "s11", "s12"):
+        readings[label][2] = np.nan
+    likelihood = model.likelihood(linear_panel.table(readings))
+
+    def dense(**change):
+        return sum(exact(y, **KNOWN | change)[0] for y in readings.values())
+
+    assert likelihood(KNOWN) == pytest.approx(dense(), rel=1e-12)
+    for name, slope in likelihood.gradient(KNOWN).items():
+        up, down = (dense(**{name: KNOWN[name] + step}) for step in (1e-5, -1e-5))
+        assert slope == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
+def test_series_that_start_with_different_variances_share_no_gains():
+    text = linear_panel.MODEL.replace("(mean, spread)", "(mean, spread * size)")
+    readings, sizes = linear_panel.simulated([4] * 3, 0.8), [1.0, 2.0, 3.0]
+    table = linear_panel.table(readings) | {"size": np.repeat(sizes, 4)}
+    likelihood = driftline.parse(text.replace("param mean", "input size\nparam mean")).likelihood(
+        table
+    )
+    each = [
+        exact(y, 1.0, 0.8 * size, 0.9)[0] for y, size in zip(readings.values(), sizes, strict=True)
+    ]
+    assert likelihood(KNOWN) == pytest.approx(sum(each), rel=1e-12)

@@ -63,6 +63,7 @@ class AdjointModule(NamedTuple):
     flat: int
     readings: int
     settles: bool  # its matrices read nothing that changes but `dt`
+    shares_gains: bool  # nor does its start's covariance, so series can have the same gains
 
 
 class _Writer:
@@ -104,6 +105,10 @@ class _Writer:
         order, width = stages.by_name["init"].noise.shape
         later = [stage for name, stage in stages.by_name.items() if name != "init"]
         matrices = concat(part for stage in later for part in (stage.slopes, stage.noise))
+        settles = is_fixed(matrices, "dt") and not reads(
+            [s.value for s in later], {stages.covariance}
+        )
+        starts_alike = order > 0 and not stages.flat and is_fixed(stages.by_name["init"].noise)
         return AdjointModule(
             builder.finish(PREAMBLE),
             layouts,
@@ -114,7 +119,8 @@ class _Writer:
             width,
             stages.flat,
             stages.by_name["observe"].value.size - 1,
-            is_fixed(matrices, "dt") and not reads([s.value for s in later], {stages.covariance}),
+            settles,
+            settles and starts_alike and not any(layout.reads for layout in layouts.values()),
         )
 
     def _reversed(self, name: str, outputs: list[Node], variables: list[Node]) -> list[Node]:

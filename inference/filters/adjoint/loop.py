@@ -2,6 +2,7 @@
 
 Once the gains have stopped changing and the filter has forgotten the covariance that it had, rows
 that repeat move the mean alone. Their gains' cotangents add up in those of the last full row.
+So do the rows of a group of series with the same gains: they go side by side, behind their leader.
 """
 
 from __future__ import annotations
@@ -18,7 +19,7 @@ from driftline.compiler.runtime.intrinsics import (
     short_loops,
 )
 from driftline.compiler.runtime.jit import inlined, routine
-from driftline.inference.core.likelihood import VALUE_ONLY
+from driftline.inference.core.likelihood import TOGETHER, VALUE_ONLY
 from driftline.inference.filters.adjoint import algebra
 from driftline.inference.filters.adjoint import plan as p
 from driftline.inference.filters.adjoint.algebra import (
@@ -137,6 +138,7 @@ def _update(
     frame: Pointer,
     width: int,
     kept: Pointer,
+    mean: Pointer,
 ) -> float:
     """Condition the mean on a row, keep the innovations, and return their log density."""
     short_loops()
@@ -165,24 +167,30 @@ def _update(
         else:
             square = innovation * innovation * record[PRECISION]
             total += 0.5 * (record[algebra.LOG_SCALE] - square) - LOG_ROOT_2PI
-    add(_room(plan, work, p.MEAN), shift, 1.0, pad)
+    add(mean, shift, 1.0, pad)
     return total
 
 
 @routine
-def _forward(plan: Pointer, work: Pointer, begin: int, end: int) -> tuple[float, int]:
+def _forward(
+    plan: Pointer, work: Pointer, begin: int, end: int, apart: Pointer, count: int
+) -> tuple[float, int]:
     """The log-likelihood, and the place of the last frame."""
     short_loops()
     assume_distinct()
     (size, n, pad, width), readings = _sizes(plan), int(plan[p.READINGS])
-    theta, mean = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
+    theta, means = _room(plan, work, p.THETA), _room(plan, work, p.MEAN)
     probe, room = _room(plan, work, p.PROBE), _room(plan, work, p.ROOM)
     top, unsolved = int(plan[p.TAPE]), int(plan[p.FLAT])
     total, last, spread, records, records_width, steady = 0.0, 0, 0, 0, 0, False
     for column in range(unsolved):
         _room(plan, work, p.STILL_FLAT)[column] = 1.0
-    for place in range(begin, end, int(plan[p.TURN_SIZE])):
-        turn = offset(plan, place)
+    place, member, turn_size = begin, 0, int(plan[p.TURN_SIZE])
+    while place < end:
+        turn, leads = offset(plan, place + int(apart[member])), member == 0
+        mean, member = offset(means, member * _whole(size + pad)), member + 1
+        if member == count:
+            place, member = place + turn_size, 0
         stage, frame = _room(turn, plan, p.STAGE), offset(work, top)
         frame[p.EARLIER], frame[p.UNFOLDED], last = last, 0.0, top
         x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
@@ -193,14 +201,14 @@ def _forward(plan: Pointer, work: Pointer, begin: int, end: int) -> tuple[float,
             copy(offset(x, size + i * pad), offset(work, spread + i * width), pad)
         if _call(plan, work, stage[p.FORWARD], x, out, work, offset(turn, p.NOW)):
             return -math.inf, 0
-        if width > pad or not turn[p.REPEATS]:
+        if leads and (width > pad or not turn[p.REPEATS]):
             steady = False
             for i in range(pad):
                 probe[i] = 1 / (i + math.pi) if i < n else 0.0
         if stage[p.KIND] == p.OBSERVE:
             kept, top = offset(work, top), top + _whole(readings)
             frame[p.WIDTH], frame[p.RECORDS] = 0.0, records
-            if readings and not steady:
+            if readings and leads and not steady:
                 frame[p.BEFORE], frame[p.AFTER], frame[p.WIDTH] = spread, top, width
                 frame[p.RECORDS] = top + n * width
                 earlier = records if turn[p.REPEATS] and records_width == pad else 0
@@ -209,14 +217,14 @@ def _forward(plan: Pointer, work: Pointer, begin: int, end: int) -> tuple[float,
                     return -math.inf, 0
                 spread, records, records_width = top, top + n * width, width
                 top, unsolved = records + readings * (GAIN + pad + width), unsolved - solved
-            total += _update(plan, work, stage, out, frame, width, kept)
+            total += _update(plan, work, stage, out, frame, width, kept, mean)
         else:
             copy(mean, out, size)
             noise, frame[p.WIDTH] = _part(stage, p.NOISE, theta, out), 0.0
-            if stage[p.KIND] == p.INIT:
+            if leads and stage[p.KIND] == p.INIT:
                 copy(offset(work, top), noise, n * width)
                 spread, top = top, top + n * width
-            elif n and not steady:
+            elif n and leads and not steady:
                 slopes, new = _part(stage, p.SLOPES, theta, out), offset(work, top)
                 algebra.move(new, offset(work, spread), slopes, noise, n, pad, width, room)
                 frame[p.BEFORE], frame[p.WIDTH] = spread, width
@@ -233,7 +241,13 @@ def _forward(plan: Pointer, work: Pointer, begin: int, end: int) -> tuple[float,
 
 @inlined
 def _observe_back(
-    plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out: Pointer, kept: Pointer
+    plan: Pointer,
+    work: Pointer,
+    stage: Pointer,
+    frame: Pointer,
+    out: Pointer,
+    kept: Pointer,
+    mean_bar: Pointer,
 ) -> None:
     """The cotangents of the residuals and the system, and that of [P B] before the row."""
     short_loops()
@@ -244,7 +258,7 @@ def _observe_back(
     loadings_bar, live = _part(stage, p.SLOPES, theta_bar, out_bar), stage[p.SLOPES + p.LIVE] != 0
     records, apart = _room(frame, work, p.RECORDS), GAIN + pad + max(width, pad)
     shift, spread = _room(plan, work, p.SHIFT), _room(plan, work, p.SPREAD)
-    shift_bar, mean_bar = offset(shift, pad), _room(plan, work, p.MEAN_BAR)
+    shift_bar = offset(shift, pad)
     coupled, couplings = (
         _is_coupled(plan, work, frame, loadings, out),
         _room(plan, work, p.COUPLINGS),
@@ -310,26 +324,32 @@ def _move_back(plan: Pointer, work: Pointer, stage: Pointer, frame: Pointer, out
 
 
 @routine
-def _backward(plan: Pointer, work: Pointer, last: int, begin: int, end: int) -> None:
+def _backward(
+    plan: Pointer, work: Pointer, last: int, begin: int, end: int, apart: Pointer, count: int
+) -> None:
     """Add up the cotangents of `theta`."""
     short_loops()
     assume_distinct()
     (size, n, pad, full), turn_size = _sizes(plan), int(plan[p.TURN_SIZE])
-    theta_bar, mean_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
+    theta_bar, means_bar = _room(plan, work, p.THETA_BAR), _room(plan, work, p.MEAN_BAR)
     out_bar, back = _room(plan, work, p.OUT_BAR), _room(plan, work, p.BACK)
     bar = _room(plan, work, p.SPREAD_BAR)
-    for place in range(end - turn_size, begin - 1, -turn_size):
-        turn = offset(plan, place)
+    place, member = end - turn_size, count - 1
+    while place >= begin:
+        turn, leads = offset(plan, place + int(apart[member])), member == 0
+        mean_bar, member = offset(means_bar, member * _whole(size + pad)), member - 1
+        if leads:
+            place, member = place - turn_size, count - 1
         stage, frame = _room(turn, plan, p.STAGE), offset(work, last)
         x, given = offset(frame, p.FRAME), size + int(stage[p.READS]) * n * pad
         out, observes = offset(x, given), stage[p.KIND] == p.OBSERVE
         clear(out_bar, int(stage[p.SIZE]))
         if observes:
             kept = offset(x, _whole(given + int(stage[p.SIZE])))
-            _observe_back(plan, work, stage, frame, out, kept)
+            _observe_back(plan, work, stage, frame, out, kept, mean_bar)
         else:
             copy(out_bar, mean_bar, size)
-            if frame[p.WIDTH] or stage[p.KIND] == p.INIT:
+            if frame[p.WIDTH] or (leads and stage[p.KIND] == p.INIT):
                 _move_back(plan, work, stage, frame, out)
         _call(plan, work, stage[p.REVERSE], x, back, out_bar, offset(turn, p.NOW))
         i = 0
@@ -361,16 +381,22 @@ def value_and_gradient(
     """The kernel of a `GradientKernel`, with the plan as its constants."""
     short_loops()
     given, longer = int(plan[p.GIVEN]), _room(plan, work, p.THETA)
+    group = offset(_room(plan, plan, p.GROUPS), 2 * first)
+    apart, count = offset(plan, int(group[0])), int(group[1]) if int(key) & TOGETHER else 1
+    for k in range(1 + given):
+        out[k] = 0.0
+    if not count:
+        return 0
     clear(longer, int(plan[p.TAPE] - plan[p.THETA]))
     for k in range(given):
-        longer[k], out[1 + k] = theta[k], 0.0
+        longer[k] = theta[k]
     _call(plan, work, plan[p.PREPARE], work, offset(longer, given), work, work)
     places = _room(plan, plan, p.SERIES)
     begin, end = int(places[first]), int(places[first + 1])
-    total, last = _forward(plan, work, begin, end)
+    total, last = _forward(plan, work, begin, end, apart, count)
     out[0] = total
     if total > -math.inf and not int(key) & VALUE_ONLY:
-        _backward(plan, work, last, begin, end)
+        _backward(plan, work, last, begin, end, apart, count)
         bar = _room(plan, work, p.THETA_BAR)
         _call(plan, work, plan[p.PREPARE_BACK], work, offset(out, 1), offset(bar, given), work)
         for k in range(given):

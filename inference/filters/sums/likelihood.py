@@ -31,6 +31,7 @@ from driftline.compiler.runtime.timeline import CLOCK
 from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.likelihood import (
     REMEMBER,
+    TOGETHER,
     VALUE_ONLY,
     DifferentiableLikelihood,
     Smoothing,
@@ -183,7 +184,7 @@ class PanelLikelihood(DifferentiableLikelihood):
         return self._whole.by_block(series, blocks, self._points(theta), wishes & ~REMEMBER)
 
     def _total(self, theta: Floats, inside: Flags, wishes: int) -> tuple[Floats, Floats]:
-        found = self.total(self.read, theta[inside], wishes)
+        found = self.total(self.read, theta[inside], wishes | TOGETHER * (not self.owners))
         values, slopes = np.full(len(theta), -np.inf), np.zeros(theta.shape)
         values[inside] = found[:, 0]
         if not wishes & VALUE_ONLY:
