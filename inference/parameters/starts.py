@@ -42,8 +42,10 @@ def draw_candidates(posterior: Posterior, count: int) -> Candidates:
     return Candidates(z, spread)
 
 
-def find_candidates(posterior: Posterior, count: int = CANDIDATES) -> Candidates:
-    """Draws moved to where the data put the params."""
+def find_candidates(
+    posterior: Posterior, count: int = CANDIDATES, sparing: bool = False
+) -> Candidates:
+    """Draws moved to where the data put the params. If `sparing`, it does not look past a fall."""
     rng, bounded = posterior.rng, posterior.prior.bounded
     z, spread = draw_candidates(posterior, count)
     batch = posterior.populate(z).batch
@@ -51,7 +53,7 @@ def find_candidates(posterior: Posterior, count: int = CANDIDATES) -> Candidates
         raise batch.failure()
     best = z[heights.argmax()]
     variance = posterior.log_likelihood_variance(np.tile(best, (16, 1)))
-    anchor = _sweep(posterior, best, spread, CLEAR_GAP + 4 * math.sqrt(variance))
+    anchor = _sweep(posterior, best, spread, CLEAR_GAP + 4 * math.sqrt(variance), sparing)
     if (anchor != best).any():
         spread = np.where(bounded, spread, np.maximum(spread, np.abs(anchor - best) / 2))
         near = np.vstack([anchor, anchor + spread * rng.standard_normal((len(z) // 4, len(best)))])
@@ -59,7 +61,7 @@ def find_candidates(posterior: Posterior, count: int = CANDIDATES) -> Candidates
     return Candidates(z[np.argsort(-heights)[: np.isfinite(heights).sum()]], spread)
 
 
-def _sweep(posterior: Posterior, z: Floats, spread: Floats, gain: float) -> Floats:
+def _sweep(posterior: Posterior, z: Floats, spread: Floats, gain: float, sparing: bool) -> Floats:
     """Move one coordinate at a time, over many orders of magnitude, wherever that gains this much.
 
     Of the moves that are about as good as the best it takes the shortest, to stay off the plateau
@@ -74,8 +76,22 @@ def _sweep(posterior: Posterior, z: Floats, spread: Floats, gain: float) -> Floa
             values = np.append(z[at] + np.append(0.0, np.column_stack([moves, -moves])), 0.0)
             points = np.tile(z, (len(values), 1))
             points[:, at] = values
-            heights = posterior.log_likelihood(points)
+            heights = (
+                _outwards(posterior, points, gain) if sparing else posterior.log_likelihood(points)
+            )
             z = points[np.argmax(heights >= heights.max() - gain)]
         if (z == before).all():
             break
     return z
+
+
+def _outwards(posterior: Posterior, points: Floats, gain: float) -> Floats:
+    """The heights of a sweep's points, but -inf past a clear fall on each side."""
+    heights = np.full(len(points), -np.inf)
+    heights[[0, -1]] = posterior.log_likelihood(points[[0, -1]])
+    ahead = np.array([1, 2])
+    while len(ahead) and ahead[-1] < len(points) - 1:
+        heights[ahead] = posterior.log_likelihood(points[ahead])
+        before = heights[np.maximum(ahead - 2, 0)]
+        ahead = ahead[heights[ahead] >= before - gain] + 2
+    return heights

@@ -148,3 +148,20 @@ def test_a_hierarchical_posterior_matches_a_grid(method):
         assert abs(summary["mean"] - mean) < 4 * summary["mcse"]
     evidence = logsumexp(logs) + np.log(np.diff(levels)[0] * np.diff(spreads)[0])
     assert abs(found.log_evidence - evidence) < 4 * found.log_evidence_se + 0.01
+
+
+def test_a_sparing_sweep_finds_a_far_scale_without_looking_far_past_it():
+    from types import SimpleNamespace
+
+    from driftline.inference.parameters.starts import _sweep
+
+    seen = []
+
+    def log_likelihood(z):
+        seen.extend(z[:, 0])
+        return -((z[:, 0] - 8) ** 2) * 10
+
+    prior = SimpleNamespace(bounded=[True], likelihood_periods=np.zeros(1))
+    posterior = SimpleNamespace(prior=prior, log_likelihood=log_likelihood)
+    assert _sweep(posterior, np.zeros(1), np.ones(1), 2.0, sparing=True) == [8]
+    assert (min(seen), max(seen)) == (-1, 11)

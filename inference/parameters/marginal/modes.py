@@ -13,6 +13,7 @@ from driftline.common.progress import progress
 from driftline.common.wording import listed
 from driftline.inference.core import circles
 from driftline.inference.core.series import Flags, Floats
+from driftline.inference.filters.sums.likelihood import PanelLikelihood
 from driftline.inference.parameters.marginal.mixture import Mixture
 from driftline.inference.parameters.marginal.target import Target
 from driftline.inference.parameters.mle.climbing import Peak, climb
@@ -48,7 +49,9 @@ class Searches(NamedTuple):
 
 def search(target: Target, keep: Callable[[Searches], None], rng: np.random.Generator) -> Searches:
     """`keep` is told of the searches so far, after each."""
-    ranked, spread = find_candidates(target.posterior(rng), CANDIDATES)
+    # Far from the data, the search for each series' effects may cost thousands of times as much.
+    is_nested = isinstance(target.likelihood, PanelLikelihood) and bool(target.likelihood.owners)
+    ranked, spread = find_candidates(target.posterior(rng), CANDIDATES, sparing=is_nested)
     drawn = target.prior.sample(CANDIDATES // 2, rng)
     ranked = ranked[: len(ranked) // 4 + 1]
     drawn = np.vstack([drawn, ranked[:1]])
