@@ -159,6 +159,8 @@ def add_paths(run: Run, likelihood: FilterLikelihood, program: Program, variance
     so these filters get more particles than the sampler's had.
     """
     engine, particles = likelihood.engine, likelihood.particles
+    if isinstance(engine, TwistedEngine) and engine.tilts:
+        variance = math.inf  # its small variance says nothing of the rare counts that it avoids
 
     def draw(theta: Floats, method: Callable[..., Floats] = engine.draw_paths) -> Floats:
         keys = random_keys(np.random.default_rng([engine.options.seed, 1]), len(theta))
