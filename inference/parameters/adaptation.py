@@ -46,6 +46,7 @@ class AdaptiveSampler(Sampler):
         self.moves = self.last_moves = 0
         self.tail = Tail()
         self.passes_after = 0.0  # of one filter through all the rows, in the rest of the run
+        self.growth = 1.0  # of the particles, if the run is likely to start again with more
         self._seconds = self._rows = 0.0
 
     def timed(self, began: float, rows: int) -> None:
@@ -55,8 +56,11 @@ class AdaptiveSampler(Sampler):
         target, points = self.target, math.prod(self.shape)
         whole = target.likelihood.rows
         left = 1 - (target.power if target.reference else target.end / whole)
+        if self.growth > 1:  # it would take all the rows afresh
+            left = 1.0
         passes = points * (PASSES_AT_THE_END + left * usual_passes(target.prior.dimension))
-        expect(self._seconds / max(self._rows, 1) * whole * (passes + self.passes_after) / points)
+        each = self.growth * self._seconds / max(self._rows, 1) * whole / points
+        expect(each * (passes + self.passes_after))
 
     def advance(self, end: int) -> bool:
         while self.reweight(end):

@@ -159,7 +159,14 @@ class Tuner:
     def _is_replaced(self, sampler: AdaptiveSampler) -> bool:
         policy = _for_population(SAMPLING, sampler)
         variance, rows = sampler.log_likelihood_variance, sampler.target.end
-        return self._improve_for_sampling(variance, policy, rows)
+        if self._improve_for_sampling(variance, policy, rows):
+            return True
+        # The variance grows about as the rows do, so the time left can allow for what it will need.
+        last = choose_filter(
+            self.likelihood, variance * self.likelihood.rows / rows, policy, self.rng
+        )
+        sampler.growth = last.particles / self.likelihood.particles
+        return False
 
     def _improve_for_sampling(
         self, variance: float, policy: Policy, rows: int | None = None
