@@ -24,7 +24,7 @@ from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.job import Method
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
-from driftline.inference.core.series import Floats, Series
+from driftline.inference.core.series import Flags, Floats, Series
 from driftline.inference.filters.particle.engine import ParticleEngine
 from driftline.inference.filters.twist.learning import learn_twist
 
@@ -39,6 +39,9 @@ NEGLIGIBLE, MUST_SHOW = 0.05, 1.0  # differences in log-likelihood
 # A log estimate is low by half its variance if it is normal, and by more under a heavy upper tail.
 # Past a variance, that no longer bounds it.
 MOST_BIAS, BLIND = 1.5, 4.0
+# Nor does it past a smaller one, if an outlier has left the filter with less than this ESS.
+COLLAPSED, BLIND_IF_COLLAPSED = 8.0, 1.0
+QUIET = 0.3  # a variance whose bias leaves room to show a difference
 BELOW_THE_LEAST = 5.0  # where a filter that lost all its particles is counted
 
 
@@ -88,26 +91,51 @@ def audit(
     particles = min(_particles(program, series, len(chosen)) for series in chosen.values())
     totals: dict[str, Floats] = {}
     alike: dict[str, bool] = {}
+    collapsed: dict[str, Flags] = {}
     for label, series in chosen.items():
         found = _params_found(program, run, label)
         theta = rng.choice(found, DRAWS, replace=len(found) < DRAWS).repeat(REPLICATES, axis=0)
         try:
-            plain = log_likelihoods(program, series, theta, particles, options.ess_threshold, rng)
+            plain, ess = log_likelihoods(
+                program, series, theta, particles, options.ess_threshold, rng
+            )
         except (ValueError, ArithmeticError) as error:  # NumPy's samplers refuse extreme arguments
             return Audit("not made", f"PyMC's distributions failed: {str(error).splitlines()[0]}")
         engines = {method.name: method.new_engine(program, series, options) for method in filters}
+        ends: dict[str, int] = {}
         if looks_ahead:
-            name = next(method.name for method in filters if method.resamples)
-            engines[f"{name}, looking ahead"] = learn_twist(engines[name], found, rng).engine
+            method = next(method for method in filters if method.resamples)
+            twist = learn_twist(engines[method.name], found, rng)
+            engines[f"{method.name}, looking ahead"] = twist.engine
+            # The plain filter's noise is why it looks ahead, so all the rows may show little.
+            if not isinstance(rows, Panel) and 0 < (end := _quiet_rows(plain)) < len(series):
+                start = method.new_engine(program, series.first_rows(end), options)
+                name = f"{method.name}, looking ahead, up to row {end:,} of {len(series):,}"
+                engines[name], ends[name] = learn_twist(start, found, rng).engine, end
         for name, engine in engines.items():
             count = 1 if engine.exact else particles
             bank = engine.start(theta, random_keys(rng, len(theta)), count)
             bank.advance(len(engine.series))
-            both = np.reshape([bank.log_likelihood, plain], (2, DRAWS, REPLICATES))
+            last = ends.get(name, len(series)) - 1
+            both = np.reshape([bank.log_likelihood, plain[last]], (2, DRAWS, REPLICATES))
+            is_low = np.median(ess[last].reshape(DRAWS, REPLICATES), axis=1) < COLLAPSED
+            collapsed[name] = collapsed.get(name, False) | is_low
             totals[name], alike[name] = totals.get(name, 0.0) + both, _is_bootstrap(engine)
-    findings = [judge(n, both, alike[n], FALSE_ALARMS / len(totals)) for n, both in totals.items()]
+    findings = [
+        judge(n, both, alike[n], FALSE_ALARMS / len(totals), collapsed[n])
+        for n, both in totals.items()
+    ]
     outcome = max((f.outcome for f in findings), key=("passed", "too noisy", "failed").index)
     return Audit(outcome, "", DRAWS, REPLICATES, particles, findings, list(filter(None, chosen)))
+
+
+def _quiet_rows(plain: Floats) -> int:
+    """How many rows the plain filter takes before its estimates grow noisy; or 0, if those rows
+    tell the particles nothing."""
+    with np.errstate(invalid="ignore"):
+        variances = plain.reshape(-1, DRAWS, REPLICATES).var(axis=2, ddof=1).mean(axis=1)
+    end = int(np.append(variances <= QUIET, False).argmin())
+    return end if (variances[:end] > 1e-12).any() else 0
 
 
 def _sample(panel: Panel, rng: np.random.Generator) -> dict[str, Series]:
@@ -167,10 +195,13 @@ def _is_bootstrap(engine: Engine) -> bool:
     return engine.kernels.source == particle_module(engine.kernels.program).source
 
 
-def judge(name: str, estimates: Floats, alike: bool, false_alarms: float) -> Finding:
+def judge(
+    name: str, estimates: Floats, alike: bool, false_alarms: float, collapsed: Flags | bool = False
+) -> Finding:
     """Welch's tests on `estimates`, as (ours then the plain filter's, draw, replicate).
 
-    Sound filters that are `alike` give estimates with the same distribution.
+    Sound filters that are `alike` give estimates with the same distribution. Otherwise
+    it matters at which draws the plain filter `collapsed`.
     """
     from scipy.special import stdtrit
 
@@ -179,6 +210,7 @@ def judge(name: str, estimates: Floats, alike: bool, false_alarms: float) -> Fin
     counted = np.where(lost, np.where(least < np.inf, least, 0.0) - BELOW_THE_LEAST, estimates)
     means, variances = counted.mean(axis=2), counted.var(axis=2, ddof=1)
     blind = lost.any(axis=2) | (variances > BLIND)
+    blind[1] |= collapsed & (variances[1] > BLIND_IF_COLLAPSED)
     bias = np.zeros(means.shape) if alike else np.where(blind, np.inf, MOST_BIAS * variances)
     draws, replicates = estimates.shape[1:]
     tests = []

@@ -25,10 +25,12 @@ def log_likelihoods(
     particles: int,
     ess_threshold: float,
     rng: np.random.Generator,
-) -> Floats:
-    """An estimate for each row of `theta`, by filters that run side by side."""
+) -> tuple[Floats, Floats]:
+    """Of the data up to each row, as (row, row of `theta`), by filters that run side by side; and
+    likewise the least ESS that each has had."""
     steps, given_rows = series.with_all_steps(program)
     filters = _Filters(program, theta, particles, rng)
+    so_far, least_ess = np.empty((2, len(steps), len(theta)))
     with np.errstate(all="ignore"):
         filters.draw_states(program.init, _at_start(program, steps))
         for row in range(len(steps)):
@@ -39,8 +41,9 @@ def log_likelihoods(
                 filters.resample(ess_threshold)
             if steps.resets[row]:
                 filters.states[:, program.counters] = 0.0
+            so_far[row], least_ess[row] = filters.log_likelihood, filters.least_ess
             progress("audit", row + 1, len(steps))
-    return filters.log_likelihood
+    return so_far[given_rows], least_ess[given_rows]
 
 
 def _at_row(program: Program, series: Series, row: int) -> dict[Node, Any]:
@@ -72,6 +75,7 @@ class _Filters:
         self.states = np.zeros((self.count, len(program.counters)))
         self.log_weights = np.zeros((len(theta), particles))
         self.log_likelihood = np.zeros(len(theta))
+        self.least_ess = np.full(len(theta), float(particles))
         params = by_symbol(program.params, "param", theta)
         self._params = {
             node: values.repeat(particles, axis=0)
@@ -119,7 +123,9 @@ class _Filters:
         particles = self.log_weights.shape[1]
         for number in np.flatnonzero(self.log_likelihood > -np.inf):
             weights = self.log_weights[number]
-            if effective_share(weights) < ess_threshold:
+            share = effective_share(weights)
+            self.least_ess[number] = min(self.least_ess[number], share * particles)
+            if share < ess_threshold:
                 own = self.states[number * particles : (number + 1) * particles]
                 own[:], weights[:] = own[systematic(weights, particles, self.rng)], 0.0
 

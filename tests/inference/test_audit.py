@@ -17,6 +17,7 @@ from driftline.compiler.distributions.discrete import Binomial
 from driftline.inference import jobs
 from driftline.inference.core.results import Run
 from driftline.inference.diagnostics import audit
+from driftline.inference.filters.twist.engine import TwistedEngine
 from driftline.inference.registry import ADAPTED, BOOTSTRAP
 
 DEATHS = """
@@ -148,6 +149,28 @@ def test_a_filter_that_looks_ahead_is_audited_too():
         ("smc", "passed"),
         ("smc, looking ahead", "passed"),
     ]
+
+
+@pytest.mark.pymc
+@pytest.mark.parametrize(("excess", "outcome"), [(0.0, "passed"), (1.0, "failed")])
+def test_looking_ahead_is_audited_up_to_where_the_plain_filter_collapses(
+    monkeypatch, excess, outcome
+):
+    sound = TwistedEngine.start
+
+    def start(*arguments, **keywords):
+        bank = sound(*arguments, **keywords)
+        bank.log_likelihood[:] += excess
+        return bank
+
+    monkeypatch.setattr(TwistedEngine, "start", start)
+    program, data = driftline.parse(DEATHS).program, pd.DataFrame({"y": [42, 35, 39, 30, 120, 150]})
+    series = read_one(program, data, requests.Compare(data)).series
+    draws = {"survival": np.linspace(0.78, 0.86, 40).reshape(2, -1)}
+    run = Run("smc", draws=draws, details={"looks_ahead": True})
+    _, whole, start = audit.audit([ADAPTED], program, series, Options(seed=2), [run]).findings
+    assert whole.outcome == "too noisy"
+    assert (start.filter, start.outcome) == ("smc, looking ahead, up to row 4 of 6", outcome)
 
 
 def test_flat_priors_get_a_pair_that_can_start():
