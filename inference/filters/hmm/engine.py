@@ -138,7 +138,8 @@ class HmmEngine(ExactEngine):
         step = 1 + min(self.rows_at_once, WORK_IN_A_CALL // self.work_in_a_row) // len(rows)
         for low in range(0, len(theta), step):
             check_in()
-            own, own_keys, found = (whole[low : low + step] for whole in (theta, keys, paths))
+            part = slice(low, low + step)
+            own, own_keys, found = theta[part], keys[part], paths[part]
             states = np.empty(found.shape[:2], np.int64)
             self._both_passes(own, own_keys, states)
             found[..., :width] = self.space.values[states]
