@@ -1,6 +1,7 @@
 """Paths, covariances, backtests and leave-one-out for many series, against dense Gaussians."""
 
 import itertools
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -135,3 +136,12 @@ def test_series_that_start_with_different_variances_share_no_gains():
         exact(y, 1.0, 0.8 * size, 0.9)[0] for y, size in zip(readings.values(), sizes, strict=True)
     ]
     assert likelihood(KNOWN) == pytest.approx(sum(each), rel=1e-12)
+
+
+def test_finite_states_are_summed_out_of_a_reading_that_would_fix_them():
+    """Given its drawn state, a bird that was seen could never have been dead."""
+    model = driftline.load(Path(__file__).parents[2] / "examples/recapture/recapture.ssm")
+    table = {"bird": [1, 1, 1, 2, 2], "seen": [np.nan, 0, 1, np.nan, 1]}
+    fit = model.fit(table, seed=1)
+    seen = fit.draws["survival"] * fit.draws["detection"]
+    assert fit.groups()["log_likelihood"]["seen"].values[..., -1] == pytest.approx(np.log(seen))
