@@ -24,6 +24,7 @@ from driftline.inference.panels.particles.hierarchy import Hierarchy
 from driftline.inference.panels.particles.likelihood import PanelLikelihood, Sums
 from driftline.inference.panels.particles.paths import add_states
 from driftline.inference.panels.particles.peaks import Climber, Place, first_place
+from driftline.inference.panels.particles.scoring import Scorer, has_scores
 from driftline.inference.panels.particles.walking import PanelWalker, places
 from driftline.inference.parameters.mle import fitting, iterated, noisy
 from driftline.inference.parameters.mle.climbing import Peak
@@ -77,7 +78,7 @@ def fit(job: Job, services: Services) -> Run:
     walker, filters, run = race.walker, likelihood.filters, None
     assert isinstance(walker, PanelWalker)
     hierarchy = Hierarchy(filters.program, job.panel)
-    climber = Climber(
+    climber = (Scorer if has_scores(hierarchy) else Climber)(
         filters, hierarchy, likelihood.effort, np.random.default_rng([job.options.seed, 4])
     )
     with stoppable(SAMPLING_SHARE):

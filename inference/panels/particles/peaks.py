@@ -31,6 +31,7 @@ RADIUS = 0.6  # of the points, in standard errors
 PRECISE = 0.1  # a Monte Carlo error: in standard errors, or as a share of a curvature
 MOST_PAIRS = 2000
 JUDGES = 6
+TOO_DEAR = "it would take too many filters to measure the likelihood's curvature"
 
 
 class Place(NamedTuple):
@@ -101,6 +102,13 @@ class Climber:
         theta, own = self.hierarchy.theta(z, w), self.filters.keys(keys)
         return self.filters.run(theta, own, self.effort, inside[:, None]).log_likelihood
 
+    def widest(self, start: Place) -> tuple[Floats, Floats]:
+        """The longest that a step may be in each shared coordinate, and in each own one."""
+        lengths = np.linalg.norm(start.frame, axis=0), start.frames.max(axis=(0, 1), initial=0)
+        widest = 1e3 * self.hierarchy.joined(lengths[0][None], lengths[1][None, None])[0, 0]
+        widest = np.where(self.hierarchy.bounded, 1.0, widest)
+        return widest[~self.hierarchy.own], widest[self.hierarchy.own]
+
     def climb(self, start: Place) -> Place | str:
         """The peak, or why its shape could not be measured."""
         filters = self.filters
@@ -113,25 +121,22 @@ class Climber:
         fine = efforts.afforded(filters, effort, wanted, math.inf)
         pairs = pairs_for(len(self.hierarchy.own), filters.work(fine))
         if 3 * pairs * FINE_ROUNDS * filters.work(fine) > noisy.MOST_WORK:
-            return "it would take too many filters to measure the likelihood's curvature"
-        own = self.hierarchy.own
-        lengths = np.linalg.norm(start.frame, axis=0), start.frames.max(axis=(0, 1), initial=0)
-        widest = 1e3 * self.hierarchy.joined(lengths[0][None], lengths[1][None, None])[0, 0]
-        widest, place = np.where(self.hierarchy.bounded, 1.0, widest), start
+            return TOO_DEAR
+        widest, place = self.widest(start), start
         self.effort = efforts.afforded(filters, effort, wanted / ROUGH, math.inf)
         for done in range(ROUGH_ROUNDS):
             progress("measuring the peak", done, ROUGH_ROUNDS + ROUGH * FINE_ROUNDS)
-            before = _rescaled(place, widest[~own], widest[own])
+            before = rescaled(place, *widest)
             place = self.reached = self._round(before, pairs)
-            again = _rescaled(place, widest[~own], widest[own])
-            if place.at_rest and place.is_scaled and _growth(before, again) < 2:
+            again = rescaled(place, *widest)
+            if place.at_rest and place.is_scaled and growth_between(before, again) < 2:
                 break
         self.effort = fine
         self.variance = float((found * effort.particles / fine.particles).sum())
         for done in range(FINE_ROUNDS):
             rounds = ROUGH_ROUNDS + ROUGH * np.array([done, FINE_ROUNDS])
             progress("measuring the peak", *rounds)
-            place = self.reached = self._round(_rescaled(place, widest[~own], widest[own]), pairs)
+            place = self.reached = self._round(rescaled(place, *widest), pairs)
             lack = (max(place.error, place.blur) / PRECISE) ** 2
             most = min(noisy.MOST_WORK / 12 / filters.work(fine), MOST_PAIRS)
             if place.at_rest and (lack <= 1 or 1.5 * pairs > most):
@@ -214,7 +219,7 @@ def _within_reach(steps: Floats) -> Floats:
     return steps / np.maximum(1.0, np.linalg.norm(steps, axis=-1, keepdims=True) / NOISY_REACH)
 
 
-def _rescaled(place: Place, widest: Floats, own_widest: Floats) -> Place:
+def rescaled(place: Place, widest: Floats, own_widest: Floats) -> Place:
     """With steps towards a curvature of 1, none of them beyond the widest in any coordinate."""
 
     def factors(frame: Floats, curvatures: Floats, most: Floats) -> Floats:
@@ -229,6 +234,6 @@ def _rescaled(place: Place, widest: Floats, own_widest: Floats) -> Place:
     )
 
 
-def _growth(before: Place, after: Place) -> float:
+def growth_between(before: Place, after: Place) -> float:
     """The most that a shared step has grown."""
     return float(np.linalg.svd(after.frame @ np.linalg.inv(before.frame))[1].max(initial=1.0))
