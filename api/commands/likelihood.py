@@ -16,6 +16,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import choices, listed, quoted
+from driftline.compiler.each import with_effects_as_states
 from driftline.compiler.program import Variable
 from driftline.dsl.shapes import describe
 from driftline.inference import registry
@@ -36,14 +37,22 @@ def param_function(
     choice = registry.choose_likelihood(program, request.filter)
     assert choice.filter
     random = not (choice.filter.deterministic or choice.filter.has_gradient(program))
+    filters = None
     if program.series_column and not choice.filter.has_gradient(program):
-        message = "for a model with series, the likelihood must have no Monte Carlo error or jump"
-        raise UsageError(message, hint="run filter with set at each value of the params")
+        from driftline.inference.panels.particles.likelihood import of_shared_params
+
+        filters = of_shared_params
+        if not choice.filter.resamples:
+            message = f"with series, {choice.filter.name} needs a gradient, and here it has none"
+            raise UsageError(message, hint="use filter='smc'")
+        for param in (p for p in with_effects_as_states(program).free_params if p.each):
+            message = f"particles cannot integrate out {quoted(param.name)}, whose prior is flat"
+            raise UsageError(message, hint="give it a distribution, or fix it with set")
     runner = Runner.of(request, needs_seed=random and not differentiable)
     announce(runner, model, program, given, given)
     rows = given.rows
     check_support(program, rows.as_read_by(program).joined if isinstance(rows, Panel) else rows)
-    function = ParamFunction(choice.job(given.rows, runner.options))
+    function = ParamFunction(choice.job(given.rows, runner.options), filters)
     if differentiable and (error := function.gradient_obstacle()):
         raise error.with_hint("choose a filter that has a gradient, or leave out states=False")
     approximate = getattr(function.likelihood, "approximate", False)

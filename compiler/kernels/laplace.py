@@ -41,6 +41,7 @@ from driftline.compiler.graph import (
     where,
 )
 from driftline.compiler.kernels import blocks
+from driftline.compiler.kernels.adjoint.obstacles import jump_obstacle
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe, now_symbols
 from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.reverse import gradient, vjp
@@ -310,6 +311,9 @@ def worth_trying(program: Program) -> bool:
     if _solves(list(program.step.values.values())) or program.counters.size > _MOST_STATES_TRIED:
         return False
     if laplace_obstacle(program):
+        return False
+    # A search stalls at a jump, and to learn that in each of many series takes minutes.
+    if program.series_column and jump_obstacle(program):
         return False
     return (
         len(walk(term for each in expansions(program) for term in each.terms)) <= _MOST_NODES_TRIED

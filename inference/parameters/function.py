@@ -66,11 +66,12 @@ class _Support:
 class ParamFunction:
     """For a job with a filter inside. `points` is (point, element of the free params).
 
-    It can be pickled, and called from several threads.
+    It can be pickled, and called from several threads. A panel with no gradient needs `filters`.
     """
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, filters: Callable[[Job], Likelihood] | None = None) -> None:
         assert job.filter
+        self._build_filters = filters
         self.job, self.filter, program = job, job.filter, job.shared_program
         self._support, self._own = _Support(program), threading.local()
         self._theta = flat_parameters(program, {p.name: 0.0 for p in program.free_params}, 1)
@@ -79,7 +80,7 @@ class ParamFunction:
         self.size = len(self._columns)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ParamFunction, (self.job,)
+        return ParamFunction, (self.job, self._build_filters)
 
     @cached_property
     def has_gradient(self) -> bool:
@@ -108,6 +109,8 @@ class ParamFunction:
         return found
 
     def _filters(self) -> Likelihood:
+        if self._build_filters:
+            return self._build_filters(self.job)
         engine = self.job.inner_engine()
         return FilterLikelihood(
             engine, 1 if engine.exact else engine.options.particles or PARTICLES

@@ -97,6 +97,27 @@ def test_mle_integrates_a_random_effect_out():
         assert_near(found[label].parameters["level"], mean, np.sqrt(variance))
 
 
+def test_mle_climbs_by_the_scores_of_many_series_from_a_poor_search():
+    readings = simulated([4] * 150, 1.0)
+    found = driftline.parse(MODEL).fit(
+        table(readings), method="mle", starts=1, passes=5, **PARTICLES
+    )
+    best, errors = assert_at_the_peak(
+        found, lambda p: sum(exact(y, *p)[0] for y in readings.values()), 3
+    )
+    for name, *expected in zip(("mean", "spread", "noise"), best, errors, strict=True):
+        assert_near(found.parameters[name], *expected)
+
+
+def test_the_likelihood_as_a_function_takes_particles():
+    f = driftline.parse(MODEL).likelihood(table(READINGS), **PARTICLES)
+    found = f({"mean": np.ones(8), "spread": 0.8, "noise": 0.9})
+    expected = sum(exact(y, *THETA[0, :3])[0] for y in READINGS.values())
+    assert abs(found.mean() - expected) < 5 * found.std(ddof=1) / np.sqrt(8) < 0.3
+    with pytest.raises(driftline.DriftlineError, match="whose prior is flat"):
+        driftline.parse(FLAT).likelihood(table(READINGS), **PARTICLES)
+
+
 def test_mle_maximises_over_flat_params_apart_from_one_that_is_set():
     readings = simulated([8, 12, 6, 10], 2.0)
     model = driftline.parse(FLAT, set={"level[s3]": 0.5})

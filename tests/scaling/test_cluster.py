@@ -207,6 +207,41 @@ def test_an_unreachable_scheduler_is_named(monkeypatch, capsys):
     assert main([*line, ""]) == 2
 
 
+@pytest.mark.study
+def test_a_panel_loses_nothing_with_a_killed_worker(cluster, monkeypatch, tmp_path):
+    monkeypatch.setattr(spreading, "LEAST_WORK", 0)
+    model = driftline.parse(linear_panel.MODEL)
+    table = linear_panel.table(linear_panel.simulated([3, 5, 4, 6, 2], 1.5))
+    options = {"method": "mle", "filter": "bootstrap", "starts": 2, "passes": 5, "seed": 1}
+    here, awaited, deliver = (
+        model.fit(table, **options),
+        clusters.awaited,
+        clusters.Cluster._deliver,
+    )
+    command = [*DASK, "worker", cluster.address, "--nthreads", "1", "--no-nanny", "--name", "3"]
+    third, sent = subprocess.Popen([*command, *QUIET], cwd=tmp_path, stderr=subprocess.DEVNULL), []
+
+    def deliver_and_count(pool, shared):
+        deliver(pool, shared)
+        sent.append((shared.name, pool.deliveries))
+
+    def kill_and_await(*arguments):
+        if len(sent) >= 2:  # it has the data, and parts are on their way to it
+            third.kill()
+        return awaited(*arguments)
+
+    monkeypatch.setattr(clusters.Cluster, "_deliver", deliver_and_count)
+    monkeypatch.setattr(clusters, "awaited", kill_and_await)
+    try:
+        cluster.client.wait_for_workers(3, timeout=120)
+        assert numbers(model.fit(table, client=cluster.client, **options)) == numbers(here)
+        assert third.wait(10) != 0
+    finally:
+        third.kill()
+        third.wait()
+    assert sent[-1][1] == 3 * len(dict(sent))  # the searches' job and the filters', once each
+
+
 def test_a_worker_killed_part_way_changes_nothing(cluster, capsys):
     """This leaves one worker, so it comes last."""
     table = write_csv("rivers.csv", rivers([f"r{k}" for k in range(24)], 60))

@@ -48,8 +48,8 @@ def test_the_contacts_likelihood_at_the_published_estimates():
 
 def test_mle_reaches_the_contacts_likelihood():
     data = shared_data("epidemic/contacts.csv")
-    options = {"method": "mle", "filter": "smc", "starts": 2, "passes": 12}
-    found = driftline.load(CONTACTS).fit(data, seed=1, **options)
+    found = driftline.load(CONTACTS).fit(data, method="mle", seed=1)
+    print(found, found.details["monte_carlo_error_in_se"])
     assert found.log_likelihood_se < 0.6
     assert found.log_likelihood > REFERENCE - 3 * np.hypot(found.log_likelihood_se, ERROR)
 

@@ -12,10 +12,12 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.inference.core.engine import random_keys
+from driftline.inference.core.job import Job
 from driftline.inference.core.likelihood import NoisyLikelihood
 from driftline.inference.core.series import Flags, Floats, Integers
 from driftline.inference.core.weights import jackknife_error, log_mean_exp
 from driftline.inference.panels.particles.filters import Effort, Keys, SeriesFilters
+from driftline.inference.states.filtering import PARTICLES
 
 
 @dataclass
@@ -117,3 +119,9 @@ class PanelLikelihood(NoisyLikelihood):
             return -math.inf, math.inf
         pooled = found.pooled()
         return math.fsum(pooled.heights), pooled.error
+
+
+def of_shared_params(job: Job) -> PanelLikelihood:
+    """For a panel whose free `each param`s are all random effects."""
+    filters = SeriesFilters(True, job)
+    return PanelLikelihood(filters, filters.evenly(PARTICLES))

@@ -35,6 +35,7 @@ from driftline.inference.parameters.mle.polynomials import LEAST_CURVATURE
 SERIES_FOR_EACH = 20  # shared coordinate; the scores of fewer say too little of the curvature
 RADIUS, REACH = 1.5, 8.0  # of the points and of the first step, in standard errors
 STRIDES = (2.0, 4.0, 8.0, 16.0)  # over a plateau, in the units of a log or a logit
+FAR_TOO_WIDE = 16.0  # a curvature, in the units of the points
 MOST_GROWTH = 16  # of the work, from round to round
 
 
@@ -194,6 +195,7 @@ class Scorer(Climber):
         decrement = math.sqrt(slopes.total @ step)
         step /= max(1.0, decrement / reach)
         step = np.where(curvatures < 0.5, step.clip(-reach / 4, reach / 4), step)
+        step *= curvatures.max() < FAR_TOO_WIDE  # or the slopes are those of distant points
         after = place._replace(
             z=place.z + step @ frame,
             frame=frame,
