@@ -114,7 +114,7 @@ class Scorer(Climber):
         if filters.options.particles:
             self.filters_in_a_set = math.ceil(growth * self.filters_in_a_set)
         for_one = filters.costs @ efforts.wanted_particles(filters, self.effort, found, 1.0)
-        self._allot(found, max(for_one / (growth * work), 1e-12))
+        self._allot(found, max(float(for_one) / (growth * work), 1e-12))
 
     def _approach(self, start: Place) -> Place:
         """By steps that are halved whenever one leads down."""
