@@ -15,6 +15,10 @@ from driftline.common.wording import inert
 
 def write(content: str | bytes) -> None:
     """Write UTF-8 whatever the locale, since that is what Driftline and Python read back."""
+    if not hasattr(sys.stdout, "buffer"):  # as in a notebook, or when it is redirected in Python
+        sys.stdout.write(content if isinstance(content, str) else _text(content))
+        sys.stdout.flush()
+        return
     remaining = memoryview(
         content.encode(errors="replace") if isinstance(content, str) else content
     )
@@ -29,6 +33,14 @@ def write(content: str | bytes) -> None:
             raise BrokenPipeError from None  # as Windows reports it
         abandon(sys.stdout)
         raise UsageError(f"cannot write to standard output: {error.strerror}") from None
+
+
+def _text(content: bytes) -> str:
+    try:
+        return content.decode()
+    except UnicodeDecodeError:
+        hint = "name a file with -o"
+        raise UsageError("standard output takes only text here", hint=hint) from None
 
 
 def printable(data: str) -> str:

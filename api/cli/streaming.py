@@ -10,10 +10,11 @@ from driftline import requests
 from driftline.cli.console import printable, write
 from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.commands.stream import OnlineFilter
-from driftline.common.errors import UsageError
+from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.messages import Messages
 from driftline.data.readers.sources import source_name
 from driftline.data.streams.pipe import RowStream
+from driftline.data.streams.rows import Row
 from driftline.model import load
 from driftline.render.updates import Update
 
@@ -49,26 +50,40 @@ def stream(as_json: bool, model: str, data: str, residuals: bool | None, **keywo
     request = requests.Stream.of(**{k: v for k, v in keywords.items() if k not in _WHOLE})
     online = OnlineFilter(loaded, request, source_name(data))
     try:
-        _answer_rows(online, RowStream(online.reader, data), as_json)
+        _answer_rows(online, data, as_json)
     finally:
         online.release()
 
 
-def _answer_rows(online: OnlineFilter, rows: RowStream, as_json: bool) -> None:
-    header = online.layout.header
+def _answer_rows(online: OnlineFilter, source: str, as_json: bool) -> None:
+    """Rows that have already arrived are taken together. None waits for one that has not."""
+    header, arrived = online.layout.header, list[Row]()
 
-    def answer(update: Update) -> None:
+    def answer(updates: list[Update]) -> None:
         nonlocal header
         if as_json or rows.format == "jsonl":
-            write(json.dumps(update.to_dict()) + "\n")
-        else:
-            write(printable(header + update.csv_line()))
+            write("".join([json.dumps(update.to_dict()) + "\n" for update in updates]))
+        elif updates:
+            write(printable(header + "".join([update.csv_line() for update in updates])))
             header = ""
 
-    with saving_at_the_end(online.save) as stop:
-        for row in rows:
-            stop.held = True
-            online.take(row, answer)
+    def catch_up() -> None:
+        nonlocal arrived
+        if arrived:
+            batch, arrived, stop.held = arrived, [], True
+            online.take(batch, answer)
             stop.release()
+
+    rows = RowStream(online.reader, source, before_waiting=catch_up)
+    with saving_at_the_end(online.save) as stop:
+        try:
+            for row in rows:
+                arrived.append(row)
+                if len(arrived) >= online.room:
+                    catch_up()
+        except DriftlineError:
+            catch_up()  # the rows before a bad one
+            raise
+        catch_up()
         online.close()
     Messages().note(*rows.notices, f"log-likelihood {online.log_likelihood:.4f}")

@@ -6,7 +6,7 @@ import math
 import threading
 import time
 import weakref
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -115,41 +115,69 @@ class OnlineFilter:
 
         The answer is an `Update`, or None for a row that a checkpoint had already taken.
         """
-        return self.take(self.reader.read(row))
+        updates: list[Update] = []
+        self.take([self.reader.read(row)], updates.extend)
+        return updates[0] if updates else None
 
-    def take(self, row: Row, answer: Callable[[Update], None] | None = None) -> Update | None:
-        """For a row from `reader`. No checkpoint counts it until `answer` has returned."""
+    @property
+    def room(self) -> int:
+        """The most rows to `take` at once."""
+        return self._filter.room
+
+    def take(self, rows: Sequence[Row], answer: Callable[[list[Update]], None]) -> None:
+        """For rows from `reader`. No checkpoint counts them until `answer` has returned.
+
+        The rows before one that gives a message or an error are answered first.
+        """
         with self._lock:
             if self._stopped:
                 raise self._stopped
-            try:
-                self._screen.check(row.time, row.observations, row.inputs, row.series)
-            except DataError:
-                self.reader.reject()
-                raise
+            for at, row in enumerate(rows):
+                try:
+                    self._screen.check(row.time, row.observations, row.inputs, row.series)
+                except DataError:
+                    self.take(rows[:at], answer)
+                    self.reader.reject()
+                    raise
             self._stopped = _TORN
+            if new := [row for row in rows if self._accept(row)]:
+                self._filter_and_answer(new, answer)
+            self._stopped = None
+
+    def _accept(self, row: Row) -> bool:
+        try:
+            return self.reader.accept(row)
+        except DriftlineError as error:
+            self._stopped = error
+            raise
+
+    def _filter_and_answer(self, rows: list[Row], answer: Callable[[list[Update]], None]) -> None:
+        updates: list[Update] = []
+        taken = self._filter.take(rows)
+        for row in rows:
+            if row.notices:
+                answer(updates)
+                updates = []
+                self._messages.note(*row.notices)
+            before = self._filter.log_likelihood
             try:
-                update = self._filtered(row) if self.reader.accept(row) else None
+                concerns = [*row.concerns, *next(taken)]
             except DriftlineError as error:
                 self._stopped = error.with_hint(self._choice.advised(error.hint))
+                answer(updates)
                 raise self._stopped from None
-            if update and answer:
-                answer(update)
-            self._stopped = None
-        return update
+            if not math.isfinite(sum(self._filter.summaries[:, 0].tolist())):
+                concerns += self._newly_undefined()
+            self.rows += 1
+            if concerns:
+                answer(updates)
+                updates, concerns = [], self._choice.advised_concerns(concerns)
+                self._messages.warn(concerns)
+            updates.append(self._update(row, before, concerns))
+        answer(updates)
 
-    def _filtered(self, row: Row) -> Update:
-        own, before = self._filter, self._filter.log_likelihood
-        if row.notices:
-            self._messages.note(*row.notices)
-        numbers = (row.time, row.start, row.steps, row.observations, row.inputs)
-        concerns = [*row.concerns, *own.take(row.number, *numbers, row.stamp)]
-        if not math.isfinite(sum(own.summaries[:, 0].tolist())):
-            concerns += self._newly_undefined()
-        self.rows += 1
-        if concerns:
-            concerns = self._choice.advised_concerns(concerns)
-            self._messages.warn(concerns)
+    def _update(self, row: Row, before: float, concerns: list[Concern]) -> Update:
+        own = self._filter
         when = row.stamp or (
             int(row.time) if row.time % 1 == 0 and abs(row.time) < 1e15 else row.time
         )
@@ -165,7 +193,7 @@ class OnlineFilter:
             return []
         new = ~np.isfinite(own.summaries[:, 0]) & ~self._undefined
         self._undefined |= new
-        place = own.window.place(own.bank.row - 1)
+        place = own.window.place(own.at)
         return [undefined_output(self.layout.labels[at], place) for at in np.flatnonzero(new)]
 
     def save(self) -> None:

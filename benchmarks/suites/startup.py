@@ -1,5 +1,6 @@
-"""How long the command takes as a whole process, in units of `python -c "import numba"`."""
+"""How long the command takes as a whole process, mostly in units of importing numba."""
 
+import io
 import os
 import subprocess
 import sys
@@ -9,8 +10,9 @@ from collections.abc import Iterator
 from functools import cache, partial
 from pathlib import Path
 
+import pandas as pd
 import peers
-from table import Row, Works, duration
+from table import Disagreement, Row, Works, duration, figure
 from timing import Effort, timed
 
 from suites.volatility import volatility
@@ -18,16 +20,19 @@ from suites.volatility import volatility
 NILE, FLOWS = peers.EXAMPLES / "nile" / "nile.ssm", peers.EXAMPLES / "nile" / "nile.csv"
 FIXED = ["--set", "level_sd=38", "--set", "noise_sd=123"]
 WARM, NEW_MODEL, COLD, CHECK_SECONDS = 3, 6, 25, 0.5
+STREAM_ROWS, ROWS_A_SECOND = 100_000, 20_000
+SMALL_SWARM = ["--method", "bootstrap", "--particles", "100", "--seed", "1"]
 # Edits that give each model a structure that the cache has not seen.
 DAMPED = ("Normal(level, level_sd)", "Normal(900 + 0.9 * (level - 900), level_sd)")
 HEAVY_TAILED = ("y ~ Normal(0, exp(x / 2))", "y ~ Laplace(0, exp(x / 2))")
 
 
-def python(*arguments: object, **environment: str) -> tuple[float, str]:
+def python(*arguments: object, piped: str = "", **environment: str) -> tuple[float, str]:
     """The wall time of one process, and what it printed."""
     began = time.perf_counter()
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
+        input=piped,
         capture_output=True,
         text=True,
         timeout=peers.PATIENCE,
@@ -66,6 +71,19 @@ def warm(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
     yield in_units(work, seconds, effort, WARM)
 
 
+def stream(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
+    flows = pd.read_csv(FLOWS)["volume"].tolist() * (STREAM_ROWS // 100)
+    text = "t,volume\n" + "".join(f"{t},{flow}\n" for t, flow in enumerate(flows))
+    run = partial(command, "filter", NILE, "-", *FIXED, *options, piped=text)
+    with tempfile.TemporaryDirectory() as folder:
+        run("-o", whole := Path(folder, "whole.csv"))
+        seconds, printed = min(run() for _ in range(effort.repeats))
+        if not pd.read_csv(io.StringIO(printed)).equals(pd.read_csv(whole)):
+            raise Disagreement("the stream's numbers are not those of the whole table")
+    pace, peer = len(flows) / seconds, f"{ROWS_A_SECOND:,} rows a second"
+    yield Row(work, f"{figure(pace)} rows a second", peer, pace / ROWS_A_SECOND, at_least=1)
+
+
 def first_results(
     model: Path, edit: tuple[str, str], rest: list[object], effort: Effort, work: str
 ) -> Iterator[Row]:
@@ -91,6 +109,8 @@ def works(effort: Effort) -> Works:
         "`check`, Nile": partial(check, effort),
         "Warm `filter`, Nile, params fixed": partial(warm, FIXED, effort),
         "Warm `filter`, Nile, params free": partial(warm, [], effort),
+        "A stream of 100,000 rows, `kalman`": partial(stream, [], effort),
+        "A stream of 100,000 rows, 100 particles": partial(stream, SMALL_SWARM, effort),
         "Cold cache, `filter` by `kalman`": partial(
             first_results, NILE, DAMPED, [FLOWS, *FIXED], effort
         ),

@@ -7,12 +7,16 @@ front, and `Rows.earlier` keeps the random numbers keyed by each row's place in 
 from __future__ import annotations
 
 import math
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from driftline.common.concerns import Concern
+from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.compiler.past import with_past_columns
 from driftline.compiler.program import Program
@@ -26,6 +30,19 @@ from driftline.inference.states.row_checks import row_concerns
 # Both are even, as particle filters take two generations in turn. Moves look two rows back.
 ROWS, KEPT = 128, 2
 _ARRAYS = ("time", "steps", "observations", "inputs", "row_numbers")
+SECONDS_AT_ONCE = 0.02  # the longest that an answer waits for the rows taken with its own
+
+
+class Arrival(Protocol):
+    """A row, reached in `steps` equal steps from `start`. `stamp` is its date, if it has one."""
+
+    number: int
+    time: float
+    start: float
+    steps: int
+    observations: Floats
+    inputs: Floats
+    stamp: str | None
 
 
 @dataclass(frozen=True)
@@ -75,7 +92,10 @@ class Told(NamedTuple):
 
 
 class RunningFilter:
-    """After `take`, `log_likelihood`, `ess` and `summaries` are those at the newest row."""
+    """`log_likelihood`, `ess`, `summaries` and `at` are of the row that `take` last yielded for.
+
+    `at` is that row's place in the window.
+    """
 
     def __init__(self, method: Method, program: Program, options: Options) -> None:
         self.window = Window(
@@ -91,6 +111,7 @@ class RunningFilter:
         self._program, self._counts = program, bool(program.counters.any())
         self.engine = method.new_engine(program, self.window, options)
         self.bank, self._static = filtering.start_filter(self.engine, program)
+        self._replicated = len(self.bank) > 1
         self._record = np.zeros((ROWS, 2)), self.engine.new_table()
         self.summaries: Floats = self._record[1][0]
         self.log_likelihood = self.ess = self._merging = self._weight_variance = 0.0
@@ -98,7 +119,12 @@ class RunningFilter:
         particles = self.bank.particles
         self._collapsed = 0.0 if self.engine.exact else filtering.collapsed_below(particles)
         self._resampled = options.ess_threshold * particles if self._static else 0.0
-        self._alarms = self.bank.alarms()
+        self._alarms, self._portion, self.at = self.bank.alarms(), 1, 0
+
+    @property
+    def room(self) -> int:
+        """The most rows to `take` at once."""
+        return min(self._portion, ROWS - self.bank.row or ROWS - KEPT)
 
     @property
     def log_likelihood_se(self) -> float | None:
@@ -106,40 +132,64 @@ class RunningFilter:
             return None
         return replicate_error(self.bank.log_likelihood, self._weight_variance / len(self.bank))
 
-    def take(
-        self,
-        number: int,
-        time: float,
-        start: float,
-        steps: int,
-        observations: Floats,
-        inputs: Floats,
-        date: str | None,
-    ) -> list[Concern]:
-        """Filter one row, and return the warnings that it gives rise to."""
-        bank, window = self.bank, self.window
+    def take(self, rows: Sequence[Arrival]) -> Iterator[list[Concern]]:
+        """Filter some rows, and yield for each the warnings that it gives rise to."""
+        bank = self.bank
         if bank.row == ROWS:
             self._slide()
-        if (at := bank.row) == 0:
-            self.engine.rows = self.engine.rows._replace(start=float(start))
-        if at and not steps:  # this and the resets are as in `Series.with_shared_times`
-            steps = int(window.inputs[at - 1, self._program.events].any())
-        window.time[at], window.steps[at], window.row_numbers[at] = time, steps, number
-        if self._program.if_fully_read:
-            inputs = with_past_columns(self._program, observations[None], inputs[None])[0]
-        window.observations[at], window.inputs[at], window.dates[at] = observations, inputs, date
+        begin, end, began = bank.row, bank.row + len(rows), time.perf_counter()
+        self._enter(rows, begin, end)
+        together, alarmed = len(rows) > 1 and self._run_quietly(begin, end), False
+        for at in range(begin, end):
+            if not together:
+                bank.run(at, at + 1, self._record)
+                bank.row = at + 1
+                if alarmed := (alarms := bank.alarms()) != self._alarms:
+                    self._alarms = alarms
+                    bank.raise_if_fatal()
+            if at == end - 1:
+                fit = int(SECONDS_AT_ONCE * len(rows) / (time.perf_counter() - began + 1e-9))
+                self._portion = 1 if alarmed else max(1, min(fit, 2 * self._portion, ROWS))
+            yield self._account_for(at, alarmed)
+
+    def _enter(self, rows: Sequence[Arrival], begin: int, end: int) -> None:
+        window, program = self.window, self._program
+        if begin == 0:
+            self.engine.rows = self.engine.rows._replace(start=float(rows[0].start))
+        for at, row in enumerate(rows, begin):
+            steps, observations, inputs = row.steps, row.observations, row.inputs
+            if at and not steps:  # this and the resets are as in `Series.with_shared_times`
+                steps = int(window.inputs[at - 1, program.events].any())
+            window.time[at], window.steps[at], window.row_numbers[at] = row.time, steps, row.number
+            if program.if_fully_read:
+                inputs = with_past_columns(program, observations[None], inputs[None])[0]
+            window.observations[at], window.inputs[at] = observations, inputs
+            window.dates[at] = row.stamp
         if self._counts:
-            window.resets[:at] = window.time[1 : at + 1] > window.time[:at]
-        bank.run(at, at + 1, self._record)
-        bank.row = at + 1
-        if alarmed := (alarms := bank.alarms()) != self._alarms:
-            self._alarms = alarms
-            bank.raise_if_fatal()
+            window.resets[: end - 1] = window.time[1:end] > window.time[: end - 1]
+
+    def _run_quietly(self, begin: int, end: int) -> bool:
+        """Take these rows in one call, or take none if any calls for an error or a warning.
+
+        Those speak of the filters as they are at that very row, which only single rows can show.
+        """
+        bank, before = self.bank, [array.copy() for array in self.bank.state]
+        with suppress(InferenceError):
+            bank.run(begin, end, self._record)
+            if bank.alarms() == self._alarms and self._record[0][begin:end, 0].min() > -math.inf:
+                bank.row = end
+                return True
+        for array, kept in zip(bank.state, before, strict=True):
+            array[:] = kept
+        return False
+
+    def _account_for(self, at: int, alarmed: bool) -> list[Concern]:
+        bank, self.at = self.bank, at
         total, self.ess = self._record[0][at].tolist()
         if total == -math.inf:
             raise bank.failure()
         self.log_likelihood, self.summaries = total, self._record[1][at].copy()
-        if len(bank) > 1:
+        if self._replicated:
             self._weight_variance += float(filtering.weight_variance(self.ess, bank.particles))
         if self.ess < self._resampled:
             self._merging += 1 / self.ess / len(bank)

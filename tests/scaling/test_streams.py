@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import io
 import json
@@ -82,6 +83,16 @@ def test_a_stream_gives_exactly_the_batch_also_across_a_checkpoint(model, option
         updates += [second.update(row) for row in rows[cut:]]
     assert_as_batch(updates, batch)
     assert second.log_likelihood_se == batch.log_likelihood_se
+
+    online, updates = model.online(seed=5, **options), []
+    while online.rows < len(rows):
+        if 100 < online.rows < 200:
+            online._filter._alarms = b""  # so that rows taken together are taken back
+        online._filter._portion = 25
+        arrived = rows[online.rows : online.rows + online.room]
+        online.take([online.reader.read(row) for row in arrived], updates.extend)
+    assert_as_batch(updates, batch)
+    assert online.log_likelihood_se == batch.log_likelihood_se
 
 
 def test_a_dated_stream_resumes_with_new_rows_or_from_its_start():
@@ -183,7 +194,7 @@ def test_a_late_warning_names_a_row_that_has_left_the_window():
 
 
 # Each line drops particles only while its input is on.
-LEAKY = driftline.parse("""
+LEAKY_TEXT = """
 input u, v
 state x
 obs y, z
@@ -193,7 +204,8 @@ observe {
   y ~ Normal(0, 10 - u * (9 + x))
   z ~ Normal(0, 10 - v * (9 + x))
 }
-""")
+"""
+LEAKY = driftline.parse(LEAKY_TEXT)
 
 
 def leak(online, t, u=0, v=0):
@@ -275,6 +287,65 @@ def test_the_command_prints_the_batchs_csv_or_json_lines(monkeypatch, capsys):
         json.loads(Path("all.json").read_text()),
     )
     assert [line["states"]["level"]["sd"] for line in lines] == whole["states"]["level"]["sd"]
+
+
+class Trickle(io.RawIOBase):
+    """Gives its pieces one at a time, and notes how many lines were out before each."""
+
+    def __init__(self, pieces, printed):
+        self.pieces, self.printed, self.answered = iter(pieces), printed, []
+
+    def readable(self):
+        return True
+
+    def readinto(self, room):
+        self.answered.append(self.printed.getvalue().count("\n"))
+        piece = next(self.pieces, b"")
+        room[: len(piece)] = piece
+        return len(piece)
+
+
+def piped(monkeypatch, pieces, *arguments):
+    """The status, all that was printed, in order, and the pipe."""
+    printed = io.StringIO()  # which has no bytes beneath it, as in a notebook
+    pipe = Trickle(pieces, printed)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BufferedReader(pipe)))
+    with contextlib.redirect_stdout(printed), contextlib.redirect_stderr(printed):
+        return main(["filter", *arguments]), printed.getvalue(), pipe
+
+
+@pytest.mark.parametrize(
+    ("last", "status", "words"),
+    [
+        ("0,0,0,0", 0, "log-likelihood"),
+        ("0,0,x,0", 2, "row 201, column 'y'"),
+        ("50,0,0,0", 1, "no particle survives row 201"),
+    ],
+)
+def test_rows_taken_together_get_the_answers_and_messages_of_single_ones(
+    monkeypatch, last, status, words
+):
+    monkeypatch.setattr("driftline.inference.states.streaming.SECONDS_AT_ONCE", 100)
+    Path("leaky.ssm").write_text(LEAKY_TEXT)
+    cells = [f"{int(t == 90)},{int(t == 170)},{t % 5},0" for t in range(200)]
+    cells += [last, *["0,0,0,0"] * 9]
+    lines = [b"t,u,v,y,z\n", *(f"{t},{row}\n".encode() for t, row in enumerate(cells))]
+    flags = ["leaky.ssm", "-", "--json", "--method", "bootstrap", "--particles", "500", "--seed=1"]
+    alone = piped(monkeypatch, lines, *flags)[:2]
+    assert piped(monkeypatch, [b"".join(lines)], *flags)[:2] == alone
+    assert alone[0] == status
+    assert words in alone[1].split('"row": 200')[1]
+    assert dropped_on(line for line in alone[1].splitlines() if "warning:" in line) == ["8", "9"]
+
+
+def test_no_row_waits_for_what_follows_it(monkeypatch):
+    rows = "".join(f"{t},900\r\n" for t in range(20)).encode()
+    pieces = [b"t,volume\r\n" + rows + b"# a\r\n\r\n20,9", b'00\r\n21,900\r\n22,"9', b'00"']
+    status, printed, pipe = piped(monkeypatch, pieces, str(NILE), "-", *SET)
+    before = [line[:2] for line in printed.splitlines()]
+    assert status == 0
+    assert [before[count - 1] for count in pipe.answered[1:3]] == ["19", "21"]
+    assert before[-2] == "22"
 
 
 def test_a_pipe_gets_each_answer_before_the_next_row_and_is_saved_when_stopped():

@@ -31,7 +31,7 @@ class ResumableReader(RowReader):
             require_like(saved, self.snapshot())
 
     def _row(self, cells: Sequence[str], line: int | None) -> Row:
-        if self._accepted.rows:
+        if self._past.rows:
             return super()._row(cells, line)
         with restoring() if self._saved else nullcontext():
             return self._first_row(cells, line)
@@ -68,12 +68,12 @@ class ResumableReader(RowReader):
         return replace(row, concerns=[*row.concerns, doubt])
 
     def reject(self) -> None:
-        """Forget the row that was just read."""
+        """Forget the rows that have been read but not accepted."""
         self._past = self._accepted
 
     def accept(self, row: Row) -> bool:
-        """Count the row that was just read, and say whether it is new."""
-        self._accepted, self._count = self._past, row.number
+        """Count the next of the rows that have been read, and say whether it is new."""
+        self._accepted, self._count = row.past, row.number
         numbers = struct.pack("<dq", row.time, row.steps) + row.observations.tobytes()
         self._digest = hashlib.sha256(self._digest + numbers + row.inputs.tobytes()).digest()
         if not (self.owed and self._saved):

@@ -30,12 +30,12 @@ _TIME = "time"  # its key in `Past.marks`
 _TOPICS = {"clock-change": "clocks", "ambiguous-time": "weeks"}  # as `Past.told` has them
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Row:
     """One row, reached in `steps` equal steps from `start`, the time of the row before.
 
     `number` counts rows from 1, and `stamp` is a date as ISO text. `notices` and `concerns` are
-    what the user should be told now; each kind comes once.
+    what the user should be told now; each kind comes once. `past` takes in this row.
     """
 
     number: int
@@ -44,9 +44,10 @@ class Row:
     steps: int
     observations: Floats
     inputs: Floats
-    stamp: str | None = None
-    notices: Sequence[str] = ()
-    concerns: Sequence[Concern] = ()
+    stamp: str | None
+    notices: Sequence[str]
+    concerns: Sequence[Concern]
+    past: Past
 
     def series(self) -> Series:
         """The row alone. Its steps depart with the inputs of the row before, which it lacks."""
@@ -192,14 +193,16 @@ class RowReader:
 
     def _row(self, cells: Sequence[str], line: int | None) -> Row:
         past, number, headers = self._past.copy(), self._given, self._headers or []
-        on_line = "" if line is None else f"line {line}"
         notices: list[str] = []
 
+        def on_line() -> str:
+            return "" if line is None else f"line {line}"
+
         def place(at: int) -> str:
-            return cell_place(self.name, number, headers[at], on_line)
+            return cell_place(self.name, number, headers[at], on_line())
 
         def row() -> str:
-            return row_place(number, stamp or f"{times[0]:.15g}", on_line)
+            return row_place(number, stamp or f"{times[0]:.15g}", on_line())
 
         time_cells = [cells[at].strip() for at in self._times]
         doubts: list[Concern] = []
@@ -230,12 +233,12 @@ class RowReader:
                 value = 0.0
             elif key >= self._observed and math.isnan(value):
                 header = self._wanted[label] if at is None else headers[at]
-                raise empty_input(cell_place(self.name, number, header, on_line))
+                raise empty_input(cell_place(self.name, number, header, on_line()))
             values[key] = value
         past.rows += 1
         self._past = past
         observations, inputs = values[: self._observed], values[self._observed :]
-        return Row(number, time, start, steps, observations, inputs, stamp, notices, concerns)
+        return Row(number, time, start, steps, observations, inputs, stamp, notices, concerns, past)
 
     def _read_time(
         self, past: Past, cells: Sequence[str], place: Callable[[int], str]

@@ -32,6 +32,7 @@ _CLOCK = re.compile(
     r"(?:\[[-+\w/]+\])?",
     re.I,
 )
+_EXTENDED = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d.*)")
 # ISO 8601 with no colons in the time of day, or with no time of day, before any offset.
 _BASIC = re.compile(
     r"(\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d))[Tt ](\d\d)(\d\d)?(\d\d(?:[.,]\d+)?)?([Zz]|[-+−][\d:]+|)"
@@ -78,6 +79,8 @@ def month_number(name: str) -> int | None:
 
 def split_clock(text: str) -> tuple[str, str]:
     """The date and the time of day in a cell. Either may be empty."""
+    if usual := _EXTENDED.fullmatch(text):
+        return usual[1], usual[2]
     if basic := _BASIC.fullmatch(text):
         return basic[1], "{1}:{2}:{3}{4}".format(*basic.groups("00"))
     if zoned := _ZONED_DAY.fullmatch(text):
@@ -159,6 +162,7 @@ def looks_like_date(text: str, named: bool = False) -> bool:
     return False
 
 
+@lru_cache(maxsize=1024)
 def numbered_week(text: str, bare: bool = False) -> tuple[int, int, int] | None:
     """The year, week and day of the week in 2020-W09, or if it may be `bare`, in 2020-09."""
     marked = (_WEEK, _WEEK_FIRST)
@@ -228,14 +232,14 @@ def _plain_day(text: str) -> date:
 
 
 def _day_in_words(text: str) -> date:
-    from dateutil import parser  # type: ignore[import-untyped, unused-ignore]
-
     def in_english(word: re.Match[str]) -> str:
         number = month_number(word[0])
         return _MONTHS[number - 1][:3] if number else "" if word[0] == "de" else word[0]
 
     if not any(map(month_number, re.findall(r"[^\W\d]+", text))) or len(text) > 60:
         raise ValueError("no month")
+    from dateutil import parser  # type: ignore[import-untyped, unused-ignore]
+
     text = re.sub(r"[^\W\d]+", in_english, text)
     # dateutil fills in what is lacking, which two different defaults bring to light.
     one, other = (
