@@ -6,6 +6,8 @@ They equal ArviZ's, whose import takes longer than most fits.
 from __future__ import annotations
 
 import math
+from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
 
@@ -67,10 +69,15 @@ def _split(draws: Floats) -> Floats:
 
 def _normal_scores(draws: Floats) -> Floats:
     """Of the ranks among all chains. Ties share their mean rank."""
-    from scipy.special import ndtri
-
-    ranks = np.empty(draws.shape)
-    for values, own in zip(draws, ranks, strict=True):
+    scores, table = np.empty(draws.shape), _scores_of_ranks(draws[0].size)
+    for values, own in zip(draws, scores, strict=True):
         _, places, counts = np.unique(values.ravel(), return_inverse=True, return_counts=True)
-        own.flat = (counts.cumsum() - (counts - 1) / 2)[places]
-    return ndtri((ranks - 3 / 8) / (draws[0].size + 1 / 4))
+        own.flat = table[2 * counts.cumsum() - counts - 1][places]
+    return scores
+
+
+@lru_cache(maxsize=4)
+def _scores_of_ranks(count: int) -> Floats:
+    """At the ranks 1, 1.5, 2 and so on. SciPy would take longer to import than this takes."""
+    shares = (np.arange(2, 2 * count + 1) / 2 - 3 / 8) / (count + 1 / 4)
+    return np.fromiter(map(NormalDist().inv_cdf, shares.tolist()), float)
