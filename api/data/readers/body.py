@@ -129,14 +129,12 @@ class Body:
 
     def plain_start(self, text: str, at: int) -> tuple[list[list[Column]], int]:
         """The run of plain rows from `at`, as pieces of columns, and where it ends."""
-        headers, separator = self.layout.headers, self.layout.separator
-        mark, width = re.escape(separator), len(headers)
-        cell = f'[^{mark}"\\r\\n]*+'
-        rows = re.compile(rf"(?:[0-9]{cell}(?:{mark}{cell}){{{width - 1}}}\r?\n){{1,5000}}+")
-        pieces: list[list[Column]] = [[] for _ in headers]
-        bulk = separator in ",;\t|" + ONE_COLUMN and not headers[0][:1].isdigit()
-        while bulk and (run := rows.match(text, at)):
-            cells = run[0].replace("\r", "").replace("\n", separator).split(separator)[:-1]
+        separator, width = self.layout.separator, len(self.layout.headers)
+        pieces: list[list[Column]] = [[] for _ in range(width)]
+        rows = _plain_rows(self.layout) if separator in ",;\t|" + ONE_COLUMN else None
+        while rows and (run := rows.match(text, at)):
+            bare = run[0].replace("\r", "").replace('"', "")
+            cells = bare.replace("\n", separator).split(separator)[:-1]
             for column, piece in enumerate(pieces):
                 piece.append(text_column(cells[column::width]))
             self.count, at = self.count + len(cells) // width, run.end()
@@ -164,3 +162,16 @@ class Body:
             notation=Notation(layout.separator, reading.decimal, reading.missing),
             notices=self.notices,
         )
+
+
+def _plain_rows(layout: Layout) -> re.Pattern[str]:
+    """Full lines that can be no comment, header or footer, and that split at each separator."""
+    mark, others = re.escape(layout.separator), len(layout.headers) - 1
+    cell = rf'(?:"[^{mark}"\r\n]*+"|[^{mark}"\r\n]*+)'
+    filled = rf'"?+[^\s{mark}"#`]'
+    reserved = rf'"?+(?i:{_TOTAL.pattern}|{re.escape(layout.headers[0])})\s*["{mark}\r\n]'
+    not_prose = rf"(?=(?:{cell}{mark})+? *{filled})" if others else ""
+    start = f"(?={filled})(?!{reserved}){not_prose}"
+    if not layout.headers[0][:1].isdigit():
+        start = f"(?:(?=[0-9])|{start})"
+    return re.compile(rf"(?:{start}{cell}(?:{mark}{cell}){{{others}}}\r?\n){{1,5000}}+")
