@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 import dataclasses
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from driftline import requests
 from driftline.commands import panel_recording, recording
 from driftline.commands.checked_model import CheckedModel
 from driftline.commands.each_series import for_each_series
+from driftline.commands.fields import Context
 from driftline.commands.finishing import finished
 from driftline.commands.joint import require_joint
 from driftline.commands.runner import Runner, running
 from driftline.commands.saved_fit import with_saved_fit
-from driftline.commands.tables import Companion, Tables, simplest_for
+from driftline.commands.tables import Tables, simplest_for
 from driftline.common.errors import DriftlineError
+from driftline.common.options import Reading
 from driftline.common.wording import counted
 from driftline.compiler.program import Program
 from driftline.data import extension
 from driftline.data.dataset import Dataset
-from driftline.data.panel_future import Extended, with_futures
+from driftline.data.panel_future import with_futures
 from driftline.data.panels import PanelDataset, panel_of
 from driftline.inference import registry
+from driftline.inference.core.panel import Panel
+from driftline.inference.core.results import Run
+from driftline.inference.core.series import Series
 from driftline.render.forecast import Forecast
 from driftline.render.result import Result
 from driftline.results.record import Arrays
@@ -37,46 +43,38 @@ def forecast(model: CheckedModel, request: requests.Forecast) -> Forecast:
     return finished(fit.credited(result) if fit else result, model, request)
 
 
-def _forecast(model: CheckedModel, request: requests.Forecast, draws: Arrays | None) -> Forecast:
-    program = model.program_with(request.set)
-    tables = Tables(model, program, request, request.data)
+def _forecast(model: CheckedModel, request: requests.Forecast, draws: Arrays | None) -> Any:
+    written = model.program_with(request.set)
+    tables = Tables(model, written, request, request.data)
     futures = tables.companion(request.future)
-    if program.series_column:
-        return _of_panels(request, program, tables, futures, draws)
-
-    def extend(label: str, given: Dataset) -> tuple[Dataset, Dataset | None] | DriftlineError:
-        try:
-            future = futures.part(label)
-            if future is not None:
-                future = extension.read_future(program, future, tables.reading, given)
-            return extension.with_future(program, given, request.steps, future), future
-        except DriftlineError as error:
-            return error
-
+    kind = _Panel if written.series_column else _Single
     # First, as the future's rows lengthen the curves that the program holds.
-    extended = {k: extend(k, v) for k, v in tables.series.items() if isinstance(v, Dataset)}
-    program = tables.general_program()
+    extended: dict[str, _Single | _Panel | DriftlineError] = {}
+    for label, read in tables.series.items():
+        try:
+            if isinstance(read, Dataset):
+                source = futures.part(label)
+                extended[label] = kind.of(written, read, request.steps, source, tables.reading)
+        except DriftlineError as error:
+            if request.by is None:
+                raise
+            extended[label] = error
+    wholes = [own.whole for own in extended.values() if not isinstance(own, DriftlineError)]
+    program = tables.general_program(wholes)
     choice = _choice(request, program, tables, draws)
 
-    def answer(given: Dataset, runner: Runner) -> Forecast:
-        if isinstance(found := extended[runner.label], DriftlineError):
-            raise found
-        whole, future = found
-        known = len(given.series)
+    def answer(given: Dataset, runner: Runner) -> Result:
+        if isinstance(rows := extended[runner.label], DriftlineError):
+            raise rows
         if request.all_steps:
-            whole, old = extension.with_all_steps(program, whole)
-            known = int(old[known - 1]) + 1
-        past, ahead = extension.split(whole, known)
-        context = tables.announce(runner, given, ahead, ahead=True)
-        if future is not None and future.path:
-            context = dataclasses.replace(context, inputs=[*context.inputs, future.path])
-        runner.messages.note(
-            f"forecasting {counted(len(ahead.series), 'row')}, "
-            f"from {ahead.timeline.stamp(0)} to {ahead.timeline.stamp(-1)}"
-        )
-        run = runner.run(choice, whole.series)
+            rows = rows.with_all_steps(written)
+        context = rows.announce(tables, runner, given)
+        if rows.path:
+            context = dataclasses.replace(context, inputs=[*context.inputs, rows.path])
+        runner.messages.note(f"forecasting {rows.description()}")
+        run = runner.run(choice, rows.data)
         runner.note_ignored_options([choice])
-        return recording.forecast(context, run, past)
+        return rows.recorded(context, run)
 
     with running(request, needs_seed=choice.needs_seed) as runner:
         return for_each_series(tables.series, request.by, answer, runner)
@@ -94,47 +92,78 @@ def _choice(
     return choice
 
 
-def _of_panels(
-    request: requests.Forecast,
-    written: Program,
-    tables: Tables,
-    futures: Companion,
-    draws: Arrays | None,
-) -> Any:
-    reading = dataclasses.replace(tables.reading, header=None, sheet=None)  # the data's own
-    extended: dict[str, Extended | DriftlineError] = {}
-    for key, read in tables.series.items():
-        try:
-            if isinstance(read, PanelDataset):
-                extended[key] = with_futures(
-                    written, read, request.steps, futures.part(key), reading
-                )
-        except DriftlineError as error:
-            if request.by is None:
-                raise
-            extended[key] = error
-    wholes = [found.whole for found in extended.values() if isinstance(found, Extended)]
-    program = tables.general_program(wholes)
-    choice = _choice(request, program, tables, draws)
+def _with_all_steps(program: Program, whole: Dataset, known: int) -> tuple[Dataset, int]:
+    whole, old = extension.with_all_steps(program, whole)
+    return whole, known and int(old[known - 1]) + 1
 
-    def answer(given: Dataset, runner: Runner) -> Result:
-        if isinstance(found := extended[runner.label], DriftlineError):
-            raise found
-        whole, known, future = found
-        if request.all_steps:
-            steps = {k: extension.with_all_steps(written, part) for k, part in whole.parts.items()}
-            known = {k: rows and int(steps[k][1][rows - 1]) + 1 for k, rows in known.items()}
-            whole = panel_of(written, {k: part for k, (part, _) in steps.items()}, whole)
-        context = tables.announce(runner, given, whole, ahead=True, known=known)
-        if future is not None and future.path:
-            context = dataclasses.replace(context, inputs=[*context.inputs, future.path])
-        ahead = [len(part.series) - known[label] for label, part in whole.parts.items()]
-        runner.messages.note(
-            f"forecasting {counted(sum(ahead), 'row')} in {sum(map(bool, ahead)):,} series"
-        )
-        run = runner.run(choice, whole.panel)
-        runner.note_ignored_options([choice])
-        return panel_recording.forecast(context, run, known)
 
-    with running(request, needs_seed=choice.needs_seed) as runner:
-        return for_each_series(tables.series, request.by, answer, runner)
+class _Single(NamedTuple):
+    """A `whole` series: so many `known` rows, and then those to forecast, from any `path`."""
+
+    whole: Dataset
+    known: int
+    path: Path | None
+
+    @classmethod
+    def of(
+        cls, program: Program, given: Dataset, steps: Any, source: Any, reading: Reading
+    ) -> _Single:
+        future = None if source is None else extension.read_future(program, source, reading, given)
+        whole = extension.with_future(program, given, steps, future)
+        return cls(whole, len(given.series), None if future is None else future.path)
+
+    @property
+    def data(self) -> Series:
+        return self.whole.series
+
+    def with_all_steps(self, program: Program) -> _Single:
+        return _Single(*_with_all_steps(program, self.whole, self.known), self.path)
+
+    def announce(self, tables: Tables, runner: Runner, given: Dataset) -> Context:
+        _, ahead = extension.split(self.whole, self.known)
+        return tables.announce(runner, given, ahead, ahead=True)
+
+    def description(self) -> str:
+        rows, stamp = len(self.whole.series) - self.known, self.whole.timeline.stamp
+        return f"{counted(rows, 'row')}, from {stamp(self.known)} to {stamp(-1)}"
+
+    def recorded(self, context: Context, run: Run) -> Result:
+        past, _ = extension.split(self.whole, self.known)
+        return recording.forecast(context, run, past)
+
+
+class _Panel(NamedTuple):
+    """As `_Single`, with the `known` rows of each series by its label."""
+
+    whole: PanelDataset
+    known: dict[str, int]
+    path: Path | None
+
+    @classmethod
+    def of(
+        cls, program: Program, given: Dataset, steps: Any, source: Any, reading: Reading
+    ) -> _Panel:
+        assert isinstance(given, PanelDataset)
+        reading = dataclasses.replace(reading, header=None, sheet=None)  # the data's own
+        whole, known, future = with_futures(program, given, steps, source, reading)
+        return cls(whole, known, None if future is None else future.path)
+
+    @property
+    def data(self) -> Panel:
+        return self.whole.panel
+
+    def with_all_steps(self, program: Program) -> _Panel:
+        parts, known = {}, {}
+        for label, part in self.whole.parts.items():
+            parts[label], known[label] = _with_all_steps(program, part, self.known[label])
+        return _Panel(panel_of(program, parts, self.whole), known, self.path)
+
+    def announce(self, tables: Tables, runner: Runner, given: Dataset) -> Context:
+        return tables.announce(runner, given, self.whole, ahead=True, known=self.known)
+
+    def description(self) -> str:
+        ahead = [len(part.series) - self.known[k] for k, part in self.whole.parts.items()]
+        return f"{counted(sum(ahead), 'row')} in {sum(map(bool, ahead)):,} series"
+
+    def recorded(self, context: Context, run: Run) -> Result:
+        return panel_recording.forecast(context, run, self.known)
