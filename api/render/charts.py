@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_POINTS = 400
-_MOST_PANELS = 12  # of each kind, in one figure
+MOST_PANELS = 12  # of each kind, in one figure
 _ACROSS = 3
 _LETTER, _KEY, _MARGIN, _TICK = 5.2, 28, 60, 50  # points: in a legend, beside the axes, a label
 _UPRIGHT_LETTERS = 24  # along a vertical axis
@@ -103,9 +103,9 @@ def figure(panels: Sequence[Panel], title: str, shown: bool = True) -> Figure:
     from matplotlib.figure import Figure
 
     series, small = ([p for p in panels if p.over_time == kind] for kind in (True, False))
-    if max(len(series), len(small)) > _MOST_PANELS:
-        title += f" (only the first {_MOST_PANELS} panels of each kind)"
-    series, small = series[:_MOST_PANELS], small[:_MOST_PANELS]
+    if max(len(series), len(small)) > MOST_PANELS:
+        title += f" (only the first {MOST_PANELS} panels of each kind)"
+    series, small = series[:MOST_PANELS], small[:MOST_PANELS]
     across = min(max(len(small), 1), _ACROSS)
     rows = max(len(series) + math.ceil(len(small) / across), 1)
     made = (pyplot.figure if shown else Figure)(figsize=(8, 0.8 + 2.3 * rows), layout="constrained")

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from driftline.inference.core import circles
 from driftline.render import arviz_plots, charts, model_facts
 from driftline.render.charts import GREY, Panel
 from driftline.render.tables import Index, by_column, elements, flattened, picked, shape_of
-from driftline.render.tracks import Track, period_of
+from driftline.render.tracks import Track, once_settled, period_of
 from driftline.results.kinds import EstimateRecord, ForecastRecord
 from driftline.results.record import Arrays, Record, Rows, Summaries
 
@@ -37,8 +37,18 @@ def states(records: Methods, program: Program | None) -> list[Panel]:
                 charts.dots(axes, first.time, track.beside(readings[label]), label)
         _truth(axes, first.true_values, name, at, track)
 
+    def together(axes: Any, name: str) -> None:
+        for colour, (method, record) in enumerate(records.items()):
+            if name in record.by_row():
+                _centres(axes, record, record.time, name, record.by_row(), f"C{colour}", method)
+
+    def is_read(name: str) -> bool:
+        start = (0,) * (len(shape_of(known[name])) - 1)
+        return bool(start and program and model_facts.measurements(program, name, start))
+
     known = {name: s for record in records.values() for name, s in record.by_row().items()}
-    return [Panel(label, draw, (name, at)) for name, label, at in _elements(known)]
+    apart = {*first.true_values.values, *filter(is_read, known)}
+    return _panels(known, apart, draw, together)
 
 
 def parameters(records: Methods, program: Program | None) -> list[Panel]:
@@ -118,7 +128,7 @@ def forecast(record: ForecastRecord) -> list[Panel]:
     def draw(axes: Any, name: str, at: Index) -> None:
         track = Track(period_of(record, name, at))
         if name in record.past:
-            summary = picked(flattened(record.past[name]), (recent, *at))
+            summary = picked(_element(record.past[name], at), (recent,))
             charts.band(axes, time[recent], track.follow(summary), "C0", "filtered")
         elif name in readings and len(time):
             data = track.follow({"mean": readings[name][recent, *at]})["mean"]
@@ -127,8 +137,13 @@ def forecast(record: ForecastRecord) -> list[Panel]:
         charts.band(axes, record.time, ahead, "C1", "forecast")
         _truth(axes, record.true_values, name, at, track)
 
-    shown = _elements(record.observations | record.states)
-    return [Panel(label, draw, (name, at)) for name, label, at in shown]
+    def together(axes: Any, name: str) -> None:
+        if name in record.past:
+            _centres(axes, record, time, name, record.past, "C0", "filtered", recent)
+        _centres(axes, record, record.time, name, record.by_row(), "C1", "forecast")
+
+    apart = {*record.observations, *record.true_values.values}
+    return _panels(record.observations | record.states, apart, draw, together, record.observations)
 
 
 def replications(draws: Arrays, record: Record, colour: str, title: str) -> list[Panel]:
@@ -160,16 +175,49 @@ def by_row(records: Methods) -> list[Panel]:
     return panels
 
 
-def _elements(summaries: Summaries) -> list[tuple[str, str, Index]]:
-    return [
-        (name, label, at)
-        for name, summary in summaries.items()
-        for label, at in elements(name, shape_of(summary)[1:])
-    ]
+def _panels(
+    summaries: Summaries,
+    apart: Collection[str],
+    draw: Callable[[Any, str, Index], None],
+    together: Callable[[Any, str], None],
+    leading: Collection[str] = (),
+) -> list[Panel]:
+    """One for each element, the `leading` variables first and then the smaller ones.
+
+    Where a figure cannot hold them all, the largest arrays get one each, unless they are to be
+    kept `apart`. The smallest is never treated so, as there is nothing for it to crowd out.
+    """
+    parts = {name: list(elements(name, shape_of(own)[1:])) for name, own in summaries.items()}
+    names = sorted(parts, key=lambda name: (name not in leading, len(parts[name])))
+    smallest = min(map(len, parts.values()), default=0)
+    panels = {name: [Panel(label, draw, (name, at)) for label, at in parts[name]] for name in names}
+    for name in reversed(names):
+        crowded = sum(map(len, panels.values())) > charts.MOST_PANELS
+        if crowded and name not in apart and len(parts[name]) > smallest:
+            panels[name] = [Panel(f"{name}, all {len(parts[name]):,} elements", together, (name,))]
+    return [panel for own in panels.values() for panel in own]
+
+
+def _centres(
+    axes: Any,
+    record: Record,
+    time: np.ndarray,
+    name: str,
+    summaries: Summaries,
+    colour: str,
+    title: str,
+    rows: slice = slice(None),
+) -> None:
+    """A thin line for each element of an array, with no bands."""
+    for k, (_, at) in enumerate(elements(name, shape_of(summaries[name])[1:])):
+        own = Track(period_of(record, name, at)).follow(_element(summaries[name], at))
+        key, word = ("mean", "means") if "mean" in own else ("path", "best paths")
+        label = "" if k else f"{title}: {word}"
+        charts.line(axes, time[rows], own[key][rows], colour, label, lw=0.7)
 
 
 def _element(summary: Mapping[str, Any], at: Index) -> Arrays:
-    return {key: values[:, *at] for key, values in flattened(summary).items()}
+    return once_settled({key: values[:, *at] for key, values in flattened(summary).items()})
 
 
 def _truth(axes: Any, truth: Rows, name: str, at: Index, track: Track) -> None:

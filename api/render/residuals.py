@@ -177,12 +177,14 @@ class Residuals:
         for label, own in record.disturbances.items():
             is_by_row = len(record.time) == (record.data or {})["rows"]
             row = int(np.nanargmax(np.abs(own["auxiliary"])))
+            largest = round(float(own["auxiliary"][row]), 2)
+            cause = "an outlier" if label in self.standardised else "a break"
             lines.append(
                 {
                     "auxiliary residuals": label,
-                    "largest": round(float(own["auxiliary"][row]), 2),
+                    "largest": largest,
                     "at": record.stamp(row) if is_by_row else f"reading {row + 1}",
-                    "if beyond 3": "an outlier" if label in self.standardised else "a break",
+                    "points to": cause if abs(largest) > 3 else "nothing: within 3",
                 }
             )
         return by_key(lines)
@@ -194,7 +196,7 @@ class Residuals:
             own = {key: values[:, column] for key, values in self._one_step.items()}
             label = list(self.standardised)[column]
             own = tracks.Track(tracks.column_periods(self._record).get(label, 0.0)).follow(own)
-            charts.band(axes, self.time, own, "C2", "one step ahead")
+            charts.band(axes, self.time, tracks.once_settled(own), "C2", "one step ahead")
             charts.dots(axes, self.time, own["data"], "data")
 
         def histogram(axes: Any, pit: np.ndarray) -> None:

@@ -1,4 +1,4 @@
-"""Keep a plot of an angle on one unbroken turn, so that no line swings across the cut."""
+"""Keep plotted lines in view: an angle on one unbroken turn, a flat start once it has settled."""
 
 from __future__ import annotations
 
@@ -11,6 +11,7 @@ from driftline.render.tables import Index, by_column
 from driftline.results.record import Arrays, Record
 
 _CENTRES = ("mean", "q50", "path")
+_WILD = 3  # times all that the later bands cover
 
 
 def period_of(record: Record, name: str, at: Index) -> float:
@@ -26,6 +27,19 @@ def column_periods(record: Record) -> dict[str, float]:
 def unwound(record: Record, columns: Arrays) -> Arrays:
     periods = column_periods(record)
     return {k: circles.unwound(v, periods[k]) if k in periods else v for k, v in columns.items()}
+
+
+def once_settled(summary: Mapping[str, np.ndarray]) -> Arrays:
+    """Empty also at the rows after a flat start's empty ones whose bands would dwarf the rest."""
+    if "q05" not in summary or not np.isnan(summary["q05"][:1]).any():
+        return dict(summary)
+    low, high = summary["q05"], summary["q95"]
+    known = np.flatnonzero(np.isfinite(high - low))
+    if not (later := known[len(known) // 2 :]).size:
+        return dict(summary)
+    tame = high - low <= _WILD * (high[later].max() - low[later].min())
+    wild = np.arange(len(low)) < tame.argmax()
+    return {key: np.where(wild, np.nan, values) for key, values in summary.items()}
 
 
 class Track:

@@ -80,6 +80,9 @@ def test_the_classical_checks_are_those_of_statsmodels(nile):
     assert level["auxiliary"][2:] == pytest.approx(steps[1:-1] / np.sqrt(left[1:-1]))
     lines = str(nile).splitlines()
     assert "1913" in lines[-2] and "1899" in lines[-1] and nile.warnings == []
+    assert lines[-2].endswith("an outlier") and lines[-1].endswith("a break")
+    calm = driftline.parse(LEVEL).fit(NILE[50:], method="mle", seed=1)
+    assert all(line.endswith("nothing: within 3") for line in str(calm).splitlines()[-2:])
 
 
 @pytest.mark.parametrize("rows", [9, 12, 100, 3000])
