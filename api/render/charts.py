@@ -149,6 +149,8 @@ def line(axes: Any, time: np.ndarray, values: Any, colour: str, name: str, **sty
         style["lw"] = 0.8
     style = {"lw": 1.3, "marker": "o" if len(time) == 1 else ""} | style
     axes.plot(time, values, color=colour, gid=name or None, **style)
+    if len(time) and np.isnan(values[0]):  # empty first rows keep their room, so panels line up
+        axes.update_datalim([(axes.convert_xunits(time[:1])[0], 0)], updatey=False)
 
 
 def dots(axes: Any, time: np.ndarray, values: np.ndarray, name: str) -> None:

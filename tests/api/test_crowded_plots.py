@@ -31,4 +31,5 @@ def test_a_season_leaves_room_for_the_rest_and_its_flat_start_spoils_no_axis():
     assert [panel.label for panel in panels] == ["y", "level", "fitted", "waves, all 12 elements"]
     for axes in figure(panels, "", shown=False).axes:
         assert np.ptp(axes.get_ylim()) < 100
-        assert axes.dataLim.x0 < 52
+        assert axes.dataLim.x0 == 8
+        assert any(np.isfinite(line.get_ydata()[:44]).any() for line in axes.lines)

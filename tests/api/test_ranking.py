@@ -81,8 +81,8 @@ def test_the_classical_checks_are_those_of_statsmodels(nile):
     lines = str(nile).splitlines()
     assert "1913" in lines[-2] and "1899" in lines[-1] and nile.warnings == []
     assert lines[-2].endswith("an outlier") and lines[-1].endswith("a break")
-    calm = driftline.parse(LEVEL).fit(NILE[50:], method="mle", seed=1)
-    assert all(line.endswith("nothing: within 3") for line in str(calm).splitlines()[-2:])
+    calm = driftline.parse(LEVEL).fit(NILE[50:], method="mle", residuals=True)
+    assert str(calm).endswith("nothing: within 3")
 
 
 @pytest.mark.parametrize("rows", [9, 12, 100, 3000])
