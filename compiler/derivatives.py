@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,12 +11,13 @@ from numpy.typing import ArrayLike, NDArray
 from driftline.compiler import arrays, linalg, matrices
 from driftline.compiler.graph import (
     Node,
+    Shape,
     apply,
-    as_node,
     broadcast,
     concat,
     is_literal,
     literal,
+    number,
     take,
     where,
 )
@@ -61,6 +63,21 @@ def jvp(value: Node, directions: Mapping[Node, Node], width: int) -> Node:
 
 
 def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
+    operation, result = OPERATIONS.get(node.op), literal(0.0)
+    if operation is not None and node.op != "where":
+        if operation.stepwise:
+            return result
+        if operation.partials is None:
+            raise NoDerivative(node)
+        for arg, partial in zip(
+            node.args, operation.partials(apply, node, *node.args), strict=True
+        ):
+            if arg in tangents:
+                if partial is None:
+                    raise NoDerivative(node)
+                slope = number(partial)
+                result = result + (slope[..., None] if slope.shape else slope) * tangents[arg]
+        return result
     d = [tangents[a] if a in tangents else arrays.zeros((*a.shape, width)) for a in node.args]
     match node.op:
         case "where":
@@ -98,18 +115,7 @@ def _tangent(node: Node, tangents: Mapping[Node, Node], width: int) -> Node:
             return _between(node, halved, literal(np.eye(order)))
         case "expm":
             return _exponential_tangent(node.args[0], d[0])
-    operation, result = OPERATIONS.get(node.op), literal(0.0)
-    if operation is not None and operation.stepwise:
-        return result
-    if operation is None or operation.partials is None:
-        raise NoDerivative(node)
-    partials = operation.partials(apply, node, *node.args)
-    for arg, partial, tangent in zip(node.args, partials, d, strict=True):
-        if arg in tangents:
-            if partial is None:
-                raise NoDerivative(node)
-            result = result + as_node(partial)[..., None] * tangent
-    return result
+    raise NoDerivative(node)
 
 
 def _stein_tangent(node: Node, tangents: list[Node], width: int) -> Node:
@@ -146,31 +152,69 @@ def degrees(
     `variables` says which elements of which symbols vary, as a mask or just True. Zeros in
     literal matrices, and in the matrices among `constants`, count as no dependence.
     """
+    order = walk(roots)
+    constant = {node: _filled(CONSTANT, node.shape) for node in order}
+    return constant | dict(varying_degrees(order, variables, constants))
+
+
+def varying_degrees(
+    order: Sequence[Node],
+    variables: Mapping[Node, ArrayLike],
+    constants: Mapping[Node, ArrayLike] | None = None,
+) -> Iterator[tuple[Node, Degrees]]:
+    """The `degrees` of the nodes that are not all CONSTANT, one by one in the order of a `walk`."""
     found: dict[Node, Degrees] = {}
-    nonzero: dict[Node, NDArray[np.bool_]] = {}
-    for node in walk(roots):
-        if node.op == "literal":
-            nonzero[node] = np.asarray(node.attr != 0)
-        elif constants and node.shape and node in constants:
-            nonzero[node] = np.asarray(constants[node]) != 0
-        elif node.op == "take" and node.args[0] in nonzero:
-            nonzero[node] = np.asarray(nonzero[node.args[0]].ravel()[node.attr])
-        elif node.op == "concat":
-            nonzero[node] = np.concatenate([_live(a, nonzero).ravel() for a in node.args]).reshape(
-                node.shape
-            )
-        args = [found[arg] for arg in node.args]
-        degree: ArrayLike
+    varying, nonzero = found.keys(), _Nonzero(constants or {})
+    for node in order:
         if node in variables:
             degree = variables[node]
-        elif not any(arg.any() for arg in args):
-            degree = CONSTANT
-        elif node.op == "solve":
-            degree = _solution_degree(node, args, nonzero)
+        elif varying.isdisjoint(node.args):
+            continue
         else:
-            degree = _degree(node, args, [_live(arg, nonzero) for arg in node.args])
-        found[node] = np.broadcast_to(np.minimum(degree, NONLINEAR).astype(np.int8), node.shape)
-    return found
+            args = [found[a] if a in found else _filled(CONSTANT, a.shape) for a in node.args]
+            degree = (_solution_degree if node.op == "solve" else _degree)(node, args, nonzero)
+        if np.count_nonzero(degree):
+            capped = np.minimum(degree, NONLINEAR).astype(np.int8)
+            if not capped.ndim:
+                capped = _filled(int(capped), node.shape)
+            found[node] = (
+                capped if capped.shape == node.shape else np.broadcast_to(capped, node.shape)
+            )
+            yield node, found[node]
+
+
+@functools.lru_cache(maxsize=1024)
+def _filled(degree: int, shape: Shape) -> Degrees:
+    return np.broadcast_to(np.int8(degree), shape)
+
+
+class _Nonzero(dict[Node, NDArray[np.bool_]]):
+    """The elements of each node that may differ from 0, found when they are asked for."""
+
+    def __init__(self, constants: Mapping[Node, ArrayLike]) -> None:
+        self._constants = constants
+
+    def __missing__(self, wanted: Node) -> NDArray[np.bool_]:
+        pending = [wanted]
+        while pending:
+            node = pending[-1]
+            parts = node.args if node.op in ("take", "concat") else ()
+            if unknown := [part for part in parts if part not in self]:
+                pending += unknown
+            else:
+                self[node] = self._of(pending.pop())
+        return self[wanted]
+
+    def _of(self, node: Node) -> NDArray[np.bool_]:
+        if node.op == "literal":
+            return np.asarray(node.attr != 0)
+        if node.shape and node in self._constants:
+            return np.asarray(self._constants[node]) != 0
+        if node.op == "take":
+            return np.asarray(self[node.args[0]].ravel()[node.attr])
+        if node.op == "concat":
+            return np.concatenate([self[part].ravel() for part in node.args]).reshape(node.shape)
+        return np.ones(node.shape, bool)
 
 
 def _solution_degree(
@@ -182,7 +226,7 @@ def _solution_degree(
         return NONLINEAR
     given = dict(zip(system.held, held, strict=True))
     pairs = zip(system.held, node.args[3:], strict=True)
-    patterns = {name: nonzero[arg] for name, arg in pairs if arg in nonzero}
+    patterns = {name: nonzero[arg] for name, arg in pairs}
     while True:
         of_rates = degrees([system.rates], given | {system.state: degree}, patterns)[system.rates]
         if (of_rates <= degree).all():
@@ -190,11 +234,10 @@ def _solution_degree(
         degree = np.maximum(degree, of_rates)
 
 
-def _live(node: Node, nonzero: Mapping[Node, NDArray[np.bool_]]) -> NDArray[np.bool_]:
-    return nonzero[node] if node in nonzero else np.ones(node.shape, bool)
-
-
-def _degree(node: Node, args: list[Degrees], live: list[NDArray[np.bool_]]) -> ArrayLike:
+def _degree(
+    node: Node, args: list[Degrees], nonzero: Mapping[Node, NDArray[np.bool_]]
+) -> ArrayLike:
+    live = [nonzero[arg] for arg in node.args] if node.op in ("multiply", "matmul") else []
     match node.op:
         case "add" | "subtract" | "negative":
             return np.maximum(args[0], args[-1])
@@ -223,4 +266,4 @@ def _degree(node: Node, args: list[Degrees], live: list[NDArray[np.bool_]]) -> A
             return varies.astype(np.int8) + bends
         case "stein" | "cholesky" | "solve_lower" | "triangularise" | "inverse" | "expm":
             return NONLINEAR
-    return NONLINEAR * np.max(np.broadcast_arrays(*args), axis=0)
+    return NONLINEAR * functools.reduce(np.maximum, args)

@@ -51,7 +51,7 @@ class Symbol(NamedTuple):
 class Node:
     """One expression. Build nodes with operators and the functions here and in `arrays`."""
 
-    __slots__ = ("__weakref__", "args", "attr", "boolean", "op", "shape")
+    __slots__ = ("__weakref__", "args", "attr", "boolean", "op", "shape", "size")
     __array_ufunc__ = None  # makes NumPy's operators defer to ours
 
     op: str
@@ -59,10 +59,7 @@ class Node:
     shape: Shape
     attr: Any
     boolean: bool
-
-    @property
-    def size(self) -> int:
-        return math.prod(self.shape)
+    size: int
 
     @property
     def ndim(self) -> int:
@@ -151,7 +148,7 @@ def make(
         if node is None:
             node = _interned[key] = Node()
             node.op, node.args, node.shape = op, tuple(args), shape
-            node.attr, node.boolean = attr, boolean
+            node.attr, node.boolean, node.size = attr, boolean, math.prod(shape)
     return node
 
 
@@ -171,7 +168,9 @@ def as_node(value: Value) -> Node:
 
 def is_literal(node: Node, value: float) -> bool:
     """Whether every element is known to be `value`."""
-    return node.op == "literal" and bool((node.attr == value).all())
+    if node.op != "literal" or (node.size and node.attr.item(0) != value):
+        return False
+    return node.size == 1 or bool((node.attr == value).all())
 
 
 def number(value: Value) -> Node:
@@ -197,8 +196,8 @@ def equal(left: Value, right: Value) -> Node:
 
 
 def common_shape(*shapes: Shape) -> Shape:
-    if all(shape == shapes[0] for shape in shapes):
-        return shapes[0] if shapes else ()
+    if len(distinct := set(shapes) - {()}) <= 1:
+        return distinct.pop() if distinct else ()
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -213,7 +212,7 @@ def apply(op: str, *values: Value) -> Node:
         args = [truth(values[0]), number(values[1]), number(values[2])]
     else:
         args = [truth(value) if operation.logical else number(value) for value in values]
-    shape = common_shape(*(arg.shape for arg in args))
+    shape = common_shape(*[arg.shape for arg in args])
     if all(arg.op == "literal" for arg in args):
         with np.errstate(all="ignore"):
             return literal(operation.numpy(*(arg.attr for arg in args)))
@@ -284,7 +283,7 @@ def broadcast(value: Value, shape: Shape) -> Node:
 def take(value: Node, index: ArrayLike) -> Node:
     """The elements at these flat indices, in the indices' shape."""
     node, index = number(value), np.asarray(index, dtype=np.int64)
-    if index.shape == node.shape and np.array_equal(index, positions(node.shape)):
+    if index.shape == node.shape and index.tobytes() == positions(node.shape).tobytes():
         return node
     if index.size == 0:
         return literal(np.zeros(index.shape))
@@ -294,7 +293,7 @@ def take(value: Node, index: ArrayLike) -> Node:
         return take(node.args[0], node.attr.ravel()[index])
     if node.op == "concat":
         if len(node.args) == node.size and (index.size <= node.size or index.size <= 64):
-            return concat([node.args[k] for k in index.ravel()], index.shape)
+            return concat([node.args[k] for k in index.ravel().tolist()], index.shape)
         starts = np.cumsum([0] + [part.size for part in node.args])
         first, last = np.searchsorted(starts, [index.min(), index.max()], side="right") - 1
         if last - first + 1 < len(node.args):
@@ -308,6 +307,8 @@ def concat(values: Iterable[Value], shape: Shape | None = None) -> Node:
     for node in map(number, values):
         parts += node.args if node.op == "concat" else [node] if node.size else []
     shape = (sum(part.size for part in parts),) if shape is None else shape
+    if len(parts) == 1 and parts[0].shape == shape:
+        return parts[0]
     if all(part.op == "literal" for part in parts):
         return literal(np.concatenate([[], *(p.attr.ravel() for p in parts)]).reshape(shape))
     bases = [part.args[0] if part.op == "take" else part for part in parts]

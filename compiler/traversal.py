@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
 from driftline.compiler import arrays
@@ -10,19 +10,26 @@ from driftline.compiler.graph import Node, apply, concat, make, take
 from driftline.compiler.operations import OPERATIONS
 
 
-def walk(roots: Iterable[Node]) -> list[Node]:
-    """Every node under the roots, once, each after its arguments."""
+def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:
+    """Every node under the roots, once, each after its arguments. It stops at those `known`."""
     order: list[Node] = []
     seen: set[Node] = set()
-    pending = [(root, False) for root in reversed(list(roots))]
+    path: list[Node] = []
+    pending = [iter(list(roots))]
     while pending:
-        node, ready = pending.pop()
-        if ready:
-            order.append(node)
-        elif node not in seen:
+        for node in pending[-1]:
+            if node in seen or node in known:
+                continue
             seen.add(node)
-            pending.append((node, True))
-            pending += [(arg, False) for arg in reversed(node.args)]
+            if node.args:
+                path.append(node)
+                pending.append(iter(node.args))
+                break
+            order.append(node)
+        else:
+            pending.pop()
+            if path:
+                order.append(path.pop())
     return order
 
 
@@ -47,7 +54,7 @@ def unlisted(lists: tuple[list[Any], list[int]]) -> list[Node]:
 
 def rebuild(node: Node, args: Sequence[Node]) -> Node:
     """The same operation on other arguments of the same shapes."""
-    if all(new is old for new, old in zip(args, node.args, strict=True)):
+    if tuple(args) == node.args:
         return node
     if node.op in OPERATIONS:
         return apply(node.op, *args)
@@ -79,13 +86,16 @@ def substitute(roots: Sequence[Node], replacements: Mapping[Node, Node]) -> list
     return [done[root] for root in roots]
 
 
-def resolve(roots: Iterable[Node], definitions: Mapping[Node, Node]) -> dict[Node, Node]:
+def resolve(
+    roots: Iterable[Node], definitions: Mapping[Node, Node], done: dict[Node, Node] | None = None
+) -> dict[Node, Node]:
     """Map each node to itself with the defined symbols written out.
 
-    A definition may use those that come before it.
+    A definition may use those that come before it. `done` is an earlier result, to be added to.
     """
-    done: dict[Node, Node] = {}
-    for node in walk([*definitions.values(), *roots]):
+    if done is None:
+        done, roots = {}, [*definitions.values(), *roots]
+    for node in walk(roots, done):
         if node in definitions and definitions[node] in done:
             done[node] = done[definitions[node]]
         else:

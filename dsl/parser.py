@@ -7,7 +7,7 @@ import hashlib
 import io
 import re
 import sys
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import Path
 
 import lark
@@ -49,6 +49,7 @@ def read_source(path: str | Path) -> Source:
     return source
 
 
+@lru_cache(maxsize=2)  # a command lowers its model again for `set`, and for `interpolate`
 def parse(source: Source) -> syntax.Module:
     """The syntax tree of a model, or a ModelError for its first syntax error."""
     check_size(len(source.text.encode(errors="replace")), source.name)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
+
 from driftline.compiler.codegen.memory import Place, Pool
 from driftline.compiler.graph import Node, Shape
 from driftline.compiler.linalg import PIVOT_TOLERANCE, PIVOTED, RANK_TOLERANCE
@@ -126,9 +128,11 @@ def _random(pool: Pool, node: Node, result: Place, *arguments: Place) -> Lines:
     index = "j" if node.size > 1 else "0"
     flat = [at._replace(offsets=at.offsets.ravel()) for at in (result, *arguments)]
     rows = ", ".join(f"offset({at.pointer}, {pool.address(at, [index])})" for at in flat)
-    if node.size == 1:
-        return [f"{routine}({rows}, n, key, first, {slot})"]
-    return loop("j", node.size, [f"{routine}({rows}, n, key, first, {slot} + j)"])
+    # A node that `roll` made of several lists the slot of each element.
+    slots = np.array(slot) if isinstance(slot, tuple) else slot + np.arange(node.size)
+    stream = pool.address(result._replace(offsets=slots), [index])
+    draw = [f"{routine}({rows}, n, key, first, {stream})"]
+    return loop("j", node.size, draw) if node.size > 1 else draw
 
 
 def _cholesky(pool: Pool, node: Node, result: Place, matrix: Place) -> Lines:

@@ -109,9 +109,9 @@ def last_stride(offsets: NDArray[np.int64]) -> int | None:
 def _pattern(offsets: NDArray[np.int64]) -> tuple[int, list[int] | None]:
     """The first offset, and the stride of each axis if the rest follow from strides."""
     start = int(offsets.flat[0])
-    strides = [
-        int(np.take(offsets, 1, axis).flat[0]) - start if length > 1 else 0
-        for axis, length in enumerate(offsets.shape)
-    ]
-    regular = start + np.tensordot(strides, np.indices(offsets.shape), 1) if strides else start
-    return start, strides if np.array_equal(regular, offsets) else None
+    if offsets.size == 1:
+        return start, [0] * offsets.ndim
+    steps = [np.diff(offsets, axis=axis) for axis in range(offsets.ndim)]
+    strides = [int(step.flat[0]) if step.size else 0 for step in steps]
+    regular = all((step == stride).all() for step, stride in zip(steps, strides, strict=True))
+    return start, strides if regular else None

@@ -15,18 +15,17 @@ from driftline.compiler.runtime import BLOCK, LANES
 
 COLUMNS_AT_ONCE = 48  # of a product, so that their sums stay in registers
 MOST_PIECES = 6
-LONGEST = 4096  # the rows are written out in full
 LEAST_SQUARED = 16  # the order from which it pays to try `dense.factor_by_squaring` first
 
 
-def _start(pool: Pool, at: Place, indices: Sequence[str]) -> str:
+def _start(pool: Pool, at: Place, indices: Sequence[str], shift: str = "") -> str:
     """A pointer to the row with these leading indices."""
     first = at._replace(offsets=np.asarray(at.offsets[..., 0]))
-    return f"offset({at.pointer}, {pool.address(first, indices)})"
+    return f"offset({at.pointer}, {pool.address(first, indices)}{shift})"
 
 
 def _in_a_row(at: Place) -> bool:
-    return last_stride(at.offsets) == 1 and at.offsets.shape[-1] <= LONGEST
+    return last_stride(at.offsets) == 1
 
 
 def _transposed(at: Place) -> Place:
@@ -61,15 +60,16 @@ def _matmul(pool: Pool, node: Node, result: Place, a: Place, b: Place) -> Lines 
     if gap is None or stride is None or not _in_a_row(b):
         return None
 
-    def part(first: int) -> str:
+    def part(first: int, count: int, shift: str = "") -> str:
         target, source = (at._replace(offsets=at.offsets[:, first:]) for at in (result, b))
         return (
-            f"simd.combine({_start(pool, target, ['r'])}, {_start(pool, a, ['r'])}, {gap}, "
-            f"{_start(pool, source, ['0'])}, {stride}, {depth}, "
-            f"{min(COLUMNS_AT_ONCE, columns - first)})"
+            f"simd.combine({_start(pool, target, ['r'], shift)}, {_start(pool, a, ['r'])}, {gap}, "
+            f"{_start(pool, source, ['0'], shift)}, {stride}, {depth}, {count})"
         )
 
-    return loop("r", rows, [part(first) for first in range(0, columns, COLUMNS_AT_ONCE)])
+    whole, rest = columns - columns % COLUMNS_AT_ONCE, columns % COLUMNS_AT_ONCE
+    lines = loop("c", f"0, {whole}, {COLUMNS_AT_ONCE}", [part(0, COLUMNS_AT_ONCE, " + c")])
+    return loop("r", rows, lines * (whole > 0) + ([part(whole, rest)] if rest else []))
 
 
 def _reduce(pool: Pool, node: Node, result: Place, array: Place) -> Lines | None:
@@ -92,13 +92,9 @@ def spare_rows(node: Node) -> Shape:
     return order + (order >= LEAST_SQUARED) * -(-(width + order + BLOCK) * size // stride), stride
 
 
-def _triangularise(
-    pool: Pool, node: Node, result: Place, wide: Place, spare: Place
-) -> Lines | None:
+def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Place) -> Lines:
     """As in `loops`, with the same use of `spare`."""
     order, width = node.args[0].shape
-    if width > LONGEST:
-        return None
     size, inverse = (pool.element(spare, ["c", str(width + k)]) for k in range(2))
     row, pivots = _start(pool, spare, ["r"]), _start(pool, spare, ["c"])
     entry, pivot = pool.element(result, ["r", "c"]), pool.element(result, ["c", "c"])

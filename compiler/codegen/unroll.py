@@ -58,7 +58,7 @@ def unroll(
         if node in fixed:
             return literal(evaluate(node, constants))
         if node.op == "random":
-            return make("random", [_per_particle(arg) for arg in args], node.shape, node.attr)
+            return make("random", [per_particle(arg) for arg in args], node.shape, node.attr)
         if node.op == "pick" and args[0].shape[0] <= MOST_CHOICES:
             return _choose([args[0][k] for k in range(args[0].shape[0])], args[1])
         if node.op == "matmul" and (split := _split_product(*args)) is not None:
@@ -133,7 +133,7 @@ def _scalars(node: Node, args: list[Node], constants: Mapping[Node, NDArray[Any]
     if node.op == "random":
         kind, slot = node.attr
         return [
-            make("random", [_per_particle(column[k]) for column in columns_], (), (kind, slot + k))
+            make("random", [per_particle(column[k]) for column in columns_], (), (kind, slot + k))
             for k in range(node.size)
         ]
     return [apply(node.op, *row) for row in zip(*columns_, strict=True)]
@@ -150,5 +150,5 @@ def _choose(choices: list[Node], index: Node) -> Node:
     return result
 
 
-def _per_particle(node: Node) -> Node:
+def per_particle(node: Node) -> Node:
     return make("concat", (node,), node.shape, PER_PARTICLE)

@@ -26,7 +26,7 @@ from driftline.compiler.structure import masks
 from driftline.compiler.structure.conditional import normal_observations
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import NamedNoise, depends, reads
-from driftline.compiler.traversal import substitute
+from driftline.compiler.traversal import substitute, symbols_in
 
 UNGUIDED_SHARE = 0.15
 MOST_GUIDED = 48  # noise elements; the work grows as their cube
@@ -52,9 +52,15 @@ def _informative(program: Program) -> dict[Draw, Node]:
 
 
 def steerable(program: Program, mean: Node, noises: list[Node]) -> dict[Node, Flags]:
-    """The noise elements that the mean depends on, and has a derivative in."""
-    found = {}
-    for noise in noises:
+    """The noise elements that the mean depends on, and has a derivative in.
+
+    The search ends as soon as they are too many to guide.
+    """
+    found: dict[Node, Flags] = {}
+    read = set(symbols_in([mean]))
+    for noise in (noise for noise in noises if noise in read):
+        if masks.count(found) > MOST_GUIDED:
+            break
         mask = np.ones(noise.shape, bool)
         if noise.size <= MOST_GUIDED:
             alone = np.eye(noise.size, dtype=bool).reshape(-1, *noise.shape)

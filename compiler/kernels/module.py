@@ -11,15 +11,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError, Span
+from driftline.compiler import arrays
 from driftline.compiler.codegen.kernel import Body, KernelWriter, function_source, module_source
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
+from driftline.compiler.codegen.roll import LEAST_TERMS, roll
 from driftline.compiler.codegen.solvers import Solvers
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS, unroll
-from driftline.compiler.graph import Node, literal, number, symbol, take, where
+from driftline.compiler.graph import Node, concat, literal, number, symbol, take, where
 from driftline.compiler.program import LEAVES_ROW, START, Program
 from driftline.compiler.traversal import resolve, substitute, walk
 
 MOST_WORK = 2**27  # numbers in one thread's workspace: 1 GiB
+MOST_NAMED = 16  # states and obs, in a model whose kernels spell out each one
 _LOG_WEIGHT = symbol("draw", "<log weight>")
 
 
@@ -109,11 +112,10 @@ class ModuleBuilder:
         self._functions: dict[str, str] = {}
         self._faults: dict[Fault, int] = {}
         self._work_size, self._draws = 0, False
+        self._rolls = len(program.states) + len(program.observations) > MOST_NAMED
 
     def add(self, name: str, summary: str, recipe: Recipe) -> None:
-        code = literal(0.0)
-        for failed, fault in reversed(recipe.faults):
-            code = where(failed, self._faults.setdefault(fault, len(self._faults) + 1), code)
+        code = self._first_fault(recipe.faults)
         finals = [code]
         if self._tiled and not code.op == recipe.log_weight.op == "literal":
             alive = -math.inf < _LOG_WEIGHT
@@ -125,11 +127,15 @@ class ModuleBuilder:
         done = {node: small[full] for node, full in written.items() if full in small}
         outputs = [done[root] for root in roots]
         self._draws |= any(node.op == "random" for node in walk(outputs))
-        count = len(recipe.outputs)
-        names = self._names(done, recipe.names, outputs)
-        log_weight = outputs[-1] if len(finals) > 1 else None
-        body = Body(outputs[:count], log_weight, outputs[count], names, self._tiled)
-        writer = KernelWriter(body, self.places, self._pool, self._solvers)
+        outputs, finals = outputs[: -len(finals)], outputs[-len(finals) :]
+        if self._rolls:
+            groups = [outputs, *([final] for final in finals)]
+            (joined, *finals), places = roll(groups, self._place_of)
+            outputs, finals, names = [joined], [take(final, 0) for final in finals], {}
+        else:
+            places, names = self.places, self._names(done, recipe.names, [*outputs, *finals])
+        body = Body(outputs, finals[1] if finals[1:] else None, finals[0], names, self._tiled)
+        writer = KernelWriter(body, places, self._pool, self._solvers)
         self._functions[name] = function_source(name, summary, writer.lines())
         self._work_size = max(self._work_size, writer.work_size)
         if self._work_size > MOST_WORK:
@@ -137,6 +143,24 @@ class ModuleBuilder:
                 f"the model's arrays need more than {MOST_WORK * 8 >> 30} GiB of working memory",
                 hint="large arrays that depend on the states are the cause; make them smaller",
             )
+
+    def _place_of(self, node: Node) -> Place:
+        return self.places[node] if node in self.places else self._pool.place_of(node)
+
+    def _first_fault(self, faults: Sequence[tuple[Node, Fault]]) -> Node:
+        """The number of the first check that fails, or 0."""
+        numbered = [
+            (failed, self._faults.setdefault(fault, len(self._faults) + 1))
+            for failed, fault in reversed(faults)
+        ]
+        if self._rolls and len(faults) >= LEAST_TERMS:
+            ranks = concat(where(failed, k + 1, 0.0) for k, (failed, _) in enumerate(numbered))
+            codes = literal([0, *(code for _, code in numbered)])
+            return arrays.pick(codes, arrays.reduce("maximum", ranks))
+        first = literal(0.0)
+        for failed, code in numbered:
+            first = where(failed, code, first)
+        return first
 
     def _names(
         self, done: Mapping[Node, Node], extra: Mapping[Node, str], roots: Sequence[Node]

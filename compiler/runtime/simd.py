@@ -5,6 +5,7 @@ LLVM may not reorder a sum by itself. It splits the vectors to suit the processo
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -13,6 +14,9 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from driftline.compiler.runtime import BLOCK, LANES
+
+WRITTEN_OUT = 96  # the longest row that has no loop
+STRETCH = 4 * LANES  # of a longer one, in each turn of its loop
 
 
 def _pieces(builder: Any, start: Any, length: int) -> list[Any]:
@@ -42,9 +46,13 @@ def times(builder: Any, scalar: Any, vector: Any) -> Any:
     return builder.fmul(spread, vector, flags=["contract"])
 
 
+def _padded(builder: Any, vector: Any) -> Any:
+    return _shuffle(builder, vector, [min(k, vector.type.count) for k in range(LANES)])
+
+
 def _total(builder: Any, vectors: list[Any]) -> Any:
     add = functools.partial(builder.fadd, flags=["contract"])
-    full = [_shuffle(builder, v, [min(k, v.type.count) for k in range(LANES)]) for v in vectors]
+    full = [_padded(builder, vector) for vector in vectors]
     total = functools.reduce(add, [functools.reduce(add, full[k::2]) for k in range(len(full))[:2]])
     while half := total.type.count // 2:
         lanes = list(range(2 * half))
@@ -52,17 +60,50 @@ def _total(builder: Any, vectors: list[Any]) -> Any:
     return builder.extract_element(total, cgutils.int32_t(0))
 
 
-def _dot(builder: Any, left: list[Any], right: list[Any]) -> Any:
-    pairs = zip(left, right, strict=True)
-    return _total(builder, [builder.fmul(a, b, flags=["contract"]) for a, b in pairs])
+def _along(builder: Any, rows: Any, length: int, visit: Callable[..., None]) -> None:
+    """Call `visit` with the addresses of each row's vectors, for one stretch after another."""
+    turns = length // STRETCH if length > WRITTEN_OUT else 0
+
+    def stretch(start: Any, count: int) -> None:
+        visit(*(_pieces(builder, builder.gep(row, [start]), count) for row in rows))
+
+    if turns:
+        with cgutils.for_range(builder, cgutils.intp_t(turns)) as turn:
+            stretch(builder.mul(turn.index, cgutils.intp_t(STRETCH)), STRETCH)
+    if rest := length - turns * STRETCH:
+        stretch(cgutils.intp_t(turns * STRETCH), rest)
+
+
+def _sum_of_products(builder: Any, rows: Any, length: int) -> Any:
+    """Of the elements of one row, or of the products of those of two."""
+    times = functools.partial(builder.fmul, flags=["contract"])
+
+    def terms(*pieces: list[Any]) -> list[Any]:
+        vectors = ([builder.load(piece, align=8) for piece in row] for row in pieces)
+        return [functools.reduce(times, factors) for factors in zip(*vectors, strict=True)]
+
+    if length <= WRITTEN_OUT:
+        return _total(builder, terms(*(_pieces(builder, row, length) for row in rows)))
+    kind = ir.VectorType(ir.DoubleType(), LANES)
+    sums = [cgutils.alloca_once(builder, kind, zfill=True) for _ in range(STRETCH // LANES)]
+
+    def add(*pieces: list[Any]) -> None:
+        for held, term in zip(sums, terms(*pieces), strict=False):
+            more = builder.fadd(builder.load(held), _padded(builder, term), flags=["contract"])
+            builder.store(more, held)
+
+    _along(builder, rows, length, add)
+    return _total(builder, [builder.load(held) for held in sums])
 
 
 @intrinsic(prefer_literal=True)
 def copy(_: Any, out: Any, row: Any, length: Any) -> Any:
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        places, sources = (_pieces(builder, start, length.literal_value) for start in args[:2])
-        for place, source in zip(places, sources, strict=True):
-            builder.store(builder.load(source, align=8), place, align=8)
+        def move(places: list[Any], sources: list[Any]) -> None:
+            for place, source in zip(places, sources, strict=True):
+                builder.store(builder.load(source, align=8), place, align=8)
+
+        _along(builder, args[:2], length.literal_value, move)
         return context.get_dummy_value()
 
     return types.none(out, row, length), build
@@ -71,7 +112,7 @@ def copy(_: Any, out: Any, row: Any, length: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def total(_: Any, row: Any, length: Any) -> Any:
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return _total(builder, _load(builder, args[0], length.literal_value))
+        return _sum_of_products(builder, args[:1], length.literal_value)
 
     return types.float64(row, length), build
 
@@ -79,7 +120,7 @@ def total(_: Any, row: Any, length: Any) -> Any:
 @intrinsic(prefer_literal=True)
 def dot(_: Any, left: Any, right: Any, length: Any) -> Any:
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        return _dot(builder, *(_load(builder, row, length.literal_value) for row in args[:2]))
+        return _sum_of_products(builder, args[:2], length.literal_value)
 
     return types.float64(left, right, length), build
 
@@ -89,12 +130,15 @@ def project_out(_: Any, row: Any, pivot: Any, inverse: Any, length: Any) -> Any:
     """Take from `row` its share of `pivot`, whose squared length is 1 / `inverse`. Returns it."""
 
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        own, other = (_load(builder, start, length.literal_value) for start in args[:2])
-        share = builder.fmul(_dot(builder, own, other), args[2])
-        places = _pieces(builder, args[0], length.literal_value)
-        for place, a, b in zip(places, own, other, strict=True):
-            rest = builder.fsub(a, times(builder, share, b), flags=["contract"])
-            builder.store(rest, place, align=8)
+        share = builder.fmul(_sum_of_products(builder, args[:2], length.literal_value), args[2])
+
+        def subtract(places: list[Any], others: list[Any]) -> None:
+            own, other = ([builder.load(at, align=8) for at in row] for row in (places, others))
+            for place, a, b in zip(places, own, other, strict=True):
+                rest = builder.fsub(a, times(builder, share, b), flags=["contract"])
+                builder.store(rest, place, align=8)
+
+        _along(builder, args[:2], length.literal_value, subtract)
         return share
 
     return types.float64(row, pivot, types.float64, length), build

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler.derivatives import AFFINE, degrees
+from driftline.compiler.derivatives import AFFINE, CONSTANT, varying_degrees
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
 from driftline.compiler.graph import Node
@@ -26,6 +26,7 @@ from driftline.compiler.structure.noise import (
     spread,
     state_symbols,
 )
+from driftline.compiler.traversal import walk
 
 
 class Conditional(NamedTuple):
@@ -62,22 +63,29 @@ def _largest(order: np.ndarray, size: int, allowed: Callable[[Flags], bool]) -> 
     return chosen
 
 
-def _fits(
-    program: Program, affine: list[Node], constant: list[Node], masks: dict[Node, Flags]
-) -> bool:
-    found = degrees([*affine, *constant], masks, program.constants)
-    return all((found[node] <= AFFINE).all() for node in affine) and not any(
-        found[node].any() for node in constant
-    )
+def _test_of(
+    program: Program, affine: list[Node], constant: list[Node]
+) -> Callable[[dict[Node, Flags]], bool]:
+    """Whether the nodes are as they should be in some masked elements. It stops at one that is not."""
+    parts = [part for node in affine for part in (node.args if node.op == "concat" else [node])]
+    most = dict.fromkeys(parts, AFFINE) | dict.fromkeys(constant, CONSTANT)
+    order = walk([*constant, *parts])
+
+    def fits(masks: dict[Node, Flags]) -> bool:
+        found = varying_degrees(order, masks, program.constants)
+        return all(degree.max(initial=0) <= most[node] for node, degree in found if node in most)
+
+    return fits
 
 
 def _noise_with(program: Program, form: NoiseForm, old: dict[Node, Flags], states: Flags) -> Flags:
     """The noise that can stay unsampled, of that which meets the chosen states."""
     size = sum(noise.size for noise in form.noises)
     coupled = states | depends(program, form.value, old)
+    fits = _test_of(program, [form.value], form.guards)
 
     def affine(flags: Flags) -> bool:
-        return _fits(program, [form.value], form.guards, old | split(form.noises, flags))
+        return fits(old | split(form.noises, flags))
 
     def apart(flags: Flags) -> bool:
         return not (depends(program, form.value, split(form.noises, flags)) & coupled).any()
@@ -95,10 +103,8 @@ def find_conditional(program: Program) -> Conditional:
     constant = [*step.guards, *(check.holds for check in observe.checks)]
     for draw in observe.draws:
         constant += draw.distribution.nodes[draw in normal :]
-    size = step.value.size
-    states = _largest(
-        np.arange(size), size, lambda f: _fits(program, affine, constant, split(symbols, f))
-    )
+    size, fits = step.value.size, _test_of(program, affine, constant)
+    states = _largest(np.arange(size), size, lambda flags: fits(split(symbols, flags)))
     while True:
         init_noise = _noise_with(program, init, {}, states)
         step_noise = _noise_with(program, step, split(symbols, states), states)

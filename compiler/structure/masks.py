@@ -21,7 +21,7 @@ def split(symbols: Iterable[Node], flags: Flags) -> dict[Node, Flags]:
     for node in symbols:
         mask = flags[start : start + node.size]
         start += node.size
-        if mask.any():
+        if np.count_nonzero(mask):
             masks[node] = mask.reshape(node.shape)
     return masks
 

@@ -81,10 +81,15 @@ def _seen(method: str, program: Program, form: MomentForm, noise: Node) -> Flags
     return seen
 
 
+def _is_affine(program: Program, form: MomentForm) -> bool:
+    """Whether the block is, in all its noises at once."""
+    degree = degrees([form.value], _whole(list(form.noises)), program.constants)[form.value]
+    return bool(degree.max(initial=0) <= AFFINE)
+
+
 def check_noise(method: str, program: Program, form: MomentForm) -> None:
     """Refuse noise that matters, but has no effect that the filter can see, as in `w1 * w2`."""
-    degree = degrees([form.value], _whole(list(form.noises)), program.constants)[form.value]
-    if degree.max(initial=0) <= AFFINE:
+    if _is_affine(program, form):
         return
     seen = {noise: _seen(method, program, form, noise) for noise in form.noises}
     flags = np.concatenate(list(seen.values()))
@@ -111,8 +116,10 @@ def check_information(
     moved = _moves(method, program, step, states)[random]
     linked = moved | moved.T
     for form in (init, step):
-        for noise in form.noises:
-            shared = _moves(method, program, form, _whole([noise]))[random].astype(float)
+        # Noises that cannot change each other's effects are tried in one pass.
+        together = method == "ekf" or _is_affine(program, form)
+        for noises in [list(form.noises)] if together else [[noise] for noise in form.noises]:
+            shared = _moves(method, program, form, _whole(noises))[random].astype(float)
             linked |= shared @ shared.T > 0
     learnt = _moves(method, program, observe, states).any(axis=0)
     while (grown := learnt | linked[learnt].any(axis=0)).sum() > learnt.sum():

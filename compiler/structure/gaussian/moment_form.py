@@ -82,9 +82,15 @@ class MomentForm:
 
     def centred(self, roots: list[Node]) -> list[Node]:
         """Expressions in draws, noises and scales, with all of them taken at the centre."""
-        means = dict(zip(self._read, substitute([*self._read.values()], self.quiet), strict=True))
-        done = resolve(roots, {**self.quiet, **means, **self._scales})
+        done = resolve(roots, *self._centre)
         return [done[root] for root in roots]
+
+    @functools.cached_property
+    def _centre(self) -> tuple[dict[Node, Node], dict[Node, Node]]:
+        """What each symbol is at the centre, and all that has been taken there so far."""
+        means = dict(zip(self._read, substitute([*self._read.values()], self.quiet), strict=True))
+        definitions = {**self.quiet, **means, **self._scales}
+        return definitions, resolve([], definitions)
 
     @functools.cached_property
     def unfrozen(self) -> Node:
