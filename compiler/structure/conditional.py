@@ -66,7 +66,7 @@ def _largest(order: np.ndarray, size: int, allowed: Callable[[Flags], bool]) -> 
 def _test_of(
     program: Program, affine: list[Node], constant: list[Node]
 ) -> Callable[[dict[Node, Flags]], bool]:
-    """Whether the nodes are as they should be in some masked elements. It stops at one that is not."""
+    """Whether the nodes are so in some masked elements. The test stops at one that is not."""
     parts = [part for node in affine for part in (node.args if node.op == "concat" else [node])]
     most = dict.fromkeys(parts, AFFINE) | dict.fromkeys(constant, CONSTANT)
     order = walk([*constant, *parts])

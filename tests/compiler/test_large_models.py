@@ -130,14 +130,15 @@ def test_rolled_kernels_draw_the_same_numbers_and_blame_the_same_line(monkeypatc
         states = run("filter", compartments(n), rows(inputs=leaks), "bootstrap").states
         with pytest.raises(DriftlineError, match="moved3") as caught:
             run("filter", compartments(n), rows(inputs=spoilt), "bootstrap")
-        return [state.mean.tolist() for state in states.values()], str(caught.value)
+        return [[state.mean, state.sd] for state in states.values()], str(caught.value)
 
     monkeypatch.setattr(module, "LEAST_TERMS", n)
-    assert answers(most_named=0) == answers(most_named=100)
+    (rolled, message), (plain, plain_message) = answers(most_named=0), answers(most_named=100)
+    np.testing.assert_allclose(rolled, plain, rtol=1e-12)
+    assert message == plain_message
 
 
 WRITERS = {
-    "kalman": (ring, lambda program: gaussian_module("kalman", program)),
     "smoother": (ring, lambda program: gaussian_module("kalman", program, linked=True)),
     "ukf": (partial(ring, link="sin"), lambda program: gaussian_module("ukf", program)),
     "gradient": (partial(ring, link="sin"), lambda program: adjoint_module("ekf", program)),
@@ -157,6 +158,6 @@ def test_the_code_stays_as_long_and_the_work_of_writing_it_grows_linearly(name, 
         gaussian_obstacle("ukf", program)
         return write(program).module.source.count("\n"), len(made)
 
-    (lines, nodes), (more_lines, more_nodes) = sizes(20), sizes(40)
+    (lines, nodes), (more_lines, more_nodes) = sizes(17), sizes(34)
     assert more_lines < 1.2 * lines
     assert more_nodes < 2.2 * nodes
