@@ -130,7 +130,7 @@ class Model(CheckedModel):
         Args:
             method: "auto" takes an exact filter, "kalman" (Kalman, 1960) or "hmm" (Rabiner, 1989),
                 or else the particle filter "smc". There are also "bootstrap" (Gordon, Salmond and
-                Smith, 1993), and the approximations "ekf", "ukf" and "wide-sense".
+                Smith, 1993), and the approximations "ekf", "ukf", "enkf" and "wide-sense".
 
         Returns:
             An `Estimate`, with `log_likelihood`, and `states[name][statistic]` as (row, *shape) for

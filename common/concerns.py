@@ -41,6 +41,8 @@ Code = Literal[
     "several-path-modes",
     "no-path-mode",
     "track-lost",
+    "ensemble-too-narrow",
+    "readings-not-normal",
     "undetermined-start",
     "approximation-off",
     "approximate-likelihood",

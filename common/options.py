@@ -328,7 +328,10 @@ class Tuning(Rows):
         "The filter that runs inside a method for params.", "text", "NAME", default="auto"
     )
     particles: int | None = option(
-        "Particles in each filter.", "whole", default=None, rule=whole(1, 2**31 - 1)
+        "Particles in each filter; for enkf, its members.",
+        "whole",
+        default=None,
+        rule=whole(1, 2**31 - 1),
     )
     replicates: int | None = option(
         "Independent filters, for a standard error.", "whole", default=None, rule=whole(1, 100_000)
@@ -386,8 +389,20 @@ class Tuning(Rows):
     order: int | None = option(
         "For wide-sense: the order of its polynomials.", "whole", default=None, rule=whole(1, 100)
     )
+    coordinates: Mapping[str, str] | None = option(
+        "For enkf: the const that gives the place of each element of a state. Repeatable.",
+        "named texts",
+        "STATE=CONST",
+        default=None,
+        rule=Rule(
+            lambda names: (
+                isinstance(names, Mapping) and all(isinstance(n, str) for n in names.values())
+            ),
+            'give a const\'s name for each state, as in coordinates={"x": "places"}',
+        ),
+    )
     self_check: bool = option(
-        "For ekf, ukf and wide-sense: check the answer against a small particle filter.",
+        "For ekf, ukf, enkf and wide-sense: check the answer against a small particle filter.",
         "yes or no",
         default=True,
         recorded=False,

@@ -168,6 +168,19 @@ METHODS = (
     LAPLACE,
     ADAPTED,
     Method(
+        "enkf",
+        _OF_STATES,
+        ESTIMATE,
+        Lazy("driftline.compiler.structure.ensemble:ensemble_obstacle"),
+        options=("particles", "coordinates", "self_check"),
+        auto="each row reads so many states that particles would collapse",
+        needed=Lazy("driftline.compiler.structure.ensemble:defeats_particles"),
+        faithful=False,
+        source=Lazy("driftline.compiler.kernels.ensemble:listing"),
+        engine=Lazy("driftline.inference.filters.ensemble.engine:EnsembleEngine"),
+        population=_ISLANDS,
+    ),
+    Method(
         "wide-sense",
         ("filter", "forecast"),
         ESTIMATE,
@@ -481,9 +494,15 @@ def _named(task: str, name: str, program: Program, flag: str, inner: str = "auto
 
 def automatic(task: str, program: Program, inner: str = "auto") -> Method | None:
     """The method that `auto` takes, if any applies."""
-    methods = sorted(methods_for(task).values(), key=lambda method: not method.faithful)
+    methods = sorted(methods_for(task).values(), key=_preference)
     tried = (method for method in methods if method.auto and method.is_candidate(program))
     return next((method for method in tried if _applies(method, program, inner)), None)
+
+
+def _preference(method: Method) -> tuple[bool, bool]:
+    """Exact methods, any that the model needs, the other faithful ones, and then the rest."""
+    is_exact = method.faithful and method.deterministic
+    return not (is_exact or method.needed), not method.faithful
 
 
 def obstacle(

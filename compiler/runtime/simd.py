@@ -125,6 +125,25 @@ def dot(_: Any, left: Any, right: Any, length: Any) -> Any:
     return types.float64(left, right, length), build
 
 
+@intrinsic
+def products(_: Any, row: Any, other: Any, length: Any) -> Any:
+    """A row's dot product with another and with itself. Its length is a multiple of LANES."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.DoubleType(), LANES)
+        sums = [cgutils.alloca_once(builder, vector, zfill=True) for _ in range(2)]
+        steps = cgutils.intp_t(0), args[2], cgutils.intp_t(LANES)
+        with cgutils.for_range_slice(builder, *steps) as (at, _):
+            (a,), (b,) = (_load(builder, builder.gep(start, [at]), LANES) for start in args[:2])
+            for held, factor in zip(sums, (b, a), strict=True):
+                term = builder.fmul(a, factor, flags=["contract"])
+                builder.store(builder.fadd(builder.load(held), term, flags=["contract"]), held)
+        totals = [_total(builder, [builder.load(held)]) for held in sums]
+        return context.make_tuple(builder, signature.return_type, totals)
+
+    return types.UniTuple(types.float64, 2)(row, other, types.intp), build
+
+
 @intrinsic(prefer_literal=True)
 def project_out(_: Any, row: Any, pivot: Any, inverse: Any, length: Any) -> Any:
     """Take from `row` its share of `pivot`, whose squared length is 1 / `inverse`. Returns it."""

@@ -124,6 +124,11 @@ class Engine(ABC):
         """Whether a filter that lasts may have any concerns."""
         return True
 
+    @property
+    def details(self) -> dict[str, Any]:
+        """How it set itself up, if it is `exact`."""
+        return {}
+
     def compile_loop(self) -> None:
         """Run no filters through no rows, so that the first real run is not timed compiling."""
         self.start(np.zeros((0, 1)), np.zeros(0, np.uint64), 1).run(0, 0, None)

@@ -51,6 +51,8 @@ class Method:
             that is faithful, or else the first.
         worth_trying: for a method that only a run can judge, whether `auto` should try it. If it
             proves `Unsuited`, `smc` takes over.
+        needed: whether the model is beyond all the others but exact ones. Only then does `auto`
+            take it, faithful or not.
         faithful: it aims at the whole posterior, with no approximation but Monte Carlo error.
         exact_if_linear: it is the Kalman filter on any model which that can take.
         deterministic: it needs no seed, unless there are params to sample.
@@ -82,6 +84,7 @@ class Method:
     ignores: tuple[str, ...] = ()
     auto: str = ""
     worth_trying: Callable[[Program], bool] | None = None
+    needed: Callable[[Program], bool] | None = None
     faithful: bool = True
     exact_if_linear: bool = False
     deterministic: bool = False
@@ -127,6 +130,8 @@ class Method:
     def is_candidate(self, program: Program) -> bool:
         if program.series_column and self.without_noise and _around(self.without_noise, program):
             return True
+        if self.needed:
+            return self.needed(program)
         return self.worth_trying is None or self.worth_trying(with_effects_as_states(program))
 
     def prior_obstacle(self, program: Program) -> DriftlineError | None:

@@ -56,7 +56,7 @@ class FilterLikelihood(SequentialLikelihood, NoisyLikelihood):
     @property
     def details(self) -> dict[str, Any]:
         if self.exact:
-            return {}
+            return self.plain.details
         return {"particles": self.particles, "looks_ahead": self.twisted is not None}
 
     def with_particles(self, particles: int) -> FilterLikelihood:

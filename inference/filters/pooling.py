@@ -14,6 +14,8 @@ from driftline.inference.core.weights import log_mean_exp, shares
 
 TIE = 1e-12  # taken off a level, so that round-off cannot break an exact tie
 NUMBERS_AT_ONCE = 2**17  # summaries are made in pieces that stay in the cache
+MOST_POOLED = 2**16  # samples, from all filters together, behind one summary
+_NO_HISTORY, _NO_TOTALS = np.empty((0, 0, 0)), np.empty(0)
 
 
 class UnweightedBank(Bank):
@@ -64,6 +66,63 @@ class UnweightedBank(Bank):
         live = np.flatnonzero((log_weights > -np.inf) & (self.log_likelihood > -np.inf))
         if live.size:
             self._pool(row, live, shares(log_weights[live]), summaries)
+
+
+class SampledBank(UnweightedBank):
+    """Filters that each hold samples of equal weight, and share their random numbers."""
+
+    @property
+    @abstractmethod
+    def _samples(self) -> Floats:
+        """As (filter, reported element, sample)."""
+
+    @abstractmethod
+    def _take_rows(self, begin: int, end: int, history: Floats, totals: Floats) -> None:
+        """Unless they are empty, the arrays get each row's samples and log-likelihood so far."""
+
+    @abstractmethod
+    def _described(self, history: Floats) -> Floats:
+        """The table of such a history, which it may spoil."""
+
+    @property
+    def _states(self) -> int:
+        return sum(state.size for state in self.engine.program.states)
+
+    def _take(self, begin: int, end: int) -> None:
+        self._take_rows(begin, end, _NO_HISTORY, _NO_TOTALS)
+
+    def _rows_at_once(self) -> int:
+        return 1 + NUMBERS_AT_ONCE // max(self._samples.size, 1)
+
+    def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
+        history, found = (
+            np.empty((end - begin, *self._samples.shape[1:])),
+            np.empty(end - begin),
+        )
+        self._take_rows(begin, end, history, found)
+        totals[:], table[:] = found, self._described(history)
+
+    def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
+        samples = self._samples[0, : self._states].T
+        return samples[rng.integers(len(samples), size=count)]
+
+    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
+        chosen = rng.integers(self.particles, size=len(owners))
+        return self._samples[owners, : self._states, chosen]
+
+    def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
+        each = min(self.particles, 1 + MOST_POOLED // len(live))
+        # The filters share their random numbers, so each gives a different stretch of its samples.
+        chosen = np.arange(len(live) * each).reshape(-1, each) % self.particles
+        values = self._samples[live[:, None], :, chosen].reshape(chosen.size, -1)
+        mass = np.repeat(weights, each) / each
+        for element, summary in enumerate(summaries):
+            summary[:] = describe(
+                values[None, :, element],
+                mass[None],
+                self.engine.periods[element],
+                self.engine.levels,
+            )[0]
 
 
 def describe(values: Floats, mass: Floats, period: float, levels: Levels = QUANTILES) -> Floats:

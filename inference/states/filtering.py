@@ -82,6 +82,7 @@ def run_filter(method: str, engine: Engine, program: Program, saver: Saver | Non
         log_likelihood=float(trace[-1, 0]),
         row_log_likelihood=np.ediff1d(trace[:, 0], to_begin=trace[0, 0]),
         concerns=bank.concerns(),
+        details=engine.details,
         compile_seconds=engine.compile_seconds,
     )
     if bank.row < len(series):

@@ -65,6 +65,7 @@ def run_smoother(method: str, engine: Engine, program: Program) -> Run:
         log_likelihood=float(trace[-1, 0]),
         row_log_likelihood=np.diff(trace[:, 0], prepend=0.0),
         concerns=bank.concerns(),
+        details=engine.details,
         compile_seconds=engine.compile_seconds,
     )
 

@@ -31,9 +31,9 @@ from driftline.inference.core.engine import (
 )
 from driftline.inference.core.memory import aligned, require_memory
 from driftline.inference.core.results import Levels
-from driftline.inference.core.series import Floats, Integers, Series
+from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.engine import ParticleEngine
-from driftline.inference.filters.pooling import NUMBERS_AT_ONCE, UnweightedBank, describe
+from driftline.inference.filters.pooling import SampledBank
 from driftline.inference.filters.threads import share_filters
 from driftline.inference.filters.wide_sense import loop
 from driftline.inference.filters.wide_sense.concerns import run_concerns
@@ -41,8 +41,6 @@ from driftline.inference.filters.wide_sense.loop import EVENTS, Filters, Plan, S
 
 ORDER, HIGHEST_ORDER = 2, 8
 SAMPLES, SAMPLES_FOR_A_TERM = 2048, 100
-MOST_POOLED = 2**16  # samples, from all filters together, behind one summary
-_NO_HISTORY, _NO_TOTALS = np.empty((0, 0, 0)), np.empty(0)
 
 
 class WideSenseEngine(Engine):
@@ -155,7 +153,7 @@ def _settings(width: int, options: Options) -> tuple[list[tuple[int, int]], int]
     return terms, samples
 
 
-class WideSenseBank(UnweightedBank):
+class WideSenseBank(SampledBank):
     engine: WideSenseEngine
     state: Filters
 
@@ -168,42 +166,13 @@ class WideSenseBank(UnweightedBank):
 
         share_filters(work, len(self), engine.options.workers)
 
-    def _take(self, begin: int, end: int) -> None:
-        self._take_rows(begin, end, _NO_HISTORY, _NO_TOTALS)
+    @property
+    def _samples(self) -> Floats:
+        return self.state.samples
 
-    def _rows_at_once(self) -> int:
-        return 1 + NUMBERS_AT_ONCE // max(self.state.samples.size, 1)
-
-    def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
-        history, found = (
-            np.empty((end - begin, *self.state.samples.shape[1:])),
-            np.empty(end - begin),
-        )
-        self._take_rows(begin, end, history, found)
+    def _described(self, history: Floats) -> Floats:
         described = functools.partial(_described, self.engine.levels)
-        totals[:], table[:] = found, circles.summarised(described, history, self.engine.periods)
-
-    def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
-        samples = self.state.samples[0, : len(self.engine.labels)].T
-        return samples[rng.integers(len(samples), size=count)]
-
-    def states_of(self, owners: Integers, rng: np.random.Generator) -> Floats:
-        chosen = rng.integers(self.particles, size=len(owners))
-        return self.state.samples[owners, : len(self.engine.labels), chosen]
-
-    def _pool(self, row: int, live: Integers, weights: Floats, summaries: Floats) -> None:
-        each = min(self.particles, 1 + MOST_POOLED // len(live))
-        # The filters share their random numbers, so each gives a different stretch of its samples.
-        chosen = np.arange(len(live) * each).reshape(-1, each) % self.particles
-        values = self.state.samples[live[:, None], :, chosen].reshape(chosen.size, -1)
-        mass = np.repeat(weights, each) / each
-        for element, summary in enumerate(summaries):
-            summary[:] = describe(
-                values[None, :, element],
-                mass[None],
-                self.engine.periods[element],
-                self.engine.levels,
-            )[0]
+        return circles.summarised(described, history, self.engine.periods)
 
     def _recorded_rows(self) -> list[RowRecord]:
         return [*super()._recorded_rows(), *rows_in(self.state.events)]
