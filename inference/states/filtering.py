@@ -29,6 +29,7 @@ SPREAD_THAT_MATTERS, SPREAD_THAT_MISLEADS = 0.7, 2.0
 INHERITED_THAT_MATTERS = 0.05  # in sds; a filter that gets over a low ESS shows none
 # The ESS of all replicates, for a row's means to a fifth of an sd, and of each, to measure it.
 LEAST_POOLED_ESS, LEAST_ESS = 20, 5
+READINGS_THAT_COLLAPSE = 5  # in a row: from here, their number may be the cause
 
 
 def start_filter(engine: Engine, program: Program) -> tuple[Bank, list[str]]:
@@ -184,6 +185,8 @@ def collapse_concerns(series: Series, ess: Floats, particles: int, least: float)
         "The estimates there and the log-likelihood are unreliable. Check that row for an outlier, "
         "allow the observation more noise or heavier tails, or raise --particles."
     )
+    if series.observations.shape[1] >= READINGS_THAT_COLLAPSE:
+        remedy += " Use --filter enkf to take so many readings at once."
     return [Concern("weights-collapsed", message, remedy, serious=True)]
 
 
