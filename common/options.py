@@ -48,6 +48,7 @@ Form = Literal[
     "tables",
     "texts",
     "named texts",
+    "named consts",
     "named arrays",
     "each or all wholes",
     "each or all numbers",
@@ -391,7 +392,7 @@ class Tuning(Rows):
     )
     coordinates: Mapping[str, str] | None = option(
         "For enkf: the const that gives the place of each element of a state. Repeatable.",
-        "named texts",
+        "named consts",
         "STATE=CONST",
         default=None,
         rule=Rule(

@@ -115,6 +115,7 @@ _FORMS: dict[Form, dict[str, Any]] = {
     "tables": {"multiple": True},
     "texts": {"multiple": True},
     "named texts": {"multiple": True, "callback": named_values},
+    "named consts": {"multiple": True, "callback": lambda *given: named_values(*given) or None},
     "named arrays": {"multiple": True, "callback": _settings},
     "each or all wholes": {"multiple": True, "callback": each_or_all(WHOLE)},
     "each or all numbers": {"multiple": True, "callback": each_or_all(click.FLOAT)},
