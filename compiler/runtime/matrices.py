@@ -6,8 +6,9 @@
 import math
 
 from driftline.compiler.matrices import LARGEST_NORM, SINGULAR, TAYLOR_TERMS
-from driftline.compiler.runtime.intrinsics import Pointer, fabs, offset
-from driftline.compiler.runtime.jit import routine
+from driftline.compiler.runtime.elementary import exp
+from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, fabs, offset
+from driftline.compiler.runtime.jit import inlined, routine
 
 
 @routine
@@ -47,22 +48,42 @@ def invert(room: Pointer, order: int) -> None:
         room[k] = inverse[k]
 
 
+@inlined
+def _product(out: Pointer, a: Pointer, b: Pointer, order: int) -> None:
+    for row in range(order):
+        for k in range(order):
+            out[row * order + k] = 0.0
+        for j in range(order):
+            share = a[row * order + j]
+            for k in range(order):
+                out[row * order + k] += share * b[j * order + k]
+
+
 @routine
 def _multiply(out: Pointer, a: Pointer, b: Pointer, order: int) -> None:
-    for row in range(0, order * order, order):
-        for k in range(order):
-            out[row + k] = 0.0
-        for j in range(order):
-            share, source = a[row + j], j * order
-            for k in range(order):
-                out[row + k] += share * b[source + k]
+    """The commonest orders have copies that unroll. A derivative's order is twice its matrix's."""
+    assume_distinct()
+    if order == 2:
+        _product(out, a, b, 2)
+    elif order == 3:
+        _product(out, a, b, 3)
+    elif order == 4:
+        _product(out, a, b, 4)
+    elif order == 6:
+        _product(out, a, b, 6)
+    else:
+        _product(out, a, b, order)
 
 
 @routine
 def exponentiate(room: Pointer, order: int) -> None:
     """A Taylor series of the matrix, halved until it is small, and then as many squarings (Moler
-    and Van Loan, 2003). The identity is added last, so that halving costs no digits of slow rates.
+    and Van Loan, 2003). Each element of the diagonal is kept both as it is and less 1, so that
+    neither a slow rate nor an exponential that decays beside it loses digits.
     """
+    if order == 1:
+        room[0] = exp(room[0]) if fabs(room[0]) < LARGEST_NORM else math.nan
+        return
     whole = order * order
     result, product = offset(room, whole), offset(room, 2 * whole)
     norm, scale, squarings = 0.0, 1.0, 0
@@ -77,26 +98,25 @@ def exponentiate(room: Pointer, order: int) -> None:
         result[k] = room[k] / TAYLOR_TERMS
     for power in range(TAYLOR_TERMS - 1, 0, -1):
         _multiply(product, room, result, order)
+        share = 1 / power
         for k in range(whole):
-            result[k] = (room[k] + product[k]) / power
-    while squarings and _is_near_zero(result, order):
-        _multiply(product, result, result, order)
-        for k in range(whole):
-            result[k] = 2 * result[k] + product[k]
-        squarings -= 1
-    for k in range(whole):
-        room[k] = result[k] + (k % (order + 1) == 0)
+            result[k] = (room[k] + product[k]) * share
+    diagonal, less_one = room, offset(room, order)  # and `result` keeps the rest
+    for i in range(order):
+        less_one[i], result[i * (order + 1)] = result[i * (order + 1)], 0.0
+        diagonal[i] = 1 + less_one[i]
     for _ in range(squarings):
-        _multiply(product, room, room, order)
-        for k in range(whole):
-            room[k] = product[k]
-
-
-@routine
-def _is_near_zero(matrix: Pointer, order: int) -> bool:
-    """Whether some element of the diagonal is. If none is, adding 1 loses nothing, while adding it
-    later would lose an exponential that decays."""
-    near = False
-    for k in range(order):
-        near |= fabs(matrix[k * (order + 1)]) < 0.01
-    return near
+        _multiply(product, result, result, order)
+        for i in range(order):
+            for j in range(order):
+                k = i * order + j
+                result[k] = result[k] * (diagonal[i] + diagonal[j]) + product[k]
+        for i in range(order):
+            round_trips, result[i * (order + 1)] = product[i * (order + 1)], 0.0
+            less_one[i] = less_one[i] * (diagonal[i] + 1) + round_trips
+            squared = diagonal[i] * diagonal[i] + round_trips
+            diagonal[i] = 1 + less_one[i] if fabs(less_one[i]) < 0.5 else squared
+    for i in range(order):
+        result[i * (order + 1)] = diagonal[i]
+    for k in range(whole):
+        room[k] = result[k]

@@ -26,6 +26,7 @@ from driftline.compiler.evaluate import evaluate_batch
 from driftline.compiler.graph import is_literal
 from driftline.compiler.kernels.effects import effects_module
 from driftline.compiler.kernels.module import now_symbols
+from driftline.compiler.ode.linear import with_closed_forms
 from driftline.compiler.program import Variable
 from driftline.compiler.runtime.timeline import CLOCK
 from driftline.inference.core.job import Job, Workers
@@ -99,7 +100,10 @@ class PanelLikelihood(DifferentiableLikelihood):
         assert route and route.filter.likelihood
         self.panel, self.program, self.column = panel, route.program, str(job.program.series_column)
         self.levels = levels_for(job.options)
-        self.inner = route.filter.likelihood(self.program, panel.longest, job.options)
+        has_effects = any(param.each for param in self.program.free_params)
+        # A search for the effects solves any equations dozens of times for each likelihood.
+        solved = with_closed_forms(self.program) if has_effects else self.program
+        self.inner = route.filter.likelihood(solved, panel.longest, job.options)
         self._engine = self.inner.plain if isinstance(self.inner, FilterLikelihood) else None
         self.width = 1 + sum(param.size for param in job.shared_program.params)
         seen = ~np.isnan(np.concatenate([s.observations for s in panel.series])).all(axis=1)
@@ -110,7 +114,7 @@ class PanelLikelihood(DifferentiableLikelihood):
         self.owners: Sequence[Variable] = ()
         self.maximised = self._order = 0
         kernel = self.inner.kernel_for(panel.series)
-        if not any(param.each for param in self.program.free_params):
+        if not has_effects:
             self._whole = Summer(kernel, workers)
             return
         self._effects = effects_module(self.program, maximises)
