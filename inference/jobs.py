@@ -136,8 +136,12 @@ def solve(job: Job, services: Services = ALONE) -> Run:
     if job.filter:
         answer.details["filter"] = job.filter.name
     is_whole = not is_unfinished(answer.concerns)
-    drawable = all(draw.distribution.drawable for draw in program.observe.draws)
-    if fitting and answer.draws and drawable and not job.panel and (is_whole or answer.paths):
+    predicts = fitting and all(draw.distribution.drawable for draw in program.observe.draws)
+    if predicts and job.panel:
+        from driftline.inference.panels.predictive import add_predicted
+
+        add_predicted(answer, program, job.panel, job.options.seed)
+    elif predicts and answer.draws and (is_whole or answer.paths):
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)

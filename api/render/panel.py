@@ -17,7 +17,16 @@ from driftline.compiler.program import Program
 from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series
-from driftline.render import charts, panel_groups, panel_plots, plots, residuals, searches, text
+from driftline.render import (
+    charts,
+    panel_groups,
+    panel_plots,
+    plots,
+    replicas,
+    residuals,
+    searches,
+    text,
+)
 from driftline.render.charts import Panel
 from driftline.render.estimate import Estimate
 from driftline.render.forecast import Forecast
@@ -206,6 +215,7 @@ class PanelEstimate(Estimate):
             self._own_section(),
             searches.section(record),
             *([self.residuals.section()] if record.residuals else []),
+            replicas.panel_section(record, _SERIES_DRAWN),
             Section("The first series", "One by one, over their data.", singly),
         ]
 

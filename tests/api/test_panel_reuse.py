@@ -145,3 +145,22 @@ def test_finite_states_are_summed_out_of_a_reading_that_would_fix_them():
     fit = model.fit(table, seed=1)
     seen = fit.draws["survival"] * fit.draws["detection"]
     assert fit.groups()["log_likelihood"]["seen"].values[..., -1] == pytest.approx(np.log(seen))
+
+
+def test_a_fit_is_checked_against_new_readings_of_every_series(fit, tmp_path):
+    scores = []
+    for label in READINGS:
+        own = fit[label]
+        centre = own.paths["x"] + own.draws["level"][..., None]
+        scores.append((own.predicted["y"] - centre) / fit.draws["noise"][..., None])
+    scores = np.concatenate(scores, axis=2).reshape(2000, -1)
+    assert np.cov(scores.T) == pytest.approx(np.eye(len(TABLE)), abs=5 * (2 / 2000) ** 0.5)
+    fit.save(tmp_path / "fit.nc")
+    for result in (fit, driftline.open(tmp_path / "fit.nc")):
+        (check,) = (s for s in result.sections() if s.heading == "Posterior predictive check")
+        data = dict(zip(*(check.tables[0][key] for key in ("figure", "data")), strict=True))
+        changes = np.concatenate([np.diff(y) for y in READINGS.values()])
+        assert data["mean change between rows"] == pytest.approx(np.abs(changes).mean())
+        means = [y.mean() for y in READINGS.values()]
+        assert data["sd of the series' means"] == pytest.approx(np.std(means))
+        assert len(check.panels) == len(READINGS)

@@ -143,6 +143,10 @@ def test_the_sampler_has_the_exact_posterior(spread):
         own = found[name].parameters["level"] if name in readings else found.parameters[name]
         assert abs(own["mean"] - mean) < 4 * own["mcse"] and own["ess"] > 100
         assert own["sd"] == pytest.approx(sd, rel=4 / np.sqrt(own["ess"]))
+    first = found["s3"]
+    drawn = first.predicted["y"][0]
+    assert (drawn.std(axis=0) > found.parameters["noise"]["q05"]).all()
+    assert drawn.shape == (400, len(readings["s3"]))
 
 
 def test_the_sampler_resumes_to_the_same_draws(monkeypatch):

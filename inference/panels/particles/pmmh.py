@@ -74,5 +74,5 @@ def _result(sampler: Sampler, wanted: int, stopped: bool) -> Run:
     run.details |= {} if sampler.filters.engine.exact else target.effort.details
     some = np.linspace(0, len(z) - 1, min(PATHS, len(z))).astype(int)
     effort = target.effort._replace(particles=2 * target.effort.particles)
-    add_states(run, sampler.filters, effort, hierarchy.theta(z[some], w[some]))
+    add_states(run, sampler.filters, effort, hierarchy.theta(z[some], w[some]), predictive=True)
     return run
