@@ -7,7 +7,8 @@ from statsmodels.datasets import nile
 
 from driftline.common.errors import ModelError
 from driftline.inference.parameters.mle import fitting, noisy
-from driftline.inference.parameters.mle.surface import Surface
+from driftline.inference.parameters.mle.climbing import _Catchment, climb
+from driftline.inference.parameters.mle.surface import Surface, point_at
 from driftline.inference.parameters.starts import find_candidates
 
 from support import mites
@@ -188,6 +189,16 @@ def test_the_strongest_of_many_tones_is_found(seed):
     found = run("fit", TONES, data, "mle", seed=seed)
     assert found.estimates["frequency"].estimate == pytest.approx(best.x, abs=1e-6)
     assert [concern.code for concern in found.concerns] == ["several-peaks"]
+
+
+@pytest.mark.parametrize(("other", "heads_there"), [(2.5, True), (30.0, False)])
+def test_a_search_joins_a_known_peak_early_unless_it_heads_for_another(other, heads_there):
+    surface = Surface(posterior_of(Written(lambda a: np.logaddexp(bell(a), bell(a - other) - 1))))
+    known, scales = climb(surface, np.zeros(1), np.ones(1)), np.ones(1)
+    start = point_at(surface, np.array([2.4]), scales)
+    assert _Catchment(surface, [known]).holds(start) != heads_there
+    end = climb(surface, start.z, scales, [known])
+    assert end.z == pytest.approx(0.5 + other * heads_there, abs=1e-3)
 
 
 def test_mirror_images_get_a_notice_and_no_warning():

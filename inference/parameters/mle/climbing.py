@@ -91,7 +91,8 @@ def _climb(surface: Surface, point: Point, scales: Floats, known: Sequence[Peak]
 
 
 class _Catchment:
-    """The points within a standard error of a known peak, at which its quadratic holds."""
+    """The points at which a known peak's quadratic holds: in height, within a standard error of
+    it; and further out in slope too, so that Newton's step would land close to that peak."""
 
     def __init__(self, surface: Surface, known: Sequence[Peak]) -> None:
         self._periods = surface.prior.likelihood_periods
@@ -104,10 +105,14 @@ class _Catchment:
 
     def holds(self, point: Point) -> bool:
         for peak, whiten, outwards in self._peaks:
-            if 0 < (gap := peak.log_likelihood - point.height) < 0.5:
+            if (gap := peak.log_likelihood - point.height) > 0:
                 distance = circles.wrapped(point.z - peak.z, self._periods) @ whiten
-                rising = outwards @ point.slope
-                if abs(distance @ distance / 2 - gap) < 0.05 and (rising >= 0).all():
+                error = abs(distance @ distance / 2 - gap)
+                fits = gap < 0.5 and error < 0.05
+                if not (fits or peak.edges or peak.rough) and error < 0.2 * gap:
+                    miss = np.linalg.norm(distance + peak.axes @ point.slope)
+                    fits = miss < min(0.3 * np.linalg.norm(distance), 1.0)
+                if fits and (outwards @ point.slope >= 0).all():
                     self.reached = peak
                     return True
         return False
