@@ -76,8 +76,9 @@ class NoisyLikelihood(Likelihood, Protocol):
 # What a `GradientKernel` may do to save time. It may leave out the derivatives; and it may keep in
 # its constants where the next search on this series is to start, so no other thread may be on it.
 # With `TOGETHER`, the caller adds up every series that has a reading, at one `theta`. So the kernel
-# may give the total of several for one of them, and 0 for the others.
-VALUE_ONLY, REMEMBER, TOGETHER = 1, 2, 4
+# may give the total of several for one of them, and 0 for the others. A `ROUGH` value, which
+# has no gradient, may rest on a quicker search.
+VALUE_ONLY, REMEMBER, TOGETHER, ROUGH = 1, 2, 4, 8
 
 
 class GradientKernel(NamedTuple):
@@ -136,8 +137,14 @@ class DifferentiableLikelihood(Likelihood, Protocol):
         """
 
     def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
-        """Those of paths at one `theta`, as (path, part). Its parts are independent factors."""
-        return self.draw_paths(np.tile(theta, (paths, 1)), rng)[1][:, None]
+        """Those of paths, as (member, path, part). The parts are independent factors, and the
+        members share their random numbers."""
+        seed = rng.integers(2**63)
+        found = [
+            self.draw_paths(np.tile(one, (paths, 1)), np.random.default_rng(seed))[1]
+            for one in theta
+        ]
+        return np.array(found)[..., None]
 
 
 class Smoothing(Protocol):
@@ -150,6 +157,8 @@ class Smoothing(Protocol):
     def smooth(self, theta: Floats) -> Floats: ...
 
     def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]: ...
+
+    def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats: ...
 
 
 class SeriesLikelihood(DifferentiableLikelihood, Protocol):

@@ -110,7 +110,7 @@ class GradientLikelihood(FilterLikelihood):
         return []
 
     def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
-        return np.zeros((paths, 1))
+        return np.zeros((len(theta), paths, 1))
 
     def gradient(self, theta: Floats, inside: Flags) -> tuple[Floats, Floats]:
         if inside.all():

@@ -71,6 +71,17 @@ def test_kernels(method):
             np.testing.assert_allclose(found, expected, atol=1e-10 * np.abs(expected).max())
 
 
+@pytest.mark.parametrize("order", [2, 3])
+def test_an_exponential_keeps_the_digits_of_a_decay_beside_a_constant(order):
+    matrix = np.diag([-80.0, 0.0, -1e-9][:order])
+    matrix[1, 0] = 80.0
+    series = series_of([[]], inputs=matrix[None])
+    (found,) = run("filter", model_of(["expm(M)"], order), series, "kalman").states["f0"].mean
+    expected = np.diag(np.exp(matrix.diagonal()))
+    expected[1, 0] = 1.0
+    np.testing.assert_allclose(found, expected, rtol=1e-12)
+
+
 def test_a_singular_matrix_is_named():
     text = "input u[3, 3]\nstate x[3]\ninit { x = solve(u, ones(3)) }\nstep { x' = x }"
     with pytest.raises(DriftlineError) as caught:

@@ -130,7 +130,7 @@ class Tilted(Written):
 
     def log_weights(self, theta, paths, rng):
         noise = self.noise * rng.standard_normal((paths, 1)) - self.noise**2 / 2
-        return self.tilt * theta[0] + noise
+        return self.tilt * theta[:, :1, None] + noise
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -43,7 +43,7 @@ class Timeline:
     line_word: str = "line"
     weeks: str | None = None
 
-    @property
+    @cached_property
     def coordinate(self) -> np.ndarray:
         """The times as results show them: dates, whole numbers or other numbers."""
         if self.moments is not None:

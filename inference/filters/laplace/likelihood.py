@@ -11,6 +11,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError, UsageError
@@ -134,6 +135,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         )
         self._theta_size, self._work_size = len(free) + 1, 0
         self._rooms: dict[int, Room] = {}
+        # Those of a panel's series by `id`, each kept with its series so that no other takes that.
+        self._tables: dict[int, tuple[Series, tuple[Series, Floats, Integers]]] = {}
         self._unsure: list[tuple[Floats, float]] = []  # `theta`, and the log-likelihood given it
         self._load(self._module, {TAKE: "take", EXPAND: "expand"})
         self._clear_start()
@@ -162,7 +165,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
     def kernel_for(self, many: Sequence[Series]) -> GradientKernel:
         from driftline.inference.filters.laplace.kernel import new_kernel
 
-        tables = [stage_table(self.program, series)[1] for series in many]
+        self._tables |= {id(series): (series, stage_table(self.program, series)) for series in many}
+        tables = [self._tables[id(series)][1][1] for series in many]
         stages = np.array([len(table) for table in tables])
         longest = self.on(many[int(stages.argmax())])
         longest._load_gradient()
@@ -174,7 +178,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
     def on(self, series: Series) -> LaplaceLikelihood:
         other = copy.copy(self)
         other.series, other._rooms, other._unsure = series, {}, []
-        other._rows, now, given = stage_table(self.program, series)
+        known = self._tables.get(id(series))
+        other._rows, now, given = known[1] if known else stage_table(self.program, series)
         other.plan = self.plan._replace(kernels=self.plan.kernels.copy(), now=now, given=given)
         other._clear_start()
         return other
@@ -199,7 +204,21 @@ class LaplaceLikelihood(DifferentiableLikelihood):
 
     def smooth(self, theta: Floats) -> Floats:
         """Gaussians, whose means are the mode plus the leading term of the posterior's skew."""
-        return np.array([self._smooth(one[None]) for one in theta])
+        mean, covariance = map(np.array, zip(*map(self._moments, theta), strict=True))
+        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=2, axis2=3), 0.0))
+        levels, n = levels_for(self.options), self.plan.states
+        points = (mean + NormalDist().inv_cdf(q) * sd for q in levels)
+        table = np.stack([mean, sd, *points], axis=-1)
+        if not self.program.outputs:
+            return table
+        summaries = []
+        for m, (sizes, axes) in enumerate(map(np.linalg.eigh, covariance)):
+            roots = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
+            cloud = mean[m] + np.moveaxis(roots @ _normal_points(n), -1, 0)
+            outputs = np.moveaxis(self._with_outputs(theta[[m]], cloud[None])[0, ..., n:], 0, -1)
+            summarise = functools.partial(_summarise, levels)
+            summaries.append(circles.summarised(summarise, outputs, self.periods[n:]))
+        return np.concatenate([table, summaries], axis=2)
 
     def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         paths, log_weights = self.many_paths(theta, rng, 1)
@@ -209,10 +228,22 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         self, theta: Floats, rng: np.random.Generator, count: int
     ) -> tuple[Floats, Floats]:
         """As `draw_paths`, with a second axis of independent paths. One of no weight is NaN."""
-        stages, rows, n = len(self.plan.now), len(self.series), self.plan.states
-        self.require_room(len(theta) * count)
-        require_memory(NUMBER * stages * (n + 1) * self.particles, "--particles")
         keys = random_keys(rng, len(theta) * count).reshape(len(theta), count)
+        states, log_weights = self._draw(theta, keys)
+        return self._with_outputs(theta, states), log_weights
+
+    def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
+        keys = random_keys(rng, paths)
+        if paths * len(self.plan.now) > STAGES_FOR_A_THREAD:  # as members, threads can share them
+            found = [self._draw(np.tile(one, (paths, 1)), keys[:, None])[1] for one in theta]
+            return np.array(found)
+        return self._draw(theta, np.tile(keys, (len(theta), 1)))[1][..., None]
+
+    def _draw(self, theta: Floats, keys: NDArray[np.uint64]) -> tuple[Floats, Floats]:
+        """The states and the log weight for each of the `keys`, which are (member, path)."""
+        stages, rows, n = len(self.plan.now), len(self.series), self.plan.states
+        self.require_room(keys.size)
+        require_memory(NUMBER * stages * (n + 1) * self.particles, "--particles")
         states, log_weights = np.full((keys.size, rows * n), np.nan), np.full(keys.size, -np.inf)
 
         @functools.cache
@@ -223,9 +254,8 @@ class LaplaceLikelihood(DifferentiableLikelihood):
                 Swarm(history, parents, aligned((3, STRIDE))), keys, states, log_weights
             )
 
-        self._run(theta, loop.NO_SLOPES, draws, count * self.particles // GROUP)
-        paths = self._with_outputs(theta, states.reshape(len(theta), count, rows, n))
-        return paths, log_weights.reshape(keys.shape)
+        self._run(theta, loop.NO_SLOPES, draws, keys.shape[1] * self.particles // GROUP)
+        return states.reshape(*keys.shape, rows, n), log_weights.reshape(keys.shape)
 
     def require_room(self, paths: int) -> None:
         """For this many, and the copies that summarise them."""
@@ -283,7 +313,7 @@ class LaplaceLikelihood(DifferentiableLikelihood):
         # Where searches seldom meet, the best of them is only one of very many.
         if sum(height > top - SAME_MODE for height, _, _ in found) >= FEWEST_STARTS:
             found = [mode for mode in found if mode[0] > top - NEGLIGIBLE_MODE]
-        gaps = np.max([np.abs(self._in_sds(other - path)) for _, other, _ in found], axis=0)
+        gaps = self._in_sds(np.abs(np.array([other for _, other, _ in found]) - path).max(axis=0))
         if gaps.max() < SAME_MODE:
             return Survey([], concave)
         place = self._rows.place(min(int(gaps.argmax()), len(self._rows) - 1))
@@ -425,29 +455,17 @@ class LaplaceLikelihood(DifferentiableLikelihood):
             later[:] = factor[1 : 1 + len(later), : self.plan.later]
         return members
 
-    def _smooth(self, theta: Floats) -> Floats:
+    def _moments(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The mean and the covariance of each row's states, for one member."""
         self._load_gradient()
-        members = self._run(theta, np.zeros(theta.shape))
+        members = self._run(theta[None], np.zeros((1, len(theta))))
         if members.outcome[0, 0] != FOUND:
             raise self.explain(members.outcome[0])
         plan, room = self.plan, self._room(0)
         m, d = plan.later, plan.later + plan.states
         mean = (room.path + room.trial)[plan.given, m:d]
         covariance = room.covariance.reshape(len(room.path), -1, plan.width)[plan.given, m:d, m:d]
-        sd = np.sqrt(np.maximum(np.diagonal(covariance, axis1=1, axis2=2), 0.0))
-        levels = levels_for(self.options)
-        points = (mean + NormalDist().inv_cdf(q) * sd for q in levels)
-        table = np.stack([mean, sd, *points], axis=-1)
-        if not self.program.outputs:
-            return table
-        sizes, axes = np.linalg.eigh(covariance)
-        roots = axes * np.sqrt(np.maximum(sizes, 0.0))[:, None]
-        cloud = mean + np.moveaxis(roots @ _normal_points(plan.states), -1, 0)
-        outputs = np.moveaxis(self._with_outputs(theta, cloud[None])[0, ..., plan.states :], 0, -1)
-        summaries = circles.summarised(
-            functools.partial(_summarise, levels), outputs, self.periods[plan.states :]
-        )
-        return np.concatenate([table, summaries], axis=1)
+        return mean, covariance
 
     def _with_outputs(self, theta: Floats, states: Floats) -> Floats:
         """`states` is (member, path, row, element)."""

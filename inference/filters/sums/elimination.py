@@ -4,6 +4,9 @@ Newton's method finds the peak. The integral is a Gauss-Hermite rule fitted to i
 1994), which with one node is Laplace's method. Curvatures are differences of the exact gradient,
 over a hundredth of an sd. The integral's gradient allows for the way the nodes move.
 
+A gradient costs several values, so an integral's search begins with differences of those. If the
+peak is a plain one, that is all that a `ROUGH` value needs.
+
 The search starts from the coordinates in `theta`, and leaves the peak there. `x` gets the root: an
 upper triangle whose columns are independent steps of one sd.
 """
@@ -19,14 +22,14 @@ from driftline.compiler.cache import load_kernels
 from driftline.compiler.kernels.adjoint.stages import padded
 from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, short_loops
 from driftline.compiler.runtime.jit import inlined, routine
-from driftline.inference.core.likelihood import VALUE_ONLY, GradientKernel
+from driftline.inference.core.likelihood import ROUGH, VALUE_ONLY, GradientKernel
 from driftline.inference.filters.laplace.layout import clear, copy
 
 # The header: sizes, places in the constants, and then places in the workspace.
 ADDRESS, WIDTH, LOW, COUNT, NODE_COUNT, ROOT_AT, INNER = range(7)
 TRIAL, HERE, AHEAD, BEHIND, ROOT, BENDS, WAY, FIRST, SECOND, SHIFT, REST, HEADER = range(7, 19)
 
-STEP = 0.01  # sds
+STEP, ROUGH_STEP = 0.01, 0.1  # sds, between gradients and between values
 MOST_ITERATIONS, MOST_STEPS = 100, 20  # the second with one curvature
 # Of the Newton decrement, which is the squared distance to the peak in sds.
 CONVERGED, ROUNDED, CLOSE = 1e-13, 1e-6, 1e-2
@@ -125,15 +128,50 @@ def _differences(task: Task) -> bool:
 
 
 @routine
-def _whiten(task: Task) -> tuple[int, int]:
-    """Fit the root to the curvature. Gives what that showed, and any column that curves up."""
+def _bends_of_slopes(task: Task) -> bool:
+    """Put the curvature along the root's columns in the lower triangle of `BENDS`."""
     short_loops()
-    (width, _, d), root, a = _sizes(task), _room(task, ROOT), _room(task, BENDS)
-    first, shown, column = _room(task, FIRST), SETTLED, 0
+    (width, _, d), first, a = _sizes(task), _room(task, FIRST), _room(task, BENDS)
+    if not _differences(task):
+        return False
     for i in range(d):
         for j in range(i + 1):
             both = _along(task, offset(first, i * width), j)
             a[i * d + j] = -0.5 * (both + _along(task, offset(first, j * width), i))
+    return True
+
+
+@routine
+def _bends_of_values(task: Task) -> bool:
+    """The same from values alone, which also give the coordinates' slopes in `HERE`."""
+    short_loops()
+    (_, low, d), root, a = _sizes(task), _room(task, ROOT), _room(task, BENDS)
+    here, way, rises = _room(task, HERE), _room(task, WAY), _room(task, FIRST)
+    out, slopes, total = _room(task, AHEAD), offset(here, 1 + low), 0.0
+    clear(way, d)
+    for i in range(d):
+        way[i] = 1.0
+        rises[i] = _probe(task, way, ROUGH_STEP, out, VALUE_ONLY) - here[0]
+        behind = _probe(task, way, -ROUGH_STEP, out, VALUE_ONLY) - here[0]
+        a[i * d + i] = -(rises[i] + behind) / ROUGH_STEP**2
+        slope = (rises[i] - behind) / (2 * ROUGH_STEP)
+        for j in range(i):
+            way[j] = 1.0
+            both = _probe(task, way, ROUGH_STEP, out, VALUE_ONLY) - here[0]
+            way[j], a[i * d + j] = 0.0, (rises[i] + rises[j] - both) / ROUGH_STEP**2
+            slope -= root[j * d + i] * slopes[j]
+            total += both
+        way[i], slopes[i] = 0.0, slope / root[i * d + i]
+        total += rises[i] + behind
+    return abs(total) < math.inf
+
+
+@routine
+def _whiten(task: Task) -> tuple[int, int]:
+    """Fit the root to `BENDS`. Gives what that showed, and any column that curves up."""
+    short_loops()
+    d, root, a = int(task[0][COUNT]), _room(task, ROOT), _room(task, BENDS)
+    shown, column = SETTLED, 0
     for j in range(d):
         pivot = a[j * d + j]
         if pivot < -LEAST_PIVOT:
@@ -163,7 +201,7 @@ def _decrement(task: Task) -> float:
 
 
 @routine
-def _step(task: Task, decrement: float, reach: float) -> float:
+def _step(task: Task, decrement: float, reach: float, wishes: int) -> float:
     """Go uphill along `WAY`, by at most `reach` in any coordinate. Gives the next reach, or 0."""
     short_loops()
     (width, _, d), root, way = _sizes(task), _room(task, ROOT), _room(task, WAY)
@@ -177,7 +215,7 @@ def _step(task: Task, decrement: float, reach: float) -> float:
     # So near the peak, a step's gain may be less than the error of an equation's solver.
     least = here[0] - (CLOSE / 10 if decrement < CLOSE else 0.0) - 1e-13 * abs(here[0])
     for halvings in range(40):
-        if _probe(task, way, length, ahead, 0) >= least + 0.1 * length * decrement:
+        if _probe(task, way, length, ahead, wishes) >= least + 0.1 * length * decrement:
             copy(task[2], _room(task, TRIAL), width)
             copy(here, ahead, 1 + width)
             return 4 * reach if length < 1 and not halvings else reach
@@ -186,17 +224,45 @@ def _step(task: Task, decrement: float, reach: float) -> float:
 
 
 @routine
-def _climb(task: Task) -> bool:
-    short_loops()
-    d, root, way = int(task[0][COUNT]), _room(task, ROOT), _room(task, WAY)
+def _forget_root(task: Task) -> None:
+    d, root = int(task[0][COUNT]), _room(task, ROOT)
     clear(root, d * d)
     for j in range(d):
         root[j * d + j] = 1.0
-    if _probe(task, way, 0.0, _room(task, HERE), 0) == -math.inf:
+
+
+@inlined
+def _begin(task: Task, wishes: int) -> bool:
+    return _probe(task, _room(task, WAY), 0.0, _room(task, HERE), wishes) > -math.inf
+
+
+@routine
+def _climb_roughly(task: Task) -> bool:
+    """False if the peak is not a plain one. One node needs its curvature far more than many do."""
+    reach, enough = 2.0, CLOSE if task[0][NODE_COUNT] > 1 else ROUNDED
+    for _ in range(MOST_STEPS if _begin(task, VALUE_ONLY) else 0):
+        if not _bends_of_values(task):
+            break
+        shown, decrement = _whiten(task)[0], _decrement(task)
+        if decrement > CONVERGED:
+            reach = _step(task, decrement, reach, VALUE_ONLY)
+        if shown == SETTLED and decrement < enough:
+            return True
+        if not reach:
+            break
+    _forget_root(task)
+    return False
+
+
+@routine
+def _climb(task: Task) -> bool:
+    short_loops()
+    d, root, way = int(task[0][COUNT]), _room(task, ROOT), _room(task, WAY)
+    if not _begin(task, 0):
         return False
     reach, before, levels = 2.0, math.inf, 0
     for _ in range(MOST_ITERATIONS):
-        if not _differences(task):
+        if not _bends_of_slopes(task):
             for k in range(d * d):
                 root[k] *= 0.1
             continue
@@ -211,7 +277,7 @@ def _climb(task: Task) -> bool:
             continue
         before = decrement
         for _ in range(MOST_STEPS):
-            reach = _step(task, decrement, reach)
+            reach = _step(task, decrement, reach, 0)
             if not reach:
                 return False
             left = _decrement(task)
@@ -293,7 +359,9 @@ def eliminate(
     task, wishes = (plan, work, theta, x, first), int(key) & VALUE_ONLY
     width, low, d = _sizes(task)
     clear(out, 1 + width)
-    found = _climb(task)
+    _forget_root(task)
+    is_plain = plan[NODE_COUNT] > 0 and _climb_roughly(task)
+    found = (is_plain and int(key) & ROUGH > 0) or _climb(task)
     if found and plan[NODE_COUNT]:
         _add_nodes(task, out, wishes)
         found = wishes > 0 or _move_nodes(task, offset(out, 1))

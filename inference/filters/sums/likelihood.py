@@ -32,6 +32,7 @@ from driftline.compiler.runtime.timeline import CLOCK
 from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.likelihood import (
     REMEMBER,
+    ROUGH,
     TOGETHER,
     VALUE_ONLY,
     DifferentiableLikelihood,
@@ -88,9 +89,12 @@ class PanelLikelihood(DifferentiableLikelihood):
         read: the series that have a reading. Any other adds nothing.
         owners: the param of each coordinate that is found around the filter.
         maximised: how many of those, from the first, are maximised over.
+        weighed: whether the weights of `draw_series` will correct its values, which may then be
+            `ROUGH`.
     """
 
     exact = True
+    weighed = False
 
     def __init__(self, job: Job, cluster: Workers | None = None) -> None:
         assert job.panel and job.filter
@@ -172,11 +176,16 @@ class PanelLikelihood(DifferentiableLikelihood):
     def _points(self, theta: Floats) -> Floats:
         return np.hstack([theta, np.zeros((len(theta), len(self.owners)))])
 
+    def _in_full(self, wishes: int) -> int:
+        is_rough = self.weighed and self._order > 0 and wishes & VALUE_ONLY > 0
+        return wishes | REMEMBER | ROUGH * is_rough
+
     def total(self, series: Integers, theta: Floats, wishes: int) -> Floats:
         """Over these series: each member's log-likelihood, and then any gradient."""
+        wishes = self._in_full(wishes)
         rows = np.diff(self.panel.bounds)[series].sum() * len(theta) if self._errands else 0
         if not self._errands or rows < max(spreading.LEAST_WORK, 1):
-            return self._whole.total(series, self._points(theta), wishes | REMEMBER)
+            return self._whole.total(series, self._points(theta), wishes)
         blocks = blocks_of(series)
         shares = np.array_split(np.arange(len(blocks) - 1), self._errands.slots)
         cuts = [blocks[own[0] : own[-1] + 2] for own in shares if len(own)]
@@ -205,7 +214,7 @@ class PanelLikelihood(DifferentiableLikelihood):
     def peaks(self, theta: Floats, series: Integers | None = None) -> Found:
         """Of these series or of all: each one's log-likelihood, and the peak of its effects."""
         series = np.arange(len(self.panel)) if series is None else series
-        return self._whole.each(series, self._points(theta)[None], VALUE_ONLY | REMEMBER)
+        return self._whole.each(series, self._points(theta)[None], self._in_full(VALUE_ONLY))
 
     def sd_steps(self, found: Found) -> Floats:
         """As (series, member, step, coordinate): independent steps of one sd from the peaks."""
@@ -347,14 +356,24 @@ class PanelLikelihood(DifferentiableLikelihood):
         return paths[np.arange(len(picks)) * count + picks], log_weights + log_mean_exp(logs)
 
     def log_weights(self, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
-        """Independent ones at one `theta`, as (path, series that is read)."""
-        found = np.empty((paths, len(self.read)))
+        """Its parts are the series that are read."""
+        found = np.empty((len(theta), paths, len(self.read)))
         for at, k in enumerate(self.read.tolist()):
-            own, found[:, at] = self.draw_effects(k, theta[None], rng, 1, paths)
-            if self.inner.approximate:
-                with self.filter_on(k) as alone:
-                    found[:, at] += alone.draw_paths(own, rng)[1]
+            if self.owners:
+                seed = rng.integers(2**63)
+                for m, one in enumerate(theta):
+                    found[m, :, at] = self._with_effects(k, one, paths, np.random.default_rng(seed))
+                continue
+            with self.filter_on(k) as alone:
+                found[..., at] = alone.log_weights(theta, paths, rng)[..., 0]
         return found
+
+    def _with_effects(self, k: int, theta: Floats, paths: int, rng: np.random.Generator) -> Floats:
+        own, log_weights = self.draw_effects(k, theta[None], rng, 1, paths)
+        if not self.inner.approximate:
+            return log_weights
+        with self.filter_on(k) as alone:
+            return log_weights + alone.draw_paths(own, rng)[1]
 
     def draw_paths(self, theta: Floats, rng: np.random.Generator) -> tuple[Floats, Floats]:
         parts = [self.draw_series(k, theta, rng) for k in range(len(self.panel))]

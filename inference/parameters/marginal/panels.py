@@ -30,12 +30,14 @@ from driftline.inference.states.smoothing import store_paths
 PILOT_PATHS, WANTED_VARIANCE = 24, 0.25  # the second is that of a draw's log weight
 MOST_PATHS = 256
 NUMBERS_AT_ONCE = 2**22
+SEARCHES_AT_ONCE = 250  # for effects; with more, the filters behind them outgrow the caches
 MOST_KEPT = 2**28  # bytes of paths; past it, only their summaries are kept
 
 
 def without_sampler(job: Job, shape: tuple[int, int]) -> Run:
     """With no shared param the series are apart, so each one's weights correct its own draws."""
     likelihood, theta = PanelLikelihood(job), flat_parameters(job.shared_program, {}, 1)
+    drawer = SeriesPaths(job, likelihood, lambda z: theta.repeat(len(z), axis=0), shape)
     batch, rng = likelihood.evaluate(theta, np.ones(1, bool)), np.random.default_rng(0)
     if batch.log_likelihood[0] == -np.inf:
         raise batch.failure()
@@ -44,7 +46,6 @@ def without_sampler(job: Job, shape: tuple[int, int]) -> Run:
         raise Unsuited(doubts[0].message)
     details = {"chains": shape[0], "draws": shape[1], **likelihood.details}
     run = Run(job.method.name, concerns=batch.concerns() + doubts, details=details)
-    drawer = SeriesPaths(job, likelihood, lambda z: theta.repeat(len(z), axis=0), shape)
     gap, variance = drawer.store_apart(run, rng)
     if not job.program.flat_priors:
         run.log_evidence = float(batch.log_likelihood[0]) + gap
@@ -66,6 +67,7 @@ class SeriesPaths:
         shape: tuple[int, int],
     ) -> None:
         self._job, self._likelihood, self._theta_at = job, likelihood, theta_at
+        likelihood.weighed = True
         self._width, count = sum(v.size for v in likelihood.reported), shape[0] * shape[1]
         self._bytes = NUMBER * count * int(likelihood.panel.bounds[-1]) * self._width
         self._keeps = self._bytes <= MOST_KEPT and fits(3 * self._bytes)
@@ -77,7 +79,7 @@ class SeriesPaths:
     def needed(self, z: Floats, rng: np.random.Generator) -> float:
         if not self._likelihood.approximate:
             return 1
-        logs = self._likelihood.log_weights(self._theta_at(z[None])[0], PILOT_PATHS, rng).T
+        logs = self._likelihood.log_weights(self._theta_at(z[None]), PILOT_PATHS, rng)[0].T
         variance = np.exp(logs - log_mean_exp(logs)[:, None]).var(axis=1, ddof=1).sum()
         return max(math.ceil(variance / WANTED_VARIANCE), 1) if variance < math.inf else math.inf
 
@@ -101,6 +103,7 @@ class SeriesPaths:
         rng = np.random.default_rng(seed_for(self._job.options.seed, likelihood.panel.labels[k]))
         size = max(len(likelihood.panel.series[k]) * self._width, POINTS * theta.shape[1])
         step = 1 + NUMBERS_AT_ONCE // (size * self._each)
+        step = min(step, SEARCHES_AT_ONCE) if likelihood.owners else step
         parts = [
             likelihood.draw_series(k, theta[done : done + step], rng, self._each)
             for done in range(0, len(theta), step)

@@ -6,6 +6,7 @@ changes over one standard error of the params gives the step to the exact maximu
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from driftline.inference.parameters.mle.surface import Surface
 PATHS = (10, 80, 640)  # more, for as long as it is unclear whether the error matters
 FEWEST_EFFECTIVE = 8  # paths
 SHIFT_THAT_MATTERS = 0.5  # standard errors: a 95% interval then covers 92%
+SHIFT_RESOLVED = 0.1  # so near the line, either side is a fair verdict: coverage differs by 1%
 GAP_THAT_MATTERS = 1.0  # in log-likelihood: what AIC charges for a param
 EVEN_WEIGHTS = 0.01  # a variance of the log weights that leaves no room for a shift
 
@@ -49,17 +51,17 @@ def find_correction(
 def correction_at(thetas: Floats, likelihood: DifferentiableLikelihood, seed: int) -> Correction:
     """The first is the estimate, and the others lie a standard error away along its axes."""
 
-    def weigh(theta: Floats, paths: int) -> tuple[float, Floats, float]:
+    def weigh(members: Floats, paths: int) -> Iterator[tuple[float, Floats, float]]:
         """The gap; the weights over their part's mean; and the variance of all the parts' logs."""
-        logs = likelihood.log_weights(theta, paths, np.random.default_rng([seed, paths]))
-        gaps = log_mean_exp(logs.T)
-        return float(gaps.sum()), np.exp(logs - gaps), float(logs.var(axis=0).sum())
+        for logs in likelihood.log_weights(members, paths, np.random.default_rng([seed, paths])):
+            gaps = log_mean_exp(logs.T)
+            yield float(gaps.sum()), np.exp(logs - gaps), float(logs.var(axis=0).sum())
 
     for paths in PATHS:
         with np.errstate(all="ignore"):
-            (gap, weights, unevenness), shift, variances = weigh(thetas[0], paths), 0.0, 0.0
-            for theta in [] if unevenness < EVEN_WEIGHTS else thetas[1:]:
-                own, near, _ = weigh(theta, paths)
+            (gap, weights, unevenness), shift, variances = next(weigh(thetas[:1], paths)), 0.0, 0.0
+            is_even = unevenness < EVEN_WEIGHTS or len(thetas) == 1
+            for own, near, _ in () if is_even else weigh(thetas[1:], paths):
                 shift += (own - gap) ** 2
                 variances += (near - weights).var(axis=0, ddof=1).sum() / paths
         found = Correction(
@@ -70,7 +72,8 @@ def correction_at(thetas: Floats, likelihood: DifferentiableLikelihood, seed: in
             paths,
             float(paths / (weights**2).mean()) if np.isfinite(gap) else 0.0,
         )
-        if found.is_reliable and abs(found.shift_in_se - SHIFT_THAT_MATTERS) > 2 * found.shift_se:
+        margin = max(abs(found.shift_in_se - SHIFT_THAT_MATTERS), SHIFT_RESOLVED)
+        if found.is_reliable and margin > 2 * found.shift_se:
             break
     return found
 

@@ -43,8 +43,9 @@ def without_search(job: Job) -> Run:
 def add_series(run: Run, job: Job, likelihood: PanelLikelihood, theta: Floats) -> None:
     """`theta` has the estimate, and then a `NUDGE` from it along each axis of its errors."""
     panel, flat, low = likelihood.panel, likelihood.maximised, likelihood.width
-    found = likelihood.peaks(theta)
-    points, steps = found.points, likelihood.sd_steps(found)[:, 0]
+    found = likelihood.peaks(theta if likelihood.owners else theta[:1])
+    points = found.points if likelihood.owners else np.tile(theta, (len(panel), 1, 1))
+    steps = likelihood.sd_steps(found)[:, 0]
     with np.errstate(all="ignore"):
         reach = np.abs(steps[:, :flat, :flat]) / np.abs(points[:, :1, low : low + flat]).clip(1)
     widths = reach.max(axis=1, initial=0.0)
