@@ -16,8 +16,8 @@ from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import systematic
 from driftline.inference.filters.particle import loop
 from driftline.inference.filters.particle.families import LEVEL, NEXT
+from driftline.inference.filters.particle.quantiles import BRACKET, MOST_BINS
 from driftline.inference.filters.particle.state import Cloud, Plan, Scratch
-from driftline.inference.filters.particle.summaries import MOST_BINS
 from driftline.inference.filters.threads import run_workers
 
 PARTICLES_FOR_A_THREAD = 2048  # with fewer, meeting at each row costs more than a thread saves
@@ -111,6 +111,7 @@ class ParticleBank(Bank):
             values=np.empty(room),
             masses=np.empty(room),
             levels=np.array(self.engine.levels),
+            brackets=np.empty((len(self.engine.levels), BRACKET)),
         )
 
     def run(self, begin: int, end: int, record: tuple[Floats, Floats] | None) -> None:

@@ -1,12 +1,18 @@
-"""Two vector operations that LLVM does not find by itself. It fits them to any processor."""
+"""Vector operations that LLVM does not find by itself. It fits them to any processor."""
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 from llvmlite import ir
-from numba import types
+from numba import int64, types, uint64
+from numba.core import cgutils
 from numba.extending import intrinsic
+
+from driftline.compiler.runtime import LANES
+from driftline.compiler.runtime.intrinsics import from_bits, to_bits
+from driftline.compiler.runtime.jit import inlined
 
 _WORD = ir.IntType(32)
 
@@ -56,3 +62,55 @@ def running_maximum(_: Any, numbers: Any, before: Any) -> Any:
         return larger(builder.extract_element(lanes, _WORD(15)), args[1])
 
     return types.uint32(numbers, types.uint32), build
+
+
+@intrinsic
+def split(_: Any, values: Any, weights: Any, vectors: Any, pivot: Any) -> Any:
+    """Over so many vectors: the weight of the values up to the pivot, the largest of those, and
+    the least of the rest. A NaN is on neither side."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def larger(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(">", a, b), a, b)
+
+        def smaller(a: Any, b: Any) -> Any:
+            return builder.select(builder.fcmp_ordered("<", a, b), a, b)
+
+        vector, joins = ir.VectorType(ir.DoubleType(), LANES), (builder.fadd, larger, smaller)
+        held = [cgutils.alloca_once_value(builder, vector(v)) for v in (0.0, -math.inf, math.inf)]
+        pivots = _splat(builder, args[3], vector)
+        with cgutils.for_range(builder, args[2]) as turn:
+            at = builder.mul(turn.index, cgutils.intp_t(LANES))
+            value, weight = (_load(builder, builder.gep(row, [at]), vector) for row in args[:2])
+            left, right = (builder.fcmp_ordered(sign, value, pivots) for sign in ("<=", ">"))
+            for join, room, side, new in zip(
+                joins, held, (left, left, right), (weight, value, value), strict=True
+            ):
+                old = builder.load(room)
+                builder.store(builder.select(side, join(new, old), old), room)
+        results = []
+        for join, room in zip(joins, held, strict=True):
+            lanes = builder.load(room)
+            while half := lanes.type.count // 2:
+                ends = (list(range(start, start + half)) for start in (0, half))
+                lanes = join(*(_shuffle(builder, lanes, end) for end in ends))
+            results.append(builder.extract_element(lanes, _WORD(0)))
+        return context.make_tuple(builder, signature.return_type, results)
+
+    return types.UniTuple(types.float64, 3)(values, weights, types.intp, types.float64), build
+
+
+@inlined
+def _ordered(bits: int) -> int:
+    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
+
+
+@inlined
+def rank(value: float) -> int:
+    """A float's place among all floats. Maxima of these vectorise, as those of floats do not."""
+    return _ordered(int64(to_bits(value)))
+
+
+@inlined
+def from_rank(place: int) -> float:
+    return from_bits(uint64(_ordered(place)))

@@ -129,7 +129,7 @@ def advance(
             task, alive = 0, False
             if together:
                 total, ess = pool_filters(cloud, log_prior, scratch.scales)
-                task, alive = next_task(sync), total > -math.inf
+                task, alive = next_task(sync) if peers > 1 else 0, total > -math.inf
                 if me == 0:
                     trace[row, 0], trace[row, 1] = total, ess
             while task < elements + count * parts:
@@ -138,8 +138,9 @@ def advance(
                     resample_part(plan, rows, cloud, scratch, m, part, row)
                 elif alive:
                     summarise(cloud, plan, scratch, row, task, table[row, task])
-                    measure_error(cloud, plan, row, task, table[row, task])
-                task = next_task(sync) if together else task + 1
+                    if followed:
+                        measure_error(cloud, plan, row, task, table[row, task])
+                task = next_task(sync) if peers > 1 else task + 1
             if together and not barrier(sync, peers):
                 return
         low = filters if together else next_task(sync)

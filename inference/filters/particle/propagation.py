@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from numba import int64, uint64
+from numba import int64
 
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.elementary import exp_of_nonpositive, log
@@ -13,15 +13,15 @@ from driftline.compiler.runtime.intrinsics import (
     Pointer,
     assume_distinct,
     call_kernel,
-    from_bits,
     offset,
     pointer,
+    scratch_row,
     select,
-    to_bits,
 )
 from driftline.compiler.runtime.jit import inlined, reduction, routine
 from driftline.compiler.runtime.philox import derive_key, uniform
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.inference.filters.particle.lanes import from_rank, rank
 from driftline.inference.filters.particle.state import (
     INIT,
     MOVE,
@@ -53,12 +53,15 @@ class Call(NamedTuple):
 def gather(
     source: Pointer, parents: Pointer, tile_size: int, lines: int, n: int, x: Pointer
 ) -> None:
-    assume_distinct()
+    """No `assume_distinct`: a vector's gather takes longer than its loads one by one."""
+    places = scratch_row(int64)
+    for i in range(n):
+        parent = int64(parents[i])
+        places[i] = (parent >> TILE_BITS) * tile_size + (parent & (TILE - 1))
     for line in range(lines):
+        old, new = offset(source, line * STRIDE), offset(x, line * STRIDE)
         for i in range(n):
-            parent = int64(parents[i])
-            at = (parent >> TILE_BITS) * tile_size + (parent & (TILE - 1))
-            x[line * STRIDE + i] = source[line * STRIDE + at]
+            new[i] = old[places[i]]
 
 
 @routine
@@ -76,19 +79,13 @@ def reset_counters(plan: Plan, rows: Rows, row: int, n: int, x: Pointer) -> None
             x[plan.counters[k] * STRIDE + i] = 0.0
 
 
-@inlined
-def _ordered(bits: int) -> int:
-    """A float's bits as an integer of the same order, and back: integer maxima vectorise."""
-    return bits ^ ((bits >> 63) & 0x7FFFFFFFFFFFFFFF)
-
-
 @routine
 def _exponentiate(log_weight: Pointer, weight: Pointer, n: int) -> float:
     assume_distinct()
-    largest = _ordered(int64(to_bits(-math.inf)))
+    largest = rank(-math.inf)
     for i in range(n):
-        largest = max(largest, _ordered(int64(to_bits(log_weight[i]))))
-    top = from_bits(uint64(_ordered(largest)))
+        largest = max(largest, rank(log_weight[i]))
+    top = from_rank(largest)
     shift = select(top > -math.inf, top, 0.0)
     for i in range(n):
         weight[i] = exp_of_nonpositive(log_weight[i] - shift)

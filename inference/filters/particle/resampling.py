@@ -9,7 +9,7 @@ from numba import uint32
 
 from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.elementary import log
-from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
+from driftline.compiler.runtime.intrinsics import Pointer, assume_distinct, offset, pointer
 from driftline.compiler.runtime.jit import routine
 from driftline.compiler.runtime.philox import uniform
 from driftline.inference.core.series import Floats, Integers
@@ -36,6 +36,7 @@ def spread_tile(
     weights: Floats, scales: Floats, starts: Floats, tile: int, ancestors: Indices, spare: Integers
 ) -> None:
     """Second part, with no search: mark where each parent's offspring start, then fill forward."""
+    assume_distinct()
     begin, end, first = int(starts[tile]), int(starts[tile + 1]), tile * TILE
     if begin == end:
         return
@@ -47,12 +48,14 @@ def spread_tile(
         parents[k] = 0
     # Positions are in fixed point, because a chain of integer sums is the quicker.
     steps, scale = pointer(spare), scales[tile] * ancestors.size * 2.0**32
+    position = last = int(starts[tile] * 2.0**32)
     for i in range(live):
         steps[i] = int(weight[i] * scale)
-    position = int(starts[tile] * 2.0**32)
+        last += steps[i]
+    while (last - steps[live - 1]) >> 32 >= end:  # these would start in the next tile's range
+        live -= 1
+        last -= steps[live]
     for i in range(live):
-        if position >> 32 >= end:
-            break
         parents[position >> 32] = first + i
         position += steps[i]
     parent, whole = uint32(0), end - (end - begin) % 16

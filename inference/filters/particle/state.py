@@ -79,3 +79,4 @@ class Scratch(NamedTuple):
     values: Floats
     masses: Floats
     levels: Floats  # of the quantiles
+    brackets: Floats  # one for each level
