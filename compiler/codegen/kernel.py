@@ -198,20 +198,31 @@ class KernelWriter:
         return _combine(node.op, [self._text(arg, phase) for arg in node.args])
 
     def _element(
-        self, node: Node, shape: Shape, indices: Sequence[str], computed: bool = False
+        self, node: Node, shape: Shape, indices: Sequence[str], ahead: Lines, computed: bool = False
     ) -> Text:
-        """One element of a node that is broadcast to `shape`, inside the loops over that shape."""
+        """One element of a node that is broadcast to `shape`, inside the loops over that shape.
+
+        What all particles read from `work` is loaded `ahead`, or their loop would not vectorise.
+        """
         if computed or node in self._plan.fused:
-            return _combine(node.op, [self._element(arg, shape, indices) for arg in node.args])
+            args = [self._element(arg, shape, indices, ahead) for arg in node.args]
+            return _combine(node.op, args)
         if not node.shape and node not in self._plan.varying:
             return self._text(node, HOISTED)
-        loaded = self._pool.element(self._place(node).spread(shape), indices)
+        at = self._place(node)
+        loaded = self._pool.element(at.spread(shape), indices)
+        shared = self._body.tiled and at.pointer == "work" and not at.varying
+        if shared and len(ahead) < len(TERM_NAMES):
+            name = TERM_NAMES[len(ahead)]
+            ahead.append(f"{name} = {loaded}")
+            loaded = name
         return (f"{loaded} != 0.0", _LOOSE) if node.boolean else (loaded, _ATOM)
 
     def _fill(self, target: Place, node: Node, computed: bool = False) -> Lines:
         def statement(indices: list[str]) -> Lines:
-            value = _as_number(node, self._element(node, node.shape, indices, computed)[0])
-            return each_particle(target, f"{self._pool.element(target, indices)} = {value}")
+            ahead: Lines = []
+            value = _as_number(node, self._element(node, node.shape, indices, ahead, computed)[0])
+            return ahead + each_particle(target, f"{self._pool.element(target, indices)} = {value}")
 
         stored = node.ndim == 2 and not (computed or node in self._plan.fused or self._body.tiled)
         lines = copy_rows(self._pool, target, self._place(node)) if stored else None

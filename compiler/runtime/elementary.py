@@ -91,13 +91,18 @@ def sign(x: float) -> float:
 
 
 @inlined
-def _reduce(x: float, lowest: float) -> tuple[float, float]:
-    """Write x, held to [lowest, 710], as k ln(2) + r. Gives k + ROUNDER and r."""
-    x = select(x < lowest, lowest, x)
-    x = select(x > 710.0, 710.0, x)
+def _reduce_unchecked(x: float) -> tuple[float, float]:
+    """Write x as k ln(2) + r. Gives k + ROUNDER and r."""
     rounded = x * _LOG2_E + ROUNDER
     k = rounded - ROUNDER
     return rounded, fma(k, -_LN2_HIGH, x) - k * _LN2_LOW
+
+
+@inlined
+def _reduce(x: float, lowest: float) -> tuple[float, float]:
+    """The same, for x held to [lowest, 710]."""
+    x = select(x < lowest, lowest, x)
+    return _reduce_unchecked(select(x > 710.0, 710.0, x))
 
 
 @inlined
@@ -119,9 +124,7 @@ def exp(x: float) -> float:
 @inlined
 def exp_of_nonpositive(x: float) -> float:
     """`exp` in fewer steps, for weights. It gives 0 below -708, where subnormals begin."""
-    rounded = x * _LOG2_E + ROUNDER
-    k = rounded - ROUNDER
-    r = fma(k, -_LN2_HIGH, x) - k * _LN2_LOW
+    rounded, r = _reduce_unchecked(x)
     value = 1.0 + r * (1.0 + r * polynomial(EXP, r))
     return select(x >= -708.0, from_bits(to_bits(value) + (to_bits(rounded) << uint64(52))), 0.0)
 
@@ -254,7 +257,10 @@ def power(x: float, y: float) -> float:
 def tanh(x: float) -> float:
     """Within 3 ulps."""
     size = fabs(x)
-    grown = expm1(2.0 * select(size > 20.0, 20.0, size))
+    # This is `expm1`, without its care for arguments that cannot arise here.
+    rounded, r = _reduce_unchecked(2.0 * select(size > 20.0, 20.0, size))
+    power = from_bits((to_bits(rounded) + uint64(1023)) << uint64(52))
+    grown = power * (r + r * r * polynomial(EXP_FINE, r)) + (power - 1.0)
     return copysign(grown / (grown + 2.0), x)
 
 
