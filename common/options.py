@@ -201,7 +201,16 @@ class Rows:
                 hint = did_you_mean(name, known) or f"the options are {listed(known)}"
                 raise UsageError(f"there is no option {quoted(name)}", hint=hint)
         given = {k: v for k, v in keywords.items() if v is not None or k not in cls.table()}
-        return cls(**cls.signature().bind(*arguments, **given).arguments)
+        needed = cls._arguments()
+        named = {name: given.pop(name) for name in needed.parameters if name in given}
+        return cls(**needed.bind(*arguments, **named).arguments, **given)
+
+    @classmethod
+    @functools.cache
+    def _arguments(cls) -> Signature:
+        """The signature without what is only an optional keyword, which is slow to bind."""
+        rows = cls.signature().parameters.values()
+        return Signature([p for p in rows if p.kind != p.KEYWORD_ONLY or p.default is p.empty])
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults."""

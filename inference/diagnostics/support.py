@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
 from driftline.common.errors import DataError
@@ -10,7 +12,7 @@ from driftline.compiler.distributions import Support
 from driftline.compiler.distributions.base import ABOVE_ALL, BELOW_ALL, TRUE
 from driftline.compiler.distributions.derived import Censored, Derived
 from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, broadcast, number
+from driftline.compiler.graph import Node, broadcast
 from driftline.compiler.program import Draw, Program
 from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
@@ -46,11 +48,14 @@ class _Cells:
         return node if self.knows(node) else otherwise
 
     def _everywhere(self, node: Node) -> Floats:
-        full = broadcast(number(node), self.draw.value.shape)
-        return evaluate_batch([full], self.known, len(self.series))[0]
+        return evaluate_batch(
+            [broadcast(node, self.draw.value.shape)], self.known, len(self.series)
+        )[0]
 
     def break_rule(self, rule: Node) -> bool:
         """Whether any does. If so, `value` and `error` speak of the first."""
+        if rule is TRUE:
+            return False
         broken = (self._everywhere(rule) == 0) & ~np.isnan(self.known[self.draw.value])
         if not broken.any():
             return False
@@ -68,12 +73,18 @@ class _Cells:
         return DataError(message, self.draw.span, remedy)
 
 
+@functools.lru_cache(maxsize=64)
+def _range_rule(support: Support, y: Node, excused: Node) -> Node:
+    """Kept, since building it takes longer than checking a short series."""
+    return support.contains(y) | excused
+
+
 def _check_range(cells: _Cells, full: Support, excused: Node = ~TRUE) -> None:
     draw, y = cells.draw, cells.draw.value
     support = full._replace(
         lower=cells.if_known(full.lower, BELOW_ALL), upper=cells.if_known(full.upper, ABOVE_ALL)
     )
-    if cells.break_rule(support.contains(y) | excused):
+    if cells.break_rule(_range_rule(support, y, excused)):
         lower, upper = cells.value(support.lower), cells.value(support.upper)
         raise cells.error(
             f"{draw.distribution.name} gives only {_allowed(support, lower, upper)}",

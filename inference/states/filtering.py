@@ -192,9 +192,10 @@ def collapse_concerns(series: Series, ess: Floats, particles: int, least: float)
 
 def _static_states(program: Program) -> list[str]:
     """The states that are drawn once and never change."""
-    ends = np.cumsum([state.size for state in program.states])
     held = [program.step.values[state.name] is state.symbol("state") for state in program.states]
-    drawn = np.split(random_elements(program), ends) if any(held) else []
+    if not any(held):
+        return []
+    drawn = np.split(random_elements(program), np.cumsum([state.size for state in program.states]))
     return [
         s.name
         for s, fixed, own in zip(program.states, held, drawn, strict=False)

@@ -47,6 +47,8 @@ class ParticleEngine(Engine):
         options: it reads `resample`, `ess_threshold`, `moves` and the number of threads.
     """
 
+    _loop_is_ready = False
+
     @compiles
     def __init__(self, kernels: ParticleModule, series: Series, options: Options) -> None:
         self.kernels, self.module, self.layout = kernels, kernels.module, kernels.layout
@@ -55,6 +57,11 @@ class ParticleEngine(Engine):
         self.exact = kernels.deterministic
         self._addresses = load_kernels(self.module.source, self.module.kernels)
         self.compile_loop()
+
+    def compile_loop(self) -> None:
+        if not ParticleEngine._loop_is_ready:  # one loop serves every model
+            super().compile_loop()
+            ParticleEngine._loop_is_ready = True
 
     def bytes_for(self, particles: int) -> int:
         tiles = -(-particles // TILE)
