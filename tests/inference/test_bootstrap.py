@@ -90,8 +90,10 @@ observe { y ~ Cauchy(x, 1) }
 
 
 @pytest.mark.parametrize("chosen", np.eye(4), ids=["heavy", "tied", "skewed", "far from 0"])
-def test_summaries_are_exactly_those_of_the_weighted_particles(chosen):
-    bank = bank_of(AWKWARD, [1.5], 3, 4 * TILE, {"chosen": chosen})
+@pytest.mark.parametrize(("filters", "particles"), [(1, 5), (1, 203), (2, 300), (3, 4 * TILE)])
+def test_summaries_are_exactly_those_of_the_weighted_particles(chosen, filters, particles):
+    levels = [0.999, 1e-9, 0.3]
+    bank = bank_of(AWKWARD, [1.5], filters, particles, {"chosen": chosen}, quantiles=levels)
     table = bank.engine.new_table()
     bank.advance(1, (np.zeros((1, 2)), table))
     x = bank.states().ravel()
@@ -99,8 +101,31 @@ def test_summaries_are_exactly_those_of_the_weighted_particles(chosen):
     mean = np.average(x, weights=weights)
     sd = np.average((x - mean) ** 2, weights=weights) ** 0.5
     np.testing.assert_allclose(table[0, 0, :2], [mean, sd], rtol=1e-7)
-    quantiles = np.quantile(x, [0.05, 0.5, 0.95], weights=weights, method="inverted_cdf")
+    quantiles = np.quantile(x, bank.engine.levels, weights=weights, method="inverted_cdf")
     np.testing.assert_array_equal(table[0, 0, 2:], quantiles)
+
+
+@pytest.mark.parametrize("particles", [11, 203, 5 * TILE])
+def test_quantiles_pass_over_dead_particles_whatever_they_hold(particles):
+    levels = [1e-9, 1 - 1e-9]
+    bank = bank_of(AWKWARD, [1.5], 1, particles, quantiles=levels)
+    bank.advance(1)
+    saved, rng, summary = bank.snapshot(), np.random.default_rng(0), np.empty((1, 7))
+    for spread in (0, 3, 100):
+        for _ in range(20):
+            x = rng.choice([-1, 0.0, -0.0, 1], particles) * np.exp(rng.normal(0, spread, particles))
+            x, dead = x.clip(-1e150, 1e150), np.arange(particles) % 3 == 1
+            held = np.where(dead, rng.choice([NAN, np.inf, -np.inf, 1e300, 0.5], particles), x)
+            log_weights = np.where(dead, -np.inf, rng.normal(size=particles))
+            bank.restore(
+                saved | {"particles": held[None, :, None], "log_weights": log_weights[None]}
+            )
+            bank.summarise(np.zeros(1), summary)
+            weights = np.exp(log_weights[~dead])
+            exact = np.quantile(
+                x[~dead], bank.engine.levels, weights=weights, method="inverted_cdf"
+            )
+            np.testing.assert_array_equal(summary[0, 2:], exact)
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "residual"])

@@ -99,7 +99,7 @@ class ParticleBank(Bank):
 
     def _new_scratch(self) -> Scratch:
         # Most of the room for quantiles is never touched, and so costs no memory.
-        room = self.state.tile_top.size * TILE + 32
+        room = self.state.tile_top.size * TILE
         return Scratch(
             tiles=aligned((5 if self.plan.moves else 2, self.plan.carried + 1, STRIDE)),
             work=aligned((self._work_size,)),

@@ -33,14 +33,14 @@ def _splat(builder: Any, value: Any, vector: Any) -> Any:
 
 @intrinsic
 def matches(_: Any, numbers: Any, wanted: Any) -> Any:
-    """A bit for each of the next 32 uint16s, set where it is the wanted one."""
+    """A bit for each of the next 64 uint16s, set where it is the wanted one."""
 
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(ir.IntType(16), 32)
+        vector = ir.VectorType(ir.IntType(16), 64)
         same = builder.icmp_unsigned(
             "==", _load(builder, args[0], vector), _splat(builder, args[1], vector)
         )
-        return builder.zext(builder.bitcast(same, _WORD), ir.IntType(64))
+        return builder.bitcast(same, ir.IntType(64))
 
     return types.int64(numbers, types.uint16), build
 
@@ -82,12 +82,14 @@ def split(_: Any, values: Any, weights: Any, vectors: Any, pivot: Any) -> Any:
         with cgutils.for_range(builder, args[2]) as turn:
             at = builder.mul(turn.index, cgutils.intp_t(LANES))
             value, weight = (_load(builder, builder.gep(row, [at]), vector) for row in args[:2])
-            left, right = (builder.fcmp_ordered(sign, value, pivots) for sign in ("<=", ">"))
-            for join, room, side, new in zip(
-                joins, held, (left, left, right), (weight, value, value), strict=True
-            ):
-                old = builder.load(room)
-                builder.store(builder.select(side, join(new, old), old), room)
+            left = builder.fcmp_ordered("<=", value, pivots)
+            parts = (
+                builder.select(left, weight, vector(0.0)),
+                builder.select(left, value, vector(-math.inf)),
+                builder.select(left, vector(math.inf), value),
+            )
+            for join, room, part in zip(joins, held, parts, strict=True):
+                builder.store(join(part, builder.load(room)), room)
         results = []
         for join, room in zip(joins, held, strict=True):
             lanes = builder.load(room)

@@ -14,6 +14,7 @@ from driftline.compiler.runtime.intrinsics import (
     offset,
     pointer,
     select,
+    short_loops,
     sqrt,
 )
 from driftline.compiler.runtime.jit import inlined, routine
@@ -25,8 +26,8 @@ MOST_BINS = 2048
 REACH = 4.5  # in sds: by Cantelli's inequality, the 5% and 95% points lie within 4.36
 MOST_TO_BRACKET = 768  # particles; for more, a histogram repays its fixed cost
 GUESSES = 10  # after these, every other pass halves a bracket, which bounds their number
-# A bracket: its ends, the weight below the low one and up to the high one, the level, the pivot.
-LOW, HIGH, BELOW, UP_TO, LEVEL, PIVOT, BRACKET = range(7)
+# A bracket: its ends, the weight below the low one and up to the high one, and the next pivot.
+LOW, HIGH, BELOW, UP_TO, PIVOT, BRACKET = range(6)
 
 
 @inlined
@@ -71,21 +72,19 @@ def _split_sample(sample: Sample, pivot: float) -> tuple[float, float, float]:
 
 
 @inlined
-def _narrow(sample: Sample, bracket: Pointer, stride: float, halve: bool) -> None:
+def _narrow(sample: Sample, bracket: Pointer, level: float, stride: float, halve: bool) -> None:
     """Move one end past the pivot, to the next particle, and choose another pivot."""
-    low, high, level = bracket[LOW], bracket[HIGH], bracket[LEVEL]
+    low, high = bracket[LOW], bracket[HIGH]
     first, last = rank(low), rank(select(high == 0, -0.0, high)) - 1
     wanted = select(halve, (first >> 1) + (last >> 1), rank(bracket[PIVOT]))
     mass, under, over = _split_sample(sample, from_rank(max(first, min(wanted, last))))
-    if mass < level and over == math.inf:  # round-off has left the whole weight short of it
-        level, low, bracket[BELOW] = mass, -math.inf, 0.0
     reached = mass >= level
     low, high = select(reached, low, over), select(reached, under, high)
     below, up_to = select(reached, bracket[BELOW], mass), select(reached, mass, bracket[UP_TO])
     closed = high - low < math.inf
     slope = select(closed, high - low, stride) / select(closed, up_to - below, level * (1 - level))
     bracket[LOW], bracket[HIGH], bracket[BELOW], bracket[UP_TO] = low, high, below, up_to
-    bracket[LEVEL], bracket[PIVOT] = level, select(reached, high, low) + (level - mass) * slope
+    bracket[PIVOT] = select(reached, high, low) + (level - mass) * slope
 
 
 @routine
@@ -98,18 +97,18 @@ def _by_brackets(
     turns, so that the processor can overlap their passes.
     """
     assume_distinct()
+    short_loops()
     for q in range(count):
         bracket, level = offset(brackets, q * BRACKET), levels[q]
         bracket[LOW], bracket[HIGH], bracket[BELOW], bracket[UP_TO] = -math.inf, math.inf, 0.0, 1.0
-        bracket[LEVEL] = level
         bracket[PIVOT] = summary[0] + 2.19 * summary[1] * (sqrt(level) - sqrt(1 - level))
-    passes, stride, unsettled = 0, 0.6 * summary[1], True
+    passes, stride, unsettled = 0, 0.4 * summary[1], True
     while unsettled:
         unsettled = False
         for q in range(count):
             bracket = offset(brackets, q * BRACKET)
             if bracket[LOW] < bracket[HIGH]:
-                _narrow(sample, bracket, stride, passes >= GUESSES and passes % 2 == 0)
+                _narrow(sample, bracket, levels[q], stride, passes >= GUESSES and passes % 2 == 0)
                 unsettled = True
         passes, stride = passes + 1, 1.5 * stride
     for q in range(count):
@@ -153,18 +152,20 @@ def weighted_select(values: Pointer, masses: Pointer, count: int, target: float)
 def _by_histogram(sample: Sample, scratch: Scratch, summary: Pointer) -> None:
     """A histogram finds each quantile's bin, so only the few particles in it need ordering."""
     scale, histogram = sample.scales, pointer(scratch.histogram)
-    bins, hits = pointer(scratch.bins), pointer(scratch.spare)
+    bins = pointer(scratch.bins)
     count = min(MOST_BINS, 8 + sample.all_tiles // sample.tiles * sample.particles // 8)
     low, density = summary[0] - REACH * summary[1], count / (2 * REACH * summary[1])
     for k in range(count):
         histogram[k] = 0.0
     for index in range(sample.all_tiles):
-        if scale[index] > 0:
-            values, weights, n = tile_of(sample, index)
-            numbers, factor = offset(bins, index * TILE), scale[index]
-            _number_bins(values, n, low, density, count, numbers)
-            for i in range(n):
-                histogram[numbers[i]] += factor * weights[i]
+        values, weights, n = tile_of(sample, index)
+        numbers, factor = offset(bins, index * TILE), scale[index]
+        n = n if factor > 0 else 0
+        _number_bins(values, n, low, density, count, numbers)
+        for i in range(n):
+            histogram[numbers[i]] += factor * weights[i]
+        for i in range(n, TILE):
+            numbers[i] = MOST_BINS  # in none
     k, passed = 0, 0.0
     for q in range(scratch.levels.size):
         level = scratch.levels[q]
@@ -173,25 +174,21 @@ def _by_histogram(sample: Sample, scratch: Scratch, summary: Pointer) -> None:
         while k < count - 1 and passed + histogram[k] < level:
             passed += histogram[k]
             k += 1
-        found, candidates, masses = 0, pointer(scratch.values), pointer(scratch.masses)
-        for index in range(sample.all_tiles):
-            if scale[index] > 0:
-                values, weights, n = tile_of(sample, index)
-                for j in range(_find(offset(bins, index * TILE), n, k, hits)):
-                    candidates[found] = values[hits[j]]
-                    masses[found] = scale[index] * weights[hits[j]]
-                    found += masses[found] > 0
+        candidates, masses = pointer(scratch.values), pointer(scratch.masses)
+        found = _list_bin(sample, bins, k, candidates, masses)
         summary[2 + q] = weighted_select(candidates, masses, found, level - passed)
 
 
 @inlined
-def _find(numbers: Pointer, n: int, wanted: int, hits: Pointer) -> int:
-    """List where `numbers` has the wanted value, skipping a vector at a time where it has not."""
+def _list_bin(sample: Sample, bins: Pointer, k: int, members: Pointer, masses: Pointer) -> int:
+    """List a bin's live particles and count them, skipping a vector at a time where it has none."""
     found = 0
-    for start in range(0, n, 32):
-        mask = matches(offset(numbers, start), wanted) & ((1 << min(32, n - start)) - 1)
+    for start in range(0, sample.all_tiles * TILE, 64):
+        mask = matches(offset(bins, start), k)
         while mask:
-            hits[found] = start + trailing_zeros(mask)
-            found += 1
+            index, i = divmod(start + trailing_zeros(mask), TILE)
+            values, weights, _ = tile_of(sample, index)
+            members[found], masses[found] = values[i], sample.scales[index] * weights[i]
+            found += masses[found] > 0
             mask &= mask - 1
     return found
