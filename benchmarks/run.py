@@ -22,6 +22,7 @@ from timing import FULL, QUICK
 SUITES = (
     "volatility",
     "bootstrap",
+    "few",
     "gaussian",
     "ode",
     "odsa",

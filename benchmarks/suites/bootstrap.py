@@ -30,11 +30,13 @@ class Problem(NamedTuple):
     steps: Sequence[int]  # ahead of each row
     dt: float = 1.0
 
-    def ours(self, particles: int, effort: Effort, threads: int = 1) -> Timed:
+    def ours(
+        self, particles: int, effort: Effort, threads: int = 1, threshold: float | None = 1
+    ) -> Timed:
         columns = {name: column.to_numpy() for name, column in self.data.items()}
         if self.data.index.name:
             columns[self.data.index.name] = self.data.index.to_numpy()
-        settings = {"particles": particles, "ess_threshold": 1, "threads": threads}
+        settings = {"particles": particles, "ess_threshold": threshold, "threads": threads}
         run = partial(self.model.filter, columns, method="bootstrap", **settings)
         seconds, answers = timed(
             lambda seed: run(seed=seed).log_likelihood,

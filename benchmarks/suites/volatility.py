@@ -16,7 +16,7 @@ from suites.bootstrap import Problem, observations
 CONSTANTS = {"mu": -1.0, "rho": 0.95, "sigma": 0.25}
 LIBRARIES = ["particles", "jax", "pypomp", "cuthbert"]
 # For each count of particles: the rows, and the targets on one thread and on two.
-CASES = {100: (500, 30, None), 1_000: (500, 5, None), 100_000: (100, 7, 12)}
+CASES = {100: (500, 30, None), 1_000: (500, 5, None), 100_000: (100, 8, 15)}
 
 
 def volatility(rows: int) -> Problem:
