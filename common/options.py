@@ -156,8 +156,9 @@ class Rows:
     def __init__(self, *arguments: Any, **keywords: Any) -> None:
         if arguments:
             keywords = self.signature().bind(*arguments, **keywords).arguments
+        known, table = self.fields(), self.table()
         for name, value in keywords.items():
-            default, row = self.fields()[name].default, self.table().get(name)
+            default, row = known[name].default, table.get(name)
             if row and type(value) is type(default) and value == default:
                 continue
             vars(self)[name] = plain = row.rule.plain(value) if row and row.rule else value
@@ -214,14 +215,16 @@ class Rows:
 
     def given(self) -> dict[str, Any]:
         """The options that are not at their defaults."""
-        return {name: value for name, value in vars(self).items() if name in self.table()}
+        table = self.table()
+        return {name: value for name, value in vars(self).items() if name in table}
 
     def changed(self, **changes: Any) -> Self:
         return type(self)(**vars(self) | changes)
 
     def part(self, group: type[Group], **changes: Any) -> Group:
         """Only the options of one group."""
-        return group(**{k: v for k, v in self.given().items() if k in group.fields()} | changes)
+        known = group.fields()
+        return group(**{k: v for k, v in self.given().items() if k in known} | changes)
 
 
 class Fixing(Rows):

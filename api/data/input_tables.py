@@ -137,7 +137,7 @@ def read_input_tables(program: Program, reading: Reading, by: str | None) -> lis
         raise UsageError("--inputs-time needs a table", hint="give one with --inputs FILE")
     wanted = wanted_columns(program.observations + program.declared_inputs, reading.column or {})
     names = [wanted[label] for given in program.declared_inputs for label in given.labels]
-    own = replace(reading, header=None, sheet=None, inputs=(), inputs_time=None)
+    own = reading.changed(header=None, sheet=None, inputs=(), inputs_time=None)
     tables: list[InputTable] = []
     for k, source in enumerate(reading.inputs, 1):
         table = as_table(source, own, [*expected_names(names, reading.inputs_time), *[by or ""]])

@@ -331,6 +331,8 @@ class Bank(ABC):
 
     def _loss_concerns(self) -> list[tuple[str, Concern]]:
         """Warnings for lines whose arguments were out of range for much of the probability."""
+        if not self.state.losses.any():
+            return []
         concerns, losses = [], self.state.losses[self.log_likelihood > -np.inf]
         for code, fault in enumerate(self.engine.faults, 1):
             record = losses[:, code]

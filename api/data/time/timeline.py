@@ -96,7 +96,7 @@ def chosen_timing(
     table: Table, choice: TimeChoice, clock: Clock, reading: Reading, bounds: Integers | None = None
 ) -> tuple[list[int], Timing]:
     """The columns used, and their times. A guess that fails gives way, with a warning."""
-    reading = replace(reading, dates=reading.dates or choice.form)
+    reading = reading.changed(dates=reading.dates or choice.form)
     try:
         timing = read_timing(table, choice.columns, clock, reading, bounds)
     except DataError as error:

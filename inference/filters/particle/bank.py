@@ -80,6 +80,8 @@ class ParticleBank(Bank):
         return x[:, (self.row - 1) % x.shape[1]].swapaxes(2, 3), (slice(None), tile, lane)
 
     def _own_concerns(self) -> list[Concern]:
+        if not self.state.families.size:
+            return []
         errors = np.sqrt(self.state.mean_error.mean(axis=0) / len(self))
         if not errors.max(initial=0) > ERROR_THAT_MATTERS:
             return []
