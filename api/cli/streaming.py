@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from collections.abc import Mapping
 from typing import Any
 
@@ -62,7 +61,7 @@ def _answer_rows(online: OnlineFilter, source: str, as_json: bool) -> None:
     def answer(updates: list[Update]) -> None:
         nonlocal header
         if as_json or rows.format == "jsonl":
-            write("".join([json.dumps(update.to_dict()) + "\n" for update in updates]))
+            write("".join([update.json_line() for update in updates]))
         elif updates:
             write(printable(header + "".join([update.csv_line() for update in updates])))
             header = ""

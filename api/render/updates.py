@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import json
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -35,6 +36,12 @@ class Layout:
         self.scalars = {
             name: int(s["mean"][0]) for name, s in summaries.items() if s["mean"].ndim == 1
         }
+        parts = {"states": self.states} | ({"parameters": self.learnt} if self.learnt else {})
+        blank = dict.fromkeys(Summary._fields, "%r")
+        form = json.dumps({part: dict.fromkeys(names, blank) for part, names in parts.items()})
+        # Filling this in takes half the time of making dicts and dumping them.
+        self.json_form = form[1:-1].replace('"%r"', "%r")
+        self.all_scalar = len(self.scalars) == len(self.labels)
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
@@ -81,9 +88,8 @@ class Update:
 
     def to_dict(self) -> dict[str, Any]:
         """What a line of JSON holds. Keys that do not apply are left out."""
-        layout, states, parameters = self._layout, self.states, self.parameters
-        all_scalar = len(layout.scalars) == len(layout.labels)
-        if not (all_scalar and math.isfinite(self._numbers.sum())):
+        states, parameters = self.states, self.parameters
+        if not (self._layout.all_scalar and math.isfinite(self._numbers.sum())):
             states, parameters = plain(states), plain(parameters)
         everything = {
             "row": self.row,
@@ -97,6 +103,17 @@ class Update:
             "warning_codes": self.warning_codes or None,
         }
         return {key: value for key, value in everything.items() if value is not None}
+
+    def json_line(self) -> str:
+        layout, total, own = self._layout, self.log_likelihood, self.row_log_likelihood
+        numbers, ess = self._numbers.take(layout.order).tolist(), self.row_ess
+        if self._concerns or not (layout.all_scalar and math.isfinite(sum(numbers, own))):
+            return json.dumps(self.to_dict()) + "\n"
+        time = f'"{self.time}"' if isinstance(self.time, str) else self.time
+        return (
+            f'{{"row": {self.row}, "time": {time}, {layout.json_form % tuple(numbers)}, '
+            f'"log_likelihood": {total}, "row_log_likelihood": {own}'
+        ) + ("}\n" if ess is None else f', "row_ess": {ess}}}\n')
 
     def csv_line(self) -> str:
         """As in the CSV file of a whole run."""

@@ -56,6 +56,7 @@ def assert_as_batch(updates, batch, rows=slice(None)):
                 np.testing.assert_array_equal(found, values[rows], f"{name} {key}")
     assert [u.row_log_likelihood for u in updates] == batch.row_log_likelihood[rows].tolist()
     assert updates[-1].log_likelihood == batch.log_likelihood
+    assert all(update.json_line() == json.dumps(update.to_dict()) + "\n" for update in updates)
 
 
 @pytest.mark.parametrize(

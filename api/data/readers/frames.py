@@ -13,6 +13,8 @@ from driftline.common.wording import counted, quoted
 from driftline.data.readers.indexes import aligned, index_of, joined
 from driftline.data.table import Column, Table, text_column
 
+_ARRAYS, _TRUTHS = (list, tuple, np.ndarray), (bool, np.bool_)  # a union would be made at each cell
+
 
 def from_arrays(arrays: Mapping[Any, Any]) -> Table:
     """Arrays that label their rows are matched by those labels, and others by position."""
@@ -124,7 +126,7 @@ def from_rows(rows: Sequence[Any], name: str = "the data") -> Table:
 def flattened(row: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
     """A row's names and values, with an array `y` as `y[0]`, `y[1]` and so on."""
     for name, value in row.items():
-        if isinstance(value, list | tuple | np.ndarray):
+        if isinstance(value, _ARRAYS):
             array = value if isinstance(value, np.ndarray) else _named_array(name, value, object)
             yield from ((_element(name, at), array[at]) for at in np.ndindex(array.shape))
         else:
@@ -135,7 +137,7 @@ def cell_text(value: Any) -> str:
     """A value as a text file would hold it, to the last bit."""
     if isinstance(value, str):
         return value
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, _TRUTHS):
         return str(int(value))
     text = "" if value is None or value is np.ma.masked else str(value)
     return "" if text in ("nan", "NaT", "<NA>") else text

@@ -105,7 +105,8 @@ class Past:
     def watch_for_codes(self, key: str, value: float, place: Callable[[], str]) -> list[Concern]:
         least, most = self.ranges.get(key, (value, value))
         if value not in USUAL_CODES:
-            self.ranges[key] = min(least, value), max(most, value)
+            if not least < value < most:
+                self.ranges[key] = min(least, value), max(most, value)
             return []
         found = suspect_code(value, least, most, place)
         return found if found and self.first_time("code") else []
@@ -121,6 +122,7 @@ class RowReader:
         variables = program.observations + program.declared_inputs
         self._wanted = wanted_columns(variables, self.reading.column or {})
         self._elements = [(v, label) for v in variables for label in v.labels]
+        self._keys = [str(key) for key in range(len(self._elements))]  # in `Past`
         self._observed = sum(v.size for v in program.observations)
         self._use_separator(",")
         self._headers: Sequence[str] | None = None
@@ -193,6 +195,7 @@ class RowReader:
 
     def _row(self, cells: Sequence[str], line: int | None) -> Row:
         past, number, headers = self._past.copy(), self._given, self._headers or []
+        keys = self._keys
         notices: list[str] = []
 
         def on_line() -> str:
@@ -211,7 +214,7 @@ class RowReader:
             notices.append(notice)
         for key, at in enumerate(self._columns):  # any number may show the others' decimal mark
             if at is not None:
-                past.narrow(str(key), self._notation, cells[at])
+                past.narrow(keys[key], self._notation, cells[at])
         times, stamp, concerns = self._read_time(past, time_cells, place)
         time, start, steps, uneven = past.timer.advance(times, self.program.clock, row, self.name)
         concerns += doubts + uneven
@@ -224,9 +227,9 @@ class RowReader:
             (variable, label), value = self._elements[key], math.nan
             if at is not None:
                 cell = partial(place, at)
-                value = past.number(str(key), self._notation, cells[at], cell)
+                value = past.number(keys[key], self._notation, cells[at], cell)
                 if key < self._observed and not math.isnan(value):
-                    concerns += past.watch_for_codes(str(key), value, cell)
+                    concerns += past.watch_for_codes(keys[key], value, cell)
             elif not variable.event and past.first_time(f"absent {label}"):
                 notices.append(f"{row()} has no {quoted(self._wanted[label])}, so it is missing")
             if variable.event and math.isnan(value):

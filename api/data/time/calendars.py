@@ -89,7 +89,8 @@ def may_follow_leap_second(times: Integers) -> Flags:
 
 def into_leap_second(cells: Sequence[str], local: int) -> int | None:
     """How far into a leap second a row is, if it is in one. Its date is that second's end."""
-    match = _SIXTIETH_SECOND.search(" ".join(cells))
+    text = " ".join(cells)
+    match = _SIXTIETH_SECOND.search(text) if "60" in text else None
     if match is None or not may_follow_leap_second(np.array([local]))[0]:
         return None
     return round(float(f"0.{match[1] or 0}") * SECOND)

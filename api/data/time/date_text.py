@@ -32,6 +32,8 @@ _CLOCK = re.compile(
     r"(?:\[[-+\w/]+\])?",
     re.I,
 )
+# The commonest forms, which a stream reads sooner for trying first.
+_PLAIN_CLOCK = re.compile(r"(\d\d):([0-5]\d):([0-5]\d)")
 _EXTENDED = re.compile(r"(\d{4}-\d\d-\d\d)[T ](\d\d:\d.*)")
 # ISO 8601 with no colons in the time of day, or with no time of day, before any offset.
 _BASIC = re.compile(
@@ -70,7 +72,7 @@ def micros(moment: datetime) -> int:
 
 
 def as_datetime(time: int) -> datetime:
-    return EPOCH + timedelta(microseconds=time)
+    return EPOCH + timedelta(0, 0, time)
 
 
 def month_number(name: str) -> int | None:
@@ -103,6 +105,8 @@ def read_clock(text: str) -> tuple[int, int | None]:
 
     All of a minute's 61st second is given as its end.
     """
+    if usual := _PLAIN_CLOCK.fullmatch(text):
+        return int(usual[1]) * HOUR + int(usual[2]) * MINUTE + int(usual[3]) * SECOND, None
     if (match := _CLOCK.fullmatch(text)) is None:
         raise ValueError("not a time of day")
     hours, minutes, seconds, fraction, half, zone, sign, *ahead = match.groups("")

@@ -96,9 +96,8 @@ class RowTimer:
                 self.working_day = local if follows else None
             self.instant_gap = instant - last
         local, instant = local + leap, instant + leap
-        first, *others = self.stopwatches
-        times = [first.read(local, instant)]
-        for watch in others:
+        times = [self.stopwatches[0].read(local, instant)]
+        for watch in self.stopwatches[1:]:
             t = watch.read(local, instant) if watch.aligned else math.nan
             times.append(t if watch.aligned else math.nan)
         return times, stamp, concerns
@@ -128,7 +127,8 @@ class RowTimer:
             raise goes_back(f"{row()} of {name}")
         start, steps = self.stepper.advance(times[0], clock, row)
         concerns = self._watch_gaps(times, row) if self.evenness else []
-        concerns = self._unless_weekend(concerns)
+        if concerns or self.withheld:
+            concerns = self._unless_weekend(concerns)
         self.times = times
         return self.stepper.reached, start, steps, concerns
 
