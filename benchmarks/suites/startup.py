@@ -71,14 +71,19 @@ def warm(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
     yield in_units(work, seconds, effort, WARM)
 
 
+def children_time() -> float:
+    return os.times().children_user + os.times().children_system
+
+
 def stream(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
+    """In the processor time of the whole command."""
     flows = pd.read_csv(FLOWS)["volume"].tolist() * (STREAM_ROWS // 100)
     text = "t,volume\n" + "".join(f"{t},{flow}\n" for t, flow in enumerate(flows))
     run = partial(command, "filter", NILE, "-", *FIXED, *options, piped=text)
     with tempfile.TemporaryDirectory() as folder:
+        seconds, printed = timed(lambda _: run()[1], effort, children_time)
         run("-o", whole := Path(folder, "whole.csv"))
-        seconds, printed = min(run() for _ in range(effort.repeats))
-        if not pd.read_csv(io.StringIO(printed)).equals(pd.read_csv(whole)):
+        if not pd.read_csv(io.StringIO(printed[-1])).equals(pd.read_csv(whole)):
             raise Disagreement("the stream's numbers are not those of the whole table")
     pace, peer = len(flows) / seconds, f"{ROWS_A_SECOND:,} rows a second"
     yield Row(work, f"{figure(pace)} rows a second", peer, pace / ROWS_A_SECOND, at_least=1)
