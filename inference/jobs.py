@@ -137,11 +137,11 @@ def solve(job: Job, services: Services = ALONE) -> Run:
         answer.details["filter"] = job.filter.name
     is_whole = not is_unfinished(answer.concerns)
     predicts = fitting and all(draw.distribution.drawable for draw in program.observe.draws)
-    if predicts and job.panel:
+    if predicts and job.panel and not job.params_only:
         from driftline.inference.panels.predictive import add_predicted
 
         add_predicted(answer, program, job.panel, job.options.seed)
-    elif predicts and answer.draws and (is_whole or answer.paths):
+    elif predicts and not job.panel and answer.draws and (is_whole or answer.paths):
         from driftline.inference.states.predictive import predict
 
         answer.predicted = predict(answer, program, series, job.options.seed)
