@@ -181,6 +181,8 @@ class PanelEstimate(Estimate):
 
     def plot(self, kind: str | None = None, **keywords: Any) -> Figure:
         """All the series together. For one alone, use `result[label].plot()`."""
+        if kind == "ppc" and any(part.predicted for part in self.record.series.values()):
+            raise UsageError("the ppc plot is of one series", hint='use result[label].plot("ppc")')
         return super().plot(kind, **keywords)
 
     def title(self) -> str:

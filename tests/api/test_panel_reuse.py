@@ -164,3 +164,5 @@ def test_a_fit_is_checked_against_new_readings_of_every_series(fit, tmp_path):
         means = [y.mean() for y in READINGS.values()]
         assert data["sd of the series' means"] == pytest.approx(np.std(means))
         assert len(check.panels) == len(READINGS)
+    with pytest.raises(UsageError, match="of one series"):
+        fit.plot("ppc")
