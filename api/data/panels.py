@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -182,6 +183,7 @@ def panel_in(
             "; ".join(used),
             *table.notices,
             *timing.notices,
+            *_label_notices(name, labels),
             *_time_notices(program, timeline, bounds),
             *first_part.notices,
         ],
@@ -248,6 +250,19 @@ def _repeats(t: Floats, bounds: Integers) -> Integers:
     same = np.append(False, t[1:] == t[:-1])
     same[bounds[:-1]] = False
     return np.flatnonzero(same)
+
+
+def _label_notices(column: str, labels: Sequence[str]) -> list[str]:
+    """A slip in typing a label would split its series in two."""
+    seen: dict[str, str] = {}
+    for label in labels:
+        plain = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        if (other := seen.setdefault(plain, label)) != label:
+            return [
+                f"{column} {quoted(other)} and {quoted(label)} look alike, but are separate "
+                "series; if they are one, write the label the same way in every row"
+            ]
+    return []
 
 
 def _time_notices(program: Program, timeline: Timeline, bounds: Integers) -> list[str]:

@@ -280,3 +280,12 @@ def test_results_are_saved_and_opened(model, command, tmp_path):
         np.testing.assert_array_equal(own["time"], [10, 11, 12, NAN])
     if command == "forecast":
         assert "<svg" in again.to_html()
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "alike"),
+    [("a", "A", True), ("St", "St.", True), ("\u00e9", "e\u0301", True), ("a", "b", False)],
+)
+def test_labels_that_look_alike_are_pointed_out(model, one, other, alike):
+    result = model.filter(TABLE.replace({"site": {"a": one, "b": other}}))
+    assert any("look alike" in notice for notice in result.notices) == alike
