@@ -54,10 +54,9 @@ def _tables(parts: Sequence[EstimateRecord]) -> list[Columns]:
     """Angles have no least or greatest, and are left out."""
     lines = []
     for name in parts[0].predicted if parts else ():
-        given = [part.observed_data.values.get(name) for part in parts]
-        if name in parts[0].periods or any(own is None for own in given):
+        if name in parts[0].periods or name not in parts[0].observed_data.values:
             continue
-        data = np.concatenate(given)
+        data = np.concatenate([part.observed_data.values[name] for part in parts])
         values = np.concatenate([_thinned(part.predicted[name]) for part in parts], axis=1)
         if data.shape != values.shape[1:]:
             continue
