@@ -1,4 +1,4 @@
-"""The Kalman, extended and unscented filters, at 4 states and at 40.
+"""The Kalman, extended and unscented filters, at 4 states and at 40, and a long seasonal.
 
 Each side finds the filtered means and variances of the same simulated data. Ours goes through the
 public interface, which reads the data and adds quantiles too.
@@ -16,7 +16,7 @@ from timing import QUICK, Effort, timed
 import driftline
 from suites.bootstrap import observations
 
-TARGETS = {4: 10, 40: 1}  # against the fastest peer, by the count of states
+TARGETS = {4: 10, 40: 1, 53: 5}  # against the fastest peer, by the count of states
 AT_FOUR_STATES = {"kalman": ("statsmodels", 5), "ekf": ("dynamax", 10), "ukf": ("dynamax", 10)}
 TOLERANCE = 1e-5  # dynamax adds 1e-9 to each matrix that it solves with
 
@@ -29,6 +29,8 @@ class Case(NamedTuple):
     missing: float = 0.0  # the share of empty cells, which keep a filter from its steady state
 
     def libraries(self) -> list[str]:
+        if self.model == "seasonal":
+            return ["statsmodels"]
         if self.method != "kalman":
             return ["jax", "dynamax"]
         return ["jax", "statsmodels"] + ([] if self.missing else ["dynamax", "filterpy"])
@@ -41,6 +43,7 @@ CASES = {
     "UKF, 4-state tracker": Case("radar", "ukf", 4, 100_000),
     "Kalman, 40 states": Case("linear", "kalman", 40, 2_000),
     "Kalman, 40 states, 10% missing": Case("linear", "kalman", 40, 2_000, missing=0.1),
+    "Kalman, a trend and 52 seasons": Case("seasonal", "kalman", 53, 5_000),
     "EKF, Lorenz-96, 40 states": Case("lorenz96", "ekf", 40, 2_000),
     "UKF, Lorenz-96, 40 states": Case("lorenz96", "ukf", 40, 2_000),
 }
@@ -54,11 +57,21 @@ def random_system(n: int) -> dict[str, Any]:
     return {"n": n, "m": m} | {name: matrix.tolist() for name, matrix in matrices.items()}
 
 
+def seasonal_system(n: int) -> dict[str, Any]:
+    """The matrices of `seasonal.ssm`, for the peers."""
+    F, Q = np.eye(n, k=-1), np.diag([0.3, 0.01, 0.1, *[0] * (n - 3)]) ** 2
+    F[:3] = 0
+    F[0, :2], F[1, 1], F[2, 2:] = 1, 1, -1
+    matrices = {"F": F, "Q": Q, "H": np.eye(1, n) + np.eye(1, n, 2), "R": np.eye(1)}
+    return {name: matrix.tolist() for name, matrix in matrices.items()}
+
+
 def prepare(case: Case) -> tuple[driftline.Model, dict[str, Any], dict[str, np.ndarray]]:
     constants = random_system(case.states) if case.model == "linear" else {}
     model = driftline.load(peers.MODELS / f"{case.model}.ssm", set=constants)
     data = observations(model, model.simulate(case.rows, seed=1))
     data = data.mask(np.random.default_rng(2).random(data.shape) < case.missing)
+    constants = seasonal_system(case.states) if case.model == "seasonal" else constants
     return model, constants, {name: column.to_numpy(copy=True) for name, column in data.items()}
 
 
@@ -88,7 +101,7 @@ def measure(case: Case, effort: Effort, work: str) -> Iterator[Row]:
             each = seconds / answers[-1]["rows"]
             times[label] = min(each, times.get(label, each))
     bare = times.pop("likelihood alone", None)
-    yield race(work, own, times, TARGETS[case.states])
+    yield race(work, own, times, 1.5 if case.missing and case.states > 4 else TARGETS[case.states])
     if case.states == 4:
         library, target = AT_FOUR_STATES[case.method]
         yield race(f"… beside {library}", own, {library: times[library]}, target)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from driftline.compiler.codegen.blocks import blocks_of
 from driftline.compiler.codegen.loops import (
     ARRAY_LOOPS,
     TERM_NAMES,
@@ -25,11 +26,19 @@ from driftline.compiler.codegen.loops import (
 )
 from driftline.compiler.codegen.memory import Place, Pool, place
 from driftline.compiler.codegen.names import Names
-from driftline.compiler.codegen.rowwise import ROW_LOOPS, copy_rows, spare_rows
+from driftline.compiler.codegen.rowwise import (
+    ROW_LOOPS,
+    along_rows,
+    copy_matrix,
+    copy_rows,
+    spare_rows,
+    squared_lengths,
+    triangularise,
+)
 from driftline.compiler.codegen.schedule import Schedule
 from driftline.compiler.graph import Node, Shape, make, number
 from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.runtime import STRIDE, stiff_room
+from driftline.compiler.runtime import LARGE, STRIDE, stiff_room
 
 ARGUMENTS = ("x", "out", "log_weight", "work", "theta", "constants", "now", "n", "key", "first")
 RESERVED = (
@@ -130,7 +139,7 @@ class KernelWriter:
             if plan.is_scalar(node):
                 if node in self._body.names or not plan.fuse(node):
                     self._write_scalar(node)
-            elif not plan.fuse(node):
+            elif not (plan.fuse(node) or self._can_wait(node)):
                 self._write_array(node)
         if not self._body.tiled:
             fault, _ = self._text(self._body.fault, HOISTED)
@@ -144,6 +153,17 @@ class KernelWriter:
             lines += self._ahead[phase]
             lines += loop("i", "n", self._inside[phase]) if self._inside[phase] else []
         return [*lines, "return lost"]
+
+    def _can_wait(self, node: Node) -> bool:
+        """A large join or square is written only if its place is asked for, and not its parts."""
+        is_large = not self._body.tiled and node.size >= LARGE**2 and node is not self._result
+        return is_large and (node.op == "concat" or _is_square(node))
+
+    def _blocks(self, matrix: Node) -> list[tuple[slice, slice, Place]]:
+        return [
+            (rows, columns, self._place(source).taken(index))
+            for rows, columns, source, index in blocks_of(matrix)
+        ]
 
     def _phase(self, node: Node) -> int:
         return self._plan.phase[node] if node in self._plan.varying else HOISTED
@@ -177,6 +197,9 @@ class KernelWriter:
             return self._place(node.args[0]).taken(node.attr)
         if node.op in ("symbol", "literal"):
             return self._pool.place_of(node)
+        if node.shape:
+            self._write_array(node)
+            return self._places[node]
         phase = self._phase(node)
         stored = _as_number(node, self._locals[node, phase])
         self._statements(phase).append(f"{self._pool.element(self._allocate(node))} = {stored}")
@@ -226,7 +249,29 @@ class KernelWriter:
 
         stored = node.ndim == 2 and not (computed or node in self._plan.fused or self._body.tiled)
         lines = copy_rows(self._pool, target, self._place(node)) if stored else None
-        return lines or over(node.shape, statement)
+        return lines or (over if self._body.tiled else along_rows)(node.shape, statement)
+
+    def _join(self, target: Place, matrix: Node) -> Lines:
+        """Copy a matrix straight from the blocks that it was joined from."""
+        lines = []
+        for rows, columns, source in self._blocks(matrix):
+            part = target._replace(offsets=target.offsets[rows, columns])
+            lines += copy_matrix(self._pool, part, source)
+        return lines
+
+    def _by_blocks(self, node: Node, target: Place) -> Lines | None:
+        """An operation on a large matrix that needs only its blocks."""
+        if self._body.tiled or node.op not in ("triangularise", "reduce"):
+            return None
+        if (matrix := node.args[0]).ndim != 2 or matrix.size < LARGE**2:
+            return None
+        if node.op == "triangularise":
+            spare = self._room(spare_rows(node), False)
+            wide = spare._replace(offsets=spare.offsets[: len(target.offsets), : matrix.shape[1]])
+            return self._join(wide, matrix) + triangularise(self._pool, node, target, wide, spare)
+        if node.attr == "add" and _is_square(matrix):
+            return squared_lengths(self._pool, target, self._blocks(matrix.args[0]))
+        return None
 
     def _write_array(self, node: Node) -> None:
         phase = self._phase(node)
@@ -245,6 +290,8 @@ class KernelWriter:
         elif is_settled(node):
             places = [*map(self._place, node.args), self._room((5, node.size), False)]
             lines = settled(self._pool, node, target, *places)
+        elif by_blocks := self._by_blocks(node, target):
+            lines = by_blocks
         else:
             places = [self._place(arg) for arg in node.args]
             by_rows = not self._body.tiled and node.op in ROW_LOOPS
@@ -297,6 +344,10 @@ class KernelWriter:
                 continue
             value, _ = self._text(part, when)
             self._statements(when).append(f"{self._pool.element(at)} = {value}")
+
+
+def _is_square(node: Node) -> bool:
+    return node.op == "multiply" and node.args[0] is node.args[1] and not node.args[0].boolean
 
 
 def _parts(node: Node) -> tuple[Node, ...]:

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from driftline.compiler.codegen.loops import Lines, indented, loop, over
+from driftline.compiler.codegen.loops import Lines, loop, over
 from driftline.compiler.codegen.memory import Place, Pool, last_stride
 from driftline.compiler.graph import Node, Shape
 from driftline.compiler.linalg import RANK_TOLERANCE
-from driftline.compiler.runtime import BLOCK, LANES
+from driftline.compiler.runtime import LANES, LARGE, factoring_size
 
 COLUMNS_AT_ONCE = 48  # of a product, so that their sums stay in registers
 MOST_PIECES = 6
-LEAST_SQUARED = 16  # the order from which it pays to try `dense.factor_by_squaring` first
 
 
 def _start(pool: Pool, at: Place, indices: Sequence[str], shift: str = "") -> str:
@@ -28,8 +28,39 @@ def _in_a_row(at: Place) -> bool:
     return last_stride(at.offsets) == 1
 
 
+def _matrix(pool: Pool, at: Place) -> str:
+    """Its start and the distance between its rows, as `dense` takes them, if they say it all."""
+    stride = last_stride(at.offsets.T)
+    if stride is None or last_stride(at.offsets) != 1:
+        return ""
+    return f"offset({at.pointer}, {at.offsets[0, 0]}), {stride}"
+
+
 def _transposed(at: Place) -> Place:
     return at._replace(offsets=at.offsets.T)
+
+
+def along_rows(shape: Shape, body: Callable[[list[str]], Lines]) -> Lines:
+    """As `over`. Told a long row's length, LLVM would unroll it and vectorise across the rows."""
+    if len(shape) < 2 or shape[-1] < LARGE or math.prod(shape) < LARGE**2:
+        return over(shape, body)
+    last, length = f"k{len(shape) - 1}", f"simd.hidden({shape[-1]})"
+    return over(shape[:-1], lambda at: loop(last, length, body([*at, last])))
+
+
+def squared_lengths(
+    pool: Pool, result: Place, blocks: Sequence[tuple[slice, slice, Place]]
+) -> Lines | None:
+    """Of the rows of a matrix that lies in these blocks."""
+    lines = []
+    for rows, columns, block in sorted(blocks, key=lambda block: block[1].start):
+        if not (_in_a_row(block) or block.offsets.shape[1] == 1):
+            return None
+        total = pool.element(result._replace(offsets=result.offsets[rows]), ["r"])
+        row, (count, width) = _start(pool, block, ["r"]), block.offsets.shape
+        sign = "+=" if columns.start else "="
+        lines += loop("r", count, [f"{total} {sign} simd.dot({row}, {row}, {width})"])
+    return lines
 
 
 def copy_rows(pool: Pool, target: Place, source: Place) -> Lines | None:
@@ -46,8 +77,21 @@ def copy_rows(pool: Pool, target: Place, source: Place) -> Lines | None:
     return loop("r", rows, [piece(*pair) for pair in pairwise([0, *breaks.tolist(), width])])
 
 
+def copy_matrix(pool: Pool, target: Place, source: Place) -> Lines:
+    if target.pointer == source.pointer and np.array_equal(target.offsets, source.offsets):
+        return []
+    return copy_rows(pool, target, source) or along_rows(
+        source.offsets.shape,
+        lambda at: [f"{pool.element(target, at)} = {pool.element(source, at)}"],
+    )
+
+
 def _matmul(pool: Pool, node: Node, result: Place, a: Place, b: Place) -> Lines | None:
     (rows, columns), depth = node.shape, node.args[0].shape[1]
+    if min(rows, depth, columns) >= LARGE and all(
+        matrices := [_matrix(pool, at) for at in (result, a, b)]
+    ):
+        return [f"dense.multiply({', '.join(matrices)}, {rows}, {depth}, {columns})"]
     if _in_a_row(a) and _in_a_row(_transposed(b)):
         return over(
             node.shape,
@@ -86,15 +130,19 @@ def _reduce(pool: Pool, node: Node, result: Place, array: Place) -> Lines | None
 
 def spare_rows(node: Node) -> Shape:
     """The room for a triangularisation: a copy of each row on cache lines of its own, and then
-    what squaring needs."""
+    what `dense` needs."""
     order, width = node.args[0].shape
-    stride, size = (-(-count // LANES) * LANES for count in (width + 2, order))
-    return order + (order >= LEAST_SQUARED) * -(-(width + order + BLOCK) * size // stride), stride
+    stride = -(-(width + 2) // LANES) * LANES
+    return order + (order >= LARGE) * -(-factoring_size(order, width) // stride), stride
 
 
-def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Place) -> Lines:
-    """As in `loops`, with the same use of `spare`."""
+def triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Place) -> Lines:
+    """As in `loops`, with the same use of `spare`, in which `wide` may already lie."""
     order, width = node.args[0].shape
+    copies = copy_matrix(pool, spare._replace(offsets=spare.offsets[:order, :width]), wide)
+    if order >= LARGE:
+        matrices = f"{_matrix(pool, result)}, {_matrix(pool, spare)}, {order}, {width}"
+        return [*copies, f"dense.triangularise({matrices}, {_start(pool, spare, [str(order)])}, 1)"]
     size, inverse = (pool.element(spare, ["c", str(width + k)]) for k in range(2))
     row, pivots = _start(pool, spare, ["r"]), _start(pool, spare, ["c"])
     entry, pivot = pool.element(result, ["r", "c"]), pool.element(result, ["c", "c"])
@@ -102,7 +150,6 @@ def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Pl
         f"simd.dot({pivots}, {pivots}, {width})",
         f"{pivot} <= {RANK_TOLERANCE**2} * {size}",
     )
-    copy = f"{pool.element(spare, ['c', 'j'])} = {pool.element(wide, ['c', 'j'])}"
     share = f"simd.project_out({row}, {pivots}, {inverse}, {width})"
     column = [
         f"{pivot} = {square}",
@@ -111,20 +158,12 @@ def _triangularise(pool: Pool, node: Node, result: Place, wide: Place, spare: Pl
         *loop("r", f"c + 1, {order}", [f"{entry} = {share} * {pivot}"]),
         *loop("r", f"c + 1, {order}", [f"{pool.element(result, ['c', 'r'])} = 0.0"]),
     ]
-    lines = [*loop("c", order, [f"{size} = {square}"]), *loop("c", order, column)]
-    if order >= LEAST_SQUARED:
-        target, source, room = (
-            _start(pool, at, [str(r)]) for at, r in ((result, 0), (spare, 0), (spare, order))
-        )
-        sizes = f"{spare.offsets.shape[1]}, {order}, {width}"
-        test = f"if not dense.factor_by_squaring({target}, {source}, {sizes}, {room}):"
-        lines = [test, *indented(lines)]
-    return (copy_rows(pool, spare, wide) or loop("c", order, loop("j", width, [copy]))) + lines
+    return [*copies, *loop("c", order, [f"{size} = {square}"]), *loop("c", order, column)]
 
 
 # Called like `ARRAY_LOOPS`. They give None if the elements do not lie in rows.
 ROW_LOOPS: dict[str, Callable[..., Lines | None]] = {
     "matmul": _matmul,
     "reduce": _reduce,
-    "triangularise": _triangularise,
+    "triangularise": triangularise,
 }

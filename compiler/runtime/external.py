@@ -6,7 +6,7 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin
+from numba.extending import intrinsic, lower_builtin
 
 from driftline.compiler.runtime.jit import callback
 
@@ -33,3 +33,22 @@ def external(signature: Any) -> Callable[[Callable[..., Any]], Any]:
         return types.ExternalFunction(name, signature)
 
     return register
+
+
+def address(routine: Any) -> int:
+    """For an engine that needs the routine only for some models, and so cannot name it."""
+    return int(binding.address_of_symbol(routine.symbol))
+
+
+@intrinsic
+def call_at(_: Any, place: Any, arguments: Any) -> Any:
+    """Call the routine at an `address`, which takes pointers and integers, and gives one."""
+    kinds = [kind if isinstance(kind, types.CPointer) else types.intp for kind in arguments]
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, args[1]), arguments, kinds, strict=True)
+        values = [context.cast(builder, *each) for each in given]
+        kind = ir.FunctionType(cgutils.intp_t, [value.type for value in values])
+        return builder.call(builder.inttoptr(args[0], kind.as_pointer()), values)
+
+    return types.intp(types.intp, arguments), build

@@ -185,35 +185,6 @@ def combine(
     return types.none(out, weights, types.intp, rows, types.intp, types.intp, length), build
 
 
-@intrinsic(prefer_literal=True)
-def add_block(_: Any, out: Any, a: Any, b: Any, stride: Any, count: Any, sign: Any) -> Any:
-    """Σ a[k, r] · b[k, c] over k below `count`, for BLOCK rows r and LANES columns c.
-
-    A `sign` of 0 puts that in `out`, and -1 takes it from `out`. All rows are `stride` apart.
-    """
-
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        def row(start: Any, k: Any) -> Any:
-            return builder.gep(start, [builder.mul(k, args[3])])
-
-        places = [_pieces(builder, row(args[0], cgutils.intp_t(r)), LANES)[0] for r in range(BLOCK)]
-        sums = [cgutils.alloca_once(builder, at.type.pointee, zfill=True) for at in places]
-        with cgutils.for_range(builder, args[4]) as turn:
-            (part,) = _load(builder, row(args[2], turn.index), LANES)
-            for r, held in enumerate(sums):
-                weight = builder.load(builder.gep(row(args[1], turn.index), [cgutils.intp_t(r)]))
-                term = times(builder, weight, part)
-                builder.store(builder.fadd(builder.load(held), term, flags=["contract"]), held)
-        for place, held in zip(places, sums, strict=True):
-            value = builder.load(held)
-            if sign.literal_value:
-                value = builder.fsub(builder.load(place, align=8), value)
-            builder.store(value, place, align=8)
-        return context.get_dummy_value()
-
-    return types.none(out, a, b, types.intp, types.intp, sign), build
-
-
 @intrinsic
 def clear(_: Any, row: Any) -> Any:
     """Set one vector to 0."""
@@ -227,15 +198,13 @@ def clear(_: Any, row: Any) -> Any:
 
 
 @intrinsic
-def scale(_: Any, row: Any, factor: Any) -> Any:
-    """Multiply one vector."""
+def hidden(_: Any, count: Any) -> Any:
+    """The same number, which LLVM no longer takes for a constant."""
 
-    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        (place,) = _pieces(builder, args[0], LANES)
-        builder.store(times(builder, args[1], builder.load(place, align=8)), place, align=8)
-        return context.get_dummy_value()
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, False)
 
-    return types.none(row, types.float64), build
+    return types.intp(types.intp), build
 
 
 @intrinsic

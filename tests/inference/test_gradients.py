@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import driftline
 from driftline.common.options import Options
 from driftline.compiler.kernels.module import flat_parameters
 
@@ -72,6 +73,34 @@ def test_irregular_times_inputs_counters_and_correlated_noise():
         0,
     )
     check("kalman", CHANGING, series, rate=0.6, q=0.8, c=0.3, h=0.9)
+
+
+PUSHED = """
+time step=1
+param q ~ HalfNormal(1); param h ~ HalfNormal(1)
+state x; input u; obs y
+init { x ~ Normal(0, 1) }
+step { x' ~ Normal(x + u * dt, q * dt) }
+observe { y ~ Normal(x, h) }
+"""
+
+
+@pytest.mark.filterwarnings("ignore:.*uneven")
+def test_gaps_that_a_table_of_inputs_cuts_differently_are_not_steady():
+    """Every gap has the same length and two steps, and the gains settle before the cuts move."""
+    time, cuts = np.arange(121.0), np.repeat([0.5, 0.125], [90, 30])
+    y, u = readings(121, 1)[:, 0], readings(121, 1, seed=1)[:, 0]
+    table = {"t": np.append(0, time[:-1] + cuts), "u": u}
+    means = np.append(0, np.cumsum(u[:-1] * cuts + u[1:] * (1 - cuts)))
+    walked = np.append(0, np.cumsum(cuts**2 + (1 - cuts) ** 2))
+    slopes = {"q": 2 * 0.7 * np.minimum.outer(walked, walked), "h": 2 * 0.9 * np.eye(121)}
+    inverse = np.linalg.inv(1 + (0.7 * slopes["q"] + 0.9 * slopes["h"]) / 2)
+    scaled = inverse @ (y - means)
+    likelihood = driftline.parse(PUSHED).likelihood({"t": time, "y": y}, inputs=[table])
+    found = likelihood.gradient({"q": 0.7, "h": 0.9})
+    for name, slope in slopes.items():
+        expected = (scaled @ slope @ scaled - (inverse * slope).sum()) / 2
+        assert found[name] == pytest.approx(expected, rel=1e-9)
 
 
 ARMA = """

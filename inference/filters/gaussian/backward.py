@@ -9,13 +9,14 @@ from __future__ import annotations
 import math
 
 from driftline.compiler.runtime import TILE
+from driftline.compiler.runtime.external import call_at
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
 from driftline.compiler.runtime.jit import entry, inlined, reduction, routine
 from driftline.compiler.runtime.noise import fill_normal
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.gaussian.loop import LINK, Filters, Plan, Scratch, Tape, take_rows
-from driftline.inference.filters.gaussian.vectors import triangularise
+from driftline.inference.filters.gaussian.vectors import MULTIPLY, triangularise
 
 
 @reduction
@@ -34,7 +35,12 @@ def _apply(matrix: Pointer, vector: Pointer, n: int, out: Pointer) -> None:
 
 
 @reduction
-def _multiply(matrix: Pointer, lower: Pointer, n: int, out: Pointer, stride: int) -> None:
+def _multiply(
+    matrix: Pointer, lower: Pointer, n: int, out: Pointer, stride: int, large: int
+) -> None:
+    if large:
+        call_at(large, (out, stride, matrix, n, lower, n, n, n, n))
+        return
     for i in range(n):
         for j in range(n):
             out[i * stride + j] = 0.0
@@ -63,7 +69,7 @@ def smooth(
 ) -> None:
     """The beliefs given all the rows, at the last rows: as many as the tape has.
 
-    `room` is zeros, as (4, 2n²). Its last two rows are left with the factor and the mean of the z
+    `room` is `roomy`, as (4, 2n²). Its last two rows are left with the factor and the mean of the z
     before those rows. `spare` is a `factoring_room`.
     """
     n, step, first = plan.random.size, len(tape.steps), len(beliefs) - len(tape.rows)
@@ -73,27 +79,27 @@ def smooth(
         pointer(room[2]),
         pointer(room[3]),
     )
-    means = plan.size - n * n
+    means, large = plan.size - n * n, int(spare[MULTIPLY])
     for i in range(n):
         factor[i * n + i] = 1.0
     for row in range(len(beliefs) - 1, first - 1, -1):
         result, belief = pointer(tape.rows[row - first]), pointer(beliefs[row])
         _undo_row(plan, result, z, belief, earlier)
         z, earlier = earlier, z
-        _multiply(offset(result, means), factor, n, offset(belief, means), n)
-        _multiply(offset(result, plan.size + LINK + n), factor, n, wide, n)
+        _multiply(offset(result, means), factor, n, offset(belief, means), n, large)
+        _multiply(offset(result, plan.size + LINK + n), factor, n, wide, n, large)
         for k in range(n * n):
             factor[k] = wide[k]
         for _ in range(rows.steps[row] if row else 0):
             step -= 1
             link = offset(pointer(tape.steps[step]), plan.size)
-            _multiply(link, factor, n, wide, 2 * n)
+            _multiply(link, factor, n, wide, 2 * n, large)
             for i in range(n):
                 earlier[i] = _dot(offset(link, i * n), z, n)
                 for j in range(n):
                     wide[(2 * i + 1) * n + j] = link[(n + i) * n + j]
             z, earlier = earlier, z
-            triangularise(wide, 2 * n, n, 2 * n, factor, n, pointer(spare))
+            triangularise(wide, 2 * n, n, 2 * n, factor, n, pointer(spare), True)
     for i in range(n):
         wide[i] = z[i]
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES, simd
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops
-from driftline.compiler.runtime.jit import entry, routine
+from driftline.compiler.runtime.jit import entry, inlined, routine
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.gaussian.backward import draw_back, fill
@@ -81,6 +81,7 @@ class Room(NamedTuple):
     sizes: Floats
     readings: Floats
     reading_sizes: Floats
+    solving: Floats
     equation: Floats
     equation_terms: Floats
     factoring: Floats
@@ -99,52 +100,75 @@ class Trail(NamedTuple):
     last: Floats
 
 
+@inlined
+def _product(
+    left: Pointer,
+    inner: int,
+    rows: int,
+    right: Pointer,
+    stride: int,
+    width: int,
+    out: Floats,
+    sizes: Floats,
+    dust: float,
+) -> None:
+    into, apart, terms, terms_apart = pointer(out), out.shape[1], pointer(sizes), sizes.shape[1]
+    multiply(left, inner, rows, inner, right, stride, width, into, apart, terms, terms_apart, dust)
+
+
 @routine
 def _times(
     left: Pointer, right: Floats, rows: int, out: Floats, sizes: Floats, dust: float
 ) -> None:
     """`out = left @ right`, as by `multiply`."""
-    short_loops()
     inner, columns = right.shape
-    for i in range(rows):
-        row, size = (
-            offset(pointer(out), i * out.shape[1]),
-            offset(pointer(sizes), i * sizes.shape[1]),
-        )
-        multiply(offset(left, i * inner), inner, pointer(right), columns, columns, row, size, dust)
+    _product(left, inner, rows, pointer(right), columns, columns, out, sizes, dust)
 
 
 @routine
-def _reduce(room: Room, rows: int, width: int, tracked: int) -> None:
-    """Triangularise the top of `wide`, above rows of the identity for its first columns."""
+def _reduce(room: Room, rows: int, width: int, tracked: int, may_square: bool) -> None:
+    """Triangularise the top of `wide`, above rows of the identity for its first columns.
+
+    Squaring leaves more than dust where there should be 0, so it is only for what is published.
+    """
     wide, stride, lower = pointer(room.wide), room.wide.shape[1], room.lower
     for i in range(tracked):
         for j in range(width):
             wide[(rows + i) * stride + j] = 1.0 if i == j else 0.0
     spare = pointer(room.factoring)
-    triangularise(wide, stride, rows + tracked, width, pointer(lower), lower.shape[1], spare)
+    triangularise(
+        wide, stride, rows + tracked, width, pointer(lower), lower.shape[1], spare, may_square
+    )
 
 
 @routine
 def _solve(room: Room) -> bool:
     """Fill in `estimate`, `spread`, `free` and `unknown`. True if all of δ is determined."""
     q, spread, equations, whole = room.sds.size, room.spread, room.equations, True
-    for i in range(q):
-        room.estimate[i] = room.unknown[i] = 0.0
+    known, sizes = pointer(room.solving[0]), pointer(room.solving[1])
     for j in range(q):
-        known = room.sds[j] < math.inf and room.terms[j, j] * TOO_LITTLE**2 < 1
-        whole, dust = whole and known, DUST if known else TOO_LITTLE
-        for i in range(q - 1, -1, -1):
-            total, size = 1.0 if i == j else 0.0, 0.0
-            for k in range(i + 1, j + 1):
-                total -= equations[i, k] * spread[k, j]
-                size += math.sqrt(room.terms[i, k]) * abs(spread[k, j])
-            spread[i, j] = 0.0 if abs(total) < dust * size else total
-        for i in range(q):
-            room.free[i, j] = 0.0 if known else spread[i, j]
-            room.unknown[i] += room.free[i, j] != 0.0
-            room.estimate[i] -= spread[i, j] * equations[j, q] if known else 0.0
-            spread[i, j] = spread[i, j] * room.sds[j] if known else 0.0
+        known[j] = room.sds[j] < math.inf and room.terms[j, j] * TOO_LITTLE**2 < 1
+        whole &= known[j] != 0
+    for i in range(q - 1, -1, -1):
+        totals = pointer(spread[i])
+        for j in range(q):
+            totals[j], sizes[j] = 1.0 if i == j else 0.0, 0.0
+        for k in range(i + 1, q):
+            weight, size, later = equations[i, k], math.sqrt(room.terms[i, k]), pointer(spread[k])
+            for j in range(k, q if weight != 0 or size != 0 else k):
+                totals[j] -= weight * later[j]
+                sizes[j] += size * abs(later[j])
+        for j in range(q):
+            dust = DUST if known[j] else TOO_LITTLE
+            totals[j] = 0.0 if abs(totals[j]) < dust * sizes[j] else totals[j]
+    for i in range(q):
+        estimate = unknown = 0.0
+        for j in range(q):
+            room.free[i, j] = 0.0 if known[j] else spread[i, j]
+            unknown += room.free[i, j] != 0.0
+            estimate -= spread[i, j] * equations[j, q] if known[j] else 0.0
+            spread[i, j] = spread[i, j] * room.sds[j] if known[j] else 0.0
+        room.estimate[i], room.unknown[i] = estimate, unknown
     return whole
 
 
@@ -191,7 +215,7 @@ def _step(plan: Plan, noises: int, room: Room, link: Floats) -> None:
     for i in range(n):
         copy(pointer(room.product[i]), pointer(room.loading[i]), q)
         copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
-    _reduce(room, n, n + noises, len(link))
+    _reduce(room, n, n + noises, len(link), False)
     for i in range(n):
         copy(pointer(room.lower[i]), pointer(room.factor[i]), n)
     for i in range(len(link)):
@@ -249,7 +273,7 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
         copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
         for j in range(0 if out[i] == out[i] else n + noises):
             wide[i, j] = 0.0
-    _reduce(room, m, n + noises, n)
+    _reduce(room, m, n + noises, n, False)
     # Each row of `readings` becomes the new z that the reading fixes, as a function of [δ, 1].
     for i in range(m):
         present, sd, largest = out[i] == out[i], lower[i, i], 0.0
@@ -279,12 +303,10 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
     for i in range(len(link)):
         for k in range(link.shape[1]):
             link[i, k] = shift[i, k] if k < n else 0.0 if k < 2 * n else shift[i, k - n]
+    old, width = pointer(room.factor), n + q + 1
+    _product(old, n, n, pointer(shift), shift.shape[1], width, room.product, room.sizes, DUST)
     for i in range(n):
-        own, found = pointer(room.factor[i]), pointer(room.product[i])
-        multiply(
-            own, n, pointer(shift), shift.shape[1], n + q + 1, found, pointer(room.sizes[i]), DUST
-        )
-        copy(found, own, n)
+        copy(pointer(room.product[i]), pointer(room.factor[i]), n)
         room.mean[plan.random[i]] += room.product[i, n + q]
         for k in range(q):
             total = room.loading[i, k] + room.product[i, n + k]
@@ -303,16 +325,22 @@ def _publish(
     for i in range(n):
         copy(pointer(room.product[i]), pointer(free[i]), q)
     call(flat.slopes, pointer(room.given), pointer(room.out), theta, plan, own)
-    for k in range(watched):
-        _times(offset(pointer(room.out), k * n), free, 1, room.product, room.sizes, TOO_LITTLE)
-        out[out.size - watched + k] = 0.0
-        for j in range(q):
-            out[out.size - watched + k] += room.product[0, j] != 0.0
+    for first in range(0, watched, len(room.product)):
+        slopes, count = (
+            offset(pointer(room.out), first * n),
+            min(len(room.product), watched - first),
+        )
+        _times(slopes, free, count, room.product, room.sizes, TOO_LITTLE)
+        for k in range(count):
+            moved = 0
+            for j in range(q):
+                moved += room.product[k, j] != 0.0
+            out[out.size - watched + first + k] = moved
     _times(pointer(room.loading), room.spread, n, room.product, room.sizes, DUST)
     for i in range(n):
         copy(pointer(room.factor[i]), pointer(room.wide[i]), n)
         copy(pointer(room.product[i]), offset(pointer(room.wide[i]), n), q)
-    _reduce(room, n, n + q, len(last))
+    _reduce(room, n, n + q, len(last), True)
     copy(pointer(room.given), pointer(out), means)
     for i in range(n):
         copy(pointer(room.lower[i]), offset(pointer(out), means + i * n), n)
@@ -418,38 +446,38 @@ def smooth(
     n, links, stride = plan.random.size, len(trail.links), latent.shape[2]
     q, means = latent.shape[1] - n - 2, plan.size - n * n
     now, new, fixed = pointer(latent[0]), pointer(latent[1]), pointer(latent[0, n])
-    part, sizes, spare = pointer(latent[1, n]), pointer(latent[1, n + 1]), pointer(factoring)
+    parts, sizes, spare = pointer(latent[2]), pointer(latent[1, n + 1]), pointer(factoring)
     for row in range(len(trail.beliefs) - 1, -1, -1):
         belief, out = pointer(trail.beliefs[row]), pointer(beliefs[row])
         copy(belief, out, means)
         for turn in range(-1, rows.steps[row] + 1 if row else 0):  # the states, and then each link
             links -= turn >= 0
+            if turn < 0:
+                by_z, by_fixed, down = offset(belief, means), offset(belief, plan.size), n
+            else:
+                by_z, down = pointer(trail.links[links]), trail.links.shape[2]
+                by_fixed = offset(by_z, 2 * n)
+            fixed_down, count = q if turn < 0 else down, q + (turn >= 0)
+            multiply(by_z, down, n, n, now, stride, 1 + q + n, new, stride, sizes, 0, 0.0)
+            multiply(
+                by_fixed, fixed_down, n, count, fixed, stride, 1 + q, parts, stride, sizes, 0, 0.0
+            )
             for i in range(n):
-                if turn < 0:
-                    by_z, by_fixed = (
-                        offset(belief, means + i * n),
-                        offset(belief, plan.size + i * q),
-                    )
-                else:
-                    by_z = pointer(trail.links[links, i])
-                    by_fixed = offset(by_z, 2 * n)
-                own = offset(new, i * stride)
-                multiply(by_z, n, now, stride, 1 + q + n, own, sizes, 0.0)
-                multiply(by_fixed, q + (turn >= 0), fixed, stride, 1 + q, part, sizes, 0.0)
+                own, part = offset(new, i * stride), offset(parts, i * stride)
                 for j in range(0, 1 + q, LANES):
                     simd.subtract_scaled(offset(own, j), offset(part, j), -1.0)
                 if turn < 0:
                     out[plan.random[i]] += own[0]
                 elif turn:
-                    copy(offset(by_z, n), offset(own, 1 + q + n), n)
+                    copy(offset(by_z, i * down + n), offset(own, 1 + q + n), n)
             if turn < 0:
-                triangularise(offset(new, 1), stride, n, q + n, offset(out, means), n, spare)
+                triangularise(offset(new, 1), stride, n, q + n, offset(out, means), n, spare, True)
                 continue
             for i in range(n):
                 copy(offset(new, i * stride), offset(now, i * stride), 1 + q + n)
             if turn:
                 triangularise(
-                    offset(new, 1 + q), stride, n, 2 * n, offset(now, 1 + q), stride, spare
+                    offset(new, 1 + q), stride, n, 2 * n, offset(now, 1 + q), stride, spare, True
                 )
 
 

@@ -40,7 +40,7 @@ from driftline.inference.filters.gaussian.outputs import (
     curved_outputs,
     pooled_angle,
 )
-from driftline.inference.filters.gaussian.vectors import factoring_room
+from driftline.inference.filters.gaussian.vectors import factoring_room, roomy
 from driftline.inference.filters.pooling import UnweightedBank
 from driftline.inference.filters.stacking import Stack
 from driftline.inference.filters.threads import share_filters
@@ -222,8 +222,8 @@ class GaussianEngine(ExactEngine):
         GaussianBank(self, filters, 1).raise_if_lost()
         beliefs = np.empty((rows, kernels.plan.size))
         n = kernels.plan.random.size
-        room = np.zeros((4, 2 * n**2 + 1))
-        backward.smooth(kernels.plan, self.rows, tape, room, factoring_room(n, 2 * n), beliefs)
+        room = roomy(4, 2 * n**2 + 1)
+        backward.smooth(kernels.plan, self.rows, tape, room, factoring_room(n, n, 2 * n), beliefs)
         if flat:
             z, factor = room[3, :n], room[2, : n * n].reshape(n, n)
             flat.smooth(self.rows, trail, z, factor, beliefs)
@@ -258,9 +258,9 @@ class GaussianEngine(ExactEngine):
             if smooth:
                 beliefs, room = (
                     np.empty((len(beliefs), kernels.plan.size)),
-                    np.zeros((4, 2 * n**2 + 1)),
+                    roomy(4, 2 * n**2 + 1),
                 )
-                many.smooth_series(*model, steps, room, factoring_room(n, 2 * n), beliefs)
+                many.smooth_series(*model, steps, room, factoring_room(n, n, 2 * n), beliefs)
             else:
                 many.filter_series(*model)
             if (filters.log_likelihood[low:high] == -np.inf).any():

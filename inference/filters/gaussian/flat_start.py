@@ -81,12 +81,13 @@ class FlatStart:
             "sizes": (rows, max(rows, width)),
             "readings": (m, q + LANES),
             "reading_sizes": (m, q + LANES),
+            "solving": (2, q),
             "equation": (q + 1,),
             "equation_terms": (q + 1,),
         }
         spare = {name: roomy(*shape) for name, shape in shapes.items()}
         views = {name: packed[at].reshape(self._shapes[name]) for name, at in self._places.items()}
-        return Room(packed, **views, **spare, factoring=factoring_room(rows, width))
+        return Room(packed, **views, **spare, factoring=factoring_room(n, rows, width))
 
     def new_trail(self, rows: Rows) -> Trail:
         """Room for all the rows, though most series touch only the first few."""
@@ -137,11 +138,13 @@ class FlatStart:
         n, q = self._shapes["loading"]
         onward, fresh, shift = np.split(trail.last, [n, 2 * n + q], axis=1)
         flat_first = np.roll(np.hstack([onward @ factor, fresh]), q, axis=0)
-        latent = np.zeros((2, n + q + 2, 1 + q + 2 * n + LANES))
+        latent = np.zeros((3, n + q + 2, 1 + q + 2 * n + LANES))
         latent[0, : n + q + 1, 0] = [*(onward @ z + shift[:, 0]), 1.0]
         root = np.transpose(np.linalg.qr(flat_first.T, mode="r"))
         latent[0, : n + q, 1 : 1 + q + n] = np.roll(root, n, axis=0)
-        diffuse.smooth(self._ordinary, rows, trail, latent, factoring_room(n, 2 * n + q), beliefs)
+        diffuse.smooth(
+            self._ordinary, rows, trail, latent, factoring_room(n, n, 2 * n + q), beliefs
+        )
 
 
 def split_at(row: int, steps: Integers, tape: Tape, trail: Trail) -> tuple[Tape, Trail]:

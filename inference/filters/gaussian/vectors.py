@@ -1,4 +1,4 @@
-"""Products and factors of small matrices, by whole vectors.
+"""Products and factors of matrices, by whole vectors.
 
 A row that is written needs room up to the end of its last vector, and one that is read may be read
 that far.
@@ -16,10 +16,13 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from driftline.compiler.linalg import RANK_TOLERANCE
-from driftline.compiler.runtime import LANES, simd
-from driftline.compiler.runtime.intrinsics import Pointer, offset, short_loops
+from driftline.compiler.runtime import LANES, LARGE, STRIDE, factoring_size, simd, squares
+from driftline.compiler.runtime.external import address, call_at
+from driftline.compiler.runtime.intrinsics import Pointer, offset, scratch_row, short_loops
 from driftline.compiler.runtime.jit import routine
 from driftline.inference.core.series import Floats
+
+TRIANGULARISE, MULTIPLY, SPARE = range(3)  # a `factoring_room` starts with two addresses
 
 
 def roomy(*shape: int) -> Floats:
@@ -27,8 +30,14 @@ def roomy(*shape: int) -> Floats:
     return np.zeros(math.prod(shape) + LANES)[:-LANES].reshape(shape)
 
 
-def factoring_room(order: int, width: int) -> Floats:
-    return np.zeros((width + 2) * (order + LANES))
+def factoring_room(states: int, order: int, width: int) -> Floats:
+    """With few states the addresses are 0, so that a small model does not wait for `dense`."""
+    room = np.zeros(SPARE + factoring_size(order, width))
+    if states >= LARGE:
+        from driftline.compiler.runtime import dense
+
+        room[TRIANGULARISE], room[MULTIPLY] = address(dense.triangularise), address(dense.multiply)
+    return room
 
 
 @intrinsic
@@ -63,33 +72,62 @@ def _sum_rows(
 
 @routine
 def multiply(
-    weights: Pointer,
+    left: Pointer,
+    down: int,
+    rows: int,
     count: int,
-    rows: Pointer,
+    right: Pointer,
     stride: int,
     width: int,
     out: Pointer,
+    apart: int,
     sizes: Pointer,
+    sizes_apart: int,
     dust: float,
 ) -> None:
-    """`out = weights @ rows`, with what cancels to `dust` made 0. `sizes` sums the terms' sizes.
+    """`out = left @ right`, with what cancels to `dust` made 0. `sizes` sums the terms' sizes.
 
-    Anything times 0 is 0.
+    Anything times 0 is 0, so the zeros at the ends of a row or a column are passed over.
     """
     short_loops()
-    for j in range(0, width, LANES):
-        _sum_rows(offset(out, j), offset(sizes, j), weights, offset(rows, j), stride, count, dust)
+    begins, ends = scratch_row(types.intp), scratch_row(types.intp)
+    for first in range(0, width, STRIDE * LANES):
+        vectors = min(STRIDE, (width - first + LANES - 1) // LANES)
+        for v in range(vectors):
+            begins[v], ends[v] = squares.span(offset(right, first + v * LANES), stride, count)
+        for i in range(rows):
+            weights, low, high = offset(left, i * down), 0, count
+            while low < high and weights[low] == 0:
+                low += 1
+            while low < high and weights[high - 1] == 0:
+                high -= 1
+            for v in range(vectors):
+                j, begin = first + v * LANES, max(low, begins[v])
+                total, size = offset(out, i * apart + j), offset(sizes, i * sizes_apart + j)
+                source, terms = offset(right, begin * stride + j), min(high, ends[v]) - begin
+                _sum_rows(total, size, offset(weights, begin), source, stride, terms, dust)
 
 
 @routine
 def triangularise(
-    wide: Pointer, stride: int, order: int, width: int, lower: Pointer, apart: int, room: Pointer
+    wide: Pointer,
+    stride: int,
+    order: int,
+    width: int,
+    lower: Pointer,
+    apart: int,
+    room: Pointer,
+    may_square: bool,
 ) -> None:
     """`linalg.triangularise` of rows that are `stride` apart, into rows that are `apart`.
 
     It works on their transpose, in a `factoring_room`, so that a vector holds several rows.
     """
     short_loops()
+    large, room = int(room[TRIANGULARISE]), offset(room, SPARE)
+    if large:
+        call_at(large, (lower, apart, wide, stride, order, width, room, may_square))
+        return
     size, kept = (order + LANES - 1) & -LANES, 0
     shares, lengths, columns = room, offset(room, size), offset(room, 2 * size)
     for r in range(size):

@@ -1,0 +1,310 @@
+"""Vector instructions on squares of LANES rows and columns, which stay in registers meanwhile."""
+
+import functools
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from driftline.compiler.runtime import LANES
+from driftline.compiler.runtime.intrinsics import Pointer, offset
+from driftline.compiler.runtime.jit import inlined
+from driftline.compiler.runtime.simd import times
+
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ZEROS = ir.Constant(_VECTOR, None)
+_ONES = ir.Constant(_VECTOR, [1.0] * LANES)
+_PLACES = ir.Constant(_VECTOR, [float(k) for k in range(LANES)])
+_INT, _FLOAT = types.intp, types.float64
+
+
+class _Vectors:
+    """Shorthand for a builder."""
+
+    def __init__(self, builder: Any) -> None:
+        self._builder = builder
+        self.add = functools.partial(builder.fadd, flags=["contract"])
+        self.subtract = functools.partial(builder.fsub, flags=["contract"])
+        self.times = functools.partial(times, builder)
+
+    def row(self, start: Any, stride: Any, index: Any) -> Any:
+        index = cgutils.intp_t(index) if isinstance(index, int) else index
+        return self._builder.gep(start, [self._builder.mul(index, stride)])
+
+    def load(self, start: Any) -> Any:
+        return self._builder.load(self._builder.bitcast(start, _VECTOR.as_pointer()), align=8)
+
+    def store(self, vector: Any, start: Any) -> None:
+        self._builder.store(vector, self._builder.bitcast(start, _VECTOR.as_pointer()), align=8)
+
+    def load_square(self, start: Any, stride: Any) -> list[Any]:
+        return [self.load(self.row(start, stride, r)) for r in range(LANES)]
+
+    def store_square(self, rows: list[Any], start: Any, stride: Any) -> None:
+        for r, vector in enumerate(rows):
+            self.store(vector, self.row(start, stride, r))
+
+    def lane(self, vector: Any, index: int) -> Any:
+        return self._builder.extract_element(vector, cgutils.int32_t(index))
+
+    def first(self, vector: Any, count: Any) -> Any:
+        """Its first `count` lanes, and then zeros."""
+        limit = self.times(self._builder.sitofp(count, ir.DoubleType()), _ONES)
+        return self._builder.select(self._builder.fcmp_ordered("<", _PLACES, limit), vector, _ZEROS)
+
+    def nonzero(self, vector: Any) -> Any:
+        return self._builder.fcmp_unordered("!=", vector, _ZEROS)
+
+    def turned(self, rows: list[Any]) -> list[Any]:
+        """Each round swaps one bit of the row's number with that bit of the lane's."""
+        rows = list(rows)
+        for bit in (1 << k for k in range(LANES.bit_length() - 1)):
+            low = [k + (LANES - bit) * bool(k & bit) for k in range(LANES)]
+            masks = [
+                ir.Constant(ir.VectorType(ir.IntType(32), LANES), [k + up for k in low])
+                for up in (0, bit)
+            ]
+            for r in (r for r in range(LANES) if not r & bit):
+                pair = rows[r], rows[r + bit]
+                rows[r], rows[r + bit] = (self._builder.shuffle_vector(*pair, m) for m in masks)
+        return rows
+
+
+@intrinsic(prefer_literal=True)
+def is_blank(_: Any, start: Any, stride: Any, count: Any) -> Any:
+    """Whether one vector in each of `count` rows is all 0."""
+
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v = _Vectors(builder)
+        rows = (v.load(v.row(args[0], args[1], r)) for r in range(count.literal_value))
+        flags = functools.reduce(builder.or_, map(v.nonzero, rows))
+        return cgutils.is_null(builder, builder.bitcast(flags, ir.IntType(LANES)))
+
+    return types.boolean(start, _INT, count), build
+
+
+@inlined
+def span(start: Pointer, stride: int, count: int) -> tuple[int, int]:
+    """The first of these vectors that is not all 0, and one past the last."""
+    begin, end = 0, count
+    while begin < end and is_blank(offset(start, begin * stride), 0, 1):
+        begin += 1
+    while begin < end and is_blank(offset(start, (end - 1) * stride), 0, 1):
+        end -= 1
+    return begin, end
+
+
+@intrinsic
+def turn_in(
+    _: Any,
+    out: Any,
+    apart: Any,
+    source: Any,
+    stride: Any,
+    rows: Any,
+    columns: Any,
+    counts: Any,
+    lengths: Any,
+) -> Any:
+    """Transpose a square, of which so many rows and columns count and the rest becomes 0.
+
+    Adds the number of each column's nonzeros to `counts`, and each row's squares to `lengths`.
+    """
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v, square = _Vectors(builder), []
+        for r in map(cgutils.intp_t, range(LANES)):
+            inside = builder.icmp_signed("<", r, args[4])
+            row = v.load(v.row(args[2], args[3], builder.select(inside, r, r.type(0))))
+            square.append(builder.select(inside, v.first(row, args[5]), _ZEROS))
+        flags = [builder.select(v.nonzero(row), _ONES, _ZEROS) for row in square]
+        square = v.turned(square)
+        v.store_square(square, args[0], args[1])
+        squares = [builder.fmul(column, column, flags=["contract"]) for column in square]
+        for terms, total in (flags, args[6]), (squares, args[7]):
+            v.store(v.add(v.load(total), functools.reduce(v.add, terms)), total)
+        return context.get_dummy_value()
+
+    return types.none(out, _INT, source, _INT, _INT, _INT, counts, lengths), build
+
+
+@intrinsic
+def turn_out(_: Any, out: Any, apart: Any, source: Any, stride: Any, below: Any) -> Any:
+    """Transpose a square of a triangular matrix, so many rows `below` the diagonal."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v, is_whole = _Vectors(builder), builder.icmp_signed(">=", args[4], args[4].type(LANES))
+        rows = v.turned(v.load_square(args[2], args[3]))
+        with builder.if_else(is_whole) as (whole, cut):
+            with whole:
+                v.store_square(rows, args[0], args[1])
+            with cut:
+                kept = (builder.add(args[4], cgutils.intp_t(r + 1)) for r in range(LANES))
+                v.store_square(list(map(v.first, rows, kept)), args[0], args[1])
+        return context.get_dummy_value()
+
+    return types.none(out, _INT, source, _INT, _INT), build
+
+
+@intrinsic
+def first_nonzeros(_: Any, out: Any, rows: Any, starts: Any, count: Any) -> Any:
+    """For each lane, the least k for which it is not 0 in the vector at `rows[starts[k]]`, or else
+    `count`. `out` and `starts` hold integers."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v, kind = _Vectors(builder), ir.VectorType(cgutils.intp_t, LANES)
+        lanes = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+
+        def spread(k: Any) -> Any:
+            one = builder.insert_element(ir.Constant(kind, None), k, cgutils.int32_t(0))
+            return builder.shuffle_vector(one, one, lanes)
+
+        least, place = (cgutils.alloca_once_value(builder, spread(args[3])) for _ in range(2))
+        with cgutils.for_range(builder, args[3]) as turn:
+            k = builder.sub(builder.sub(args[3], turn.index), cgutils.intp_t(1))
+            row = v.load(builder.gep(args[1], [builder.load(builder.gep(args[2], [k]))]))
+            builder.store(builder.sub(builder.load(place), spread(cgutils.intp_t(1))), place)
+            found = builder.select(v.nonzero(row), builder.load(place), builder.load(least))
+            builder.store(found, least)
+        builder.store(builder.load(least), builder.bitcast(args[0], kind.as_pointer()), align=8)
+        return context.get_dummy_value()
+
+    return types.none(out, rows, starts, _INT), build
+
+
+@intrinsic
+def set_scaled(_: Any, out: Any, row: Any, factor: Any) -> Any:
+    """One vector, as a multiple of another."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v = _Vectors(builder)
+        v.store(v.times(args[2], v.load(args[1])), args[0])
+        return context.get_dummy_value()
+
+    return types.none(out, row, _FLOAT), build
+
+
+@intrinsic
+def rotate(_: Any, one: Any, other: Any, cosine: Any, sine: Any) -> Any:
+    """Turn two vectors in their plane."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v = _Vectors(builder)
+        a, b = v.load(args[0]), v.load(args[1])
+        v.store(v.add(v.times(args[2], a), v.times(args[3], b)), args[0])
+        v.store(v.subtract(v.times(args[2], b), v.times(args[3], a)), args[1])
+        return context.get_dummy_value()
+
+    return types.none(one, other, _FLOAT, _FLOAT), build
+
+
+@intrinsic(prefer_literal=True)
+def product(
+    _: Any,
+    out: Any,
+    apart: Any,
+    a: Any,
+    down: Any,
+    across: Any,
+    b: Any,
+    stride: Any,
+    count: Any,
+    sign: Any,
+) -> Any:
+    """A square of A B, from `count` columns of A, whose entry (r, k) is `a[r down + k across]`.
+
+    A `sign` of 0 puts it in `out`, and -1 takes it from `out`.
+    """
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v = _Vectors(builder)
+        # Only AVX-512 has the registers for a whole square. The digits are the same either way.
+        at_once = LANES if "+avx512f" in context.codegen().magic_tuple()[2] else LANES // 2
+        for top in range(0, LANES, at_once):
+            sums = {
+                r: cgutils.alloca_once_value(builder, _ZEROS) for r in range(top, top + at_once)
+            }
+            with cgutils.for_range(builder, args[7]) as turn:
+                part = v.load(v.row(args[5], args[6], turn.index))
+                for r, held in sums.items():
+                    weight = builder.load(v.row(v.row(args[2], args[4], turn.index), args[3], r))
+                    builder.store(v.add(builder.load(held), v.times(weight, part)), held)
+            for r, held in sums.items():
+                place, total = v.row(args[0], args[1], r), builder.load(held)
+                v.store(v.subtract(v.load(place), total) if sign.literal_value else total, place)
+        return context.get_dummy_value()
+
+    return types.none(out, _INT, a, _INT, _INT, b, _INT, _INT, sign), build
+
+
+@intrinsic
+def factor(_: Any, square: Any, stride: Any, pivots: Any, inverses: Any) -> Any:
+    """Replace a symmetric square by its upper Cholesky factor, with anything below the diagonal.
+
+    Gives the diagonal's squares and its inverses. A pivot of 0 gets a row of zeros.
+    """
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v, zero, one = _Vectors(builder), ir.DoubleType()(0), ir.DoubleType()(1)
+        rows = v.load_square(args[0], args[1])
+        root = builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()])
+        for r in range(LANES):
+            pivot = v.lane(rows[r], r)
+            is_zero = builder.fcmp_ordered("==", pivot, zero)
+            inverse = builder.select(is_zero, zero, builder.fdiv(one, pivot))
+            for k in range(r + 1, LANES):
+                share = builder.fmul(v.lane(rows[r], k), inverse)
+                rows[k] = v.subtract(rows[k], v.times(share, rows[r]))
+            inverse = builder.call(root, [inverse])
+            rows[r] = v.times(inverse, rows[r])
+            for value, start in (pivot, args[2]), (inverse, args[3]):
+                builder.store(value, builder.gep(start, [cgutils.intp_t(r)]))
+        v.store_square(rows, args[0], args[1])
+        return context.get_dummy_value()
+
+    return types.none(square, _INT, pivots, inverses), build
+
+
+@intrinsic
+def solve(_: Any, square: Any, stride: Any, upper: Any, inverses: Any) -> Any:
+    """Multiply a square by the inverse of the transpose of `upper`, which `factor` gave."""
+
+    def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        v = _Vectors(builder)
+
+        def entry(start: Any, k: int) -> Any:
+            return builder.load(builder.gep(start, [cgutils.intp_t(k)]))
+
+        rows = v.load_square(args[0], args[1])
+        for r in range(LANES):
+            rows[r] = v.times(entry(args[3], r), rows[r])
+            for k in range(r + 1, LANES):
+                share = entry(v.row(args[2], args[1], r), k)
+                rows[k] = v.subtract(rows[k], v.times(share, rows[r]))
+        v.store_square(rows, args[0], args[1])
+        return context.get_dummy_value()
+
+    return types.none(square, _INT, upper, inverses), build
+
+
+@intrinsic
+def as_integers(_: Any, start: Any) -> Any:
+    """The same memory, to hold integers."""
+
+    def build(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(args[0], context.get_value_type(signature.return_type))
+
+    return types.CPointer(_INT)(start), build
+
+
+@intrinsic
+def on_a_line(_: Any, start: Any) -> Any:
+    """The first address from this one on at which a vector lies in one cache line."""
+
+    def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
+        place = builder.lshr(builder.ptrtoint(args[0], cgutils.intp_t), cgutils.intp_t(3))
+        return builder.gep(args[0], [builder.and_(builder.neg(place), cgutils.intp_t(LANES - 1))])
+
+    return start(start), build
