@@ -20,56 +20,63 @@ _PLACES = ir.Constant(_VECTOR, [float(k) for k in range(LANES)])
 _INT, _FLOAT = types.intp, types.float64
 
 
-class _Vectors:
-    """Shorthand for a builder."""
+def _add(builder: Any, *terms: Any) -> Any:
+    return functools.reduce(functools.partial(builder.fadd, flags=["contract"]), terms)
 
-    def __init__(self, builder: Any) -> None:
-        self._builder = builder
-        self.add = functools.partial(builder.fadd, flags=["contract"])
-        self.subtract = functools.partial(builder.fsub, flags=["contract"])
-        self.times = functools.partial(times, builder)
 
-    def row(self, start: Any, stride: Any, index: Any) -> Any:
-        index = cgutils.intp_t(index) if isinstance(index, int) else index
-        return self._builder.gep(start, [self._builder.mul(index, stride)])
+def _subtract(builder: Any, left: Any, right: Any) -> Any:
+    return builder.fsub(left, right, flags=["contract"])
 
-    def load(self, start: Any) -> Any:
-        return self._builder.load(self._builder.bitcast(start, _VECTOR.as_pointer()), align=8)
 
-    def store(self, vector: Any, start: Any) -> None:
-        self._builder.store(vector, self._builder.bitcast(start, _VECTOR.as_pointer()), align=8)
+def _row(builder: Any, start: Any, stride: Any, index: Any) -> Any:
+    index = cgutils.intp_t(index) if isinstance(index, int) else index
+    return builder.gep(start, [builder.mul(index, stride)])
 
-    def load_square(self, start: Any, stride: Any) -> list[Any]:
-        return [self.load(self.row(start, stride, r)) for r in range(LANES)]
 
-    def store_square(self, rows: list[Any], start: Any, stride: Any) -> None:
-        for r, vector in enumerate(rows):
-            self.store(vector, self.row(start, stride, r))
+def _load(builder: Any, start: Any) -> Any:
+    return builder.load(builder.bitcast(start, _VECTOR.as_pointer()), align=8)
 
-    def lane(self, vector: Any, index: int) -> Any:
-        return self._builder.extract_element(vector, cgutils.int32_t(index))
 
-    def first(self, vector: Any, count: Any) -> Any:
-        """Its first `count` lanes, and then zeros."""
-        limit = self.times(self._builder.sitofp(count, ir.DoubleType()), _ONES)
-        return self._builder.select(self._builder.fcmp_ordered("<", _PLACES, limit), vector, _ZEROS)
+def _store(builder: Any, vector: Any, start: Any) -> None:
+    builder.store(vector, builder.bitcast(start, _VECTOR.as_pointer()), align=8)
 
-    def nonzero(self, vector: Any) -> Any:
-        return self._builder.fcmp_unordered("!=", vector, _ZEROS)
 
-    def turned(self, rows: list[Any]) -> list[Any]:
-        """Each round swaps one bit of the row's number with that bit of the lane's."""
-        rows = list(rows)
-        for bit in (1 << k for k in range(LANES.bit_length() - 1)):
-            low = [k + (LANES - bit) * bool(k & bit) for k in range(LANES)]
-            masks = [
-                ir.Constant(ir.VectorType(ir.IntType(32), LANES), [k + up for k in low])
-                for up in (0, bit)
-            ]
-            for r in (r for r in range(LANES) if not r & bit):
-                pair = rows[r], rows[r + bit]
-                rows[r], rows[r + bit] = (self._builder.shuffle_vector(*pair, m) for m in masks)
-        return rows
+def _load_square(builder: Any, start: Any, stride: Any) -> list[Any]:
+    return [_load(builder, _row(builder, start, stride, r)) for r in range(LANES)]
+
+
+def _store_square(builder: Any, rows: list[Any], start: Any, stride: Any) -> None:
+    for r, vector in enumerate(rows):
+        _store(builder, vector, _row(builder, start, stride, r))
+
+
+def _lane(builder: Any, vector: Any, index: int) -> Any:
+    return builder.extract_element(vector, cgutils.int32_t(index))
+
+
+def _first(builder: Any, vector: Any, count: Any) -> Any:
+    """Its first `count` lanes, and then zeros."""
+    limit = times(builder, builder.sitofp(count, ir.DoubleType()), _ONES)
+    return builder.select(builder.fcmp_ordered("<", _PLACES, limit), vector, _ZEROS)
+
+
+def _nonzero(builder: Any, vector: Any) -> Any:
+    return builder.fcmp_unordered("!=", vector, _ZEROS)
+
+
+def _turned(builder: Any, rows: list[Any]) -> list[Any]:
+    """Each round swaps one bit of the row's number with that bit of the lane's."""
+    rows = list(rows)
+    for bit in (1 << k for k in range(LANES.bit_length() - 1)):
+        low = [k + (LANES - bit) * bool(k & bit) for k in range(LANES)]
+        masks = [
+            ir.Constant(ir.VectorType(ir.IntType(32), LANES), [k + up for k in low])
+            for up in (0, bit)
+        ]
+        for r in (r for r in range(LANES) if not r & bit):
+            pair = rows[r], rows[r + bit]
+            rows[r], rows[r + bit] = (builder.shuffle_vector(*pair, m) for m in masks)
+    return rows
 
 
 @intrinsic(prefer_literal=True)
@@ -77,9 +84,10 @@ def is_blank(_: Any, start: Any, stride: Any, count: Any) -> Any:
     """Whether one vector in each of `count` rows is all 0."""
 
     def build(_context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v = _Vectors(builder)
-        rows = (v.load(v.row(args[0], args[1], r)) for r in range(count.literal_value))
-        flags = functools.reduce(builder.or_, map(v.nonzero, rows))
+        rows = (
+            _load(builder, _row(builder, args[0], args[1], r)) for r in range(count.literal_value)
+        )
+        flags = functools.reduce(builder.or_, (_nonzero(builder, row) for row in rows))
         return cgutils.is_null(builder, builder.bitcast(flags, ir.IntType(LANES)))
 
     return types.boolean(start, _INT, count), build
@@ -114,17 +122,19 @@ def turn_in(
     """
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v, square = _Vectors(builder), []
+        square = []
         for r in map(cgutils.intp_t, range(LANES)):
             inside = builder.icmp_signed("<", r, args[4])
-            row = v.load(v.row(args[2], args[3], builder.select(inside, r, r.type(0))))
-            square.append(builder.select(inside, v.first(row, args[5]), _ZEROS))
-        flags = [builder.select(v.nonzero(row), _ONES, _ZEROS) for row in square]
-        square = v.turned(square)
-        v.store_square(square, args[0], args[1])
+            row = _load(
+                builder, _row(builder, args[2], args[3], builder.select(inside, r, r.type(0)))
+            )
+            square.append(builder.select(inside, _first(builder, row, args[5]), _ZEROS))
+        flags = [builder.select(_nonzero(builder, row), _ONES, _ZEROS) for row in square]
+        square = _turned(builder, square)
+        _store_square(builder, square, args[0], args[1])
         squares = [builder.fmul(column, column, flags=["contract"]) for column in square]
         for terms, total in (flags, args[6]), (squares, args[7]):
-            v.store(v.add(v.load(total), functools.reduce(v.add, terms)), total)
+            _store(builder, _add(builder, _load(builder, total), _add(builder, *terms)), total)
         return context.get_dummy_value()
 
     return types.none(out, _INT, source, _INT, _INT, _INT, counts, lengths), build
@@ -135,14 +145,19 @@ def turn_out(_: Any, out: Any, apart: Any, source: Any, stride: Any, below: Any)
     """Transpose a square of a triangular matrix, so many rows `below` the diagonal."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v, is_whole = _Vectors(builder), builder.icmp_signed(">=", args[4], args[4].type(LANES))
-        rows = v.turned(v.load_square(args[2], args[3]))
+        is_whole = builder.icmp_signed(">=", args[4], args[4].type(LANES))
+        rows = _turned(builder, _load_square(builder, args[2], args[3]))
         with builder.if_else(is_whole) as (whole, cut):
             with whole:
-                v.store_square(rows, args[0], args[1])
+                _store_square(builder, rows, args[0], args[1])
             with cut:
                 kept = (builder.add(args[4], cgutils.intp_t(r + 1)) for r in range(LANES))
-                v.store_square(list(map(v.first, rows, kept)), args[0], args[1])
+                _store_square(
+                    builder,
+                    [_first(builder, *pair) for pair in zip(rows, kept, strict=True)],
+                    args[0],
+                    args[1],
+                )
         return context.get_dummy_value()
 
     return types.none(out, _INT, source, _INT, _INT), build
@@ -154,7 +169,7 @@ def first_nonzeros(_: Any, out: Any, rows: Any, starts: Any, count: Any) -> Any:
     `count`. `out` and `starts` hold integers."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v, kind = _Vectors(builder), ir.VectorType(cgutils.intp_t, LANES)
+        kind = ir.VectorType(cgutils.intp_t, LANES)
         lanes = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
 
         def spread(k: Any) -> Any:
@@ -164,9 +179,9 @@ def first_nonzeros(_: Any, out: Any, rows: Any, starts: Any, count: Any) -> Any:
         least, place = (cgutils.alloca_once_value(builder, spread(args[3])) for _ in range(2))
         with cgutils.for_range(builder, args[3]) as turn:
             k = builder.sub(builder.sub(args[3], turn.index), cgutils.intp_t(1))
-            row = v.load(builder.gep(args[1], [builder.load(builder.gep(args[2], [k]))]))
+            row = _load(builder, builder.gep(args[1], [builder.load(builder.gep(args[2], [k]))]))
             builder.store(builder.sub(builder.load(place), spread(cgutils.intp_t(1))), place)
-            found = builder.select(v.nonzero(row), builder.load(place), builder.load(least))
+            found = builder.select(_nonzero(builder, row), builder.load(place), builder.load(least))
             builder.store(found, least)
         builder.store(builder.load(least), builder.bitcast(args[0], kind.as_pointer()), align=8)
         return context.get_dummy_value()
@@ -179,8 +194,7 @@ def set_scaled(_: Any, out: Any, row: Any, factor: Any) -> Any:
     """One vector, as a multiple of another."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v = _Vectors(builder)
-        v.store(v.times(args[2], v.load(args[1])), args[0])
+        _store(builder, times(builder, args[2], _load(builder, args[1])), args[0])
         return context.get_dummy_value()
 
     return types.none(out, row, _FLOAT), build
@@ -191,10 +205,15 @@ def rotate(_: Any, one: Any, other: Any, cosine: Any, sine: Any) -> Any:
     """Turn two vectors in their plane."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v = _Vectors(builder)
-        a, b = v.load(args[0]), v.load(args[1])
-        v.store(v.add(v.times(args[2], a), v.times(args[3], b)), args[0])
-        v.store(v.subtract(v.times(args[2], b), v.times(args[3], a)), args[1])
+        a, b = _load(builder, args[0]), _load(builder, args[1])
+        _store(
+            builder, _add(builder, times(builder, args[2], a), times(builder, args[3], b)), args[0]
+        )
+        _store(
+            builder,
+            _subtract(builder, times(builder, args[2], b), times(builder, args[3], a)),
+            args[1],
+        )
         return context.get_dummy_value()
 
     return types.none(one, other, _FLOAT, _FLOAT), build
@@ -219,7 +238,6 @@ def product(
     """
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v = _Vectors(builder)
         # Only AVX-512 has the registers for a whole square. The digits are the same either way.
         at_once = LANES if "+avx512f" in context.codegen().magic_tuple()[2] else LANES // 2
         for top in range(0, LANES, at_once):
@@ -227,13 +245,23 @@ def product(
                 r: cgutils.alloca_once_value(builder, _ZEROS) for r in range(top, top + at_once)
             }
             with cgutils.for_range(builder, args[7]) as turn:
-                part = v.load(v.row(args[5], args[6], turn.index))
+                part = _load(builder, _row(builder, args[5], args[6], turn.index))
                 for r, held in sums.items():
-                    weight = builder.load(v.row(v.row(args[2], args[4], turn.index), args[3], r))
-                    builder.store(v.add(builder.load(held), v.times(weight, part)), held)
+                    weight = builder.load(
+                        _row(builder, _row(builder, args[2], args[4], turn.index), args[3], r)
+                    )
+                    builder.store(
+                        _add(builder, builder.load(held), times(builder, weight, part)), held
+                    )
             for r, held in sums.items():
-                place, total = v.row(args[0], args[1], r), builder.load(held)
-                v.store(v.subtract(v.load(place), total) if sign.literal_value else total, place)
+                place, total = _row(builder, args[0], args[1], r), builder.load(held)
+                _store(
+                    builder,
+                    _subtract(builder, _load(builder, place), total)
+                    if sign.literal_value
+                    else total,
+                    place,
+                )
         return context.get_dummy_value()
 
     return types.none(out, _INT, a, _INT, _INT, b, _INT, _INT, sign), build
@@ -247,21 +275,21 @@ def factor(_: Any, square: Any, stride: Any, pivots: Any, inverses: Any) -> Any:
     """
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v, zero, one = _Vectors(builder), ir.DoubleType()(0), ir.DoubleType()(1)
-        rows = v.load_square(args[0], args[1])
+        zero, one = ir.DoubleType()(0), ir.DoubleType()(1)
+        rows = _load_square(builder, args[0], args[1])
         root = builder.module.declare_intrinsic("llvm.sqrt", [ir.DoubleType()])
         for r in range(LANES):
-            pivot = v.lane(rows[r], r)
+            pivot = _lane(builder, rows[r], r)
             is_zero = builder.fcmp_ordered("==", pivot, zero)
             inverse = builder.select(is_zero, zero, builder.fdiv(one, pivot))
             for k in range(r + 1, LANES):
-                share = builder.fmul(v.lane(rows[r], k), inverse)
-                rows[k] = v.subtract(rows[k], v.times(share, rows[r]))
+                share = builder.fmul(_lane(builder, rows[r], k), inverse)
+                rows[k] = _subtract(builder, rows[k], times(builder, share, rows[r]))
             inverse = builder.call(root, [inverse])
-            rows[r] = v.times(inverse, rows[r])
+            rows[r] = times(builder, inverse, rows[r])
             for value, start in (pivot, args[2]), (inverse, args[3]):
                 builder.store(value, builder.gep(start, [cgutils.intp_t(r)]))
-        v.store_square(rows, args[0], args[1])
+        _store_square(builder, rows, args[0], args[1])
         return context.get_dummy_value()
 
     return types.none(square, _INT, pivots, inverses), build
@@ -272,18 +300,16 @@ def solve(_: Any, square: Any, stride: Any, upper: Any, inverses: Any) -> Any:
     """Multiply a square by the inverse of the transpose of `upper`, which `factor` gave."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        v = _Vectors(builder)
-
         def entry(start: Any, k: int) -> Any:
             return builder.load(builder.gep(start, [cgutils.intp_t(k)]))
 
-        rows = v.load_square(args[0], args[1])
+        rows = _load_square(builder, args[0], args[1])
         for r in range(LANES):
-            rows[r] = v.times(entry(args[3], r), rows[r])
+            rows[r] = times(builder, entry(args[3], r), rows[r])
             for k in range(r + 1, LANES):
-                share = entry(v.row(args[2], args[1], r), k)
-                rows[k] = v.subtract(rows[k], v.times(share, rows[r]))
-        v.store_square(rows, args[0], args[1])
+                share = entry(_row(builder, args[2], args[1], r), k)
+                rows[k] = _subtract(builder, rows[k], times(builder, share, rows[r]))
+        _store_square(builder, rows, args[0], args[1])
         return context.get_dummy_value()
 
     return types.none(square, _INT, upper, inverses), build

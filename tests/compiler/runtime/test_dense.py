@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import driftline
+from driftline.compiler.fingerprint import fingerprint
 from driftline.compiler.linalg import triangularise_values
-from driftline.compiler.runtime import LANES, dense, factoring_size
+from driftline.compiler.runtime import LANES, dense, factoring_size, squares
 from driftline.compiler.runtime.dense import BY_ROTATIONS, BY_SQUARING
 from driftline.compiler.runtime.intrinsics import pointer
 from driftline.compiler.runtime.jit import entry
@@ -117,6 +118,10 @@ def test_a_product_matches_numpy_with_any_zeros(sizes):
             out = framed(np.full((sizes[0], sizes[2]), 7.0))
             _multiply(out, framed(left), framed(right), *sizes)
             np.testing.assert_allclose(unframed(out), left @ right, atol=1e-11)
+
+
+def test_the_vector_instructions_can_be_cached():
+    assert fingerprint([value for value in vars(squares).values() if hasattr(value, "_defn")]).parts
 
 
 def test_a_kernel_calls_it_by_name():
