@@ -33,6 +33,7 @@ SHARED = {
     "cuthbert": "jax",
     "pypomp": "jax",
     "scipy": "diffrax",
+    "numpy": "diffrax",
 }
 R_PACKAGES = ["r-tmb", "r-stochvol", "r-jsonlite"]  # of conda-forge
 PATIENCE = 300  # seconds for one answer

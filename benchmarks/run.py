@@ -25,6 +25,7 @@ SUITES = (
     "few",
     "gaussian",
     "ode",
+    "ensemble",
     "odsa",
     "gradients",
     "growth",

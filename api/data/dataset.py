@@ -312,7 +312,9 @@ def uneven_gaps_in(timeline: Timeline, start: float, clock: Clock) -> list[Conce
 
 
 def columns_read(time_source: str, columns: Mapping[str, str]) -> str:
-    sources = (f"{label} from {quoted(header)}" for label, header in columns.items())
+    sources = [f"{label} from {quoted(header)}" for label, header in columns.items()]
+    if len(sources) > 20:
+        sources[3:-1] = [f"{len(sources) - 4:,} more"]
     return "; ".join([time_source, *sources])
 
 

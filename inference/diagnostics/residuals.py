@@ -33,6 +33,7 @@ from driftline.inference.diagnostics import seasons
 
 PARTICLES, DRAWS = 2000, 1000
 MOST_ROWS, MOST_SAMPLED_ROWS, FEWEST_ROWS = 5000, 500, 8
+MOST_SAMPLED_CELLS = 20_000
 MOST_SERIES = 100
 MOST_NUMBERS = 5_000_000
 FALSE_ALARMS = 0.005  # the chance that a right model fails any test, in any column
@@ -132,7 +133,9 @@ def one_step(
             _NORMAL.inv_cdf(0.95) * sd,
         )
         return OneStep(z, mean - half, mean, mean + half, exact=True)
-    return _ranks(method, program, foresight.first_rows(series, MOST_SAMPLED_ROWS), theta, options)
+    affordable = max(MOST_SAMPLED_CELLS // max(series.observations.shape[1], 1), FEWEST_ROWS)
+    start = foresight.first_rows(series, min(MOST_SAMPLED_ROWS, affordable))
+    return _ranks(method, program, start, theta, options)
 
 
 def pooled(

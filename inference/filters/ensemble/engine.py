@@ -107,13 +107,14 @@ class EnsembleEngine(ExactEngine):
             counts=np.zeros(len(self.faults) + 1, np.int64),
             readings=aligned((readings, self.members)),
             prior=np.zeros(lines),
-            evidence=np.zeros(lines),
+            evidence=np.zeros(self.states),
             chosen=np.zeros(lines, np.int64),
             rings=np.zeros(lines, np.int64),
             marks=np.zeros(lines, np.int64),
-            products=np.zeros(lines),
+            slopes=np.zeros(lines),
             squares=np.zeros(lines),
-            tapers=np.zeros(RINGS),
+            tapers=np.zeros(lines),
+            ring_tapers=np.zeros(RINGS),
         )
         return scratch, self._new_window(1)
 
@@ -138,7 +139,7 @@ class EnsembleEngine(ExactEngine):
         filters = Ensembles(
             theta=np.array(theta, float, order="C"),
             members=np.zeros((count, self.width, self.members)),
-            correlations=np.zeros((count, lags, RINGS, 2)),
+            correlations=np.zeros((count, lags, 2, RINGS)),
             inflation=np.full((count, states), USUAL_INFLATION * self.plan.inflation_unit),
             widening=np.ones((count, states)),
             misfit=np.ones((count, self._lines - states)),

@@ -11,7 +11,7 @@ from driftline.inference.core.series import Floats, Integers
 
 # The rows of `Ensembles.events`: those with a reading, and those where the track seemed lost.
 OBSERVED, LOST = range(2)
-SQUARES, PAIRS = range(2)  # the last axis of `Ensembles.correlations`
+SQUARES, PAIRS = range(2)  # the third axis of `Ensembles.correlations`
 
 
 class Plan(NamedTuple):
@@ -36,7 +36,7 @@ class Ensembles(NamedTuple):
     key: NDArray[np.uint64]
     log_likelihood: Floats
     members: Floats  # (filter, reported element, member)
-    correlations: Floats  # (filter, lag, ring, 2): fading sums of their squares, and of their count
+    correlations: Floats  # (filter, lag, 2, ring): fading sums of their squares, and of their count
     inflation: Floats  # (filter, state): the share of a row's loss of variance that is given back
     widening: Floats  # (filter, state): the factor on its spread that is due before the next step
     misfit: Floats  # (filter, column): the recent mean of its squared standardised innovations
@@ -67,6 +67,7 @@ class Scratch(NamedTuple):
     chosen: Integers  # the lines that a reading moves
     rings: Integers
     marks: Integers  # for each line, the last reading that chose it
-    products: Floats  # of the chosen lines with the reading's
+    slopes: Floats  # of the chosen lines on the reading's
     squares: Floats  # their squared correlations
-    tapers: Floats  # by ring
+    tapers: Floats
+    ring_tapers: Floats

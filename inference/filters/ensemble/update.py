@@ -13,8 +13,16 @@ import math
 
 from driftline.compiler.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES
-from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops, sqrt
-from driftline.compiler.runtime.jit import inlined, routine
+from driftline.compiler.runtime.intrinsics import (
+    Pointer,
+    assume_distinct,
+    offset,
+    pointer,
+    select,
+    short_loops,
+    sqrt,
+)
+from driftline.compiler.runtime.jit import inlined, reduction, routine
 from driftline.compiler.runtime.losses import record_loss
 from driftline.compiler.runtime.simd import products, subtract_scaled
 from driftline.inference.core.series import Floats
@@ -33,6 +41,7 @@ from driftline.inference.filters.ensemble.state import (
 MEMORY = 0.98  # of the rings' correlations, from one row with readings to the next
 DOUBT = 2.0  # a ring must beat chance by this over the root of its number of pairs
 CERTAIN = 12.0  # times chance: a pair that is so well correlated needs no support from its ring
+FADED = 0.5  # a smoother looks no further back than a lag with no taper above this
 # In `Plan.inflation_unit`s: where the inflation starts and drifts back to, its most, and its pace.
 USUAL_INFLATION, MOST_INFLATION, LEARNING, RETURNING = 0.25, 2.0, 0.02, 0.005
 GREATEST_SQUARE = 16.0  # of an innovation, in sds: so one outlier is not taken for a lost track
@@ -41,40 +50,68 @@ NOTHING_LEFT = 1e-24  # of a variance, which is then round-off
 
 
 @inlined
-def _choose(near: Neighbours, scratch: Scratch, states: int, k: int) -> int:
-    """List the lines that reading k moves, with their rings, and count them."""
-    count = 0
-    for at in range(near.starts[k], near.starts[k + 1]):
-        scratch.chosen[count], scratch.rings[count] = near.lines[at], near.rings[at]
-        scratch.marks[near.lines[at]] = k
-        count += 1
-    for at in range(near.reach[k]):
-        line, ring = near.shared[at], near.shared_rings[at]
-        if scratch.marks[line] != k and not states <= line <= states + k:
-            scratch.chosen[count], scratch.rings[count] = line, near.far[k] if ring == FAR else ring
-            count += 1
-    return count
+def _choose(near: Neighbours, scratch: Scratch, states: int, k: int) -> tuple[int, int]:
+    """List the lines that reading k moves, with their rings. Returns how many are states, which
+    come first, and how many there are in all."""
+    chosen, rings, marks = pointer(scratch.chosen), pointer(scratch.rings), pointer(scratch.marks)
+    lines, own_rings = pointer(near.lines), pointer(near.rings)
+    at, end, count, moved = near.starts[k], near.starts[k + 1], 0, 0
+    for low, high in ((0, states), (states + k + 1, scratch.marks.size)):
+        moved = count
+        while at < end and lines[at] < high:
+            chosen[count], rings[count], marks[lines[at]] = lines[at], own_rings[at], k
+            at, count = at + 1, count + 1
+        for place in range(near.reach[k]):
+            line, ring = near.shared[place], near.shared_rings[place]
+            if low <= line < high and marks[line] != k:
+                chosen[count], rings[count] = line, near.far[k] if ring == FAR else ring
+                count += 1
+    return moved, count
 
 
 @inlined
-def _ring_tapers(sums: Floats, chance: float, tapers: Pointer) -> float:
-    """Find each ring's taper, and return the greatest."""
-    greatest = 0.0
+def _taper(square: float, chance: float) -> float:
+    return select(square > chance * (1 - square), 1 - chance * (1 - square) / square, 0.0)
+
+
+@routine
+def _ring_tapers(squares: Pointer, pairs: Pointer, chance: float, tapers: Pointer) -> None:
+    assume_distinct()
     for ring in range(RINGS):
-        pairs, tapers[ring] = sums[ring, PAIRS], 0.0
-        if sums[ring, SQUARES] > chance * pairs:
-            mean, bar = sums[ring, SQUARES] / pairs, chance * (1 + DOUBT / sqrt(pairs))
-            tapers[ring] = max(1 - bar * (1 - mean) / (mean * (1 - chance)), 0.0)
-            greatest = max(greatest, tapers[ring])
-    return greatest
+        bar = chance * (1 + DOUBT / sqrt(pairs[ring])) / (1 - chance)
+        tapers[ring] = _taper(squares[ring] / pairs[ring], bar)
+
+
+@routine
+def _correlate(slopes: Pointer, squares: Pointer, total: float, count: int) -> None:
+    """From each line's products with the reading and with itself."""
+    assume_distinct()
+    short_loops()
+    for i in range(count):
+        slope = slopes[i] * (1 / total)
+        square = slope * slopes[i] / squares[i]
+        slopes[i], squares[i] = slope, select(squares[i] > 0, select(square < 1, square, 1.0), -1.0)
+
+
+@routine
+def _localise(
+    slopes: Pointer, squares: Pointer, tapers: Pointer, chance: float, shrink: float, count: int
+) -> None:
+    """Taper the slopes, and turn each square into the share of its variance that a line loses."""
+    assume_distinct()
+    short_loops()
+    for i in range(count):
+        own = _taper(squares[i], CERTAIN * chance)
+        taper = select(squares[i] > 0, select(own > tapers[i], own, tapers[i]), 0.0)
+        slopes[i] *= taper
+        squares[i] *= taper * shrink * (2 - taper * shrink)
 
 
 @routine
 def _regress(
     scratch: Scratch,
     count: int,
-    end: int,
-    means: Floats,
+    means: Pointer,
     anomalies: Floats,
     sums: Floats,
     reading: Pointer,
@@ -82,39 +119,54 @@ def _regress(
     shift: float,
     shrink: float,
     chance: float,
-) -> float:
-    """Move the chosen lines before `end`, as the reading's mean `shift`s and its anomalies, whose
-    sum of squares is `total`, `shrink`. Each one's square becomes the share of its variance that it
-    lost. Returns the greatest taper of a ring."""
+) -> None:
+    """Move the first `count` chosen lines, as the reading's mean `shift`s and its anomalies, whose
+    sum of squares is `total`, `shrink`."""
     short_loops()
-    length, first, tapers = anomalies.shape[1], pointer(anomalies), pointer(scratch.tapers)
+    length, first = anomalies.shape[1], pointer(anomalies)
     chosen, rings = pointer(scratch.chosen), pointer(scratch.rings)
-    crosses, squares = pointer(scratch.products), pointer(scratch.squares)
+    slopes, squares = pointer(scratch.slopes), pointer(scratch.squares)
+    by_ring, tapers = pointer(scratch.ring_tapers), pointer(scratch.tapers)
+    ring_squares, pairs = pointer(sums[SQUARES]), pointer(sums[PAIRS])
     for i in range(count):
-        squares[i] = 0.0
-        if chosen[i] < end:
-            cross, own = products(offset(first, chosen[i] * length), reading, length)
-            if own > 0:
-                crosses[i] = cross / total
-                squares[i] = min(crosses[i] * cross / own, 1.0)
-                sums[rings[i], SQUARES] += squares[i]
-                sums[rings[i], PAIRS] += 1.0
-    greatest = _ring_tapers(sums, chance, tapers)
+        slopes[i], squares[i] = products(offset(first, chosen[i] * length), reading, length)
+    _correlate(slopes, squares, total, count)
     for i in range(count):
-        taper, square = tapers[rings[i]], squares[i]
-        if square > CERTAIN * chance * (1 - square):
-            taper = max(taper, 1 - CERTAIN * chance * (1 - square) / square)
-        squares[i] = square * taper * shrink * (2 - taper * shrink)
-        if squares[i] > 0:
-            line, slope = offset(first, chosen[i] * length), taper * crosses[i]
+        if squares[i] >= 0:
+            ring_squares[rings[i]] += squares[i]
+            pairs[rings[i]] += 1.0
+    _ring_tapers(ring_squares, pairs, chance, by_ring)
+    for i in range(count):
+        tapers[i] = by_ring[rings[i]]
+    _localise(slopes, squares, tapers, chance, shrink, count)
+    for i in range(count):
+        slope = slopes[i]
+        if slope != 0:
+            line = offset(first, chosen[i] * length)
             means[chosen[i]] += slope * shift
             for j in range(0, length, LANES):
                 subtract_scaled(offset(line, j), offset(reading, j), slope * shrink)
-    return greatest
+
+
+@inlined
+def _has_faded(tapers: Floats) -> bool:
+    faded = True
+    for ring in range(RINGS):
+        faded &= tapers[ring] < FADED
+    return faded
+
+
+@reduction
+def _mean(values: Pointer, n: int) -> float:
+    short_loops()
+    total = 0.0
+    for i in range(n):
+        total += values[i]
+    return total / n
 
 
 @routine
-def sum_of_squares(line: Floats) -> float:
+def _sum_of_squares(line: Floats) -> float:
     return products(pointer(line), pointer(line), line.size)[1]
 
 
@@ -137,7 +189,7 @@ def _tune_inflation(plan: Plan, filters: Ensembles, scratch: Scratch, m: int, no
     unit = plan.inflation_unit
     for k in range(filters.inflation.shape[1]):
         if scratch.prior[k] > 0:
-            lost = max(1 - sum_of_squares(now[k]) / scratch.prior[k], 0.0)
+            lost = max(1 - _sum_of_squares(now[k]) / scratch.prior[k], 0.0)
             share = filters.inflation[m, k]
             share += LEARNING * unit * scratch.evidence[k]
             share += RETURNING * lost * (USUAL_INFLATION * unit - share)
@@ -165,19 +217,17 @@ def assimilate(
     for k in range(sums.size):
         fading[k] *= MEMORY
     for k in range(states):
-        scratch.prior[k], scratch.evidence[k] = sum_of_squares(now[k]), 0.0
+        scratch.prior[k], scratch.evidence[k] = _sum_of_squares(now[k]), 0.0
     for k in range(data.size):
-        scratch.prior[states + k] = sum_of_squares(now[states + k])
+        scratch.prior[states + k] = _sum_of_squares(now[states + k])
     for k in range(scratch.marks.size):
         scratch.marks[k] = -1
     for k in range(data.size):
         column, line = near.order[k], states + k
         if math.isnan(data[column]):
             continue
-        noise, spread, innovation = 0.0, sum_of_squares(now[line]), -means[line]
-        for i in range(n):
-            noise += scratch.readings[data.size + column, i]
-        noise /= n
+        spread, innovation = _sum_of_squares(now[line]), -means[line]
+        noise = _mean(pointer(scratch.readings[data.size + column]), n)
         variance = spread * chance + noise
         if not variance > NOTHING_LEFT * scratch.prior[line] * chance:
             if abs(innovation) > 1e-9 * abs(data[column]):
@@ -190,18 +240,19 @@ def assimilate(
             continue
         gain = spread * chance / variance
         shift, shrink = gain * innovation, gain / (1 + sqrt(noise / variance))
-        count, reading = _choose(near, scratch, states, k), pointer(now[line])
+        (moved, count), reading = _choose(near, scratch, states, k), pointer(now[line])
         for lag in range(min(len(sums), row + 1)):
-            slot, end = (row - lag) % slots, states if lag else len(means)
-            moved, rest = window.means[slot], window.anomalies[slot]
-            greatest = _regress(
-                scratch, count, end, moved, rest, sums[lag], reading, spread, shift, shrink, chance
+            slot, some = (row - lag) % slots, moved if lag else count
+            centres, rest = pointer(window.means[slot]), window.anomalies[slot]
+            _regress(
+                scratch, some, centres, rest, sums[lag], reading, spread, shift, shrink, chance
             )
-            for i in range(0 if lag else count):
-                scratch.evidence[scratch.chosen[i]] += scratch.squares[i] * (
-                    min(z * z, GREATEST_SQUARE) - 1
-                )
-            if lag and greatest < 0.5:
+            if lag == 0:
+                excess, evidence = min(z * z, GREATEST_SQUARE) - 1, pointer(scratch.evidence)
+                chosen, losses = pointer(scratch.chosen), pointer(scratch.squares)
+                for i in range(moved):
+                    evidence[chosen[i]] += losses[i] * excess
+            elif _has_faded(scratch.ring_tapers):
                 break
     _tune_inflation(plan, filters, scratch, m, now)
     record_loss(filters.events[m, OBSERVED], row, 1)
