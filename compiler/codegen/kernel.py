@@ -93,6 +93,7 @@ class Body(NamedTuple):
     fault: Node
     names: Mapping[Node, str]
     tiled: bool = True
+    stride: int = STRIDE  # of its own rows in `work`: less, if it never has a whole tile
 
 
 class Solver(NamedTuple):
@@ -172,8 +173,9 @@ class KernelWriter:
         return self._ahead[HOISTED] if phase == HOISTED else self._inside[phase]
 
     def _room(self, shape: Shape, varying: bool) -> Place:
-        at, size = place("work", self.work_size, shape, varying), math.prod(shape)
-        self.work_size += size * STRIDE if varying else -(-size // 8) * 8
+        stride = self._body.stride
+        at, size = place("work", self.work_size, shape, varying, stride), math.prod(shape)
+        self.work_size += size * stride if varying else -(-size // 8) * 8
         return at
 
     def _allocate(self, node: Node) -> Place:

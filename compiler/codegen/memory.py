@@ -29,10 +29,10 @@ class Place(NamedTuple):
         return self._replace(offsets=np.broadcast_to(self.offsets, shape))
 
 
-def place(pointer: str, start: int, shape: Shape, varying: bool) -> Place:
+def place(pointer: str, start: int, shape: Shape, varying: bool, stride: int = STRIDE) -> Place:
     """Elements in order from the offset `start`."""
     return Place(
-        pointer, np.asarray(start + positions(shape) * (STRIDE if varying else 1)), varying
+        pointer, np.asarray(start + positions(shape) * (stride if varying else 1)), varying
     )
 
 

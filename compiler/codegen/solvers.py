@@ -10,6 +10,7 @@ from driftline.compiler.codegen.unroll import unroll
 from driftline.compiler.graph import Node, literal, number
 from driftline.compiler.ode.stepping import CLOCK, Stepping
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
+from driftline.compiler.runtime import GROUP, LANES
 from driftline.compiler.runtime.accuracy import LOCAL_SHARE
 from driftline.compiler.traversal import substitute
 
@@ -86,4 +87,6 @@ class Solvers:
         roots = [number(node) for node in (*outputs, counted)]
         small = unroll(roots, self._pool.constants)
         *results, count = (small[root] for root in roots)
-        return KernelWriter(Body(results, None, count, {}), places, self._pool, self)
+        return KernelWriter(
+            Body(results, None, count, {}, stride=GROUP + LANES), places, self._pool, self
+        )

@@ -7,6 +7,9 @@ STRIDE = TILE + 8
 # A kernel with one lane works on vectors of LANES numbers, and on BLOCK rows side by side.
 LANES, BLOCK = 8, 4
 LARGE = 16  # the order from which a matrix is left to the routines of `dense`
+# The lanes that a solver of differential equations steps together: enough to vectorise, and few to
+# wait for the slowest. The last group takes up to LANES more.
+GROUP = 32
 
 
 def stiff_room(size: int) -> int:

@@ -7,7 +7,7 @@ its steps are much the longer. The model's part is three kernels, from `ode/step
 
 import math
 
-from driftline.compiler.runtime import STRIDE
+from driftline.compiler.runtime import GROUP, LANES, STRIDE
 from driftline.compiler.runtime.accuracy import ROUNDING
 from driftline.compiler.runtime.intrinsics import fabs, offset
 from driftline.compiler.runtime.jit import inlined, routine
@@ -26,7 +26,6 @@ from driftline.compiler.runtime.ode_problem import (
 )
 from driftline.compiler.runtime.rosenbrock import stiff_steps
 
-GROUP = 32  # lanes that step together: enough to vectorise, and few to wait for the slowest
 FIRST_BURST, LONGEST_BURST = 32, 256  # even, so that a burst ends in the table where it began
 # A first step of this share of the piece cannot fall in time with a periodic rate.
 GOLDEN = (math.sqrt(5) - 1) / 2
@@ -35,8 +34,9 @@ GOLDEN = (math.sqrt(5) - 1) / 2
 @routine
 def solve(problem: Problem, lanes: int) -> None:
     """From the start in the state's rows of `track`, to the solution or NaN in the same place."""
-    for first in range(0, lanes, GROUP):
-        group, count = lane_of(problem, first), min(GROUP, lanes - first)
+    for first in range(0, max(lanes - LANES, 1), GROUP):
+        group = lane_of(problem, first)
+        count = GROUP if lanes - first > GROUP + LANES else lanes - first
         clock, track, size = group.clock, group.track, group.size
         for i in range(count):
             clock[LAST + i] = track[TRIES + i] = 0.0

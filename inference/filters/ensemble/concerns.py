@@ -13,9 +13,9 @@ from driftline.inference.filters.ensemble.state import LOST, OBSERVED, Ensembles
 
 SHARE_THAT_FAILS = 0.05  # of the observed rows
 ERRORS = 5.0  # standard errors, by which a moment must pass its limit
-MOST_VARIANCE, MOST_SKEWNESS, MOST_KURTOSIS = 1.25, 0.5, 1.0
+MOST_EXCESS, MOST_SKEWNESS, MOST_KURTOSIS = 0.3, 0.5, 1.0
 _REMEDY = (
-    "Its intervals there are too narrow. Raise --particles, check the start and the readings' "
+    "Its intervals are too narrow. Raise --particles, check the start and the readings' "
     "noise, or give the step noise for what it leaves out."
 )
 
@@ -38,14 +38,13 @@ def run_concerns(filters: Ensembles, series: Series) -> list[Concern]:
         serious = lost > SHARE_THAT_FAILS * events[OBSERVED, TOTAL]
         return [Concern("track-lost", message, _REMEDY, bool(serious))]
     concerns, variance = [], max(square - mean**2, 1e-300)
-    if square > MOST_VARIANCE + ERRORS * math.sqrt(2 / count):
+    score, information = filters.excess[m]
+    if score > MOST_EXCESS * information + ERRORS * math.sqrt(2 * information):
         message = (
-            f"The readings lie {math.sqrt(square):.1f} times as far from the ensemble's "
-            "predictions as its spread and their noise allow."
+            "The readings lie too far from the ensemble: if their noise is right, its errors are "
+            f"about {math.sqrt(1 + score / information):.1f} times its spread."
         )
-        concerns.append(
-            Concern("ensemble-too-narrow", message, _REMEDY.replace(" there", ""), True)
-        )
+        concerns.append(Concern("ensemble-too-narrow", message, _REMEDY, serious=True))
     skewness = (cube - 3 * mean * square + 2 * mean**3) / variance / math.sqrt(variance)
     kurtosis = (fourth - 4 * mean * cube + 6 * mean**2 * square - 3 * mean**4) / variance / variance
     error = ERRORS * math.sqrt(6 / count)

@@ -144,6 +144,7 @@ class EnsembleEngine(ExactEngine):
             widening=np.ones((count, states)),
             misfit=np.ones((count, self._lines - states)),
             powers=np.zeros((count, 5)),
+            excess=np.zeros((count, 2)),
             events=np.zeros((count, 2, 4), np.int64),
             **new_records(keys, self.faults),
         )

@@ -41,6 +41,7 @@ class Ensembles(NamedTuple):
     widening: Floats  # (filter, state): the factor on its spread that is due before the next step
     misfit: Floats  # (filter, column): the recent mean of its squared standardised innovations
     powers: Floats  # (filter, 5): the sums of the powers of all those innovations, from the 0th
+    excess: Floats  # (filter, 2): the score for a wider spread, and its information, both doubled
     events: Integers
     losses: Integers
     death: Integers

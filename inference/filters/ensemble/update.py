@@ -240,6 +240,9 @@ def assimilate(
             continue
         gain = spread * chance / variance
         shift, shrink = gain * innovation, gain / (1 + sqrt(noise / variance))
+        excess = min(z * z, GREATEST_SQUARE) - 1
+        filters.excess[m, 0] += gain * excess
+        filters.excess[m, 1] += gain * gain
         (moved, count), reading = _choose(near, scratch, states, k), pointer(now[line])
         for lag in range(min(len(sums), row + 1)):
             slot, some = (row - lag) % slots, moved if lag else count
@@ -248,7 +251,7 @@ def assimilate(
                 scratch, some, centres, rest, sums[lag], reading, spread, shift, shrink, chance
             )
             if lag == 0:
-                excess, evidence = min(z * z, GREATEST_SQUARE) - 1, pointer(scratch.evidence)
+                evidence = pointer(scratch.evidence)
                 chosen, losses = pointer(scratch.chosen), pointer(scratch.squares)
                 for i in range(moved):
                     evidence[chosen[i]] += losses[i] * excess
