@@ -33,9 +33,17 @@ def names_time(header: str) -> bool:
     return header.strip() == "t" or folded(header) in _TIME_NAMES
 
 
+@functools.lru_cache(maxsize=8)
+def _places(headers: tuple[str, ...]) -> dict[str, list[int]]:
+    places: dict[str, list[int]] = {}
+    for at, header in enumerate(headers):
+        places.setdefault(folded(header), []).append(at)
+    return places
+
+
 def find_column(table: Table, name: str) -> int | None:
     """The column of this name. Its exact spelling wins where several would match."""
-    matches = [at for at, header in enumerate(table.headers) if folded(header) == folded(name)]
+    matches = _places(tuple(table.headers)).get(folded(name), [])
     matches = [at for at in matches if table.headers[at].strip() == name.strip()] or matches
     if len(matches) > 1:
         raise DataError(
