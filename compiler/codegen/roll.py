@@ -36,12 +36,16 @@ MOST_RUNS = 6  # pieces that are copied into their places, rather than found thr
 _TOTALS = {"add": arrays.total, "and": arrays.every, "or": arrays.some}
 
 Index = NDArray[np.int64]
+PlaceOf = Callable[[Node], Place | None]
 
 
 def roll(
-    groups: Sequence[Sequence[Node]], place_of: Callable[[Node], Place]
+    groups: Sequence[Sequence[Node]], place_of: PlaceOf
 ) -> tuple[list[Node], dict[Node, Place]]:
-    """Each group of nodes as one vector, and the places of the symbols that those now read."""
+    """Each group of nodes as one vector, and the places of the symbols that those now read.
+
+    Symbols behind one pointer become one. Any that has no place is left as it is.
+    """
     whole = _without_chains([make("concat", g, (sum(n.size for n in g),)) for g in groups])
     roller = _Roller(walk(whole), place_of)
     return [roller.node(vector) for vector in whole], roller.places
@@ -75,7 +79,7 @@ class _Roller:
     """Every element of every new array has a number. An old node is the numbers of its elements,
     so that taking and joining cost nothing until an operation needs its arguments."""
 
-    def __init__(self, order: Sequence[Node], place_of: Callable[[Node], Place]) -> None:
+    def __init__(self, order: Sequence[Node], place_of: PlaceOf) -> None:
         self.places: dict[Node, Place] = {}
         self._arrays: list[Node] = []
         self._starts = [0]
@@ -83,7 +87,8 @@ class _Roller:
         for alike in _kinds(order, place_of):
             first = alike[0]
             if first.op == "symbol":
-                self._keep(self._joined_symbols([*map(place_of, alike)]), alike)
+                places = [*filter(None, map(place_of, alike))]
+                self._keep(self._joined_symbols(places) if places else first, alike)
             elif first.op == "literal":
                 self._keep(concat(alike), alike)
             elif first.op in ("take", "concat"):
@@ -178,7 +183,7 @@ def _piece(array: Node, index: Index) -> Node:
     )
 
 
-def _kinds(order: Sequence[Node], place_of: Callable[[Node], Place]) -> list[list[Node]]:
+def _kinds(order: Sequence[Node], place_of: PlaceOf) -> list[list[Node]]:
     """The nodes in sets that are alike. Each set comes after those of its arguments."""
     numbers: dict[Hashable, int] = {}
     kind_of: dict[Node, int] = {}
@@ -186,7 +191,7 @@ def _kinds(order: Sequence[Node], place_of: Callable[[Node], Place]) -> list[lis
     for node in order:
         key: Hashable
         if node.op == "symbol":
-            key = place_of(node).pointer, place_of(node).varying
+            key = (at.pointer, at.varying) if (at := place_of(node)) else node
         elif node.op == "literal":
             key = node.op
         else:

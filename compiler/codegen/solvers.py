@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from driftline.compiler.codegen.kernel import Body, KernelWriter, Solver, function_source
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
+from driftline.compiler.codegen.roll import roll
 from driftline.compiler.codegen.unroll import unroll
 from driftline.compiler.graph import Node, literal, number
 from driftline.compiler.ode.stepping import CLOCK, Stepping
@@ -18,8 +20,8 @@ from driftline.compiler.traversal import substitute
 class Solvers:
     """`functions` is the source of the kernels, which belongs ahead of those that use them."""
 
-    def __init__(self, pool: Pool) -> None:
-        self._pool = pool
+    def __init__(self, pool: Pool, rolls: bool) -> None:
+        self._pool, self._rolls = pool, rolls
         self._solvers: dict[tuple[System, tuple[bool, ...]], Solver] = {}
         self.functions: list[str] = []
 
@@ -36,11 +38,14 @@ class Solvers:
         return self._solvers[key]
 
     def _write(self, system: System, varying: Sequence[bool], unread: set[Node]) -> Solver:
-        stepping, size = Stepping(system), system.state.size
         held = [pair for pair in zip(system.held, varying, strict=True) if pair[0] not in unread]
         own = [*CLOCK, *(name for name, differs in held if differs)]
         shared = [name for name, differs in held if not differs]
         places = lay_out("now", own, True) | lay_out("theta", shared, False)
+        if self._rolls:
+            (rates,), joined = roll([[system.rates]], places.get)
+            system, places = replace(system, rates=rates), places | joined
+        stepping, size = Stepping(system), system.state.size
         _, modes, reach = stepping.switches
         track, unfinished = stepping.attempt()
         kernels = [

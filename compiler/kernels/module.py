@@ -102,7 +102,8 @@ class ModuleBuilder:
     ) -> None:
         self._program, self._tiled, self._most = program, tiled, most_unrolled
         self._pool = Pool(program.constants)
-        self._solvers = Solvers(self._pool)
+        self._rolls = len(program.states) + len(program.observations) > MOST_NAMED
+        self._solvers = Solvers(self._pool, self._rolls)
         self.places: dict[Node, Place] = {
             **lay_out("theta", [param.symbol("param") for param in program.params], False),
             **lay_out("now", now_symbols(program), False),
@@ -112,7 +113,6 @@ class ModuleBuilder:
         self._functions: dict[str, str] = {}
         self._faults: dict[Fault, int] = {}
         self._work_size, self._draws = 0, False
-        self._rolls = len(program.states) + len(program.observations) > MOST_NAMED
 
     def add(self, name: str, summary: str, recipe: Recipe) -> None:
         code = self._first_fault(recipe.faults)
@@ -144,8 +144,11 @@ class ModuleBuilder:
                 hint="large arrays that depend on the states are the cause; make them smaller",
             )
 
-    def _place_of(self, node: Node) -> Place:
-        return self.places[node] if node in self.places else self._pool.place_of(node)
+    def _place_of(self, node: Node) -> Place | None:
+        """A const matrix keeps its own symbol, by which a solver knows its zeros."""
+        if node in self.places:
+            return self.places[node]
+        return self._pool.place_of(node) if node.ndim < 2 else None
 
     def _first_fault(self, faults: Sequence[tuple[Node, Fault]]) -> Node:
         """The number of the first check that fails, or 0."""
