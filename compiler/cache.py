@@ -41,6 +41,7 @@ from driftline.compiler.translation import is_plain, translated
 # No fast-math flag but `contract`: NaN and the infinities carry meaning in our code.
 OPTIONS: Mapping[str, Any] = {"nopython": True, "error_model": "numpy", "fastmath": {"contract"}}
 MAX_BYTES = 512 * 2**20
+_SLACK = 0.01  # the share of that which is written, on average, from one pruning to the next
 
 # These decide how a function is compiled and stored, though it calls none of them.
 _OUR_TOOLS = ("cache.py", "linking.py", "runtime/jit.py", "translation.py")
@@ -80,8 +81,11 @@ class DiskCache(NullCache):
             return
         with contextlib.suppress(OSError):
             path = self._path(key)
-            write_checked(path, key, serialize.dumps(compiled._reduce()))
-            _prune(path.parent)
+            payload = serialize.dumps(compiled._reduce())
+            write_checked(path, key, payload)
+            # Listing a full folder takes longer than compiling, so the key draws lots for it.
+            if int.from_bytes(key) % int(_SLACK * MAX_BYTES) < len(payload):
+                _prune(path.parent)
 
     def _key(self, signature: Any, context: Any) -> bytes | None:
         """None if we cannot tell what the machine code is made from."""
@@ -128,16 +132,15 @@ def _execute(source: str, name: str) -> ModuleType:
     return module
 
 
-class _Kernel(CFunc):
-    def __init__(self, function: Any) -> None:
-        super().__init__(function, (KERNEL.args, KERNEL.return_type), {}, dict(OPTIONS), Pipeline)
+class KernelPipeline(Pipeline):
+    """Compiles a generated function through `translation`, and any other as usual."""
 
-    def _compile_uncached(self) -> Any:
-        function = self._pyfunc
+    def compile_extra(self, function: Any) -> Any:
         tree = _generated(function.__code__.co_filename).get(function.__name__)
         if tree and is_plain(tree):
-            self._compiler.py_func = translated(tree, function.__globals__)
-        return super()._compile_uncached()
+            function = translated(tree, function.__globals__)
+            self.state.typingctx.refresh()  # which tells numba of the new intrinsic
+        return super().compile_extra(function)
 
 
 @functools.lru_cache(maxsize=1)
@@ -148,7 +151,7 @@ def _generated(filename: str) -> dict[str, ast.FunctionDef]:
 
 
 def _compile_kernel(function: Any) -> Any:
-    kernel = _Kernel(function)
+    kernel = CFunc(function, (KERNEL.args, KERNEL.return_type), {}, dict(OPTIONS), KernelPipeline)
     kernel._cache = DiskCache(function, OPTIONS)
     kernel.compile()
     return kernel

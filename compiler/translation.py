@@ -14,6 +14,7 @@ from collections import ChainMap, Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.extending import _Intrinsic
@@ -80,6 +81,21 @@ def translated(kernel: ast.FunctionDef, scope: Mapping[str, Any]) -> Callable[..
     return run
 
 
+def _over_particles(code: Sequence[ast.AST]) -> bool:
+    """Whether it reads their number."""
+    names = (node for part in code for node in ast.walk(part) if isinstance(node, ast.Name))
+    return any(name.id == "n" for name in names)
+
+
+def _advise(back: Any, option: str) -> None:
+    """Set an option of the loop that this branch closes. LLVM wants a node that lists itself."""
+    module = back.module
+    setting = module.add_metadata([option])
+    loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+    loop.operands = (loop, setting)
+    back.set_metadata("llvm.loop", loop)
+
+
 class _Translator:
     def __init__(
         self, context: Any, builder: Any, kernel: ast.FunctionDef, scope: Mapping[str, Any]
@@ -132,7 +148,12 @@ class _Translator:
         self._bind(index, Value(types.intp, at))
         self._statements(body)
         at.add_incoming(builder.add(at, cgutils.intp_t(step), flags=["nsw"]), builder.block)
-        builder.branch(head)
+        back = builder.branch(head)
+        # Each copy of a loop over the particles would be vectorised anew, and run no faster.
+        if _over_particles(body):
+            _advise(back, "llvm.loop.unroll.disable")
+        elif _over_particles(bounds):
+            _advise(back, "llvm.loop.unroll.runtime.disable")
         builder.position_at_end(after)
 
     def _assign(self, target: ast.expr, value: Value) -> None:

@@ -22,7 +22,8 @@ from driftline.compiler.program import LEAVES_ROW, START, Program
 from driftline.compiler.traversal import resolve, substitute, walk
 
 MOST_WORK = 2**27  # numbers in one thread's workspace: 1 GiB
-MOST_NAMED = 16  # states and obs, in a model whose kernels spell out each one
+# The most states and obs whose kernels spell out each one. In a tile that runs a fifth faster.
+MOST_NAMED, MOST_NAMED_IN_TILES = 16, 32
 _LOG_WEIGHT = symbol("draw", "<log weight>")
 
 
@@ -102,7 +103,8 @@ class ModuleBuilder:
     ) -> None:
         self._program, self._tiled, self._most = program, tiled, most_unrolled
         self._pool = Pool(program.constants)
-        self._rolls = len(program.states) + len(program.observations) > MOST_NAMED
+        named = len(program.states) + len(program.observations)
+        self._rolls = named > (MOST_NAMED_IN_TILES if tiled else MOST_NAMED)
         self._solvers = Solvers(self._pool, self._rolls)
         self.places: dict[Node, Place] = {
             **lay_out("theta", [param.symbol("param") for param in program.params], False),
@@ -157,9 +159,9 @@ class ModuleBuilder:
             for failed, fault in reversed(faults)
         ]
         if self._rolls and len(faults) >= LEAST_TERMS:
-            ranks = concat(where(failed, k + 1, 0.0) for k, (failed, _) in enumerate(numbered))
+            ranks = [where(failed, k + 1, 0.0) for k, (failed, _) in enumerate(numbered)]
             codes = literal([0, *(code for _, code in numbered)])
-            return arrays.pick(codes, arrays.reduce("maximum", ranks))
+            return arrays.pick(codes, arrays.reduce("maximum", concat(ranks[::-1])))
         first = literal(0.0)
         for failed, code in numbered:
             first = where(failed, code, first)

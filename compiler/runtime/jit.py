@@ -13,7 +13,7 @@ from numba.core import cgutils
 from numba.core.registry import CPUDispatcher
 from numba.extending import intrinsic
 
-from driftline.compiler.cache import OPTIONS, DiskCache
+from driftline.compiler.cache import OPTIONS, DiskCache, KernelPipeline
 from driftline.compiler.linking import Pipeline
 from driftline.compiler.runtime.intrinsics import KERNEL
 
@@ -23,13 +23,15 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 class _Entry(CPUDispatcher):
     """A compiled function that Python can call."""
 
+    _pipeline = Pipeline
+
     def __init__(self, function: Callable[..., Any], **changes: Any) -> None:
         # numba lets a function inherit unset options from its first caller, so none is left unset.
         options = {**OPTIONS, "nogil": True, "forceinline": False, "no_cfunc_wrapper": True}
         # Python owns every array. Counting references would cost a locked instruction for each
         # field of a tuple at each call, on cache lines that all threads share.
         options.update(changes, _nrt=False)
-        super().__init__(function, locals={}, targetoptions=options, pipeline_class=Pipeline)
+        super().__init__(function, locals={}, targetoptions=options, pipeline_class=self._pipeline)
         self._cache = DiskCache(function, options)
 
     def get_call_template(self, args: Any, kws: Any) -> Any:
@@ -54,6 +56,10 @@ class _Internal(_Entry):
         return self._wrapped(*args, **kwargs)
 
 
+class _Callback(_Internal):
+    _pipeline = KernelPipeline
+
+
 def entry(function: Function) -> Function:
     """Compile a function that Python calls."""
     return cast(Function, _Entry(function))
@@ -76,7 +82,7 @@ def reduction(function: Function) -> Function:
 
 def callback(function: Function) -> Function:
     """Compile a `KERNEL` that another kernel hands to a routine, by `address_of`."""
-    return cast(Function, _Internal(function, no_cfunc_wrapper=False))
+    return cast(Function, _Callback(function, no_cfunc_wrapper=False))
 
 
 @intrinsic

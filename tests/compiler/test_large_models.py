@@ -125,7 +125,7 @@ def test_rolled_kernels_draw_the_same_numbers_and_blame_the_same_line(monkeypatc
     spoilt = np.where(np.arange(n) >= 3, 2.0, leaks)
 
     def answers(most_named):
-        monkeypatch.setattr(module, "MOST_NAMED", most_named)
+        monkeypatch.setattr(module, "MOST_NAMED_IN_TILES", most_named)
         rows = partial(series_of, [20, 25, 18])
         states = run("filter", compartments(n), rows(inputs=leaks), "bootstrap").states
         with pytest.raises(DriftlineError, match="moved3") as caught:
@@ -136,6 +136,19 @@ def test_rolled_kernels_draw_the_same_numbers_and_blame_the_same_line(monkeypatc
     (rolled, message), (plain, plain_message) = answers(most_named=0), answers(most_named=100)
     np.testing.assert_allclose(rolled, plain, rtol=1e-12)
     assert message == plain_message
+
+
+def test_rolled_rates_keep_their_pulses(monkeypatch):
+    monkeypatch.setattr(module, "MOST_NAMED_IN_TILES", 0)
+    model = f"""
+    {each(5, "const opens{k} = {k} / 10")}
+    {each(5, "state x{k}")}
+    init {{ {each(5, "x{k} = 0")} }}
+    step {{ {each(5, "d/dt x{k} = 1000 * (t > opens{k} and t < opens{k} + 0.001) - x{k}")} }}
+    """
+    states = run("filter", model, [[], []], "bootstrap", particles=1).states
+    exact = 1000 * np.expm1(0.001) * np.exp(np.arange(5) / 10 - 1)
+    np.testing.assert_allclose([state.mean[1] for state in states.values()], exact, rtol=1e-6)
 
 
 WRITERS = {
@@ -149,6 +162,7 @@ WRITERS = {
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_the_code_stays_as_long_and_the_work_of_writing_it_grows_linearly(name, monkeypatch):
+    monkeypatch.setattr(module, "MOST_NAMED_IN_TILES", module.MOST_NAMED)
     (model, write), made, make = WRITERS[name], [], graph.make
     monkeypatch.setattr(graph, "make", lambda *a, **k: made.append(1) or make(*a, **k))
 
