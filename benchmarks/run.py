@@ -30,6 +30,7 @@ SUITES = (
     "gradients",
     "growth",
     "startup",
+    "compiling",
     "fit",
     "mle",
     "iterated",
