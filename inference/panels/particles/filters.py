@@ -25,6 +25,7 @@ from driftline.inference.execution import spreading
 from driftline.inference.execution.errands import Errands
 from driftline.inference.filters.particle.bank import STEPS_FOR_A_THREAD
 from driftline.inference.filters.particle.engine import ParticleEngine
+from driftline.inference.filters.stacking import stacked
 from driftline.inference.filters.threads import run_workers
 from driftline.inference.panels.particles import loop
 
@@ -70,7 +71,7 @@ class SeriesFilters:
         self.program = with_effects_as_states(job.program) if carry else job.program
         engine = job.filter.new_engine(self.program, job.series, job.options)
         assert isinstance(engine, ParticleEngine)
-        self.engine, self.stack = engine, loop.stacked(self.panel, engine.rows)
+        self.engine, self.stack = engine, stacked(self.program.clock, self.panel.series)
         self.costs = np.add.reduceat(self.stack.rows.steps + 1, self.stack.bounds[:-1])
         self._label_keys = np.array([seed_for(0, label) for label in self.panel.labels], np.uint64)
         self._gravity = np.array([_GRAVITY[fault.kind] for fault in engine.faults])

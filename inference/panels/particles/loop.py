@@ -11,39 +11,15 @@ from numpy.typing import NDArray
 from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.jit import entry, routine
 from driftline.compiler.runtime.losses import WORST_COUNT
-from driftline.compiler.runtime.timeline import Rows
-from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.particle.loop import TILES_IN_A_TASK, combine, resample_part
 from driftline.inference.filters.particle.propagation import propagate
 from driftline.inference.filters.particle.state import Cloud, Plan, Scratch
+from driftline.inference.filters.stacking import Stack, rows_of
 from driftline.inference.filters.threads import next_task
 
 STEPS_IN_A_CALL = 2**21  # of particles: compiled code cannot be interrupted
 TASK, ROW = range(2)  # a worker's place, kept between calls
-
-
-class Stack(NamedTuple):
-    """Every series' `rows` end to end, and where each one's rows and lines `between` begin."""
-
-    rows: Rows
-    starts: Floats
-    bounds: Integers
-    between: Integers
-
-
-def stacked(panel: Panel, like: Rows) -> Stack:
-    joined, lines = panel.joined, [series.lines_between() for series in panel.series]
-    rows = like._replace(
-        time=joined.time.astype(float),
-        steps=joined.steps.astype(np.int64),
-        observations=np.ascontiguousarray(joined.observations, float),
-        inputs=np.ascontiguousarray(joined.inputs, float),
-        resets=joined.resets.astype(bool),
-        between=np.vstack([own for own in lines if len(own)] or lines[:1]),
-    )
-    starts = np.array([series.start for series in panel.series], float)
-    return Stack(rows, starts, panel.bounds, np.cumsum([0, *map(len, lines)]))
 
 
 class Tasks(NamedTuple):
@@ -64,24 +40,6 @@ class Tasks(NamedTuple):
     log_likelihood: Floats
     trouble: Floats
     moments: Floats
-
-
-@routine
-def rows_of(stack: Stack, series: int) -> Rows:
-    rows, low, high = stack.rows, stack.bounds[series], stack.bounds[series + 1]
-    return Rows(
-        rows.time[low:high],
-        stack.starts[series],
-        rows.steps[low:high],
-        rows.observations[low:high],
-        rows.inputs[low:high],
-        rows.resets[low:high],
-        rows.ticks,
-        rows.longest_step,
-        rows.periods,
-        rows.between[stack.between[series] : stack.between[series + 1]],
-        rows.earlier,
-    )
 
 
 @routine

@@ -31,8 +31,9 @@ from driftline.inference.filters.particle.walking import (
     Walker,
     walk_rows,
 )
+from driftline.inference.filters.stacking import Stack, rows_of
 from driftline.inference.panels.particles.filters import Keys, SeriesFilters
-from driftline.inference.panels.particles.loop import STEPS_IN_A_CALL, Stack, rows_of
+from driftline.inference.panels.particles.loop import STEPS_IN_A_CALL
 
 # Particles for each row of the longest series, at first and at most. No pass has to be precise,
 # since fitted quadratics find the top where there are many series.
