@@ -80,11 +80,10 @@ def test_three_towns_give_the_sum_of_their_likelihoods():
     assert error < 1.5 and abs(found.log_likelihood - HEIGHTS.sum()) < 3 * error
 
 
-def test_a_joint_mle_of_three_towns_finishes():
-    shared, flat = {"sigma": 50, "cohort": 0.55, "sigmaSE": 0.07}, ["R0", "psi"]
+def test_a_joint_mle_of_three_towns_comes_near_their_own_maxima():
+    shared, flat = ["sigma", "cohort", "sigmaSE"], ["R0", "psi"]
     known = [name for name in OWN if name not in (*shared, *flat)]
     model, data = towns(known, flat)
-    options = {"starts": 1, "passes": 6, "particles": 256, "guess": shared | by_town(flat)}
-    found = model.fit(data, method="mle", set=by_town(known), seed=1, **options)
+    found = model.fit(data, method="mle", set=by_town(known), seed=1)
     print(found, found.notices)
-    assert found.log_likelihood > HEIGHTS.sum() - 30
+    assert found.log_likelihood_se < 1.5 and found.log_likelihood > HEIGHTS.sum() - 5

@@ -36,7 +36,8 @@ from driftline.inference.parameters.posterior import Posterior
 MOST_COORDINATES = 2000  # every particle carries them all
 REPLICATES, ERROR, MOST_WORK = 16, 0.1, 4e8  # of the last log-likelihood; work is particle-steps
 ERROR_THAT_MATTERS = 1.0
-PATHS = 200
+PATHS, FEWEST_PATHS = 200, 50
+HEAT_SECONDS = (25, 60, 80)  # the most for each heat's passes; the first need only find the hill
 
 
 def walker_and_likelihood(
@@ -66,7 +67,8 @@ def resumed_race(
     guess, seed = _guess(job, hierarchy), job.options.seed
     with unstoppable():
         walker, likelihood = walker_and_likelihood(job, services.cluster)
-    race = iterated.race_of(walker, likelihood, guess, np.random.default_rng([seed, 2]))
+    most = [seconds / walker.step_seconds for seconds in HEAT_SECONDS]
+    race = iterated.race_of(walker, likelihood, guess, np.random.default_rng([seed, 2]), most)
     if services.cluster:
         race.errands = Errands(services.cluster, PanelWalker, job)
     return race, likelihood, fitting.resume_race(race, job, saver)
@@ -148,13 +150,18 @@ def _finished(job: Job, race: iterated.Race, walker: PanelWalker, climber: Climb
     assert run.log_likelihood is not None
     run.aic = 2 * (len(z) + int((~hierarchy.unread).sum()) - run.log_likelihood)
     run.details["starts"] = race.details()
-    thetas = np.repeat(theta, PATHS, axis=0)
+    # Fewer paths only blur the states, but fewer particles would bias them.
+    effort = effort._replace(particles=effort.particles // 4)
+    paths = 2 * int(np.clip(MOST_WORK / max(filters.work(effort), 1), FEWEST_PATHS, PATHS) / 2)
+    if paths < PATHS:
+        run.notices.append(f"the states come from only {paths} paths; smooth would give more")
+    thetas = np.repeat(theta, paths, axis=0)
     if isinstance(found, Place):  # around the estimate, so that the states show its uncertainty
         curved = np.hstack([np.tile(found.curvatures, (len(w), 1)), found.own_curvatures])
         is_known = curved.min(axis=0) >= noisy.FLAT
-        u = rng.standard_normal((PATHS // 2, len(is_known))) * is_known
+        u = rng.standard_normal((paths // 2, len(is_known))) * is_known
         thetas = hierarchy.theta(*found.moved(np.vstack([u, -u])))
-    add_states(run, filters, effort._replace(particles=effort.particles // 4), thetas)
+    add_states(run, filters, effort, thetas)
     for name in own_names(job.program):
         for part in run.series.values():
             part.states.pop(name, None)

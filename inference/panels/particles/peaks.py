@@ -113,6 +113,10 @@ class Climber:
         """The peak, or why its shape could not be measured."""
         filters = self.filters
         theta = self.hierarchy.theta(start.z[None], start.w[None])
+        # The pilot takes no more particles than the rounds could afford.
+        most = noisy.MOST_WORK / (3 * FINE_ROUNDS * pairs_for(len(self.hierarchy.own), math.inf))
+        if filters.work(self.effort) > most:
+            self.effort = efforts.afforded(filters, self.effort, self.effort.particles, most)
         effort, found = efforts.smoothest(filters, theta, self.effort, self.rng)
         # The sum of the logs' biases must stay small beside a slope that grows as a square root.
         total = VARIANCE * math.sqrt(len(filters.panel))

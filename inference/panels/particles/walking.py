@@ -1,6 +1,9 @@
 """One pass of panel iterated filtering (Bretó, Ionides and King, 2020): a swarm of params goes
 through the series in turn. The states start afresh in each, and only its own params are perturbed
-with the shared ones."""
+with the shared ones.
+
+Nor does a series resample the others' own params (Wheeler, Abkemeier and Ionides, 2025). It says
+nothing about them, and would leave them one ancestor before their own rows came."""
 
 from __future__ import annotations
 
@@ -38,6 +41,9 @@ from driftline.inference.panels.particles.loop import STEPS_IN_A_CALL
 # Particles for each row of the longest series, at first and at most. No pass has to be precise,
 # since fitted quadratics find the top where there are many series.
 FOR_EACH_ROW = (4, 32)
+# Roughly what a particle takes at a row, and for each number that a step draws. A clock would be
+# truer, but then the answer would depend on the machine.
+ROW_SECONDS, DRAW_SECONDS = 30e-9, 6e-9
 
 
 @functools.lru_cache(maxsize=16)
@@ -68,20 +74,21 @@ class Tour(NamedTuple):
     Attributes:
         columns: of the `swarm`, that walk in each series.
         roots: those of `Walk` for each series.
-        swarm: two generations, which the series take in turn.
-        lineage: two more, of each particle's ancestor at the start of the series.
     """
 
     columns: Integers
     roots: Floats
     keys: Keys
     swarm: Floats
-    lineage: Integers
     glimpses: Floats
 
 
 class PanelWalker:
-    """As `Walker`, on the coordinates of the `widened` program."""
+    """As `Walker`, on the coordinates of the `widened` program.
+
+    Attributes:
+        step_seconds: the likely cost of one of its `steps`.
+    """
 
     def __init__(self, job: Job, filters: SeriesFilters | None = None) -> None:
         began, program = time.perf_counter(), with_effects_as_states(job.program)
@@ -94,7 +101,9 @@ class PanelWalker:
         self.initial = np.zeros(self.columns.max() + 1, bool)
         self.initial[self.columns] = self._walker.initial & self._own
         self.rows, self.steps = int(filters.stack.bounds[-1]), int(filters.costs.sum())
-        self.dimension = sum(sizes)
+        draws = max(1, sum(draw.value.size for draw in program.step.draws))
+        seconds = ROW_SECONDS * self.rows + DRAW_SECONDS * draws * (self.steps - self.rows)
+        self.dimension, self.step_seconds = sum(sizes), seconds / self.steps
         first, most = (share * len(job.series) for share in FOR_EACH_ROW)
         self.particles = first, float(max(most, 2 * TILE))
         width = len(self.initial) + TRACERS
@@ -106,15 +115,14 @@ class PanelWalker:
 
     def _take(self, swarm: Floats, roots: Floats, key: int, end: int) -> Passed:
         (count, width), filters = swarm.shape, self._filters
-        require_memory(32 * swarm.size, "--particles")
+        require_memory(16 * swarm.size, "--particles")
         tracers = np.tile(np.arange(width - TRACERS, width), (len(self.columns), 1))
         columns = np.hstack([self.columns, tracers])
         tour = Tour(
             columns,
             self._roots(roots, columns),
             filters.keys(np.array([key], np.uint64))[0],
-            np.array([swarm, swarm]),
-            np.zeros((2, count), np.int64),
+            np.array(swarm, order="C"),
             np.zeros((min(GLIMPSES, len(columns)), min(GLIMPSED, count), width)),
         )
         bank = self._walker.start(swarm[:, columns[0]], tour.roots[0].copy(), key)
@@ -127,8 +135,8 @@ class PanelWalker:
                 break
             check_in()
             progress("a pass", row, end)
-        last, height = tour.swarm[len(columns) % 2], float(bank.log_likelihood[0])
-        return Passed(last, tour.glimpses, height, int(walk.failed_rows[0]))
+        height = float(bank.log_likelihood[0])
+        return Passed(tour.swarm, tour.glimpses, height, int(walk.failed_rows[0]))
 
     def _roots(self, roots: Floats, columns: Integers) -> Floats:
         """The shared params' first step is split between the series. Own params take theirs whole,
@@ -148,9 +156,8 @@ class PanelWalker:
 
 @routine
 def _enter(cloud: Cloud, walk: Walk, tour: Tour, series: int) -> None:
-    swarm, columns = tour.swarm[series % 2], tour.columns[series]
+    swarm, columns = tour.swarm, tour.columns[series]
     for i in range(len(swarm)):
-        tour.lineage[0, i] = i
         for line in range(len(columns)):
             walk.z[1, i // TILE, line, i % TILE] = swarm[i, columns[line]]
     for k in range(2):
@@ -161,11 +168,9 @@ def _enter(cloud: Cloud, walk: Walk, tour: Tour, series: int) -> None:
 
 
 @routine
-def _leave(walk: Walk, tour: Tour, series: int, ancestors: Integers) -> None:
-    old, new, columns = tour.swarm[series % 2], tour.swarm[1 - series % 2], tour.columns[series]
+def _leave(walk: Walk, tour: Tour, series: int) -> None:
+    new, columns = tour.swarm, tour.columns[series]
     for i in range(len(new)):
-        for line in range(new.shape[1] if new.shape[1] > len(columns) else 0):
-            new[i, line] = old[ancestors[i], line]
         for line in range(len(columns)):
             new[i, columns[line]] = walk.swarm[i, line]
     slots, members, count = len(tour.glimpses), tour.glimpses.shape[1], len(tour.columns)
@@ -195,8 +200,5 @@ def _tour(
         if row == 0:
             _enter(cloud, walk, tour, series)
         walk_rows(plan, rows_of(stack, series), cloud, scratch, walk, row, row + 1)
-        old, new = tour.lineage[row % 2], tour.lineage[1 - row % 2]
-        for i in range(plan.particles):
-            new[i] = old[np.int64(cloud.ancestors[0, 0, i]) if cloud.resampled[0, 0] else i]
         if place + 1 == stack.bounds[series + 1]:
-            _leave(walk, tour, series, new)
+            _leave(walk, tour, series)

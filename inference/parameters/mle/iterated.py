@@ -44,7 +44,7 @@ REPEATS = 2  # of the second heat, for as long as its leader is climbing
 JUDGES = (4, 4, 8)  # fresh filters for each search, after each heat
 TARGET_VARIANCE = 0.5  # of one filter's log-likelihood, which the next heat's particles aim at
 GROWTH = (2, 8)  # of the particles from heat to heat, at least and at most
-MOST_WORK = 5e9  # particle-steps in a heat: some minutes
+MOST_WORK = (5e9, 5e9, 5e9)  # particle-steps in each heat: some minutes
 PRIOR_STEP, GUESS_STEP = 0.3, 0.1  # the first perturbations, as shares of a coordinate's scale
 WIDEST = 0.3  # of the perturbations of a log, a logit or an angle in a pass
 THREAD_WORK = 2e5  # particle-steps in a pass; fewer do not repay a thread
@@ -83,12 +83,13 @@ class Race:
         space: Space,
         seed: int,
         passes: int | None = None,
+        most_work: Sequence[float] = MOST_WORK,
     ) -> None:
         self.searches, self.space, self.seed = list(searches), space, seed
         self._likelihood, self._options = likelihood, walker.options
         self.walker = walker
         self.errands: Errands | None = None  # to workers that each have a `walker_of` the job
-        self.steps = walker.steps
+        self.steps, self._most_work = walker.steps, most_work
         passes = passes or self._options.passes
         self._repeats = 0 if passes else REPEATS
         passes = passes or 16 + 8 * min(int(space.free.sum()), walker.dimension)
@@ -97,7 +98,7 @@ class Race:
         self.ends = [Ended(search.swarm[0], -math.inf, math.inf) for search in searches]
         self.heat = self._taken = 0  # passes of this heat
         self.variance, self.gain = math.inf, 0.0
-        self.particles = self._affordable(walker.particles[0])
+        self.particles = self._affordable(walker.particles[0], 0, len(searches))
 
     @property
     def finished(self) -> bool:
@@ -119,11 +120,13 @@ class Race:
 
     def work(self, begun: float = 0.0) -> tuple[float, float]:
         """The passes taken and planned. A search's pass counts by its likely particles."""
-        count, each, costs = len(self.searches), 1.0, []
-        for _ in HEATS:
+        count, each, wanted, costs = len(self.searches), 0, self.walker.particles[0], []
+        for heat in range(len(HEATS)):
+            each = max(each, self._affordable(wanted, heat, count))
             costs.append(count * each)
-            count, each = self._survivors(count), 4 * each
-        whole = [cost * length for cost, length in zip(costs, self._lengths, strict=True)]
+            count, wanted = self._survivors(count), 4 * each
+        filters = np.add(self._lengths, np.multiply(JUDGES, [1, 1, 2]))  # the last judges twice
+        whole = (costs * filters).tolist()
         return sum(whole[: self.heat]) + (self._taken + begun) * [*costs, 0][self.heat], sum(whole)
 
     def advance(self) -> None:
@@ -202,7 +205,8 @@ class Race:
         self.running = sorted(ranked[: self._survivors(len(ranked))])
         self.heat += 1
         growth = np.clip(self.variance / TARGET_VARIANCE, *GROWTH)
-        self.particles = max(self.particles, self._affordable(growth * self.particles))
+        more = self._affordable(growth * self.particles, self.heat, len(self.running))
+        self.particles = max(self.particles, more)
 
     def _conclude(self, ranked: list[int], taken: int) -> None:
         """See whether the leader still rose. Give it the finalists' mean, if that is as high."""
@@ -221,8 +225,8 @@ class Race:
     def _survivors(self, running: int) -> int:
         return min(running, max(FINALISTS, running // 2))
 
-    def _affordable(self, particles: float) -> int:
-        most = MOST_WORK / (self.steps * len(self.running) * self._lengths[self.heat])
+    def _affordable(self, particles: float, heat: int, searches: int) -> int:
+        most = self._most_work[heat] / (self.steps * searches * self._lengths[heat])
         most = min(most, self.walker.particles[1])
         return self._options.particles or TILE * max(1, round(min(particles, most) / TILE))
 
@@ -362,7 +366,11 @@ def new_race(likelihood: FilterLikelihood, guess: Guess, rng: np.random.Generato
 
 
 def race_of(
-    walker: Walks, likelihood: NoisyLikelihood, guess: Guess, rng: np.random.Generator
+    walker: Walks,
+    likelihood: NoisyLikelihood,
+    guess: Guess,
+    rng: np.random.Generator,
+    most_work: Sequence[float] = MOST_WORK,
 ) -> Race:
     """Each swarm is drawn from the priors. With a guess, every other one has the guessed values."""
     program, searches = walker.program, []
@@ -376,4 +384,4 @@ def race_of(
             swarm = guessed(posterior, swarm, guess)
             sds = np.where(np.ptp(swarm, axis=0) == 0, _first_steps(swarm[0], space), sds)
         searches.append(Search.at(swarm, sds))
-    return Race(walker, likelihood, searches, space, int(rng.integers(2**63)))
+    return Race(walker, likelihood, searches, space, int(rng.integers(2**63)), most_work=most_work)
