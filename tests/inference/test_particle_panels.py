@@ -2,15 +2,19 @@
 
 import numpy as np
 import pytest
-from scipy.optimize import minimize
+from scipy.optimize import brentq, minimize
 
 import driftline
 from driftline.inference import jobs
 from driftline.inference.core.job import Services
 from driftline.inference.core.snapshots import Saver
-from driftline.inference.panels.particles import effort, sampler
+from driftline.inference.panels.particles import effort, mle, profile, sampler, scoring, walking
 from driftline.inference.panels.particles.filters import SeriesFilters
+from driftline.inference.panels.particles.hierarchy import Hierarchy
 from driftline.inference.panels.particles.likelihood import PanelLikelihood
+from driftline.inference.panels.particles.peaks import first_place
+from driftline.inference.parameters.mle.swarms import Search, after_a_pass
+from driftline.inference.parameters.profile.summits import Base
 
 from support.linear_panel import FLAT, MODEL, exact, posterior_moments, simulated, table
 
@@ -18,11 +22,12 @@ pytestmark = pytest.mark.filterwarnings("ignore::driftline.DriftlineWarning")
 
 LENGTHS = [1, 3, 5, 8, 4, 6, 7, 5, 9, 4]
 READINGS = simulated(LENGTHS, 1.0) | {"empty": np.full(2, np.nan)}
+MANY = simulated([4] * 60, 1.0)  # enough for scores
 THETA = np.array([[1.0, 0.8, 0.9, 0.0]])
 PARTICLES = {"filter": "bootstrap", "seed": 1}
 
 
-def job_of(readings, **options):
+def job_of(readings, model=MODEL, method="pmmh", **options):
     """The job that `fit` would do."""
     found = []
 
@@ -32,7 +37,7 @@ def job_of(readings, **options):
 
     with pytest.MonkeyPatch.context() as patch, pytest.raises(StopIteration):
         patch.setattr(jobs, "run", caught)
-        driftline.parse(MODEL).fit(table(readings), method="pmmh", **PARTICLES, **options)
+        driftline.parse(model).fit(table(readings), method=method, **PARTICLES, **options)
     return found[0]
 
 
@@ -107,6 +112,78 @@ def test_mle_climbs_by_the_scores_of_many_series_from_a_poor_search():
     )
     for name, *expected in zip(("mean", "spread", "noise"), best, errors, strict=True):
         assert_near(found.parameters[name], *expected)
+
+
+def of_many(mean, spread, noise):
+    return sum(exact(y, mean, spread, noise)[0] for y in MANY.values())
+
+
+def test_a_climb_by_scores_that_does_not_arrive_says_so(monkeypatch):
+    monkeypatch.setattr(scoring, "ROUGH_ROUNDS", 1)
+    monkeypatch.setattr(scoring, "FINE_ROUNDS", 1)
+    monkeypatch.setattr(mle, "ERROR", 1.0)
+    guess = {"mean": -30, "spread": 1, "noise": 1}
+    found = driftline.parse(MODEL).fit(
+        table(MANY), method="mle", starts=1, passes=5, guess=guess, particles=32, **PARTICLES
+    )
+    assert of_many(*(found.parameters[name]["estimate"] for name in guess)) < of_many(1, 1, 1) - 10
+    assert "search-unfinished" in found.warning_codes
+
+
+@pytest.mark.parametrize("strides", [scoring.STRIDES, ()])
+def test_only_strides_take_a_climb_off_the_plateau_near_a_bound(strides, monkeypatch):
+    monkeypatch.setattr(scoring, "STRIDES", strides)
+    filters, none = SeriesFilters(True, job_of(MANY)), np.zeros((len(MANY), 0))
+    hierarchy, rng = Hierarchy(filters.program, filters.panel), np.random.default_rng(1)
+    scorer = scoring.Scorer(filters, hierarchy, filters.evenly(64)._replace(threshold=0.0), rng)
+    place = scorer.approach(first_place(np.array([1.0, -16.0, 0.3]), none, np.eye(3) / 10, none))
+    reached = of_many(*hierarchy.theta(place.z[None], none[None])[0, 0, :3])
+    assert (reached > of_many(1, 1, 1) - 1) == bool(strides)
+
+
+def test_a_profile_of_many_series_has_the_exact_interval_from_a_poor_search():
+    found = driftline.parse(MODEL).profile(table(MANY), "spread", starts=1, passes=5, **PARTICLES)
+
+    def height(spread):
+        return -minimize(lambda p: -of_many(p[0], spread, p[1]), np.ones(2), tol=0.01).fun
+
+    top = minimize(lambda p: -of_many(*p), np.ones(3))
+    ends = [brentq(lambda s: height(s) + top.fun + 1.92, top.x[1], b, xtol=1e-3) for b in (0.3, 2)]
+    interval = found.details["profile"]["spread"]["interval"]
+    assert interval == pytest.approx(ends, abs=0.1 * np.ptp(ends))
+    assert not found.warnings
+
+
+@pytest.mark.parametrize("shift", [0.0, 2.0])
+def test_a_profile_without_scores_warns_if_the_race_stopped_short(shift):
+    job = job_of(READINGS, method="mle", starts=1)
+    race = mle.resumed_race(job, Services())[0]
+    end = race.run()
+    race.ends[0] = end._replace(z=end.z + [shift, 0, 0])
+    base = profile._finished(job, race, Base(end, np.eye(3), None, {}, []))
+    assert [concern.code for concern in base.concerns] == ["search-unfinished"] * bool(shift)
+
+
+def test_one_pass_finds_each_series_own_param_however_many_series_come_first():
+    readings = simulated([6] * 40, 1.0)
+    race = mle.resumed_race(job_of(readings, FLAT, "mle", set={"noise": 1}), Services())[0]
+    swarm = np.random.default_rng(0).uniform(-4, 6, (1024, 40))
+    found = after_a_pass(
+        race.walker, race.space, Search.at(swarm, np.full(40, 1e-6)), 1024, 1.0, [0]
+    )
+    _, means, variances = np.transpose([exact(readings[k], 0, 1e3, 1) for k in sorted(readings)])
+    labels = race.likelihood.filters.panel.labels
+    order = [labels.index(label) for label in sorted(readings)]
+    assert (np.abs(found.swarm.mean(axis=0)[order] - means) < 0.75 * np.sqrt(variances)).all()
+
+
+def test_dear_steps_get_fewer_particles(monkeypatch):
+    job = job_of(simulated([400, 400], 1.0), method="mle")
+    monkeypatch.setattr(mle, "HEAT_SECONDS", (1, 1, 1))
+    plain = mle.resumed_race(job, Services())[0]
+    monkeypatch.setattr(walking, "DRAW_SECONDS", 100 * walking.DRAW_SECONDS)
+    dear = mle.resumed_race(job, Services())[0]
+    assert dear.particles < plain.particles and dear.work()[1] < plain.work()[1]
 
 
 def test_the_likelihood_as_a_function_takes_particles():

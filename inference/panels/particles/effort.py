@@ -64,6 +64,21 @@ def afforded(filters: SeriesFilters, effort: Effort, wanted: Floats, most_work: 
     return effort._replace(particles=_rounded(wanted))
 
 
+def precise(
+    filters: SeriesFilters,
+    theta: Floats,
+    effort: Effort,
+    replicates: int,
+    error: float,
+    most_work: float,
+    rng: np.random.Generator,
+) -> Effort:
+    """For this `error` of the log-likelihood from so many filters, if it can be afforded."""
+    wanted = wanted_particles(filters, effort, pilot(filters, theta, effort, rng), error**2)
+    wanted = np.maximum(wanted / replicates, effort.particles / 2)
+    return afforded(filters, effort, wanted, max(most_work / replicates, filters.work(effort)))
+
+
 def _rounded(particles: Floats) -> Integers:
     """To a few sizes, which fill whole vectors."""
     rungs = np.rint(2 * np.log2(np.maximum(particles / FEWEST, 1)))

@@ -77,18 +77,16 @@ def resumed_race(
 def fit(job: Job, services: Services) -> Run:
     assert job.panel
     race, likelihood, keep = resumed_race(job, services)
-    walker, filters, run = race.walker, likelihood.filters, None
+    walker, filters, run, climber = race.walker, likelihood.filters, None, None
     assert isinstance(walker, PanelWalker)
     hierarchy = Hierarchy(filters.program, job.panel)
-    climber = (Scorer if has_scores(hierarchy) else Climber)(
-        filters, hierarchy, likelihood.effort, np.random.default_rng([job.options.seed, 4])
-    )
     with stoppable(SAMPLING_SHARE):
         race.run(keep)
-        run = _finished(job, race, walker, climber)
+        climber, start = climber_after(job, race)
+        run = _finished(job, race, climber, start)
     if run is None:
         wide = race.leader_in_haste().copy()
-        if place := climber.reached:
+        if climber and (place := climber.reached):
             wide[walker.columns] = hierarchy.joined(place.z[None], place.w[None])[0]
         run = race_so_far(race, np.random.default_rng([job.options.seed, 3]), wide)
         z, w = _split(wide, walker, hierarchy)
@@ -121,14 +119,24 @@ def _bare(hierarchy: Hierarchy, z: Floats, own: Floats) -> Peak:
     return Peak(both, math.nan, True, np.full((1, len(both)), np.nan), np.empty((0, len(both))))
 
 
-def _finished(job: Job, race: iterated.Race, walker: PanelWalker, climber: Climber) -> Run:
-    filters, hierarchy, rng, leader = climber.filters, climber.hierarchy, climber.rng, race.leader()
+def climber_after(job: Job, race: iterated.Race) -> tuple[Climber, Place]:
+    """With the place of the race's leader, from which it sets out."""
+    walker, likelihood, leader = race.walker, race.likelihood, race.leader()
+    assert isinstance(walker, PanelWalker) and isinstance(likelihood, PanelLikelihood)
+    filters, rng = likelihood.filters, np.random.default_rng([job.options.seed, 4])
+    hierarchy = Hierarchy(filters.program, filters.panel)
     (z, w), steps = _split(race.ends[leader].z, walker, hierarchy), race.searches[leader].steps
     shared = walker.columns[0, ~hierarchy.own]
     frame = np.linalg.cholesky(steps[np.ix_(shared, shared)]).T
     sds = _split(np.sqrt(steps.diagonal()), walker, hierarchy)[1]
-    effort = climber.effort = filters.evenly(race.particles)
-    found = climber.climb(first_place(z, w, frame, sds))
+    kind = Scorer if has_scores(hierarchy) else Climber
+    return kind(filters, hierarchy, likelihood.effort, rng), first_place(z, w, frame, sds)
+
+
+def _finished(job: Job, race: iterated.Race, climber: Climber, start: Place) -> Run:
+    filters, hierarchy, rng = climber.filters, climber.hierarchy, climber.rng
+    z, w, effort = start.z, start.w, climber.effort
+    found = climber.climb(start)
     run = Run("mle", series={label: Run("mle") for label in filters.panel.labels})
     if isinstance(found, Place):
         z, w, peaks = found.z, found.w, [found.peak(hierarchy, at) for at in range(len(w))]
@@ -178,10 +186,7 @@ def _add_heights(
 ) -> Effort:
     """The log-likelihoods from fresh filters, and the random effects that their particles hold."""
     replicates = max(job.options.replicates or REPLICATES, 2)
-    found = efforts.pilot(filters, theta, effort, rng)
-    wanted = efforts.wanted_particles(filters, effort, found, replicates * ERROR**2)
-    most = max(MOST_WORK / replicates, filters.work(effort))
-    effort = efforts.afforded(filters, effort, np.maximum(wanted, effort.particles / 2), most)
+    effort = efforts.precise(filters, theta, effort, replicates, ERROR, MOST_WORK, rng)
     reported, names = filters.engine.reported, own_names(job.program)
     is_effect = np.repeat([v.name in names for v in reported], [v.size for v in reported])
     keys, thetas = filters.keys(random_keys(rng, replicates)), np.repeat(theta, replicates, axis=0)

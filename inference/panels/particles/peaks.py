@@ -85,8 +85,11 @@ class Place(NamedTuple):
 
 
 def first_place(z: Floats, w: Floats, frame: Floats, sds: Floats) -> Place:
-    following, frames = np.zeros((len(w), len(z), w.shape[1])), sds[..., None] * np.eye(w.shape[1])
-    return Place(z, w, frame, following, frames, np.ones(len(z)), np.ones(w.shape))
+    following, frames = (
+        np.zeros((len(w), len(frame), w.shape[1])),
+        sds[..., None] * np.eye(w.shape[1]),
+    )
+    return Place(z, w, frame, following, frames, np.ones(len(frame)), np.ones(w.shape))
 
 
 class Climber:
@@ -106,7 +109,7 @@ class Climber:
         """The longest that a step may be in each shared coordinate, and in each own one."""
         lengths = np.linalg.norm(start.frame, axis=0), start.frames.max(axis=(0, 1), initial=0)
         widest = 1e3 * self.hierarchy.joined(lengths[0][None], lengths[1][None, None])[0, 0]
-        widest = np.where(self.hierarchy.bounded, 1.0, widest)
+        widest = np.where(self.hierarchy.bounded | (widest == 0), 1.0, widest)  # 0 if it is held
         return widest[~self.hierarchy.own], widest[self.hierarchy.own]
 
     def climb(self, start: Place) -> Place | str:
@@ -240,4 +243,6 @@ def rescaled(place: Place, widest: Floats, own_widest: Floats) -> Place:
 
 def growth_between(before: Place, after: Place) -> float:
     """The most that a shared step has grown."""
-    return float(np.linalg.svd(after.frame @ np.linalg.inv(before.frame))[1].max(initial=1.0))
+    return float(
+        np.linalg.svd(after.frame @ np.linalg.pinv(before.frame, rcond=0.0))[1].max(initial=1.0)
+    )

@@ -16,6 +16,7 @@ from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import log_mean_exp
 from driftline.inference.panels.particles import effort as efforts
+from driftline.inference.panels.particles.filters import Effort
 from driftline.inference.panels.particles.hierarchy import Hierarchy
 from driftline.inference.panels.particles.peaks import (
     FINE_ROUNDS,
@@ -73,9 +74,14 @@ class Measured(NamedTuple):
 
 
 class Scorer(Climber):
-    """For a panel that `has_scores`."""
+    """For a panel that `has_scores`.
+
+    Attributes:
+        rough: the effort with which `climb` made its `approach`.
+    """
 
     filters_in_a_set = 1
+    rough: Effort
 
     def climb(self, start: Place) -> Place | str:
         filters, d = self.filters, len(start.z)
@@ -85,7 +91,8 @@ class Scorer(Climber):
         points = 2 * (d * d + d + 1)
         if points * filters.work(self.effort) > noisy.MOST_WORK:
             return TOO_DEAR
-        place, rounds = self._approach(start), ROUGH_ROUNDS + FINE_ROUNDS * d
+        self.rough = self.effort
+        place, rounds = self.approach(start), ROUGH_ROUNDS + FINE_ROUNDS * d
         lack = (place.error / PRECISE) ** 2 * 2 / (d + 1)  # as there will be more points
         for done in range(FINE_ROUNDS):
             progress("measuring the peak", ROUGH_ROUNDS + done * d, rounds)
@@ -116,8 +123,17 @@ class Scorer(Climber):
         for_one = filters.costs @ efforts.wanted_particles(filters, self.effort, found, 1.0)
         self._allot(found, max(float(for_one) / (growth * work), 1e-12))
 
-    def _approach(self, start: Place) -> Place:
-        """By steps that are halved whenever one leads down."""
+    def highest(self, z: Floats, w: Floats) -> Floats:
+        """Of these points, by the same random numbers."""
+        keys = np.repeat(random_keys(self.rng, 1), len(z))
+        return z[self.heights(z, np.tile(w, (len(z), 1, 1)), keys).sum(axis=1).argmax()]
+
+    @staticmethod
+    def is_near(place: Place) -> bool:
+        return place.decrement < 1 + place.error * math.sqrt(len(place.frame))
+
+    def approach(self, start: Place) -> Place:
+        """Along the steps of its frame. They are halved whenever one leads down."""
         place, reach, rounds = start, REACH, ROUGH_ROUNDS + FINE_ROUNDS * len(start.z)
         for done in range(ROUGH_ROUNDS):
             progress("measuring the peak", done, rounds)
@@ -125,7 +141,7 @@ class Scorer(Climber):
             gain = self._gains(place, after.z[None])
             if gain is None or gain.total[0] < -0.5 - 2 * gain.error[0]:
                 after, reach = after._replace(z=place.z, decrement=math.inf), reach / 2
-            elif after.decrement < 1 + after.error * math.sqrt(len(after.z)):
+            elif self.is_near(after):
                 if (beyond := self._over_a_plateau(after)) is None:
                     return after
                 after = after._replace(z=beyond, decrement=math.inf)
@@ -169,7 +185,7 @@ class Scorer(Climber):
         over, as far as they differ from it by more than their noise (James and Stein, 1961).
         The decrement is infinite unless the points lay about as far out as they should.
         """
-        d, widest = len(place.z), self.widest(start)
+        d, widest = len(place.frame), self.widest(start)
         place = rescaled(place, *widest)
         i, j = np.tril_indices(d) if crossed else np.diag_indices(d)
         u = np.eye(d)[i] + np.eye(d)[j]

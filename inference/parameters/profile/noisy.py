@@ -42,6 +42,17 @@ def of_one_series(job: Job) -> tuple[Walks, NoisyLikelihood]:
     return walker_of(job), FilterLikelihood(job.inner_engine(), 1)
 
 
+def judges(job: Job) -> int:
+    return max(job.options.replicates or JUDGES, 2)
+
+
+def generator(job: Job, task: Task) -> np.random.Generator:
+    """The same wherever and whenever the task is done."""
+    again = task.other.searches if task.other else 0
+    name = repr((task.label, float(task.position), float(task.near.position), again))
+    return np.random.default_rng([job.options.seed, 3, zlib.crc32(name.encode())])
+
+
 class Effort(NamedTuple):
     """Of each point: the `passes` of a search, its `particles`, and those of each fresh filter."""
 
@@ -70,10 +81,7 @@ class NoisySeeker:
         self._likelihood = likelihood.with_particles(effort.judging)
 
     def __call__(self, quantity: Quantity, task: Task) -> Point:
-        program, options, steps = self._walker.program, self._job.options, task.near.spread
-        again = task.other.searches if task.other else 0
-        name = repr((task.label, float(task.position), float(task.near.position), again))
-        rng = np.random.default_rng([options.seed, 3, zlib.crc32(name.encode())])
+        program, rng, steps = self._walker.program, generator(self._job, task), task.near.spread
         posterior = Posterior(program, prior_of(program), self._likelihood, rng)
         starts = quantity.onto(task.starts(), task.position, steps.diagonal())
         starts = starts[~np.isnan(starts).any(axis=1)]
@@ -82,7 +90,7 @@ class NoisySeeker:
         z = starts[posterior.log_likelihood(starts).argmax() if len(starts) > 1 else 0]
         if len(z) > 1:
             z, steps = self._search(quantity, task.position, z, steps, rng)
-        _, theta, inside = posterior.at(np.tile(z, (max(options.replicates or JUDGES, 2), 1)))
+        _, theta, inside = posterior.at(np.tile(z, (judges(self._job), 1)))
         found = self._likelihood.replicated(theta, rng) if inside[0] else (-math.inf, math.inf)
         return Point(task.position, *found, z, steps)
 

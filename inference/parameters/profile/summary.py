@@ -35,10 +35,10 @@ def summarise(
         ends = curve.exact_interval()
         if curve.inwards and math.isfinite(quantity.bounds[curve.inwards < 0]):
             estimate = -curve.inwards * math.inf
-        concerns += _unsettled(curve)
     else:
         found["log_likelihood_se"] = np.array([point.error for point in points])
         estimate, top, cutoff, ends = _smoothed(curve, found, concerns, finished)
+    concerns += _unsettled(curve)
     above = [p.position for p in curve.shown if curve.is_exact and p.height > top - cutoff + 1e-3]
     if outside := [at for at in (*rivals, *above) if at < ends[0] or at > ends[1]]:
         message = (
@@ -98,11 +98,13 @@ def _rough(curve: Curve, why: str) -> Concern:
 
 
 def _unsettled(curve: Curve) -> list[Concern]:
-    restless = [point for point in curve.points if point.is_end and not point.at_rest]
-    if not restless:
+    ends = [point for point in curve.points if point.is_end]
+    near = [point for point in curve.points if point.height > curve.top - DEPTH]
+    if all(point.at_rest for point in (ends if curve.is_exact else near)):
         return []
+    where = "at an end of" if curve.is_exact else "in or near"
     message = (
-        f"The search with {curve.label} held at an end of its interval did not come to rest, so "
+        f"The search with {curve.label} held {where} its interval did not come to rest, so "
         "the interval may be too narrow."
     )
     return [Concern("search-unfinished", message, "Cross-check it with fit.", serious=True)]

@@ -7,7 +7,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -31,7 +31,7 @@ from driftline.inference.parameters.profile.quantities import Quantity
 from driftline.inference.parameters.profile.rounds import Rounds, Seeker
 
 if TYPE_CHECKING:
-    from driftline.inference.parameters.mle.iterated import Race
+    from driftline.inference.parameters.mle.iterated import Ended, Race
     from driftline.inference.parameters.profile.noisy import Parts
 
 MOST_MOVES, MOST_RIVALS = 5, 3
@@ -46,11 +46,24 @@ _NO_TOP = Concern(
 )
 
 
+class Base(NamedTuple):
+    """Where noisy curves set out: the `end` of a search, the covariance of `steps` of about half a
+    standard error there, and how to build the `seeker` of their points."""
+
+    end: Ended
+    steps: Floats
+    seeker: Callable[[Job], Seeker]
+    details: dict[str, Any]
+    concerns: list[Concern]
+
+
 class Swarms(NamedTuple):
-    """How iterated filtering takes a job's data: for the summit, and then for each point."""
+    """How iterated filtering takes a job's data: for the summit, and then for each point. Any
+    `finish` improves on the race."""
 
     resumed_race: Callable[[Job, Services], tuple[Race, NoisyLikelihood, Callable[[Race], None]]]
     parts: Parts
+    finish: Callable[[Job, Race, Base], Base] | None = None
 
 
 class Summit(ABC):
@@ -209,23 +222,29 @@ class _NoisySummit(Summit):
         with stoppable(SEARCHING_SHARE):
             race.run(keep)
         with unstoppable():
-            self._race, self._leader, self.reached = race, race.leader(), race.finished
-            end = race.ends[self._leader]
+            self._race, leader, self.reached = race, race.leader(), race.finished
+            end = race.ends[leader]
             if end.log_likelihood == -math.inf and race.finished:
                 raise self.posterior.populate(end.z[None]).batch.failure()
         effort, self._pace = noisy.Effort.after(race, job), noisy.PACE
+        build = partial(noisy.NoisySeeker, space=race.space, effort=effort, parts=swarms.parts)
+        details = {"particles": effort.judging, "passes": effort.passes}
+        base = Base(end, race.searches[leader].steps, build, details, race.disagreement())
+        if swarms.finish and self.reached:
+            with stoppable(SEARCHING_SHARE) as work:
+                base = swarms.finish(job, race, base)
+            self.reached = not work.stopped
         self.run = Run(
             "mle",
-            log_likelihood_se=end.log_likelihood_se,
-            concerns=race.disagreement(),
-            details={"particles": effort.judging, "passes": effort.passes},
+            log_likelihood_se=base.end.log_likelihood_se,
+            concerns=base.concerns,
+            details=base.details,
             compile_seconds=compiling,
         )
-        build = partial(noisy.NoisySeeker, space=race.space, effort=effort, parts=swarms.parts)
-        self.rounds = Rounds(job, build, True, services.cluster)
+        self._base, self.rounds = base, Rounds(job, base.seeker, True, services.cluster)
 
     def curve(self, label: str, quantity: Quantity) -> Curve:
-        end, steps = self._race.ends[self._leader], self._race.searches[self._leader].steps
+        end, steps = self._base.end, self._base.steps
         position, error = _start(quantity, end.z, 2 * np.linalg.cholesky(steps).T)
         point = Point(position, end.log_likelihood, end.log_likelihood_se, end.z, steps)
         return Curve(label, quantity, self._pace, point, error)
