@@ -122,11 +122,14 @@ def test_a_climb_by_scores_that_does_not_arrive_says_so(monkeypatch):
     monkeypatch.setattr(scoring, "ROUGH_ROUNDS", 1)
     monkeypatch.setattr(scoring, "FINE_ROUNDS", 1)
     monkeypatch.setattr(mle, "ERROR", 1.0)
-    guess = {"mean": -30, "spread": 1, "noise": 1}
-    found = driftline.parse(MODEL).fit(
-        table(MANY), method="mle", starts=1, passes=5, guess=guess, particles=32, **PARTICLES
+    monkeypatch.setattr(
+        mle, "first_place", lambda z, *rest: first_place(np.add(z, [5, 0, 0]), *rest)
     )
-    assert of_many(*(found.parameters[name]["estimate"] for name in guess)) < of_many(1, 1, 1) - 10
+    found = driftline.parse(MODEL).fit(
+        table(MANY), method="mle", starts=1, passes=5, particles=32, **PARTICLES
+    )
+    estimates = [found.parameters[name]["estimate"] for name in ("mean", "spread", "noise")]
+    assert of_many(*estimates) < of_many(1, 1, 1) - 10
     assert "search-unfinished" in found.warning_codes
 
 
@@ -149,7 +152,7 @@ def test_a_profile_of_many_series_has_the_exact_interval_from_a_poor_search():
 
     top = minimize(lambda p: -of_many(*p), np.ones(3))
     ends = [brentq(lambda s: height(s) + top.fun + 1.92, top.x[1], b, xtol=1e-3) for b in (0.3, 2)]
-    interval = found.details["profile"]["spread"]["interval"]
+    interval = found.profile["spread"]["interval"]
     assert interval == pytest.approx(ends, abs=0.1 * np.ptp(ends))
     assert not found.warnings
 
@@ -159,7 +162,7 @@ def test_a_profile_without_scores_warns_if_the_race_stopped_short(shift):
     job = job_of(READINGS, method="mle", starts=1)
     race = mle.resumed_race(job, Services())[0]
     end = race.run()
-    race.ends[0] = end._replace(z=end.z + [shift, 0, 0])
+    race.ends[0] = end._replace(z=np.add(end.z, [shift, 0, 0]))
     base = profile._finished(job, race, Base(end, np.eye(3), None, {}, []))
     assert [concern.code for concern in base.concerns] == ["search-unfinished"] * bool(shift)
 
@@ -169,7 +172,7 @@ def test_one_pass_finds_each_series_own_param_however_many_series_come_first():
     race = mle.resumed_race(job_of(readings, FLAT, "mle", set={"noise": 1}), Services())[0]
     swarm = np.random.default_rng(0).uniform(-4, 6, (1024, 40))
     found = after_a_pass(
-        race.walker, race.space, Search.at(swarm, np.full(40, 1e-6)), 1024, 1.0, [0]
+        race.walker, race.space, Search.at(swarm, np.full(40, 1e-6)), 1024, None, [0]
     )
     _, means, variances = np.transpose([exact(readings[k], 0, 1e3, 1) for k in sorted(readings)])
     labels = race.likelihood.filters.panel.labels

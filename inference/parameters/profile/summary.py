@@ -22,7 +22,7 @@ def summarise(
     curve: Curve, posterior: Posterior, rivals: Sequence[float], finished: bool
 ) -> tuple[dict[str, Any], list[Concern]]:
     """`rivals` are the positions of other peaks that are above the cutoff."""
-    quantity, concerns = curve.quantity, []
+    quantity, concerns = curve.quantity, _unsettled(curve)
     points = curve.shown or curve.points or [curve.peak]
     points = sorted((p for p in points if not math.isnan(p.height)), key=lambda p: p.position)
     positions = np.array([point.position for point in points])
@@ -38,7 +38,6 @@ def summarise(
     else:
         found["log_likelihood_se"] = np.array([point.error for point in points])
         estimate, top, cutoff, ends = _smoothed(curve, found, concerns, finished)
-    concerns += _unsettled(curve)
     above = [p.position for p in curve.shown if curve.is_exact and p.height > top - cutoff + 1e-3]
     if outside := [at for at in (*rivals, *above) if at < ends[0] or at > ends[1]]:
         message = (
