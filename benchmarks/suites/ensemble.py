@@ -21,7 +21,7 @@ TEXT = (peers.EXAMPLES / "lorenz" / "lorenz.ssm").read_text()
 def measure(effort: Effort, work: str) -> Iterator[Row]:
     rows, spin_up = 150 if effort is QUICK else 500, 200
     model = driftline.parse(TEXT, set={"n": SITES, "forcing": 8})
-    simulated = model.simulate({"t": 0.05 * np.arange(spin_up + rows)}, seed=1)
+    simulated = model.simulate(spin_up + rows, seed=1)
     truth, readings = (v[spin_up:] for v in (simulated.states["x"], simulated.observations["y"]))
     data = {"t": 0.05 * np.arange(rows)} | {f"y[{k}]": y for k, y in enumerate(readings.T)}
 

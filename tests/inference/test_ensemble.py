@@ -204,3 +204,13 @@ def test_what_it_cannot_take_is_refused_at_its_line(step, reading, words):
     with pytest.raises(driftline.ModelError, match=words) as refused:
         registry.choose("filter", "enkf", program_of(text))
     assert refused.value.span
+
+
+@pytest.mark.parametrize("members", [8, 33, 40, 41, 72, 256, 265])
+def test_every_member_solves_its_own_equations(members):
+    model = driftline.parse("""
+        state x, first; output gap = abs(x - first * exp(-t))
+        init { x ~ Normal(0, 1); first = x }
+        step { d/dt x = -x; first' = first }""")
+    result = model.filter({"t": [0, 1]}, particles=members, **QUIET)
+    assert np.max(result.states["gap"]["mean"]) < 1e-6

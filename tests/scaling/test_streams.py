@@ -71,6 +71,7 @@ def assert_as_batch(updates, batch, rows=slice(None)):
             {"method": "bootstrap", "set": {"bias": 0}, "particles": 50, "resample": "residual"},
         ),
         (DRIVEN, {"method": "wide-sense", "set": {"bias": 0}, "particles": 200}),
+        (DRIVEN, {"method": "enkf", "set": {"bias": 0}, "particles": 200}),
         pytest.param(DRIVEN, {"method": "smc", "particles": 64}, marks=pytest.mark.study),
         pytest.param(DRIVEN, {"method": "ukf"}, marks=pytest.mark.study),
     ],

@@ -22,7 +22,7 @@ class Plan(NamedTuple):
     observe: int
     report: int
     constants: Floats
-    key: np.uint64
+    key: int  # a uint64
     counters: Integers
     members: int
     inflation_unit: float
