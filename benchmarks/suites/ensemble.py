@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 import peers
 from table import Disagreement, Row, Works, race
-from timing import QUICK, Effort, timed
+from timing import Effort, timed
 
 import driftline
 
@@ -19,7 +19,7 @@ TEXT = (peers.EXAMPLES / "lorenz" / "lorenz.ssm").read_text()
 
 
 def measure(effort: Effort, work: str) -> Iterator[Row]:
-    rows, spin_up = 150 if effort is QUICK else 500, 200
+    rows, spin_up = 500, 200
     model = driftline.parse(TEXT, set={"n": SITES, "forcing": 8})
     simulated = model.simulate(spin_up + rows, seed=1)
     truth, readings = (v[spin_up:] for v in (simulated.states["x"], simulated.observations["y"]))
