@@ -13,12 +13,12 @@ MOST_BLOCKS = 16
 
 
 class Block(NamedTuple):
-    """These rows and columns of the matrix are the elements of `source` at `index`."""
+    """These rows and columns of the matrix are the elements of `source` at `places`."""
 
     rows: slice
     columns: slice
     source: Node
-    index: NDArray[np.int64]
+    places: NDArray[np.int64]
 
 
 def blocks_of(matrix: Node) -> list[Block]:
@@ -27,16 +27,16 @@ def blocks_of(matrix: Node) -> list[Block]:
 
 
 def _split(block: Block) -> list[Block]:
-    source, index = block.source, block.index
+    source, index = block.source, block.places
     if source.op == "take":
-        return _split(block._replace(source=source.args[0], index=source.attr.ravel()[index]))
+        return _split(block._replace(source=source.args[0], places=source.attr.ravel()[index]))
     if source.op != "concat" or len(source.args) > MOST_BLOCKS:
         return [block]
     found, start = [], 0
     for part in source.args:
         own = (index >= start) & (index < start + part.size)
         if own.any():
-            rows, columns = (_extent(own.any(axis=axis)) for axis in (1, 0))
+            rows, columns = (_extent(np.asarray(own.any(axis=axis))) for axis in (1, 0))
             if not (part.shape and own[rows, columns].all()):
                 return [block]
             within = _within(block.rows, rows), _within(block.columns, columns)

@@ -64,6 +64,11 @@ def _nonzero(builder: Any, vector: Any) -> Any:
     return builder.fcmp_unordered("!=", vector, _ZEROS)
 
 
+def _none_of(builder: Any, flags: list[Any]) -> Any:
+    some = functools.reduce(builder.or_, flags)
+    return cgutils.is_null(builder, builder.bitcast(some, ir.IntType(LANES)))
+
+
 def _turned(builder: Any, rows: list[Any]) -> list[Any]:
     """Each round swaps one bit of the row's number with that bit of the lane's."""
     rows = list(rows)
@@ -87,8 +92,7 @@ def is_blank(_: Any, start: Any, stride: Any, count: Any) -> Any:
         rows = (
             _load(builder, _row(builder, args[0], args[1], r)) for r in range(count.literal_value)
         )
-        flags = functools.reduce(builder.or_, (_nonzero(builder, row) for row in rows))
-        return cgutils.is_null(builder, builder.bitcast(flags, ir.IntType(LANES)))
+        return _none_of(builder, [_nonzero(builder, row) for row in rows])
 
     return types.boolean(start, _INT, count), build
 
@@ -122,19 +126,31 @@ def turn_in(
     """
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
-        square = []
-        for r in map(cgutils.intp_t, range(LANES)):
-            inside = builder.icmp_signed("<", r, args[4])
-            row = _load(
-                builder, _row(builder, args[2], args[3], builder.select(inside, r, r.type(0)))
-            )
-            square.append(builder.select(inside, _first(builder, row, args[5]), _ZEROS))
-        flags = [builder.select(_nonzero(builder, row), _ONES, _ZEROS) for row in square]
-        square = _turned(builder, square)
-        _store_square(builder, square, args[0], args[1])
-        squares = [builder.fmul(column, column, flags=["contract"]) for column in square]
-        for terms, total in (flags, args[6]), (squares, args[7]):
-            _store(builder, _add(builder, _load(builder, total), _add(builder, *terms)), total)
+        def turn(square: list[Any]) -> None:
+            flags = [_nonzero(builder, row) for row in square]
+            with builder.if_else(_none_of(builder, flags)) as (blank, filled):
+                with blank:
+                    _store_square(builder, [_ZEROS] * LANES, args[0], args[1])
+                with filled:
+                    columns = _turned(builder, square)
+                    _store_square(builder, columns, args[0], args[1])
+                    ones = [builder.select(flag, _ONES, _ZEROS) for flag in flags]
+                    squares = [builder.fmul(v, v, flags=["contract"]) for v in columns]
+                    for terms, total in (ones, args[6]), (squares, args[7]):
+                        _store(builder, _add(builder, *terms, _load(builder, total)), total)
+
+        full = [builder.icmp_signed(">=", count, count.type(LANES)) for count in args[4:6]]
+        with builder.if_else(builder.and_(*full)) as (whole, cut):
+            with whole:
+                turn(_load_square(builder, args[2], args[3]))
+            with cut:
+                square = []
+                for r in map(cgutils.intp_t, range(LANES)):
+                    inside = builder.icmp_signed("<", r, args[4])
+                    start = _row(builder, args[2], args[3], builder.select(inside, r, r.type(0)))
+                    row = _first(builder, _load(builder, start), args[5])
+                    square.append(builder.select(inside, row, _ZEROS))
+                turn(square)
         return context.get_dummy_value()
 
     return types.none(out, _INT, source, _INT, _INT, _INT, counts, lengths), build
