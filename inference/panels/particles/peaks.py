@@ -119,7 +119,9 @@ class Climber:
         # The pilot takes no more particles than the rounds could afford.
         most = noisy.MOST_WORK / (3 * FINE_ROUNDS * pairs_for(len(self.hierarchy.own), math.inf))
         if filters.work(self.effort) > most:
-            self.effort = efforts.afforded(filters, self.effort, 1.0 * self.effort.particles, most)
+            self.effort = efforts.afforded(
+                filters, self.effort, self.effort.particles.astype(float), most
+            )
         effort, found = efforts.smoothest(filters, theta, self.effort, self.rng)
         # The sum of the logs' biases must stay small beside a slope that grows as a square root.
         total = VARIANCE * math.sqrt(len(filters.panel))
