@@ -17,26 +17,8 @@ from pathlib import Path
 
 import peers
 import table
+from table import SUITES
 from timing import FULL, QUICK
-
-SUITES = (
-    "volatility",
-    "bootstrap",
-    "few",
-    "gaussian",
-    "ode",
-    "ensemble",
-    "odsa",
-    "gradients",
-    "growth",
-    "startup",
-    "compiling",
-    "fit",
-    "mle",
-    "iterated",
-    "laplace",
-    "panels",
-)
 
 
 def measure(suite: str, quick: bool, only: str) -> None:
@@ -90,15 +72,16 @@ def main() -> int:
     print(table.HEAD, flush=True)
     for suite in options.suites or SUITES:
         began = time.perf_counter()
+        lines.append(table.heading(suite))
         for line in lines_of(suite, options):
             print(line, flush=True)
             lines.append(line)
             options.output.write_text("\n".join(lines) + "\n", encoding="utf-8")
         spent.append(f"{suite} {time.perf_counter() - began:.0f} s")
-    if len(lines) == 1:
+    if len(lines) == 1 + len(spent):
         sys.exit(f"no work has '{options.only}' in its name")
     print(f"\nSaved in {options.output}. Time taken: {', '.join(spent)}.", file=sys.stderr)
-    return any(line.endswith("**failed** |") for line in lines)
+    return any(line.endswith(f"{table.FAILED} |") for line in lines)
 
 
 if __name__ == "__main__":

@@ -4,9 +4,31 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
 HEAD = "| Work | Ours | Peer | Ratio | Target | Result |\n|---|--:|---|--:|--:|---|"
+FAILED = "**failed**"
+# Each module in suites/, and its title, in the order of the manual's table.
+SUITES = {
+    "mle": "Maximum likelihood",
+    "laplace": "Laplace's method",
+    "iterated": "Iterated filtering",
+    "fit": "Posteriors",
+    "panels": "Many series",
+    "gradients": "Gradients",
+    "volatility": "A particle filter of one state",
+    "bootstrap": "Larger particle filters",
+    "few": "Few particles",
+    "gaussian": "Gaussian filters",
+    "ensemble": "The ensemble filter",
+    "ode": "Differential equations",
+    "odsa": "ODSA",
+    "growth": "Ten times the work",
+    "startup": "Whole commands",
+    "compiling": "Compiling large models",
+}
 
 
 class Row(NamedTuple):
+    """With no `peer`, the `ratio` is our own figure."""
+
     work: str
     ours: str
     peer: str
@@ -20,7 +42,7 @@ class Row(NamedTuple):
             target, result = f"≥ {self.at_least:g}", _verdict(self.ratio >= self.at_least)
         elif self.at_most is not None:
             target, result = f"≤ {self.at_most:g}", _verdict(self.ratio <= self.at_most)
-        return _line(self.work, self.ours, self.peer, figure(self.ratio), target, result)
+        return line(self.work, self.ours, self.peer, figure(self.ratio), target, result)
 
 
 # What a suite offers: for each work's name, a function that takes that name and measures it.
@@ -35,12 +57,16 @@ def _verdict(met: bool) -> str:
     return "met" if met else "**missed**"
 
 
-def _line(*cells: str) -> str:
+def line(*cells: str) -> str:
     return f"| {' | '.join(cells)} |"
 
 
+def heading(suite: str) -> str:
+    return line(f"**{SUITES[suite]}**", *[""] * 5)
+
+
 def failure(work: str, reason: str) -> str:
-    return _line(work, "", " ".join(reason.replace("|", "/").split())[:160], "", "", "**failed**")
+    return line(work, "", " ".join(reason.replace("|", "/").split())[:160], "", "", FAILED)
 
 
 def figure(value: float) -> str:

@@ -63,7 +63,7 @@ def in_units(work: str, seconds: float, effort: Effort, limit: float) -> Row:
 
 def check(effort: Effort, work: str) -> Iterator[Row]:
     seconds = fastest(effort, "-m", "driftline", "check", NILE)
-    yield Row(work, duration(seconds), "half a second", seconds / CHECK_SECONDS, at_most=1)
+    yield Row(work, duration(seconds), "", seconds, at_most=CHECK_SECONDS)
 
 
 def warm(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
@@ -85,8 +85,8 @@ def stream(options: list[str], effort: Effort, work: str) -> Iterator[Row]:
         run("-o", whole := Path(folder, "whole.csv"))
         if not pd.read_csv(io.StringIO(printed[-1])).equals(pd.read_csv(whole)):
             raise Disagreement("the stream's numbers are not those of the whole table")
-    pace, peer = len(flows) / seconds, f"{ROWS_A_SECOND:,} rows a second"
-    yield Row(work, f"{figure(pace)} rows a second", peer, pace / ROWS_A_SECOND, at_least=1)
+    pace = len(flows) / seconds
+    yield Row(work, f"{figure(pace)} rows a second", "", pace, at_least=ROWS_A_SECOND)
 
 
 def first_results(
