@@ -29,7 +29,7 @@ def spread_of_the_data(job, _services):
 
 def test_a_new_record_reaches_fit_check_and_the_notices(monkeypatch, capsys):
     added = Method("spread", ("fit",), spread_of_the_data, options=("draws",))
-    monkeypatch.setattr(registry, "METHODS", (*registry.METHODS, added))
+    monkeypatch.setattr(registry.methods, "METHODS", (*registry.METHODS, added))
     model = driftline.load(NILE[0])
     assert model.check().methods["fit"]["spread"] is None
     result = model.fit({"volume": [1, 3]}, method="spread", draws=10, chains=2, seed=1)

@@ -33,7 +33,7 @@ def _method(request: requests.Compile) -> Method | None:
         raise UsageError(f"there is no target {quoted(str(request.target))}", hint=hint)
     if request.method == "auto":
         return targets["pymc"] if request.target == "pymc" else None
-    named = [method for method in registry.METHODS if method.name == request.method]
+    named = registry.named(request.method)
     if not named:
         hint = choices(request.method, dict.fromkeys(m.name for m in registry.METHODS))
         raise UsageError(f"there is no method {quoted(str(request.method))}", hint=hint)
