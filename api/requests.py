@@ -12,6 +12,7 @@ from dataclasses import field
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 from driftline.common.errors import UsageError
+from driftline.common.option_groups import OptionGroup, Rule, flag, option, whole
 from driftline.common.options import (
     Data,
     Detailing,
@@ -22,21 +23,16 @@ from driftline.common.options import (
     Reporting,
     Resuming,
     Reusing,
-    Rows,
-    Rule,
     Sampling,
     Seeding,
     Splitting,
     Tuning,
-    flag,
-    option,
-    whole,
 )
 from driftline.common.supervision import supervised
 
 Fields = ParamSpec("Fields")
 Subject = TypeVar("Subject")
-Request = TypeVar("Request", bound=Rows)
+Request = TypeVar("Request", bound=OptionGroup)
 Answer = TypeVar("Answer")
 
 
@@ -48,7 +44,7 @@ class Running(Executing, Tuning, Seeding, OnData):
     """A request that runs methods."""
 
 
-class Choosing(Rows):
+class Choosing(OptionGroup):
     method: str = option("The default, auto, chooses one.", "text", "NAME", default="auto")
 
 

@@ -5,20 +5,17 @@ The rows come in groups, from which `driftline.requests` makes up each command's
 
 from __future__ import annotations
 
-import functools
 import numbers
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
-from dataclasses import MISSING, Field, FrozenInstanceError, dataclass, field, fields
-from inspect import Parameter, Signature
-from typing import Any, Literal, NamedTuple, Self, TypeVar, dataclass_transform
+from collections.abc import Iterable, Mapping, Sequence, Sized
+from dataclasses import field
+from typing import Any
 from zoneinfo import ZoneInfo
 
 from numpy.typing import ArrayLike
 
-from driftline.common.errors import UsageError
+from driftline.common.option_groups import OptionGroup, Rule, a_dict, option, whole
 from driftline.common.progress import Progress
-from driftline.common.wording import did_you_mean, listed, quoted
 
 RESAMPLING = ("systematic", "stratified", "residual", "multinomial")
 DATE_FORMS = (
@@ -36,73 +33,6 @@ _MARKS = {"point": ".", "comma": ",", "semicolon": ";", "tab": "\t", "\\t": "\t"
 
 Data = Any  # a path, a data frame, a dict of arrays or a result of `simulate`
 Settings = Mapping[str, ArrayLike]
-
-# How a value is written at the command line. The plural forms are repeatable.
-Form = Literal[
-    "switch",
-    "yes or no",
-    "whole",
-    "number",
-    "text",
-    "table",
-    "tables",
-    "texts",
-    "named texts",
-    "named consts",
-    "named arrays",
-    "each or all wholes",
-    "each or all numbers",
-    "weights",
-]
-
-
-class Rule(NamedTuple):
-    """What a value must satisfy once it is `plain`, and what to say if it does not."""
-
-    holds: Callable[[Any], bool]
-    remedy: str
-    plain: Callable[[Any], Any] = lambda value: value
-
-
-class Option(NamedTuple):
-    """One with no `form` has no flag. One that is not `recorded` cannot change an answer."""
-
-    help: str
-    form: Form | None
-    metavar: str | None
-    rule: Rule | None
-    recorded: bool
-
-
-def option(
-    help: str,
-    form: Form | None,
-    metavar: str | None = None,
-    *,
-    default: Any,
-    rule: Rule | None = None,
-    recorded: bool = True,
-    kw_only: bool = True,
-) -> Any:
-    row = Option(help, form, metavar, rule, recorded)
-    return field(default=default, kw_only=kw_only, metadata={"option": row})
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
-def whole(least: int, most: int) -> Rule:
-    def plain(value: Any) -> int | None:
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        return int(value) if is_number and value % 1 == 0 else None
-
-    remedy = f"give a whole number from {least} to {most:,}"
-    return Rule(lambda value: value is not None and least <= value <= most, remedy, plain)
-
-
-def a_dict(example: str) -> Rule:
-    return Rule(lambda value: isinstance(value, Mapping), f"give a dict, as in {example}")
 
 
 def _mark(value: Any) -> Any:
@@ -139,95 +69,7 @@ def _is_encoding(name: Any) -> bool:
     return True
 
 
-Group = TypeVar("Group", bound="Rows")
-
-
-@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(field, option))
-class Rows:
-    """A group of options: a frozen dataclass that checks its values, and makes them plain.
-
-    All groups share one `__init__`, since generating one for each would slow every start.
-    """
-
-    def __init_subclass__(cls) -> None:
-        cls.__doc__ = cls.__doc__ or cls.__name__  # or the dataclass would work one out
-        dataclass(init=False, repr=False, eq=False, kw_only=True)(cls)
-
-    def __init__(self, *arguments: Any, **keywords: Any) -> None:
-        if arguments:
-            keywords = self.signature().bind(*arguments, **keywords).arguments
-        known, table = self.fields(), self.table()
-        for name, value in keywords.items():
-            default, row = known[name].default, table.get(name)
-            if row and type(value) is type(default) and value == default:
-                continue
-            vars(self)[name] = plain = row.rule.plain(value) if row and row.rule else value
-            if row and row.rule and not row.rule.holds(plain):
-                raise UsageError(f"{flag(name)} cannot be {value!r}", hint=row.rule.remedy)
-
-    def __setattr__(self, name: str, value: Any) -> None:
-        raise FrozenInstanceError(name)
-
-    @classmethod
-    @functools.cache
-    def signature(cls) -> Signature:
-        parameters = [
-            Parameter(
-                name,
-                Parameter.KEYWORD_ONLY if row.kw_only else Parameter.POSITIONAL_OR_KEYWORD,
-                default=Parameter.empty if row.default is MISSING else row.default,
-                annotation=row.type,
-            )
-            for name, row in cls.fields().items()
-        ]
-        return Signature(sorted(parameters, key=lambda parameter: parameter.kind))
-
-    @classmethod
-    @functools.cache
-    def fields(cls) -> dict[str, Field[Any]]:
-        return {row.name: row for row in fields(cls)}  # type: ignore[arg-type]
-
-    @classmethod
-    @functools.cache
-    def table(cls) -> dict[str, Option]:
-        """The options by name. The arguments that a command cannot do without are left out."""
-        return {name: row.metadata["option"] for name, row in cls.fields().items() if row.metadata}
-
-    @classmethod
-    def of(cls, *arguments: Any, **keywords: Any) -> Self:
-        """From a user's call, in which an option of None is one that was left out."""
-        for name in keywords:
-            if name not in cls.fields():
-                known = list(cls.table())
-                hint = did_you_mean(name, known) or f"the options are {listed(known)}"
-                raise UsageError(f"there is no option {quoted(name)}", hint=hint)
-        given = {k: v for k, v in keywords.items() if v is not None or k not in cls.table()}
-        needed = cls._arguments()
-        named = {name: given.pop(name) for name in needed.parameters if name in given}
-        return cls(**needed.bind(*arguments, **named).arguments, **given)
-
-    @classmethod
-    @functools.cache
-    def _arguments(cls) -> Signature:
-        """The signature without what is only an optional keyword, which is slow to bind."""
-        rows = cls.signature().parameters.values()
-        return Signature([p for p in rows if p.kind != p.KEYWORD_ONLY or p.default is p.empty])
-
-    def given(self) -> dict[str, Any]:
-        """The options that are not at their defaults."""
-        table = self.table()
-        return {name: value for name, value in vars(self).items() if name in table}
-
-    def changed(self, **changes: Any) -> Self:
-        return type(self)(**vars(self) | changes)
-
-    def part(self, group: type[Group], **changes: Any) -> Group:
-        """Only the options of one group."""
-        known = group.fields()
-        return group(**{k: v for k, v in self.given().items() if k in known} | changes)
-
-
-class Fixing(Rows):
+class Fixing(OptionGroup):
     set: Settings | None = option(
         "Fix a param or override a const. Repeatable; write arrays as [1,2], and for one series "
         "NAME[LABEL]=VALUE.",
@@ -238,7 +80,7 @@ class Fixing(Rows):
     )
 
 
-class Reading(Rows):
+class Reading(OptionGroup):
     """What the user has said about a table. Whatever is None is found from the table itself."""
 
     time: str | Sequence[str] | None = option(
@@ -325,7 +167,7 @@ class Reading(Rows):
     )
 
 
-class Seeding(Rows):
+class Seeding(OptionGroup):
     seed: int | None = option(
         "Same seed, same numbers. Default: a new one.",
         "whole",
@@ -334,7 +176,7 @@ class Seeding(Rows):
     )
 
 
-class Tuning(Rows):
+class Tuning(OptionGroup):
     """The methods' own options. None leaves the choice to the method."""
 
     filter: str = option(
@@ -441,7 +283,7 @@ class Tuning(Rows):
     )
 
 
-class Reporting(Rows):
+class Reporting(OptionGroup):
     truth: Data = option(
         "Report RMSE and coverage against known states.", "table", "FILE", default=None
     )
@@ -466,7 +308,7 @@ def _are_shares(texts: Sequence[str]) -> bool:
         return False
 
 
-class Detailing(Rows):
+class Detailing(OptionGroup):
     quantiles: str | float | Sequence[str | float] | None = option(
         "Add these quantiles to each summary, such as 0.025,0.975.",
         "text",
@@ -481,19 +323,19 @@ class Detailing(Rows):
         return {text: float(text) for text in _as_typed(self.quantiles or ())}
 
 
-class Sampling(Rows):
+class Sampling(OptionGroup):
     paths: int | None = option(
         "Add this many joint sample paths.", "whole", default=None, rule=whole(1, 10**7)
     )
 
 
-class Relating(Rows):
+class Relating(OptionGroup):
     covariance: bool = option(
         "Add the covariance between the states at each row.", "switch", default=False
     )
 
 
-class Reusing(Rows):
+class Reusing(OptionGroup):
     params: Any = option(
         "Take the params from a saved fit: its draws (.nc), or the estimate of mle.",
         "text",
@@ -506,7 +348,7 @@ class Reusing(Rows):
     )
 
 
-class Splitting(Rows):
+class Splitting(OptionGroup):
     by: str | None = option(
         "One run for each series that this column names.",
         "text",
@@ -516,7 +358,7 @@ class Splitting(Rows):
     )
 
 
-class Executing(Rows):
+class Executing(OptionGroup):
     scheduler: Any = option(
         "Run on this Dask cluster.", "text", "ADDRESS", default=None, recorded=False
     )
@@ -539,7 +381,7 @@ class Executing(Rows):
     )
 
 
-class Resuming(Rows):
+class Resuming(OptionGroup):
     checkpoint: str | os.PathLike[str] | None = option(
         "Save as the run goes, and resume if the file exists.",
         "text",

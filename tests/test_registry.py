@@ -13,7 +13,7 @@ import pytest
 import driftline
 from driftline import requests
 from driftline.cli import flags, main
-from driftline.common.options import option, whole
+from driftline.common.option_groups import option, whole
 from driftline.inference import registry
 from driftline.inference.core.job import Lazy, Method
 from driftline.inference.core.results import PointEstimate, Run

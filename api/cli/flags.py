@@ -10,7 +10,8 @@ from typing import Any
 import click
 
 from driftline.common.errors import UsageError
-from driftline.common.options import Form, Reading, Rows, Tuning, flag
+from driftline.common.option_groups import Form, OptionGroup, flag
+from driftline.common.options import Reading, Tuning
 from driftline.common.wording import quoted
 from driftline.inference.registry import METHODS, methods_for
 
@@ -123,7 +124,9 @@ _FORMS: dict[Form, dict[str, Any]] = {
 }
 
 
-def of(request: type[Rows], tasks: Sequence[str] = (), without: Sequence[str] = ()) -> Decorator:
+def of(
+    request: type[OptionGroup], tasks: Sequence[str] = (), without: Sequence[str] = ()
+) -> Decorator:
     """A request's flags. Help shows those that a method of these tasks, or a filter, can read."""
     methods = [method for task in tasks for method in methods_for(task).values()]
     filters = [method for method in METHODS if method.engine]

@@ -17,7 +17,8 @@ from driftline.cli.delivery import deliver, save_text
 from driftline.cli.wildcards import expanded
 from driftline.common.errors import UsageError
 from driftline.common.files import checked_target
-from driftline.common.options import Rows, Seeding
+from driftline.common.option_groups import OptionGroup
+from driftline.common.options import Seeding
 from driftline.inference.registry import TASKS
 from driftline.model import Model, load
 from driftline.render.formats import json_text
@@ -25,7 +26,7 @@ from driftline.render.formats import json_text
 _VERDICT_STATUS = {"agree": 0, "disagree": 3, "inconclusive": 4}
 
 
-def _on_data(request: type[Rows], *tasks: str) -> flags.Decorator:
+def _on_data(request: type[OptionGroup], *tasks: str) -> flags.Decorator:
     arguments = click.argument("model"), click.argument("data")
     return flags.together(click.command(), *arguments, flags.of(request, tasks), flags.writing)
 

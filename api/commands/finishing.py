@@ -9,7 +9,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from driftline.commands.checked_model import CheckedModel
-from driftline.common.options import Reporting, Rows, Tuning
+from driftline.common.option_groups import OptionGroup
+from driftline.common.options import Reporting, Tuning
 from driftline.render.result import Result
 from driftline.results.provenance import Call
 
@@ -17,7 +18,10 @@ Answer = TypeVar("Answer", bound=Result)
 
 
 def finished(
-    result: Answer, models: CheckedModel | Mapping[str, CheckedModel], request: Rows, **flags: Any
+    result: Answer,
+    models: CheckedModel | Mapping[str, CheckedModel],
+    request: OptionGroup,
+    **flags: Any,
 ) -> Answer:
     """`flags` are any that the command line needs beyond the request's own."""
     named = {"model": models} if isinstance(models, CheckedModel) else models
@@ -31,7 +35,7 @@ def finished(
 
 
 def _call(
-    command: str, models: Mapping[str, CheckedModel], request: Rows, more: Mapping[str, Any]
+    command: str, models: Mapping[str, CheckedModel], request: OptionGroup, more: Mapping[str, Any]
 ) -> Call:
     files, settings, notes = _models(models)
     rows = request.table()

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from driftline.common.errors import UsageError
-from driftline.common.options import Rows
+from driftline.common.option_groups import OptionGroup
 from driftline.inference.registry import Choice
 
 
-def require_joint(choice: Choice, request: Rows) -> None:
+def require_joint(choice: Choice, request: OptionGroup) -> None:
     given, method = request.given(), choice.method
     if given.get("csv") == "paths" and not given.get("paths"):
         raise UsageError("--csv paths needs some paths", hint="add --paths N")

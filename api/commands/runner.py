@@ -12,7 +12,8 @@ from driftline.commands.checkpoints.checkpoint import ONLY, Checkpoint
 from driftline.commands.checkpoints.stopping import saving_at_the_end
 from driftline.common.errors import UsageError
 from driftline.common.messages import Messages
-from driftline.common.options import Executing, Options, Rows, Seeding, Tuning, flag
+from driftline.common.option_groups import OptionGroup, flag
+from driftline.common.options import Executing, Options, Seeding, Tuning
 from driftline.common.progress import Progress, progress_reporter, reporting_to
 from driftline.common.wording import listed
 from driftline.inference import jobs
@@ -47,7 +48,7 @@ class Runner:
 
     @classmethod
     def of(
-        cls, request: Rows, checkpoint: Checkpoint | None = None, needs_seed: bool = True
+        cls, request: OptionGroup, checkpoint: Checkpoint | None = None, needs_seed: bool = True
     ) -> Runner:
         """The seed is the request's, or else the checkpoint's, or else a new one if needed."""
         seed = request.part(Seeding).seed

@@ -15,7 +15,8 @@ from driftline.commands.checkpoints.checkpoint import ONLY
 from driftline.commands.recording import Context
 from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
-from driftline.common.options import Data, Reading, Reporting, Rows, Splitting, Tuning
+from driftline.common.option_groups import OptionGroup
+from driftline.common.options import Data, Reading, Reporting, Splitting, Tuning
 from driftline.compiler import curves
 from driftline.compiler.compile import compile_model
 from driftline.compiler.each import own_values, with_set_values
@@ -121,7 +122,7 @@ class Tables:
         self,
         model: CheckedModel,
         program: Program,
-        request: Rows,
+        request: OptionGroup,
         data: Data,
         observed: bool = True,
     ) -> None:

@@ -10,6 +10,7 @@ from sphinx.util.docutils import SphinxDirective
 
 from driftline import requests
 from driftline.common import options
+from driftline.common.option_groups import OptionGroup
 
 # The groups that several commands share. Any other keyword is described at its own command.
 SHARED = {
@@ -22,7 +23,7 @@ SHARED = {
 ROWS = {name: row for part in SHARED.values() for g in part for name, row in g.fields().items()}
 
 
-def request_of(command: Any) -> type[options.Rows] | None:
+def request_of(command: Any) -> type[OptionGroup] | None:
     kind = getattr(command, "__annotations__", {}).get("request")
     return getattr(requests, kind.removeprefix("requests.")) if kind else None
 
