@@ -16,6 +16,7 @@ from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats
 from driftline.inference.core.weights import effective_share, log_mean_exp, systematic, tail_index
 from driftline.inference.filters.laplace.likelihood import LaplaceLikelihood
+from driftline.inference.filters.laplace.survey import survey
 from driftline.inference.states.smoothing import store_paths
 
 CHAINS, DRAWS = 4, 500
@@ -38,7 +39,7 @@ def run_laplace(job: Job, services: Services) -> Run:
         )
     theta, rng = flat_parameters(job.program, {}, 1), np.random.default_rng(options.seed)
     likelihood = LaplaceLikelihood(job.program, job.series, options)
-    concerns, concave = likelihood.survey(theta, rng)
+    concerns, concave = survey(likelihood, theta, rng)
     mode = likelihood.evaluate(theta, np.ones(1, bool))
     if mode.log_likelihood[0] == -np.inf:
         decline("laplace found no most probable path")
