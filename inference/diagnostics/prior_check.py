@@ -20,7 +20,7 @@ from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core import circles
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.series import Floats, Series
-from driftline.inference.diagnostics import prediction as foresight
+from driftline.inference.diagnostics import prediction
 from driftline.inference.diagnostics.residuals import some_of
 from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.registry import BOOTSTRAP
@@ -57,7 +57,7 @@ def prior_predictive(program: Program, series: Series, seed: int) -> PriorPredic
     program.require_draws("a check of the priors")
     labels = [label for obs in program.observations for label in obs.labels]
     most = min(MOST_ROWS, MOST_NUMBERS // (DATA_SETS * max(len(labels), 1)))
-    series = foresight.first_rows(series, most)
+    series = prediction.first_rows(series, most)
     draws = _simulate(program, series, seed)
     features = []
     for column, period in enumerate(element_periods(program, program.observations)):
@@ -85,7 +85,7 @@ def _simulate(program: Program, series: Series, seed: int) -> Floats:
     engine = BOOTSTRAP.new_engine(program, blank, Options(seed, threads=1))
     bank = engine.start(theta, random_keys(rng, len(z)), 1)
     assert isinstance(bank, ParticleBank)
-    observer = foresight.Observer(program, series)
+    observer = prediction.Observer(program, series)
     draws = np.empty((len(z), *series.observations.shape))
     for row in range(len(series)):
         bank.advance(row + 1)

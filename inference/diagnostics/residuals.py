@@ -28,8 +28,7 @@ from driftline.inference.core.job import Method
 from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Integers, Series
-from driftline.inference.diagnostics import prediction as foresight
-from driftline.inference.diagnostics import seasons
+from driftline.inference.diagnostics import prediction, seasons
 
 PARTICLES, DRAWS = 2000, 1000
 MOST_ROWS, MOST_SAMPLED_ROWS, FEWEST_ROWS = 5000, 500, 8
@@ -126,15 +125,15 @@ def one_step(
     theta = flat_parameters(program, parameters, 1)
     if method is registry.KALMAN and not element_periods(program, program.observations).any():
         numbers = 1 + sum(state.size for state in program.states) ** 2  # in a belief
-        start = foresight.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
-        mean, sd = foresight.normal_predictions(program, start, theta, options)
+        start = prediction.first_rows(series, min(MOST_ROWS, MOST_NUMBERS // numbers))
+        mean, sd = prediction.normal_predictions(program, start, theta, options)
         z, half = (
             (start.observations - mean) / np.where(sd > 0, sd, np.nan),
             _NORMAL.inv_cdf(0.95) * sd,
         )
         return OneStep(z, mean - half, mean, mean + half, exact=True)
     affordable = max(MOST_SAMPLED_CELLS // max(series.observations.shape[1], 1), FEWEST_ROWS)
-    start = foresight.first_rows(series, min(MOST_SAMPLED_ROWS, affordable))
+    start = prediction.first_rows(series, min(MOST_SAMPLED_ROWS, affordable))
     return _ranks(method, program, start, theta, options)
 
 
@@ -154,7 +153,7 @@ def pooled(
         both = replace(run, estimates=run.estimates | own.estimates, draws=run.draws | own.draws)
         seeded = replace(options, seed=seed_for(options.seed, label))
         found.append(one_step(method, program, series, typical_parameters(both, program), seeded))
-        rows.append(foresight.first_rows(series, len(found[-1].z)).with_start(program))
+        rows.append(prediction.first_rows(series, len(found[-1].z)).with_start(program))
     gap = np.full((1, found[0].z.shape[1]), np.nan)
     z, low, middle, high = (np.vstack([x for f in found for x in (gap, f[k])]) for k in range(4))
     collapsed = sum(f.collapsed * len(f.z) for f in found) / len(z)
@@ -173,7 +172,7 @@ def _ranks(
     engine = method.new_engine(program, series, options)
     particles, keys = 1 if engine.exact else PARTICLES, random_keys(rng, 1)
     bank, blind = (engine.start(theta, keys.copy(), particles) for _ in range(2))
-    observer = foresight.Observer(program, series)
+    observer = prediction.Observer(program, series)
     periods = element_periods(program, program.observations)
     found, collapsed = np.full((4, *data.shape), np.nan), 0
     for row in range(len(series)):

@@ -47,7 +47,7 @@ class Branches(NamedTuple):
         )
 
 
-class Foresight:
+class PartialEvaluator:
     """What can be said without the free params, the inputs and the time."""
 
     def __init__(self, program: Program) -> None:
@@ -117,8 +117,8 @@ class Brancher:
     least one, so that invalid arguments are still met when the model runs.
     """
 
-    def __init__(self, draws: Sequence[Draw], foresight: Foresight) -> None:
-        self.draws, self._foresight = tuple(draws), foresight
+    def __init__(self, draws: Sequence[Draw], evaluator: PartialEvaluator) -> None:
+        self.draws, self._evaluator = tuple(draws), evaluator
         self._guides = [self._guide(draw) for draw in draws]
 
     def _guide(self, draw: Draw) -> list[Node]:
@@ -131,19 +131,19 @@ class Brancher:
         hint = "bound it by a const, as in Truncated(..., upper=50), or use --method smc"
         if is_literal(support.upper, math.inf):
             raise ModelError(f"'{draw.label}' has no upper bound", draw.span, hint)
-        for unknown in self._foresight.unknowns([support.lower, support.upper]):
+        for unknown in self._evaluator.unknowns([support.lower, support.upper]):
             message = f"the range of '{draw.label}' depends on {in_words(unknown)}"
             raise ModelError(message, draw.span, hint)
         inner = law.dist if isinstance(law, Truncated) else law
         nodes = [broadcast(support.lower, shape), broadcast(support.upper, shape)]
         if isinstance(inner, EulerMultinomial):
-            nodes.append(broadcast(self._foresight.partial(inner.rates), shape))
+            nodes.append(broadcast(self._evaluator.partial(inner.rates), shape))
         elif isinstance(inner, ByLogOdds):  # a p that has rounded to 1 rules nothing out
             chance = where(inner.q > 0, minimum(inner.p, 0.5), inner.p)
-            nodes.append(broadcast(self._foresight.partial(chance), shape))
+            nodes.append(broadcast(self._evaluator.partial(chance), shape))
         elif isinstance(inner, Bernoulli | Binomial | Categorical | Multinomial):
             full = shape + inner.p.shape[-1:] * isinstance(inner, Categorical)
-            nodes.append(broadcast(self._foresight.partial(inner.p), full))
+            nodes.append(broadcast(self._evaluator.partial(inner.p), full))
         return [
             arrays.reshape(node, (draw.value.size, *node.shape[len(shape) :])) for node in nodes
         ]
@@ -157,7 +157,7 @@ class Brancher:
             count = len(found.source)
             if count * guide[-1].size > MOST_CHANCES:
                 raise too_many_branches(draw)
-            given = evaluate_batch(guide, {**self._foresight.values, **found.values}, count)
+            given = evaluate_batch(guide, {**self._evaluator.values, **found.values}, count)
             origin, values, log_shares = _outcomes(draw, given, room)
             found = found.taken(origin)
             found.values[draw.value] = values.reshape(-1, *draw.value.shape)

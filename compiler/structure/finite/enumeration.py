@@ -19,8 +19,8 @@ from driftline.compiler.structure.finite.branches import (
     Brancher,
     Branches,
     Floats,
-    Foresight,
     Integers,
+    PartialEvaluator,
     draws_behind,
     in_words,
 )
@@ -65,16 +65,16 @@ def finite_obstacle(program: Program) -> ModelError | None:
     return None
 
 
-class _Mover:
+class _Transition:
     """Takes joint states through `init` or `step`."""
 
-    def __init__(self, program: Program, block: Block, foresight: Foresight) -> None:
-        self._foresight = foresight
+    def __init__(self, program: Program, block: Block, evaluator: PartialEvaluator) -> None:
+        self._evaluator = evaluator
         values = [block.values[state.name] for state in program.states]
         read = [node for draw in block.draws for node in draw.distribution.nodes]
         holds = [check.holds for check in block.checks]
         draws = draws_behind([*values, *read, *holds], block.draws)
-        unsettled = foresight.unsettled(values)
+        unsettled = evaluator.unsettled(values)
         tests = [node for node in walk(values) if node.boolean and node in unsettled]
         stand_ins = {test: symbol("draw", f"test {k}", test.shape) for k, test in enumerate(tests)}
         values = substitute(values, {test: truth(value) for test, value in stand_ins.items()})
@@ -82,20 +82,20 @@ class _Mover:
             site, used = block.sites[state.name][0], symbols_in([value])
             for test in [test for test, stand_in in stand_ins.items() if stand_in in used]:
                 draws.append(Draw(state.name, stand_ins.pop(test), Bernoulli(number(test)), site))
-        self.brancher = Brancher(draws, foresight)
+        self.brancher = Brancher(draws, evaluator)
         for state, value in zip(program.states, values, strict=True):
-            for unknown in foresight.unknowns([value]):
+            for unknown in evaluator.unknowns([value]):
                 raise ModelError(
                     f"the values that '{state.name}' can take depend on {in_words(unknown)}",
                     block.sites[state.name][0],
                     "keep an index as the state and make this an output, or use --method smc",
                 )
-        self._results = [concat(values), concat(map(foresight.partial, holds))]
+        self._results = [concat(values), concat(map(evaluator.partial, holds))]
 
     def move(self, cases: dict[Node, Floats], count: int, room: int) -> tuple[Branches, Floats]:
         """The branches, and the joint state after each. It is NaN where a check fails."""
         found = self.brancher.branch(cases, count, room)
-        given = {**self._foresight.values, **found.values}
+        given = {**self._evaluator.values, **found.values}
         after, holds = evaluate_batch(self._results, given, len(found.source))
         return found, np.where((holds == 0).any(axis=1, keepdims=True), np.nan, after)
 
@@ -137,7 +137,7 @@ class _Register:
         return ModelError(f"'{name}' {problem}", block.sites[name][k], hint)
 
 
-def _observer(program: Program, foresight: Foresight) -> Brancher:
+def _observer(program: Program, evaluator: PartialEvaluator) -> Brancher:
     draws = program.observe.draws
     read = [node for draw in draws for node in draw.distribution.nodes]
     hidden = draws_behind([*read, *(check.holds for check in program.observe.checks)], draws)
@@ -146,7 +146,7 @@ def _observer(program: Program, foresight: Foresight) -> Brancher:
             message = f"a later line reads '{draw.label}', which cannot be summed out if missing"
             hint = "read its column as an input there, or use --method smc"
             raise ModelError(message, draw.span, hint)
-    return Brancher(hidden, foresight)
+    return Brancher(hidden, evaluator)
 
 
 @functools.lru_cache(maxsize=4)
@@ -155,9 +155,11 @@ def state_space(program: Program, accumulating: bool) -> StateSpace:
 
     Counters are `accumulating` if more than one step can come between their returns to 0.
     """
-    foresight, register = Foresight(program), _Register(program)
-    starter, stepper = (_Mover(program, block, foresight) for block in (program.init, program.step))
-    observer = _observer(program, foresight)
+    evaluator, register = PartialEvaluator(program), _Register(program)
+    starter, stepper = (
+        _Transition(program, part, evaluator) for part in (program.init, program.step)
+    )
+    observer = _observer(program, evaluator)
     counters = program.counters
     first, after = starter.move({}, 1, MOST_BRANCHES)
     first_targets = register.enter(after, program.init)
