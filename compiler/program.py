@@ -19,6 +19,7 @@ The role `data` is for back ends: an obs as measured, NaN where it is missing.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -79,7 +80,8 @@ class Variable:
         """The name of each element: `x`, or `v[0]`, or `M[0,1]`."""
         if not self.shape:
             return [self.name]
-        return [f"{self.name}[{','.join(map(str, at))}]" for at in np.ndindex(self.shape)]
+        axes = (map(str, range(length)) for length in self.shape)
+        return [f"{self.name}[{','.join(at)}]" for at in itertools.product(*axes)]
 
     def symbol(self, role: Role) -> Node:
         return symbol(role, self.name, self.shape)

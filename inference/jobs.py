@@ -188,15 +188,17 @@ def _names(job: Job) -> tuple[str, str | None]:
 
 def _undefined_outputs(answer: Run, job: Job) -> list[Concern]:
     checked = {state.name for state in job.program.states}  # by the kernels
+    outputs = {name: s.mean for name, s in answer.states.items() if name not in checked}
+    if all(np.isfinite(mean).all() for mean in outputs.values()):
+        return []
     # So a state with no mean is one that a flat start leaves free, as it may the outputs.
     states = [s.mean for name, s in answer.states.items() if name in checked]
     states += [answer.learnt[p.name].mean for p in job.program.params if p.name in answer.learnt]
     free = {row for mean in states for row in np.nonzero(np.isnan(mean))[0].tolist()}
     return [
         undefined_output(name, job.series.place(row))
-        for name, summary in answer.states.items()
-        if name not in checked
-        for row in sorted(set(np.nonzero(~np.isfinite(summary.mean))[0].tolist()) - free)[:1]
+        for name, mean in outputs.items()
+        for row in sorted(set(np.nonzero(~np.isfinite(mean))[0].tolist()) - free)[:1]
     ]
 
 

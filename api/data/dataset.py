@@ -72,7 +72,7 @@ class Dataset:
             "time": list(self.time_columns),
             "unit": self.timeline.unit,
             "columns": dict(self.columns),
-            "missing": int(np.isnan(self.series.observations).sum()),
+            "missing": int(np.count_nonzero(np.isnan(self.series.observations))),
         }
 
 
@@ -184,7 +184,9 @@ def plain_dataset(
     inputs = values_in(table, [given for given in program.inputs if not given.past], found)
     inputs[np.isnan(inputs) & program.events[: inputs.shape[1]]] = 0.0
     observations = values_in(table, program.observations, found)
-    series = _series(timeline, program, observations.take(order, 0), inputs.take(order, 0))
+    moved = (order[1:] < order[:-1]).any()
+    ordered = (values.take(order, 0) if moved else values for values in (observations, inputs))
+    series = _series(timeline, program, *ordered)
     columns = {label: table.headers[at] for label, at in found.items()}
     used = [
         f"read {counted(len(table), 'row')} of {table.name}",
@@ -221,7 +223,7 @@ def without_empty_rows(table: Table, timed: bool, all_observed: bool = False) ->
     empty = table.empty_rows()
     if not timed:
         padding = table.lines is not None and not all_observed and not empty.all()
-        empty = np.logical_and.accumulate(empty[::-1])[::-1] & padding
+        empty = np.logical_and.accumulate(empty[::-1])[::-1] if padding else np.zeros_like(empty)
     if empty.all():
         raise no_rows(table.name)
     return table.take(np.flatnonzero(~empty)) if empty.any() else table
@@ -293,10 +295,9 @@ def _series(timeline: Timeline, program: Program, observations: Floats, inputs: 
 
 def values_in(table: Table, variables: Sequence[Variable], found: Mapping[str, int]) -> Floats:
     labels = [label for variable in variables for label in variable.labels]
-    values = np.full((len(table), len(labels)), np.nan)
+    values = np.empty((len(table), len(labels)))
     for at, label in enumerate(labels):
-        if label in found:
-            values[:, at] = table.numbers(found[label])
+        values[:, at] = table.numbers(found[label]) if label in found else np.nan
     return values
 
 

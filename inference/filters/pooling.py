@@ -46,7 +46,7 @@ class UnweightedBank(Bank):
             self._take(begin, end)
             return
         trace, table = record
-        trace[begin:end] = -np.inf, 1.0
+        trace[begin:end, 0], trace[begin:end, 1] = -np.inf, 1.0
         if len(self) == 1:
             portion = self._rows_at_once()
             for first in range(begin, end, portion):

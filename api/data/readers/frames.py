@@ -166,7 +166,9 @@ def is_arrow(values: Any) -> bool:
 def _as_array(values: Any) -> np.ndarray:
     if is_arrow(values):  # NumPy alone would drop a time zone
         values = values.to_pandas()
-    if str(getattr(values, "dtype", "")).startswith("period"):
+    if not isinstance(values, np.ndarray) and str(getattr(values, "dtype", "")).startswith(
+        "period"
+    ):
         return np.asarray(getattr(values, "array", values).to_timestamp())
     if isinstance(values, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(values), np.nan, values.data)

@@ -29,6 +29,7 @@ from driftline.inference.filters.gaussian.loop import (
     call,
     copy,
     die,
+    record,
     take_rows,
 )
 from driftline.inference.filters.gaussian.vectors import multiply, triangularise
@@ -423,12 +424,15 @@ def advance(
             elif tape.rows.size:
                 _publish(plan, flat, room, own, theta, tape.rows[row - begin], trail.last)
                 tape.totals[row - begin] = filters.log_likelihood[m]
+                if tape.table.size:
+                    record(plan, own, pointer(tape.rows[row - begin]), theta, tape, begin, row)
             row += 1
         if row > begin and filters.log_likelihood[m] > -math.inf:
             _publish(plan, flat, room, own, theta, filters.belief[m], trail.last)
             copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
         if row < end:
-            rest = Tape(tape.rows[row - begin :], tape.steps, tape.totals[row - begin :])
+            k = row - begin
+            rest = Tape(tape.rows[k:], tape.steps, tape.totals[k:], tape.table[k:], tape.failed)
             take_rows(plan, rows, filters, m, own, row, end, rest)
     return row
 

@@ -27,7 +27,7 @@ from driftline.inference.core.engine import (
     reported_variables,
 )
 from driftline.inference.core.memory import require_memory
-from driftline.inference.core.results import QUANTILES, Summary
+from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.filters.gaussian import backward, diffuse, loop, many, mixture
@@ -46,10 +46,9 @@ from driftline.inference.filters.stacking import Stack
 from driftline.inference.filters.threads import share_filters
 
 WORK_FOR_A_THREAD = 30_000  # in rows times the numbers in a belief: less does not repay its start
-NUMBERS_RECORDED = 2**16  # at a time, so that they are summarised while still in the cache
+NUMBERS_RECORDED = 2**16  # at a time, so that they are read while still in the cache
 ROWS_RECORDED = 128  # or up to this many large ones, to repay the calls from Python
 _NO_TAPE = Tape(np.empty((0, 0)), np.empty((0, 0)), np.empty(0))
-_QUANTILE = NormalDist().inv_cdf(QUANTILES[-1])
 
 
 class GaussianEngine(ExactEngine):
@@ -134,11 +133,12 @@ class GaussianEngine(ExactEngine):
     ) -> None:
         """Summarise everything but the curved outputs, as `loop.tabulate` does."""
         plan, own = self.kernels.plan, self.kernels.scratch(0)
-        code, row = loop.tabulate(
-            plan, self.rows, own, beliefs, theta, first, pace, _QUANTILE, table
-        )
+        code, row = loop.tabulate(plan, self.rows, own, beliefs, theta, first, pace, table)
         if code:
             raise self.fault_at(code, row)
+        self._add_quantiles(table)
+
+    def _add_quantiles(self, table: Floats) -> None:
         for column in range(len(Summary._fields), table.shape[2]):
             score = NormalDist().inv_cdf(self.levels[column - 2])
             table[..., column] = table[..., 0] + score * table[..., 1]
@@ -146,6 +146,24 @@ class GaussianEngine(ExactEngine):
     def tabulate(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
         """Summarise one filter's beliefs at the rows from `first`."""
         self.normal_tables(beliefs, theta, first, 1, table)
+        self._bend(beliefs, theta, first, table)
+
+    def record(self, filters: Filters, begin: int, end: int, totals: Floats, table: Floats) -> None:
+        """Take one filter through these rows, and summarise each for as long as it lives."""
+        tape = Tape(*self.recorder[:3], table, np.zeros(2, np.int64))
+        self.advance(self.kernels, filters, begin, end, tape)
+        if tape.failed[0]:
+            raise self.fault_at(*tape.failed.tolist())
+        if filters.log_likelihood[0] == -np.inf:
+            end = max(begin, filters.death[0, 0])
+        lived = end - begin
+        totals[:lived] = tape.totals[:lived]
+        self._add_quantiles(table[:lived])
+        self._bend(tape.rows[:lived], filters.theta, begin, table[:lived])
+        self.blank_undetermined(tape.rows[:lived], table[:lived])
+
+    def _bend(self, beliefs: Floats, theta: Floats, first: int, table: Floats) -> None:
+        """Replace the summaries of what is not normal."""
         for column in self.angles:
             circles.wrap_normals(table[:, column], self.periods[column], self.levels)
         for column, output in self.curved.items():
@@ -159,9 +177,10 @@ class GaussianEngine(ExactEngine):
 
     @functools.cached_property
     def recorder(self) -> Tape:
-        """Room for a portion of one filter's rows."""
-        slot = self.kernels.slot
-        wanted = max(NUMBERS_RECORDED // slot, min(ROWS_RECORDED, 16 * NUMBERS_RECORDED // slot))
+        """Room for a portion of one filter's rows, with their beliefs only if those are read."""
+        slot = self.kernels.slot if self.curved or self.kernels.flat else 0
+        fitting = NUMBERS_RECORDED // (slot + 1)
+        wanted = max(fitting, min(ROWS_RECORDED, 16 * NUMBERS_RECORDED // (slot + 1)))
         portion = min(len(self.series), wanted) + 1
         return Tape(np.empty((portion, slot)), _NO_TAPE.steps, np.empty(portion))
 
@@ -323,14 +342,7 @@ class GaussianBank(UnweightedBank):
         return len(self.engine.recorder.rows)
 
     def _take_alone(self, begin: int, end: int, totals: Floats, table: Floats) -> None:
-        engine, tape = self.engine, self.engine.recorder
-        engine.advance(engine.kernels, self.state, begin, end, tape)
-        if self.log_likelihood[0] == -np.inf:
-            end = max(begin, self.state.death[0, 0])
-        lived = end - begin
-        totals[:lived] = tape.totals[:lived]
-        engine.tabulate(tape.rows[:lived], self.state.theta, begin, table[:lived])
-        engine.blank_undetermined(tape.rows[:lived], table[:lived])
+        self.engine.record(self.state, begin, end, totals, table)
 
     def state_draws(self, count: int, rng: np.random.Generator) -> Floats:
         means, factors = self.engine.kernels.unpacked(self.state.belief[:1])

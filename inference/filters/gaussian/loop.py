@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, 
 from driftline.compiler.runtime.jit import entry, inlined, routine
 from driftline.compiler.runtime.losses import record_loss
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
+from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers
 
 # What `observe` writes after the belief.
@@ -21,6 +23,7 @@ DENSITY, SQUARED_INNOVATION, SEEN, LINK = range(4)
 # run of them that are over 2 sds on average.
 CUSUM_ALLOWED, CUSUM_LIMIT = 4.0, 100.0
 STEADY = 1e-14  # a relative change in the factor that is only round-off
+_QUANTILE = NormalDist().inv_cdf(QUANTILES[-1])
 
 
 class Plan(NamedTuple):
@@ -57,7 +60,7 @@ class Filters(NamedTuple):
 
 
 class Scratch(NamedTuple):
-    """One worker's own memory. `slots` has room for three results of a kernel."""
+    """One worker's own memory. `slots` has room for three results of a kernel, and a report."""
 
     slots: Floats
     work: Floats
@@ -65,11 +68,13 @@ class Scratch(NamedTuple):
 
 
 class Tape(NamedTuple):
-    """What one filter keeps: the result of each row and each step. Either may be empty."""
+    """What one filter keeps: the result of each row and each step. Any part may be empty."""
 
     rows: Floats
     steps: Floats
     totals: Floats  # the log-likelihood after each row
+    table: Floats = np.empty((0, 0, 0))  # each row's summaries
+    failed: Integers = np.zeros(0, np.int64)  # the first check that a summary failed, and its row
 
 
 @inlined
@@ -88,6 +93,30 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 def die(filters: Filters, m: int, row: int, fault: int) -> None:
     record_loss(filters.losses[m, fault], row, 1)
     filters.log_likelihood[m], filters.death[m, 0], filters.death[m, 1] = -math.inf, row, fault
+
+
+@inlined
+def _summarise(
+    plan: Plan, own: Scratch, belief: Pointer, theta: Pointer, table: Floats, line: int
+) -> int:
+    width, out = table.shape[1], offset(pointer(own.slots), 3 * own.slots.shape[1])
+    fault = call(plan.report, belief, out, theta, plan, own)
+    for j in range(width):
+        mean, sd = out[j], out[width + j]
+        cells = offset(pointer(table), (line * width + j) * table.shape[2])
+        cells[0], cells[1], cells[3] = mean, sd, mean
+        cells[2], cells[4] = mean - _QUANTILE * sd, mean + _QUANTILE * sd
+    return fault
+
+
+@inlined
+def record(
+    plan: Plan, own: Scratch, belief: Pointer, theta: Pointer, tape: Tape, begin: int, row: int
+) -> None:
+    """Summarise a row while it is in the cache. `own.now` must be at it."""
+    fault = _summarise(plan, own, belief, theta, tape.table, row - begin)
+    if fault and not tape.failed[0]:
+        tape.failed[0], tape.failed[1] = fault, row
 
 
 @inlined
@@ -157,6 +186,9 @@ def take_rows(
             filters.lost_at[m] = row
         if tape.totals.size:
             tape.totals[row - begin] = total
+        if tape.table.size:
+            at_row(rows, row, now)
+            record(plan, own, x, theta, tape, begin, row)
     copy(x, kept, slot)
     filters.log_likelihood[m], filters.cusum[m], filters.steady_gap[m] = total, cusum, steady_gap
 
@@ -196,23 +228,17 @@ def tabulate(
     theta: Floats,
     first: int,
     pace: int,
-    quantile: float,
     table: Floats,
 ) -> tuple[int, int]:
     """Summarise belief k into `table[k]`, as that of row `first + pace * k`.
 
     `theta` has one row for all, or one for each. Returns the first failed check and its row.
     """
-    width, out = table.shape[1], pointer(own.slots)
     stride = theta.shape[1] if len(theta) > 1 else 0
     for k in range(len(table)):
         at_row(rows, first + pace * k, pointer(own.now))
         x = offset(pointer(beliefs), k * beliefs.shape[1])
-        fault = call(plan.report, x, out, offset(pointer(theta), k * stride), plan, own)
+        fault = _summarise(plan, own, x, offset(pointer(theta), k * stride), table, k)
         if fault:
             return fault, first + pace * k
-        for j in range(width):
-            mean, sd = out[j], out[width + j]
-            table[k, j, 0], table[k, j, 1], table[k, j, 3] = mean, sd, mean
-            table[k, j, 2], table[k, j, 4] = mean - quantile * sd, mean + quantile * sd
     return 0, 0

@@ -18,7 +18,9 @@ def filter_series(
     """Filter k takes series k. The `tape` begins at the first row of series `low`."""
     for k in range(low, high):
         begin, end = stack.bounds[k] - stack.bounds[low], stack.bounds[k + 1] - stack.bounds[low]
-        part = Tape(tape.rows[begin:end], tape.steps, tape.totals[begin:end])
+        part = Tape(
+            tape.rows[begin:end], tape.steps, tape.totals[begin:end], tape.table, tape.failed
+        )
         take_rows(plan, rows_of(stack, k), filters, k, own, 0, end - begin, part)
 
 
@@ -39,7 +41,8 @@ def smooth_series(
     """As `filter_series`, and then back through each series, which has so many `steps`."""
     for k in range(low, high):
         begin, end = stack.bounds[k] - stack.bounds[low], stack.bounds[k + 1] - stack.bounds[low]
-        part = Tape(tape.rows[: end - begin], tape.steps[: steps[k]], tape.totals[begin:end])
+        results, links = tape.rows[: end - begin], tape.steps[: steps[k]]
+        part = Tape(results, links, tape.totals[begin:end], tape.table, tape.failed)
         rows = rows_of(stack, k)
         take_rows(plan, rows, filters, k, own, 0, end - begin, part)
         if filters.log_likelihood[k] > -math.inf:
