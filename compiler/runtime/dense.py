@@ -105,36 +105,40 @@ def _rotate(
 
     What is left of a column has entries only where it or a sparser one had. So a row never reaches
     columns before its first, and a matrix that is triangular but for r rows or columns costs r n².
+    The gathered column is normalised last (Carlson, 1973), so that it waits for no square root.
     """
     for k in range(live):
         ranks[k] = k
     for i in range(order):
         row, left, begin, square = offset(upper, i * size), i & -LANES, live, 0.0
-        k = live
+        k, last = live, -1
         while k and ranks[k - 1] >= firsts[i]:
             k -= 1
             entry = columns[starts[k] + i]
             if not entry * entry < UNDERFLOWS:
-                begin, square = k, square + entry * entry
+                begin, last, square = k, max(last, k), square + entry * entry
         if square <= RANK_TOLERANCE**2 * lengths[i] or begin == live:
             for j in range(left, size, LANES):
                 simd.clear(offset(row, j))
             continue
         column = offset(columns, starts[begin])
-        length, square, sign = abs(column[i]), column[i] * column[i], copysign(1.0, column[i])
+        length, square = abs(column[i]), column[i] * column[i]
+        weight = copysign(1.0, column[i]) if begin == last else column[i]
         for j in range(left, size, LANES):
-            squares.set_scaled(offset(row, j), offset(column, j), sign)
+            squares.set_scaled(offset(row, j), offset(column, j), weight)
         for k in range(begin + 1, live):
             starts[k - 1], ranks[k - 1] = starts[k], ranks[k]
             column = offset(columns, starts[k])
             entry = column[i]
             if not entry * entry < UNDERFLOWS:
-                square += entry * entry
-                longer = sqrt(square)
-                inverse = 1 / longer
-                cosine, sine, length = length * inverse, entry * inverse, longer
+                longer = sqrt(square + entry * entry)
+                inverse = 1 / (length * longer)
+                cosine, share = square * inverse, entry * inverse
+                length, square = longer, square + entry * entry
                 for j in range(left, size, LANES):
-                    squares.rotate(offset(row, j), offset(column, j), cosine, sine)
+                    squares.rotate(offset(row, j), offset(column, j), entry, cosine, share)
+        for j in range(left, size if begin < last else 0, LANES):
+            squares.set_scaled(offset(row, j), offset(row, j), 1 / length)
         live -= 1
 
 
@@ -144,13 +148,14 @@ def _square(
 ) -> bool:
     """The Cholesky factor of A Aᵀ, unless that would lose digits."""
     inverses = offset(pivots, LANES)
+    spans = squares.as_integers(offset(pivots, 2 * LANES))  # of the columns that some rows reach
+    for j in range(0, size, LANES):
+        spans[j], spans[j + 1] = squares.span(offset(columns, j), size, width)
     for top in range(0, size, LANES):
-        rows, (begin, end) = (
-            offset(upper, top * size),
-            squares.span(offset(columns, top), size, width),
-        )
-        source, corner = offset(columns, begin * size), offset(upper, top * size + top)
+        rows, corner = offset(upper, top * size), offset(upper, top * size + top)
         for j in range(top, size, LANES):
+            begin, end = max(spans[top], spans[j]), min(spans[top + 1], spans[j + 1])
+            source = offset(columns, begin * size)
             own, a, b = offset(rows, j), offset(source, top), offset(source, j)
             squares.product(own, size, a, 1, size, b, size, end - begin, 0)
             squares.product(own, size, offset(upper, top), 1, size, offset(upper, j), size, top, -1)

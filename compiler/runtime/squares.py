@@ -217,22 +217,21 @@ def set_scaled(_: Any, out: Any, row: Any, factor: Any) -> Any:
 
 
 @intrinsic
-def rotate(_: Any, one: Any, other: Any, cosine: Any, sine: Any) -> Any:
-    """Turn two vectors in their plane."""
+def rotate(_: Any, one: Any, other: Any, weight: Any, cosine: Any, share: Any) -> Any:
+    """Turn two vectors in their plane, leaving the first unnormalised: it gains `weight` times the
+    second, which becomes `cosine` times itself less a `share` of the first."""
 
     def build(context: Any, builder: Any, _signature: Any, args: Any) -> Any:
         a, b = _load(builder, args[0]), _load(builder, args[1])
-        _store(
-            builder, _add(builder, times(builder, args[2], a), times(builder, args[3], b)), args[0]
-        )
+        _store(builder, _add(builder, a, times(builder, args[2], b)), args[0])
         _store(
             builder,
-            _subtract(builder, times(builder, args[2], b), times(builder, args[3], a)),
+            _subtract(builder, times(builder, args[3], b), times(builder, args[4], a)),
             args[1],
         )
         return context.get_dummy_value()
 
-    return types.none(one, other, _FLOAT, _FLOAT), build
+    return types.none(one, other, _FLOAT, _FLOAT, _FLOAT), build
 
 
 @intrinsic(prefer_literal=True)
