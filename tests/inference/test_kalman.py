@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import driftline
 from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.inference.core.engine import random_keys
@@ -345,3 +346,19 @@ def test_a_bank_is_summarised_as_a_mixture():
     assert summaries[2, 0] == pytest.approx(
         shares @ np.exp(means / 2 + spreads**2 / 8), abs=4 * error
     )
+
+
+@pytest.mark.parametrize(("start", "bad"), [("Normal(0, 1)", 3), ("Flat()", 1), ("Flat()", 4)])
+def test_a_check_that_fails_in_an_output_names_its_first_row(start, bad):
+    model = driftline.parse(f"""
+        const prices = [1, 2]
+        state x; input k; obs y
+        output cost = prices[k] * x
+        init {{ x ~ {start} }}
+        step {{ x' ~ Normal(x, 1) }}
+        observe {{ y ~ Normal(x, 1) }}
+    """)
+    chosen = np.zeros(6)
+    chosen[[bad - 1, 5]] = 2
+    with pytest.raises(InferenceError, match=f"at row {bad} "):
+        model.filter({"y": np.ones(6), "k": chosen}, method="kalman")
