@@ -118,6 +118,8 @@ def test_one_bad_stretch_is_found_in_a_series_too_long_to_check_whole():
     assert any("of 30,000 rows: the check's work is bounded" in notice for notice in sound.notices)
     u[17_210:17_290] = -7
     data = simulated("counts", len(u), 1, {"u": u}, **COMMON)
+    # A normal's errors at 0 and at 1 can cancel by chance. With these counts they sum to 6.
+    data["y"][17_210:17_290] = np.arange(80) % 10 == 0
     assert OFF in model("counts").filter(data, method="ukf", set=COMMON).warning_codes
 
 

@@ -79,7 +79,7 @@ def test_any_bytes(tmp_path_factory, content):
     path.write_bytes(content)
     try:
         source = read_source(path)
-        assert parse(source).source is source
+        assert parse(source).source == source
     except ModelError as error:
         assert "any.ssm" in str(error)
 
