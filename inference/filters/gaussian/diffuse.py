@@ -27,12 +27,12 @@ from driftline.inference.filters.gaussian.loop import (
     Scratch,
     Tape,
     call,
-    copy,
     die,
     record,
     take_rows,
 )
 from driftline.inference.filters.gaussian.vectors import multiply, triangularise
+from driftline.inference.filters.pointers import copy
 
 # Shares of the terms of a sum: what is only round-off in the states, and in an equation; and what
 # is too little to count as information.
@@ -210,15 +210,15 @@ def _step(plan: Plan, noises: int, room: Room, link: Floats) -> None:
             across, back = slopes[i * n + j], slopes[j * n + i]
             if across == -back and abs(across) < DUST * abs(slopes[i * n + i]):
                 slopes[i * n + j] = slopes[j * n + i] = 0.0
-    copy(pointer(out), pointer(room.mean), room.mean.size)
+    copy(pointer(room.mean), pointer(out), room.mean.size)
     _times(slopes, room.loading, n, room.product, room.sizes, DUST)
     _times(slopes, room.factor, n, wide, room.sizes, DUST)
     for i in range(n):
-        copy(pointer(room.product[i]), pointer(room.loading[i]), q)
-        copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
+        copy(pointer(room.loading[i]), pointer(room.product[i]), q)
+        copy(offset(pointer(wide[i]), n), offset(pointer(out), fresh + i * noises), noises)
     _reduce(room, n, n + noises, len(link), False)
     for i in range(n):
-        copy(pointer(room.lower[i]), pointer(room.factor[i]), n)
+        copy(pointer(room.factor[i]), pointer(room.lower[i]), n)
     for i in range(len(link)):
         for j in range(link.shape[1]):
             link[i, j] = room.lower[n + i, j] if j < 2 * n else 0.0
@@ -271,7 +271,7 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
     _times(slopes, room.factor, m, wide, room.sizes, DUST)
     for i in range(m):
         readings[i, q] = _correct(plan, room, offset(slopes, i * n)) - out[i]
-        copy(offset(pointer(out), fresh + i * noises), offset(pointer(wide[i]), n), noises)
+        copy(offset(pointer(wide[i]), n), offset(pointer(out), fresh + i * noises), noises)
         for j in range(0 if out[i] == out[i] else n + noises):
             wide[i, j] = 0.0
     _reduce(room, m, n + noises, n, False)
@@ -307,7 +307,7 @@ def _observe(plan: Plan, noises: int, room: Room, m: int, link: Floats) -> tuple
     old, width = pointer(room.factor), n + q + 1
     _product(old, n, n, pointer(shift), shift.shape[1], width, room.product, room.sizes, DUST)
     for i in range(n):
-        copy(pointer(room.product[i]), pointer(room.factor[i]), n)
+        copy(pointer(room.factor[i]), pointer(room.product[i]), n)
         room.mean[plan.random[i]] += room.product[i, n + q]
         for k in range(q):
             total = room.loading[i, k] + room.product[i, n + k]
@@ -324,7 +324,7 @@ def _publish(
     _centre(plan, room, True)
     free = room.free_states
     for i in range(n):
-        copy(pointer(room.product[i]), pointer(free[i]), q)
+        copy(pointer(free[i]), pointer(room.product[i]), q)
     call(flat.slopes, pointer(room.given), pointer(room.out), theta, plan, own)
     for first in range(0, watched, len(room.product)):
         slopes, count = (
@@ -339,12 +339,12 @@ def _publish(
             out[out.size - watched + first + k] = moved
     _times(pointer(room.loading), room.spread, n, room.product, room.sizes, DUST)
     for i in range(n):
-        copy(pointer(room.factor[i]), pointer(room.wide[i]), n)
-        copy(pointer(room.product[i]), offset(pointer(room.wide[i]), n), q)
+        copy(pointer(room.wide[i]), pointer(room.factor[i]), n)
+        copy(offset(pointer(room.wide[i]), n), pointer(room.product[i]), q)
     _reduce(room, n, n + q, len(last), True)
-    copy(pointer(room.given), pointer(out), means)
+    copy(pointer(out), pointer(room.given), means)
     for i in range(n):
-        copy(pointer(room.lower[i]), offset(pointer(out), means + i * n), n)
+        copy(offset(pointer(out), means + i * n), pointer(room.lower[i]), n)
     out[plan.size + SEEN] = LEARNING
     for i in range(len(last)):
         last[i, 2 * n + q] = 0.0 if i < n else room.estimate[i - n]
@@ -381,7 +381,7 @@ def advance(
         given, out, (n, q) = pointer(room.given), pointer(room.out), room.loading.shape
         means, count, links, row = room.mean.size, rows.observations.shape[1], 0, begin
         linked = 1 if len(trail.last) else 0
-        copy(pointer(filters.diffuse[m]), pointer(room.packed), room.packed.size)
+        copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
         while row < end and not room.finished[0]:
             fault, density, ready = 0, 0.0, False
             if row == 0:
@@ -420,7 +420,7 @@ def advance(
                 break
             room.finished[0] = ready
             if linked:
-                copy(pointer(room.packed), pointer(trail.beliefs[row]), trail.beliefs.shape[1])
+                copy(pointer(trail.beliefs[row]), pointer(room.packed), trail.beliefs.shape[1])
             elif tape.rows.size:
                 _publish(plan, flat, room, own, theta, tape.rows[row - begin], trail.last)
                 tape.totals[row - begin] = filters.log_likelihood[m]
@@ -429,7 +429,7 @@ def advance(
             row += 1
         if row > begin and filters.log_likelihood[m] > -math.inf:
             _publish(plan, flat, room, own, theta, filters.belief[m], trail.last)
-            copy(pointer(room.packed), pointer(filters.diffuse[m]), room.packed.size)
+            copy(pointer(filters.diffuse[m]), pointer(room.packed), room.packed.size)
         if row < end:
             k = row - begin
             rest = Tape(tape.rows[k:], tape.steps, tape.totals[k:], tape.table[k:], tape.failed)
@@ -453,7 +453,7 @@ def smooth(
     parts, sizes, spare = pointer(latent[2]), pointer(latent[1, n + 1]), pointer(factoring)
     for row in range(len(trail.beliefs) - 1, -1, -1):
         belief, out = pointer(trail.beliefs[row]), pointer(beliefs[row])
-        copy(belief, out, means)
+        copy(out, belief, means)
         for turn in range(-1, rows.steps[row] + 1 if row else 0):  # the states, and then each link
             links -= turn >= 0
             if turn < 0:
@@ -473,12 +473,12 @@ def smooth(
                 if turn < 0:
                     out[plan.random[i]] += own[0]
                 elif turn:
-                    copy(offset(by_z, i * down + n), offset(own, 1 + q + n), n)
+                    copy(offset(own, 1 + q + n), offset(by_z, i * down + n), n)
             if turn < 0:
                 triangularise(offset(new, 1), stride, n, q + n, offset(out, means), n, spare, True)
                 continue
             for i in range(n):
-                copy(offset(new, i * stride), offset(now, i * stride), 1 + q + n)
+                copy(offset(now, i * stride), offset(new, i * stride), 1 + q + n)
             if turn:
                 triangularise(
                     offset(new, 1 + q), stride, n, 2 * n, offset(now, 1 + q), stride, spare, True
@@ -497,7 +497,7 @@ def _undo(link: Floats, latent: Floats, n: int, noise: Pointer, noises: int, spa
             spare[i] += link[i, n + k] * noise[k]
         for k in range(n + noises, width):
             spare[i] += link[i, k] * latent[latent.size - width + k]
-    copy(pointer(spare), pointer(latent), len(link))
+    copy(pointer(latent), pointer(spare), len(link))
 
 
 @entry
@@ -517,13 +517,13 @@ def draw_path(
     """
     n, u, spare, links = plan.random.size, latent[0], latent[1], len(trail.links)
     q, means = u.size - n - 1, plan.size - n * n
-    copy(draw_back(plan, rows, tape, key, noise, path), pointer(u), n)
+    copy(pointer(u), draw_back(plan, rows, tape, key, noise, path), n)
     fill(pointer(noise), n * (links + 1) + q, key, 1)
     u[n + q] = 1.0
     _undo(trail.last, u, n, offset(pointer(noise), n * links), n + q, spare)
     for row in range(len(trail.beliefs) - 1, -1, -1):
         belief = trail.beliefs[row]
-        copy(pointer(belief), pointer(path[row]), means)
+        copy(pointer(path[row]), pointer(belief), means)
         for i in range(n):
             for k in range(n + q):
                 at = means + i * n + k if k < n else plan.size + i * q + k - n

@@ -15,6 +15,7 @@ from driftline.compiler.runtime.losses import record_loss
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
 from driftline.inference.core.results import QUANTILES
 from driftline.inference.core.series import Floats, Integers
+from driftline.inference.filters.pointers import copy
 
 # What `observe` writes after the belief.
 DENSITY, SQUARED_INNOVATION, SEEN, LINK = range(4)
@@ -84,12 +85,6 @@ def call(kernel: int, x: Pointer, out: Pointer, theta: Pointer, plan: Plan, own:
 
 
 @inlined
-def copy(source: Pointer, target: Pointer, count: int) -> None:
-    for k in range(count):
-        target[k] = source[k]
-
-
-@inlined
 def die(filters: Filters, m: int, row: int, fault: int) -> None:
     record_loss(filters.losses[m, fault], row, 1)
     filters.log_likelihood[m], filters.death[m, 0], filters.death[m, 1] = -math.inf, row, fault
@@ -151,7 +146,7 @@ def take_rows(
             fault = call(plan.init, x, spare, theta, plan, own)
             x, spare, later, latest = spare, later, latest, spare
         elif plan.counters.size and rows.resets[row - 1]:
-            copy(x, spare, plan.size)
+            copy(spare, x, plan.size)
             for k in range(plan.counters.size):
                 spare[plan.counters[k]] = 0.0
             x, spare, later, latest = spare, later, latest, spare
@@ -189,7 +184,7 @@ def take_rows(
         if tape.table.size:
             at_row(rows, row, now)
             record(plan, own, x, theta, tape, begin, row)
-    copy(x, kept, slot)
+    copy(kept, x, slot)
     filters.log_likelihood[m], filters.cusum[m], filters.steady_gap[m] = total, cusum, steady_gap
 
 

@@ -30,6 +30,7 @@ from driftline.inference.filters.hmm.passes import Chain, Filters, forward
 from driftline.inference.filters.hmm.stages import Stage
 from driftline.inference.filters.likelihood import GradientLikelihood
 from driftline.inference.filters.packing import packed, unpacking
+from driftline.inference.filters.pointers import clear
 from driftline.inference.filters.stacking import Stack, rows_of, stacked
 
 _LOOP = "from driftline.inference.filters.hmm.gradient import chain_gradient\n"
@@ -113,12 +114,6 @@ def _restart(filters: Filters, theta: Pointer) -> None:
         filters.losses[0, code, TOTAL] = 0
 
 
-@inlined
-def _clear(values: Pointer, count: int) -> None:
-    for i in range(count):
-        values[i] = 0.0
-
-
 def chain_gradient(
     x: Pointer,
     out: Pointer,
@@ -135,10 +130,10 @@ def chain_gradient(
     chain, room, stack, filters, no_history, fatal, tapes = _unpacked(constants, work)
     rows = rows_of(stack, first)
     _restart(filters, theta)
-    _clear(pointer(chain.out), chain.out.size)
-    _clear(pointer(chain.shares), chain.shares.size)
-    _clear(pointer(room.by_edge), room.by_edge.size)
-    _clear(out, 1 + filters.theta.shape[1])
+    clear(pointer(chain.out), chain.out.size)
+    clear(pointer(chain.shares), chain.shares.size)
+    clear(pointer(room.by_edge), room.by_edge.size)
+    clear(out, 1 + filters.theta.shape[1])
     forward(chain, rows, filters, 0, len(rows.time), no_history, 0, 1)
     out[0] = filters.log_likelihood[0]
     for code in fatal:

@@ -18,6 +18,7 @@ from driftline.compiler.runtime.intrinsics import (
 )
 from driftline.compiler.runtime.jit import inlined, reduction, routine
 from driftline.inference.core.series import Floats, Integers
+from driftline.inference.filters.pointers import sum_of
 
 # Terms that underflowed cannot matter to a sum above this. A smaller one is redone in logarithms.
 SAFE_SUM = 1e-280
@@ -204,14 +205,6 @@ def _dot(a: Pointer, b: Pointer, n: int) -> float:
     return total
 
 
-@reduction
-def _total(values: Pointer, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += values[i]
-    return total
-
-
 @routine
 def _log_dot(log_weight: Pointer, origins: Pointer, n: int, log_p: Pointer) -> float:
     top, total = -math.inf, 0.0
@@ -270,7 +263,7 @@ def normalise(log_p: Pointer, p: Pointer, n: int) -> float:
     for i in range(n):
         log_p[i] -= top
     exponentiate(log_p, p, n)
-    total = _total(p, n)
+    total = sum_of(p, n)
     log_total, scale = log(total), 1 / total
     for i in range(n):
         log_p[i] -= log_total

@@ -18,15 +18,14 @@ from driftline.inference.filters.laplace.layout import (
     Plan,
     Room,
     call,
-    clear,
     load_stages,
-    row,
     stages_of,
     sweep,
     terms_at,
 )
 from driftline.inference.filters.laplace.matrices import add, clear_rows, combine, transpose
 from driftline.inference.filters.laplace.newton import back_substitute, eliminate
+from driftline.inference.filters.pointers import clear, row
 
 
 @routine

@@ -15,9 +15,10 @@ from driftline.compiler.runtime.jit import inlined
 from driftline.inference.core.likelihood import REMEMBER, VALUE_ONLY, GradientKernel
 from driftline.inference.core.series import Integers
 from driftline.inference.filters.laplace.gradient import differentiate
-from driftline.inference.filters.laplace.layout import Plan, Room, Start, clear, copy, row
+from driftline.inference.filters.laplace.layout import Plan, Room, Start
 from driftline.inference.filters.laplace.newton import FOUND, find_mode, log_volume
 from driftline.inference.filters.packing import packed, unpacking
+from driftline.inference.filters.pointers import clear, copy, row
 
 _LOOP = "from driftline.inference.filters.laplace.kernel import laplace_gradient\n"
 

@@ -13,6 +13,7 @@ from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, 
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.filters.laplace.matrices import NARROW
+from driftline.inference.filters.pointers import row
 
 INIT, STEP = 0, 1  # the kinds of stage
 TAKE, EXPAND, PULL = 0, 1, 2  # the kernels of each
@@ -107,11 +108,6 @@ def stage_table(program: Program, series: Series) -> tuple[Series, Floats, Integ
 
 
 @inlined
-def row(table: Floats | Integers, k: int) -> Pointer:
-    return offset(pointer(table), k * table.shape[1])
-
-
-@inlined
 def terms_at(terms: Floats, k: int) -> Pointer:
     """Stage 0 has a tile to itself."""
     return offset(row(terms, (k + TILE - 1) // TILE), (k - 1) % TILE if k else 0)
@@ -150,18 +146,6 @@ def load_stages(plan: Plan, room: Room, first: int, lanes: int, size: int) -> No
         column = pointer(plan.read)[line]
         for lane in range(lanes):
             tile[(size + line) * STRIDE + lane] = row(plan.now, first + lane)[column]
-
-
-@inlined
-def clear(values: Pointer, count: int) -> None:
-    for i in range(count):
-        values[i] = 0.0
-
-
-@inlined
-def copy(target: Pointer, source: Pointer, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
 
 
 def sweep(function: Callable[..., float]) -> Callable[[Plan, Room, int, float], float]:

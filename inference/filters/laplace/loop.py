@@ -12,9 +12,10 @@ from driftline.compiler.runtime.intrinsics import offset, pointer
 from driftline.compiler.runtime.jit import entry, inlined
 from driftline.inference.core.series import Floats, Integers
 from driftline.inference.filters.laplace.gradient import differentiate
-from driftline.inference.filters.laplace.layout import Plan, Room, Start, copy, row
+from driftline.inference.filters.laplace.layout import Plan, Room, Start
 from driftline.inference.filters.laplace.newton import FOUND, find_mode, log_volume
 from driftline.inference.filters.laplace.sampling import Swarm, draw_path
+from driftline.inference.filters.pointers import copy, row
 
 
 class Members(NamedTuple):

@@ -22,15 +22,13 @@ from driftline.inference.filters.laplace.layout import (
     Room,
     Start,
     call,
-    clear,
-    copy,
     load_stages,
-    row,
     stages_of,
     sweep,
     terms_at,
 )
 from driftline.inference.filters.laplace.matrices import add, clear_rows, transpose
+from driftline.inference.filters.pointers import clear, copy, row
 
 FOUND, NO_START, NO_PEAK, UNFINISHED = range(4)
 MOST_ITERATIONS = 300

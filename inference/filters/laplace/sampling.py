@@ -25,7 +25,8 @@ from driftline.compiler.runtime.jit import inlined, routine
 from driftline.compiler.runtime.noise import fill_normal
 from driftline.compiler.runtime.philox import uniform
 from driftline.inference.core.series import Floats, Integers
-from driftline.inference.filters.laplace.layout import TAKE, Plan, Room, call, clear, row
+from driftline.inference.filters.laplace.layout import TAKE, Plan, Room, call
+from driftline.inference.filters.pointers import clear, row
 
 GROUP = 8  # particles come in whole groups, so that each loop over one is a vector operation
 BAND = 4 * GROUP  # and in whole bands, whose sums the processor's registers can hold

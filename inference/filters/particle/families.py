@@ -16,6 +16,7 @@ from driftline.compiler.runtime.jit import reduction, routine
 from driftline.compiler.runtime.trigonometry import wrapped
 from driftline.inference.core.series import Floats
 from driftline.inference.filters.particle.state import STRATIFIED, Cloud, Plan
+from driftline.inference.filters.pointers import sum_of
 
 MOST_FAMILIES, FEWEST_FAMILIES, LEAST_SIZE = 64, 16, 32
 REGROUP_BELOW = 6.0  # effective families
@@ -28,14 +29,6 @@ LEVEL, DUE = 0, 1  # the fields of `Cloud.census`
 def family_count(particles: int, scheme: int) -> int:
     count = min(MOST_FAMILIES, particles // LEAST_SIZE)
     return count if count >= FEWEST_FAMILIES and scheme <= STRATIFIED else 0
-
-
-@reduction
-def _total(weights: Pointer, n: int) -> float:
-    total = 0.0
-    for i in range(n):
-        total += weights[i]
-    return total
 
 
 @reduction
@@ -61,7 +54,7 @@ def follow_families(plan: Plan, cloud: Cloud, m: int) -> None:
         while at < end:
             tile = at // TILE
             n = min(end, (tile + 1) * TILE) - at
-            share += scales[tile] * (sums[tile] if n == TILE else _total(offset(weights, at), n))
+            share += scales[tile] * (sums[tile] if n == TILE else sum_of(offset(weights, at), n))
             at += n
         passed, squares = passed + share, squares + share * share
         before[family], ends[family] = end, min(int(passed * plan.particles + 0.5), plan.particles)

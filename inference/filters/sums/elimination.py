@@ -23,7 +23,7 @@ from driftline.compiler.kernels.adjoint.stages import padded
 from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, short_loops
 from driftline.compiler.runtime.jit import inlined, routine
 from driftline.inference.core.likelihood import ROUGH, VALUE_ONLY, GradientKernel
-from driftline.inference.filters.laplace.layout import clear, copy
+from driftline.inference.filters.pointers import clear, copy
 
 # The header: sizes, places in the constants, and then places in the workspace.
 ADDRESS, WIDTH, LOW, COUNT, NODE_COUNT, ROOT_AT, INNER = range(7)

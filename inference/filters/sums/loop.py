@@ -21,7 +21,7 @@ from driftline.inference.core.engine import SECONDS_IN_A_CALL
 from driftline.inference.core.likelihood import VALUE_ONLY, GradientKernel
 from driftline.inference.core.memory import NUMBER, aligned, require_memory
 from driftline.inference.core.series import Floats, Integers
-from driftline.inference.filters.laplace.layout import copy, row
+from driftline.inference.filters.pointers import copy, row
 from driftline.inference.filters.threads import next_task, run_workers
 
 MOST_BLOCKS = 32

@@ -21,6 +21,7 @@ from driftline.compiler.runtime.philox import derive_key
 from driftline.compiler.runtime.timeline import Rows, at_row, at_start, at_step
 from driftline.compiler.runtime.trigonometry import atan2, cos, sin, wrapped
 from driftline.inference.core.series import Floats, Integers
+from driftline.inference.filters.pointers import copy
 from driftline.inference.filters.wide_sense.regression import (
     build_basis,
     condition,
@@ -105,12 +106,6 @@ class Call(NamedTuple):
 
 
 @routine
-def _copy(source: Pointer, target: Pointer, n: int) -> None:
-    for i in range(n):
-        target[i] = source[i]
-
-
-@routine
 def _apply(kernel: int, call: Call, purpose: int, target: Pointer, lines: int) -> None:
     """Run a kernel on all the samples, a tile at a time. A lost one gets the log weight -inf."""
     tiles, work, theta, constants, now, counts, log_weight, x, states, n, key, row, earlier = call
@@ -120,12 +115,12 @@ def _apply(kernel: int, call: Call, purpose: int, target: Pointer, lines: int) -
     for first in range(0, n, TILE):
         size, weights = min(TILE, n - first), offset(log_weight, first)
         for line in range(states):
-            _copy(offset(x, line * n + first), offset(tiles, line * STRIDE), size)
+            copy(offset(tiles, line * STRIDE), offset(x, line * n + first), size)
         if call_kernel(kernel, tiles, out, weights, work, theta, constants, now, size, own, first):
             for i in range(size):
                 counts[int(work[i])] += 1
         for line in range(lines):
-            _copy(offset(out, line * STRIDE), offset(target, line * n + first), size)
+            copy(offset(target, line * n + first), offset(out, line * STRIDE), size)
 
 
 @routine
@@ -278,7 +273,7 @@ def _take_row(plan: Plan, rows: Rows, filters: Filters, scratch: Scratch, m: int
         row,
         rows.earlier,
     )
-    _copy(samples, call.x, states * n)
+    copy(call.x, samples, states * n)
     gain, seen = _predict(plan, rows, call), False
     for k in range(data.size):
         seen |= not math.isnan(data[k])
@@ -290,7 +285,7 @@ def _take_row(plan: Plan, rows: Rows, filters: Filters, scratch: Scratch, m: int
         record_loss(events[OBSERVED], row, 1)
         record_loss(events[BEYOND], row, int(overshoot > 0))
         record_loss(events[LOST], row, int(astray or overshoot > FAR))
-    _copy(call.x, samples, states * n)
+    copy(samples, call.x, states * n)
     if plan.report and gain > -math.inf:
         _apply(plan.report, call, REPORT, offset(samples, states * n), lines - states)
         gain += math.log(_replace_lost(call.log_weight, samples, lines, n) / n)
@@ -329,5 +324,5 @@ def advance(
                 _take_row(plan, rows, filters, scratch, m, row)
             if totals.size:
                 samples = filters.samples[m]
-                _copy(pointer(samples), pointer(history[row - begin]), samples.size)
+                copy(pointer(history[row - begin]), pointer(samples), samples.size)
                 totals[row - begin] = filters.log_likelihood[m]
