@@ -11,7 +11,7 @@ from driftline.inference.core.snapshots import Saver
 from driftline.inference.panels.particles import effort, mle, profile, sampler, scoring, walking
 from driftline.inference.panels.particles.filters import SeriesFilters
 from driftline.inference.panels.particles.hierarchy import Hierarchy
-from driftline.inference.panels.particles.likelihood import PanelLikelihood
+from driftline.inference.panels.particles.likelihood import NoisyPanelLikelihood
 from driftline.inference.panels.particles.peaks import first_place
 from driftline.inference.parameters.mle.swarms import Search, after_a_pass
 from driftline.inference.parameters.profile.summits import Base
@@ -43,7 +43,7 @@ def job_of(readings, model=MODEL, method="pmmh", **options):
 
 def replicates(job, count, particles):
     filters = SeriesFilters(True, job)
-    likelihood = PanelLikelihood(filters, filters.evenly(particles))
+    likelihood = NoisyPanelLikelihood(filters, filters.evenly(particles))
     return likelihood.evaluate(
         THETA.repeat(count, 0), np.ones(count, bool), np.random.default_rng(1)
     )

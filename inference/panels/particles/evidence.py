@@ -17,7 +17,7 @@ from driftline.inference.core.weights import jackknife_error, log_mean_exp, shar
 from driftline.inference.panels.particles import effort as efforts
 from driftline.inference.panels.particles import pmmh
 from driftline.inference.panels.particles.filters import SeriesFilters
-from driftline.inference.panels.particles.likelihood import PanelLikelihood
+from driftline.inference.panels.particles.likelihood import NoisyPanelLikelihood
 from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.proposal import StudentTProposal
 
@@ -45,13 +45,13 @@ def _add_evidence(run: Run, job: Job, filters: SeriesFilters) -> None:
     prior, effort = prior_of(program), filters.evenly(FIRST_PARTICLES)
     draws = {p.name: run.draws[p.name].reshape(-1, *p.shape) for p in program.free_params}
     z = prior.coordinates(draws, len(next(iter(draws.values()))))
-    target = Posterior(program, prior, PanelLikelihood(filters, effort), rng)
+    target = Posterior(program, prior, NoisyPanelLikelihood(filters, effort), rng)
     typical = target.at(np.median(z, axis=0)[None])[1][:, None]
     for _ in range(2):
         found = efforts.pilot(filters, typical, effort, rng)
         wanted = efforts.wanted_particles(filters, effort, found + 1e-9, VARIANCE)
         effort = efforts.afforded(filters, effort, wanted, MOST_WORK / (BATCHES * POINTS))
-    target.likelihood = PanelLikelihood(filters, effort)
+    target.likelihood = NoisyPanelLikelihood(filters, effort)
     proposal, logs = StudentTProposal(z, prior.periods), np.empty((BATCHES, POINTS))
     for batch in range(BATCHES):
         points = proposal.sample(POINTS, rng)

@@ -90,7 +90,7 @@ class Pooled(NamedTuple):
 
 
 @dataclass(frozen=True)
-class PanelLikelihood(NoisyLikelihood):
+class NoisyPanelLikelihood(NoisyLikelihood):
     """Series k takes these `columns[k]` of a row of `theta`. Without any, each takes all of it."""
 
     filters: SeriesFilters
@@ -105,7 +105,7 @@ class PanelLikelihood(NoisyLikelihood):
     def details(self) -> dict[str, Any]:
         return {} if self.exact else self.effort.details
 
-    def with_particles(self, particles: int) -> PanelLikelihood:
+    def with_particles(self, particles: int) -> NoisyPanelLikelihood:
         return replace(self, effort=self.filters.evenly(particles))
 
     def evaluate(self, theta: Floats, inside: Flags, rng: np.random.Generator) -> Sums:
@@ -121,7 +121,7 @@ class PanelLikelihood(NoisyLikelihood):
         return math.fsum(pooled.heights), pooled.error
 
 
-def of_shared_params(job: Job) -> PanelLikelihood:
+def of_shared_params(job: Job) -> NoisyPanelLikelihood:
     """For a panel whose free `each param`s are all random effects."""
     filters = SeriesFilters(True, job)
-    return PanelLikelihood(filters, filters.evenly(PARTICLES))
+    return NoisyPanelLikelihood(filters, filters.evenly(PARTICLES))

@@ -21,7 +21,7 @@ from driftline.inference.execution.errands import Errands
 from driftline.inference.panels.particles import effort as efforts
 from driftline.inference.panels.particles.filters import Effort, SeriesFilters
 from driftline.inference.panels.particles.hierarchy import Hierarchy
-from driftline.inference.panels.particles.likelihood import PanelLikelihood, Sums
+from driftline.inference.panels.particles.likelihood import NoisyPanelLikelihood, Sums
 from driftline.inference.panels.particles.paths import add_states
 from driftline.inference.panels.particles.peaks import Climber, Place, first_place
 from driftline.inference.panels.particles.scoring import Scorer, has_scores
@@ -42,18 +42,18 @@ HEAT_SECONDS = (25, 60, 80)  # the most for each heat's passes; the first need o
 
 def walker_and_likelihood(
     job: Job, cluster: Workers | None = None
-) -> tuple[PanelWalker, PanelLikelihood]:
+) -> tuple[PanelWalker, NoisyPanelLikelihood]:
     """Both take the params of the walker's `widened` program."""
     filters = SeriesFilters(True, job, cluster)
     program, count = filters.program, len(filters.panel)
     each = [param.each and param.name not in program.fixed for param in program.params]
     columns = places([*(param.size for param in program.params), 1], [*each, False], count)
-    return PanelWalker(job, filters), PanelLikelihood(filters, filters.evenly(1), columns)
+    return PanelWalker(job, filters), NoisyPanelLikelihood(filters, filters.evenly(1), columns)
 
 
 def resumed_race(
     job: Job, services: Services
-) -> tuple[iterated.Race, PanelLikelihood, Callable[[iterated.Race], None]]:
+) -> tuple[iterated.Race, NoisyPanelLikelihood, Callable[[iterated.Race], None]]:
     """The searches, as any checkpoint holds them, and how to save them."""
     assert job.panel
     program, count, saver = with_effects_as_states(job.program), len(job.panel), services.saver
@@ -122,7 +122,7 @@ def _bare(hierarchy: Hierarchy, z: Floats, own: Floats) -> Peak:
 def climber_after(job: Job, race: iterated.Race) -> tuple[Climber, Place]:
     """With the place of the race's leader, from which it sets out."""
     walker, likelihood, leader = race.walker, race.likelihood, race.leader()
-    assert isinstance(walker, PanelWalker) and isinstance(likelihood, PanelLikelihood)
+    assert isinstance(walker, PanelWalker) and isinstance(likelihood, NoisyPanelLikelihood)
     filters, rng = likelihood.filters, np.random.default_rng([job.options.seed, 4])
     hierarchy = Hierarchy(filters.program, filters.panel)
     (z, w), steps = _split(race.ends[leader].z, walker, hierarchy), race.searches[leader].steps
@@ -154,7 +154,7 @@ def _finished(job: Job, race: iterated.Race, climber: Climber, start: Place) -> 
     if is_blurred or (run.log_likelihood_se or 0.0) > ERROR_THAT_MATTERS:
         particles = climber.effort if isinstance(found, Place) else effort
         run.concerns.append(noisy.too_noisy(round(particles.particles.mean()), variance))
-    run.concerns += _add_estimates(run, PanelLikelihood(filters, last), hierarchy, peaks)
+    run.concerns += _add_estimates(run, NoisyPanelLikelihood(filters, last), hierarchy, peaks)
     assert run.log_likelihood is not None
     run.aic = 2 * (len(z) + int((~hierarchy.unread).sum()) - run.log_likelihood)
     run.details["starts"] = race.details()
@@ -206,7 +206,7 @@ def _add_heights(
 
 
 def _add_estimates(
-    run: Run, likelihood: PanelLikelihood, hierarchy: Hierarchy, peaks: list[Peak]
+    run: Run, likelihood: NoisyPanelLikelihood, hierarchy: Hierarchy, peaks: list[Peak]
 ) -> list[Concern]:
     """From each series' peak. Returns the concerns about params that have no standard error."""
     program, doubts = hierarchy.program, {}

@@ -22,7 +22,7 @@ from driftline.inference.panels.particles import effort as efforts
 from driftline.inference.panels.particles import mle
 from driftline.inference.panels.particles.filters import Effort, Keys, SeriesFilters
 from driftline.inference.panels.particles.hierarchy import Hierarchy
-from driftline.inference.panels.particles.likelihood import PanelLikelihood
+from driftline.inference.panels.particles.likelihood import NoisyPanelLikelihood
 from driftline.inference.panels.particles.peaks import Place, first_place
 from driftline.inference.panels.particles.scoring import Scorer
 from driftline.inference.parameters.mle.iterated import Ended, Race
@@ -58,7 +58,9 @@ def _finished(job: Job, race: Race, base: Base) -> Base:
         return base._replace(concerns=[*base.concerns, _DRIFTED])
     theta, count = climber.hierarchy.theta(found.z[None], found.w[None]), noisy.judges(job)
     judging = efforts.precise(filters, theta, climber.rough, count, ERROR, MOST_WORK, rng)
-    height = PanelLikelihood(filters, judging).replicated(np.repeat(theta[:, 0], count, 0), rng)
+    height = NoisyPanelLikelihood(filters, judging).replicated(
+        np.repeat(theta[:, 0], count, 0), rng
+    )
     steps = found.frame / np.sqrt(np.maximum(found.curvatures, 1.0))[:, None] / 2
     return Base(
         Ended(found.z, *height),
@@ -90,7 +92,7 @@ class ScoringSeeker:
     def __init__(self, job: Job, climbing: Effort, judging: Effort) -> None:
         self._job, self._climbing, self._filters = job, climbing, SeriesFilters(True, job)
         self._hierarchy = Hierarchy(self._filters.program, self._filters.panel)
-        self._likelihood = PanelLikelihood(self._filters, judging)
+        self._likelihood = NoisyPanelLikelihood(self._filters, judging)
 
     def __call__(self, quantity: Quantity, task: Task) -> Point:
         rng, spread, at_rest = noisy.generator(self._job, task), task.near.spread, True
