@@ -8,10 +8,10 @@ from types import MappingProxyType
 from numpy.typing import ArrayLike
 
 from driftline.common.errors import Source
-from driftline.compiler.curves import Floats
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
-from driftline.compiler.program import Program
+from driftline.compiler.transforms.curves import Floats
 from driftline.dsl.names import check_names
 from driftline.dsl.parser import parse
 

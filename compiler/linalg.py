@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, apply, concat, literal, make, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, concat, literal, make, where
 
 WRITTEN_OUT = 6  # the largest order that is expanded into scalar operations
 # A pivot within this share of its diagonal entry is round-off, so that the test has no units.

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.graph import (
+from driftline.compiler import linalg
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
     Node,
     ShapeError,
     apply,

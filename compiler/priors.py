@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Noise, Support, correlation
 from driftline.compiler.distributions.base import is_finite, log_sum
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.functions import clip, exp, floor, log, wrap_angle
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.functions import clip, exp, floor, log, wrap_angle
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,
@@ -27,9 +27,9 @@ from driftline.compiler.graph import (
     symbol,
     where,
 )
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import resolve
 from driftline.compiler.structure.angles import whole_turns
-from driftline.compiler.traversal import resolve
 
 Floats = NDArray[np.float64]
 

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftline.common.wording import listed
-from driftline.compiler.each import one_series
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.kernels.density import step_density
 from driftline.compiler.kernels.particle import adapters, transition
-from driftline.compiler.program import Program, Variable
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import drawn_on, random_elements
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.registry import ADAPTED, HMM, KALMAN, automatic, methods_for
 
 

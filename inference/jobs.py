@@ -24,7 +24,7 @@ from driftline.common.limits import (
     stoppable,
     unfinished,
 )
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.angles import find_periods
 from driftline.inference import registry
 from driftline.inference.core.job import Job, Services, Unsuited

@@ -16,8 +16,8 @@ from driftline.commands.saved_fit import SavedFit, with_saved_fit
 from driftline.commands.tables import Tables, simplest_for
 from driftline.common.errors import ModelError, UsageError
 from driftline.common.wording import counted, quoted
-from driftline.compiler.each import one_series, shared_params
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import one_series, shared_params
 from driftline.data.dataset import Dataset
 from driftline.data.panels import PanelDataset
 from driftline.inference import registry

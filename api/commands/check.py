@@ -14,7 +14,7 @@ from driftline.common.errors import DataError
 from driftline.common.messages import Messages
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
-from driftline.compiler.past import fully_read
+from driftline.compiler.transforms.past import fully_read
 from driftline.render.outline import Outline
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ import numpy as np
 from driftline.common.errors import Source
 from driftline.common.options import Fixing, Settings
 from driftline.compiler.compile import compile_model
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.dsl import parser, syntax
 
 _PROGRAMS_KEPT = 16

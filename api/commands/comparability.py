@@ -12,11 +12,11 @@ import numpy as np
 
 from driftline.common.errors import ModelError, UsageError
 from driftline.common.wording import choices, listed, quoted
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import broadcast
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import broadcast
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels.blocks import measured
-from driftline.compiler.program import Draw, Program
-from driftline.compiler.traversal import symbols_in
 from driftline.data.dataset import Dataset
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.panel import Panel

@@ -29,10 +29,10 @@ from driftline.common.limits import (
 )
 from driftline.common.progress import progress_reporter, reporting_to
 from driftline.common.wording import choices, listed, quoted
-from driftline.compiler.each import one_series, shared_params
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import find_periods
+from driftline.compiler.transforms.each import one_series, shared_params
 from driftline.data.dataset import Dataset
 from driftline.inference import registry
 from driftline.inference.core.engine import random_keys

@@ -6,7 +6,7 @@ from driftline import requests
 from driftline.commands.checked_model import CheckedModel
 from driftline.common.errors import UsageError
 from driftline.common.wording import choices, listed, quoted
-from driftline.compiler.past import fully_read
+from driftline.compiler.transforms.past import fully_read
 from driftline.inference import registry
 from driftline.inference.core.job import Method
 

@@ -14,7 +14,7 @@ from driftline.commands.saved_fit import with_saved_fit
 from driftline.commands.tables import Tables
 from driftline.common.errors import UsageError
 from driftline.common.options import Resuming
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data.dataset import Dataset
 from driftline.data.extension import with_all_steps
 from driftline.data.panels import PanelDataset, panel_of

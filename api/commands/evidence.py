@@ -15,7 +15,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, InferenceError, UsageError, about
 from driftline.common.limits import is_unfinished, sharing, unfinished
 from driftline.common.wording import quoted
-from driftline.compiler.each import shared_params
+from driftline.compiler.transforms.each import shared_params
 from driftline.inference import registry
 from driftline.inference.core import offers
 from driftline.inference.core.job import Lazy

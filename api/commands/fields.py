@@ -11,10 +11,10 @@ import numpy as np
 
 from driftline.commands.quantiles import add_quantiles
 from driftline.common.messages import Messages
-from driftline.compiler import curves
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.angles import find_periods
+from driftline.compiler.transforms import curves
 from driftline.inference.core.results import Run, Simulation, Summary
 from driftline.inference.diagnostics.convergence import summarise
 from driftline.render.tables import at_row

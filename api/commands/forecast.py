@@ -19,7 +19,7 @@ from driftline.commands.tables import Tables, simplest_for
 from driftline.common.errors import DriftlineError
 from driftline.common.options import Reading
 from driftline.common.wording import counted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data import extension
 from driftline.data.dataset import Dataset
 from driftline.data.panel_future import with_futures

@@ -14,8 +14,8 @@ from driftline.common.errors import DataError, UsageError
 from driftline.common.messages import Messages
 from driftline.compiler import hermite
 from driftline.compiler.distributions.gram_charlier import FIRST_ORDER, HIGHEST_ORDER, GramCharlier
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import literal
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import literal
 
 VALUES_FOR_AN_ORDER = 10
 NEGATIVE_MASS_THAT_MATTERS = 0.01

@@ -16,8 +16,8 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import choices, listed, quoted
-from driftline.compiler.each import with_effects_as_states
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.program import Variable
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.dsl.shapes import describe
 from driftline.inference import registry
 from driftline.inference.core.panel import Panel

@@ -11,8 +11,8 @@ from driftline.commands.runner import Runner
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError, about
 from driftline.common.limits import sharing
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.settings import split_label
-from driftline.compiler.program import Program
 from driftline.inference import registry
 from driftline.inference.core.results import Run
 

@@ -16,7 +16,7 @@ from driftline.commands.tables import announce, read_one, with_curves
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import quoted
-from driftline.compiler.each import one_series
+from driftline.compiler.transforms.each import one_series
 from driftline.data.panels import PanelDataset
 from driftline.inference.diagnostics import prior_check
 from driftline.render.prior_check import PriorCheck

@@ -27,8 +27,8 @@ from driftline.commands.fields import (
 )
 from driftline.common.errors import DriftlineError
 from driftline.common.messages import Messages, unspoken
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program, Variable
 from driftline.inference import registry
 from driftline.inference.core.results import Run, Simulation
 from driftline.inference.description import describe

@@ -13,8 +13,8 @@ from driftline.commands.checked_model import CheckedModel
 from driftline.common.errors import DriftlineError, Source, UsageError
 from driftline.common.options import Fixing, Reusing, Settings
 from driftline.common.wording import counted, listed, quoted
-from driftline.compiler.each import one_series, shared_params
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import one_series, shared_params
 from driftline.dsl import parser, syntax
 from driftline.render.result import Result
 from driftline.results.kinds import EstimateRecord

@@ -18,8 +18,8 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, ModelError, UsageError, about
 from driftline.common.options import Reading
 from driftline.common.wording import did_you_mean, quoted
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.settings import split_label
-from driftline.compiler.program import Program
 from driftline.data.dataset import Dataset, names_expected
 from driftline.data.readers.sources import as_table
 from driftline.inference import registry

@@ -19,8 +19,8 @@ from driftline.common.concerns import about_series
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
 from driftline.common.progress import progress_reporter, reporting_to
-from driftline.compiler.each import shared_params
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import shared_params
 from driftline.data.dataset import Dataset, regular_dataset
 from driftline.data.panels import PanelDataset, regular_panel
 from driftline.inference.core.memory import NUMBER, require_memory

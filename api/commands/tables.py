@@ -17,12 +17,12 @@ from driftline.commands.runner import Runner
 from driftline.common.errors import DataError
 from driftline.common.option_groups import OptionGroup
 from driftline.common.options import Data, Reading, Reporting, Splitting, Tuning
-from driftline.compiler import curves
 from driftline.compiler.compile import compile_model
-from driftline.compiler.each import own_values, with_set_values
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.loading import doubtful_commas
-from driftline.compiler.past import leaves_nothing_to_draw
-from driftline.compiler.program import Program
+from driftline.compiler.transforms import curves
+from driftline.compiler.transforms.each import own_values, with_set_values
+from driftline.compiler.transforms.past import leaves_nothing_to_draw
 from driftline.data import extension
 from driftline.data.columns import find_column
 from driftline.data.dataset import Dataset, names_expected, read_dataset

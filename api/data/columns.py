@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from driftline.common.errors import DataError, UsageError
 from driftline.common.wording import counted, did_you_mean, listed, quoted
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.program import Variable
 from driftline.data.cells import is_value
 from driftline.data.table import Table
 from driftline.data.time.date_text import looks_like_date

@@ -15,7 +15,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
-from driftline.compiler.program import Clock, Program, Variable
+from driftline.compiler.ir.program import Clock, Program, Variable
 from driftline.data.cells import USUAL_CODES, suspect_code
 from driftline.data.columns import expected_names, find_column, locate, wanted_columns
 from driftline.data.input_tables import read_input_tables, refuse_repeats

@@ -13,9 +13,9 @@ import numpy as np
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import covariates
-from driftline.compiler.program import Clock, Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Clock, Program
+from driftline.compiler.transforms.each import covariates
 from driftline.data.columns import find_column, names_time
 from driftline.data.dataset import (
     MAX_ADDED_ROWS,

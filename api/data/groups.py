@@ -7,7 +7,7 @@ from typing import Any
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data.columns import require_column
 from driftline.data.dataset import (
     Dataset,

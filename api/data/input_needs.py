@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import curves
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import LEAVES_ROW, START, Block, Check, Draw, Program, Variable
-from driftline.compiler.traversal import symbols_in, walk
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START, Block, Check, Draw, Program, Variable
+from driftline.compiler.ir.traversal import symbols_in, walk
+from driftline.compiler.transforms import curves
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 

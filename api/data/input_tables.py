@@ -12,7 +12,7 @@ import numpy as np
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, quoted
-from driftline.compiler.program import Clock, Program, Variable
+from driftline.compiler.ir.program import Clock, Program, Variable
 from driftline.data.columns import (
     expected_names,
     find_column,

@@ -11,10 +11,10 @@ import numpy as np
 
 from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
-from driftline.compiler.columns import by_name
-from driftline.compiler.curves import Curve
 from driftline.compiler.grid import NEAR, legs
-from driftline.compiler.program import Clock, Program, Variable
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Clock, Program, Variable
+from driftline.compiler.transforms.curves import Curve
 from driftline.data import input_needs
 from driftline.data.cells import empty_input
 from driftline.data.input_tables import InputTable, TimedInputs, notice

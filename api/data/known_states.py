@@ -15,8 +15,8 @@ import numpy as np
 from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, listed, quoted
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Clock, Program, Variable
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Clock, Program, Variable
 from driftline.compiler.structure.angles import Periods, find_periods
 from driftline.data.columns import find_column, folded, names_time
 from driftline.data.dataset import Dataset, read_dataset

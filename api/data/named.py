@@ -8,7 +8,7 @@ from typing import Any
 
 from driftline.common.errors import UsageError
 from driftline.common.options import Reading
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.data.columns import (
     expected_names,
     find_column,

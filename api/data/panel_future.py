@@ -11,7 +11,7 @@ from driftline.common.concerns import about_series
 from driftline.common.errors import DriftlineError
 from driftline.common.options import Reading
 from driftline.common.wording import quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data import extension
 from driftline.data.columns import find_column, some
 from driftline.data.dataset import Dataset, match_columns, names_expected

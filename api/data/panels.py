@@ -15,10 +15,10 @@ from driftline.common.concerns import Concern, about_series
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import counted, did_you_mean, quoted
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import covariates, own_values, with_effects_as_states
-from driftline.compiler.program import Clock, Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Clock, Program
 from driftline.compiler.structure.noise import reads
+from driftline.compiler.transforms.each import covariates, own_values, with_effects_as_states
 from driftline.data import dataset
 from driftline.data.cells import to_number
 from driftline.data.columns import find_column, some

@@ -9,8 +9,8 @@ from pygments.token import Comment, Name, String
 
 from driftline.common.errors import DriftlineError, Source, Span
 from driftline.compiler.compile import compile_model
-from driftline.compiler.graph import Shape
-from driftline.compiler.program import Program
+from driftline.compiler.ir.graph import Shape
+from driftline.compiler.ir.program import Program
 from driftline.dsl import syntax
 from driftline.dsl.parser import parse
 from driftline.editor.builtins import Entry, builtins

@@ -8,7 +8,7 @@ from inspect import signature
 from typing import NamedTuple
 
 from driftline.compiler.distributions import DISTRIBUTIONS
-from driftline.compiler.functions import FUNCTIONS
+from driftline.compiler.ir.functions import FUNCTIONS
 from driftline.compiler.lowering.signatures import usage
 
 

@@ -14,7 +14,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.limits import check_in, stoppable, unfinished
 from driftline.common.wording import listed
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core import circles
 from driftline.inference.core.results import PointEstimate, Run, Summary
 from driftline.inference.core.series import Between, Series

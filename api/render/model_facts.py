@@ -8,15 +8,15 @@ from itertools import product
 import numpy as np
 
 from driftline.common.errors import DriftlineError, Source
-from driftline.compiler import curves
-from driftline.compiler.each import with_effects_as_states
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.functions import exp
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.functions import exp
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.lowering.module import BUILTINS, lower_module
 from driftline.compiler.lowering.settings import check_settings
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.transforms import curves
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.dsl import parser, syntax
 from driftline.dsl.names import check_names
 from driftline.results.provenance import Provenance

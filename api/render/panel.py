@@ -12,8 +12,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.wording import counted, did_you_mean, listed, quoted
-from driftline.compiler.each import one_series
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core import circles
 from driftline.render import arviz_plots, charts, model_facts
 from driftline.render.charts import GREY, Panel

@@ -11,8 +11,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, UsageError
 from driftline.common.options import Options
-from driftline.compiler.each import with_effects_as_states
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.inference.core.panel import Panel as SeriesPanel
 from driftline.inference.core.results import PointEstimate, Run
 from driftline.render import charts, text, tracks

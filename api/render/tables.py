@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from driftline.compiler.columns import element_label
+from driftline.compiler.ir.columns import element_label
 from driftline.inference.core.results import Summary
 from driftline.results.record import Summaries
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.results import Summary
 from driftline.inference.core.series import Floats

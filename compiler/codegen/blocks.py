@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node, positions
+from driftline.compiler.ir.graph import Node, positions
 
 MOST_BLOCKS = 16
 

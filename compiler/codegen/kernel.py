@@ -36,8 +36,8 @@ from driftline.compiler.codegen.rowwise import (
     triangularise,
 )
 from driftline.compiler.codegen.schedule import Schedule
-from driftline.compiler.graph import Node, Shape, make, number
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.graph import Node, Shape, make, number
+from driftline.compiler.ir.operations import OPERATIONS
 from driftline.compiler.runtime import LARGE, STRIDE, stiff_room
 
 ARGUMENTS = ("x", "out", "log_weight", "work", "theta", "constants", "now", "n", "key", "first")

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from driftline.compiler.codegen.memory import Place, Pool
-from driftline.compiler.graph import Node, Shape
+from driftline.compiler.ir.graph import Node, Shape
+from driftline.compiler.ir.operations import OPERATIONS
 from driftline.compiler.linalg import PIVOT_TOLERANCE, PIVOTED, RANK_TOLERANCE
-from driftline.compiler.operations import OPERATIONS
 
 Lines = list[str]
 TERMS_AT_ONCE = 6  # a product adds this many terms for each load and store of its result

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node, Shape, positions
+from driftline.compiler.ir.graph import Node, Shape, positions
 from driftline.compiler.runtime import STRIDE
 
 

@@ -14,10 +14,10 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays
 from driftline.compiler.codegen.memory import Place
 from driftline.compiler.codegen.unroll import per_particle
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
     Node,
     apply,
     broadcast,
@@ -27,8 +27,8 @@ from driftline.compiler.graph import (
     symbol,
     take,
 )
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import rebuild, walk
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import rebuild, walk
 
 LEAST_ALIKE = 4
 LEAST_TERMS = 12  # in a chain such as a + b + c, for it to become a sum over an array

@@ -10,7 +10,7 @@ import numpy as np
 
 from driftline.compiler.codegen.loops import Lines, loop, over
 from driftline.compiler.codegen.memory import Place, Pool, last_stride
-from driftline.compiler.graph import Node, Shape
+from driftline.compiler.ir.graph import Node, Shape
 from driftline.compiler.linalg import RANK_TOLERANCE
 from driftline.compiler.runtime import LANES, LARGE, factoring_size
 

@@ -12,9 +12,9 @@ from collections.abc import Mapping, Sequence
 
 from driftline.compiler.codegen.memory import Place
 from driftline.compiler.codegen.unroll import PER_PARTICLE
-from driftline.compiler.graph import Node
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 
 MOST_FUSED = 6  # operations in an expression that is written inside another
 

@@ -9,12 +9,12 @@ from driftline.compiler.codegen.kernel import Body, KernelWriter, Solver, functi
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
 from driftline.compiler.codegen.roll import roll
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.graph import Node, literal, number
+from driftline.compiler.ir.graph import Node, literal, number
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.ode.stepping import CLOCK, Stepping
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
 from driftline.compiler.runtime import GROUP, LANES
 from driftline.compiler.runtime.accuracy import LOCAL_SHARE
-from driftline.compiler.traversal import substitute
 
 
 class Solvers:

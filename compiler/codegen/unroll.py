@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import (
     Node,
     apply,
     concat,
@@ -23,8 +23,8 @@ from driftline.compiler.graph import (
     truth,
     where,
 )
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import rebuild, rewrite, walk
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import rebuild, rewrite, walk
 
 MOST_ELEMENTS = 16
 MOST_PRODUCTS = 128

@@ -9,9 +9,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
-from driftline.compiler import arrays
-from driftline.compiler.functions import absolute, exp, expm1, floor, log, log1p
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, exp, expm1, floor, log, log1p
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     ShapeError,

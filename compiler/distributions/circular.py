@@ -6,9 +6,9 @@ import math
 from dataclasses import dataclass
 
 from driftline.compiler.distributions.base import ONE, ZERO, Distribution, Noise, Support
-from driftline.compiler.functions import absolute, exp, log, log1p, wrap_angle
-from driftline.compiler.graph import Node, Shape, apply, where
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.functions import absolute, exp, log, log1p, wrap_angle
+from driftline.compiler.ir.graph import Node, Shape, apply, where
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 
 TURN = 2 * math.pi
 

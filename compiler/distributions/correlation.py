@@ -12,7 +12,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import linalg
 from driftline.compiler.distributions.base import (
     ONE,
     SUM_TOLERANCE,
@@ -25,8 +25,9 @@ from driftline.compiler.distributions.base import (
 )
 from driftline.compiler.distributions.real import Forms
 from driftline.compiler.distributions.vector import each_draw
-from driftline.compiler.functions import absolute, exp, lgamma, log, log1p, sqrt
-from driftline.compiler.graph import Node, Shape, ShapeError, apply, concat, literal, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, exp, lgamma, log, log1p, sqrt
+from driftline.compiler.ir.graph import Node, Shape, ShapeError, apply, concat, literal, where
 
 LARGEST_ORDER = 30
 

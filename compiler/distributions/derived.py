@@ -36,7 +36,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.base import (
     ABOVE_ALL,
     BELOW_ALL,
@@ -51,8 +50,9 @@ from driftline.compiler.distributions.base import (
     log_add,
 )
 from driftline.compiler.distributions.links import EVERYTHING, Interval, Link, is_infinite
-from driftline.compiler.functions import absolute, floor
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, floor
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,

@@ -8,7 +8,6 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.base import (
     ONE,
     ZERO,
@@ -23,8 +22,9 @@ from driftline.compiler.distributions.base import (
     normalised,
     times_log,
 )
-from driftline.compiler.functions import clip, exp, lgamma, log, log1p, maximum, softmax
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import clip, exp, lgamma, log, log1p, maximum, softmax
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,

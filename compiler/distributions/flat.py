@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from driftline.compiler.distributions.base import TRUE, ZERO, Distribution, Noise, Support
-from driftline.compiler.graph import Node, Shape, broadcast, literal
+from driftline.compiler.ir.graph import Node, Shape, broadcast, literal
 
 
 @dataclass(frozen=True, eq=False)

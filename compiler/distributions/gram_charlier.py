@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.compiler import arrays, hermite
+from driftline.compiler import hermite
 from driftline.compiler.distributions.base import (
     ONE,
     ZERO,
@@ -19,8 +19,9 @@ from driftline.compiler.distributions.base import (
     log_complement,
 )
 from driftline.compiler.distributions.real import Forms
-from driftline.compiler.functions import absolute, exp, log, maximum, minimum
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, exp, log, maximum, minimum
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     ShapeError,
@@ -31,7 +32,7 @@ from driftline.compiler.graph import (
     positions,
     where,
 )
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 
 FIRST_ORDER, HIGHEST_ORDER = 3, 12
 

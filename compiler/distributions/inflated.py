@@ -13,8 +13,8 @@ from driftline.compiler.distributions.base import (
 )
 from driftline.compiler.distributions.discrete import Binomial, NegativeBinomial, Poisson
 from driftline.compiler.distributions.real import Forms
-from driftline.compiler.functions import exp, log, log1p, maximum, minimum
-from driftline.compiler.graph import Node, Shape, equal, where
+from driftline.compiler.ir.functions import exp, log, log1p, maximum, minimum
+from driftline.compiler.ir.graph import Node, Shape, equal, where
 
 _PSI = "psi must be between 0 and 1; "
 

@@ -14,8 +14,8 @@ from driftline.compiler.distributions.base import (
     ZERO,
     log_complement,
 )
-from driftline.compiler.functions import absolute, exp, expm1, log, log1p, logit
-from driftline.compiler.graph import Node, apply, equal, is_literal, literal, where
+from driftline.compiler.ir.functions import absolute, exp, expm1, log, log1p, logit
+from driftline.compiler.ir.graph import Node, apply, equal, is_literal, literal, where
 
 Interval = tuple[Node, Node]
 EVERYTHING = (BELOW_ALL, ABOVE_ALL)

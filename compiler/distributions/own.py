@@ -10,8 +10,8 @@ from typing import Any, ClassVar, Self
 
 from driftline.compiler.distributions.base import TRUE, Distribution, Noise, Support
 from driftline.compiler.distributions.real import Forms
-from driftline.compiler.graph import Node, Shape, broadcast, literal, number, symbol, truth
-from driftline.compiler.traversal import rebuild, rewrite, substitute, walk
+from driftline.compiler.ir.graph import Node, Shape, broadcast, literal, number, symbol, truth
+from driftline.compiler.ir.traversal import rebuild, rewrite, substitute, walk
 
 NO_DRAW = literal(math.nan)
 

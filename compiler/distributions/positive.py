@@ -18,8 +18,8 @@ from driftline.compiler.distributions.base import (
 )
 from driftline.compiler.distributions.real import Cauchy, Forms, Normal, Symmetric
 from driftline.compiler.distributions.tails import gamma_log_tails
-from driftline.compiler.functions import absolute, exp, expm1, lgamma, log, maximum, sqrt
-from driftline.compiler.graph import Node, Shape, apply, where
+from driftline.compiler.ir.functions import absolute, exp, expm1, lgamma, log, maximum, sqrt
+from driftline.compiler.ir.graph import Node, Shape, apply, where
 
 _RARE = -40.0  # below this logarithm, a cumulative hazard and its probability are the same float
 

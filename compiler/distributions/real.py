@@ -7,7 +7,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.base import (
     ONE,
     SMALLEST,
@@ -24,7 +23,8 @@ from driftline.compiler.distributions.base import (
 )
 from driftline.compiler.distributions.discrete import choose
 from driftline.compiler.distributions.tails import log_beta_cdf
-from driftline.compiler.functions import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import (
     absolute,
     clip,
     exp,
@@ -35,7 +35,7 @@ from driftline.compiler.functions import (
     minimum,
     sqrt,
 )
-from driftline.compiler.graph import (
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,
@@ -45,7 +45,7 @@ from driftline.compiler.graph import (
     positions,
     where,
 )
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 
 LOG_2 = math.log(2)
 Forms = tuple[Callable[..., Distribution], ...]

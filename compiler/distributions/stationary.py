@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 from driftline.compiler.distributions.base import TRUE, Distribution
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
 
 
 @dataclass(frozen=True, eq=False)

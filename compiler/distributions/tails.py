@@ -7,8 +7,8 @@ and Stegun, 1964, 6.5.31 and 26.5.8).
 from __future__ import annotations
 
 from driftline.compiler.distributions.base import ZERO, log_complement
-from driftline.compiler.functions import lgamma, log, log1p
-from driftline.compiler.graph import Node, apply, where
+from driftline.compiler.ir.functions import lgamma, log, log1p
+from driftline.compiler.ir.graph import Node, apply, where
 
 UNDERFLOWING = 1e-250
 DEPTH = 3

@@ -18,8 +18,8 @@ from driftline.compiler.distributions.base import (
 from driftline.compiler.distributions.discrete import Binomial, NegativeBinomial, Poisson
 from driftline.compiler.distributions.positive import Exponential, Gamma, HalfNormal, LogNormal
 from driftline.compiler.distributions.real import Beta, Forms, Normal, Uniform
-from driftline.compiler.functions import clip, exp, floor, maximum, minimum
-from driftline.compiler.graph import (
+from driftline.compiler.ir.functions import clip, exp, floor, maximum, minimum
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     ShapeError,

@@ -15,7 +15,7 @@ from driftline.compiler.distributions.base import (
     is_count,
     is_finite,
 )
-from driftline.compiler.functions import (
+from driftline.compiler.ir.functions import (
     absolute,
     clip,
     exp,
@@ -27,7 +27,7 @@ from driftline.compiler.functions import (
     maximum,
     minimum,
 )
-from driftline.compiler.graph import Node, Shape, apply, where
+from driftline.compiler.ir.graph import Node, Shape, apply, where
 
 STIRLING_FROM = 1e4
 

@@ -9,7 +9,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg, matrices
+from driftline.compiler import linalg, matrices
 from driftline.compiler.distributions.base import (
     ONE,
     SUM_TOLERANCE,
@@ -28,9 +28,10 @@ from driftline.compiler.distributions.base import (
 )
 from driftline.compiler.distributions.real import Forms
 from driftline.compiler.distributions.urns import log_rising
-from driftline.compiler.functions import absolute, exp, expm1, lgamma, log, log1p, minimum, sqrt
-from driftline.compiler.graph import Node, Shape, broadcast, common_shape, concat, equal, where
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, exp, expm1, lgamma, log, log1p, minimum, sqrt
+from driftline.compiler.ir.graph import Node, Shape, broadcast, common_shape, concat, equal, where
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 
 ASYMMETRY_TOLERANCE = 1e-8  # as a correlation
 

@@ -8,16 +8,16 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from driftline.common.errors import Span
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
-from driftline.compiler.graph import Node, broadcast, equal, literal, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, broadcast, equal, literal, symbol, take, where
+from driftline.compiler.ir.program import Block, Check, Draw, Program, Variable
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.kernels.module import Fault, Recipe
 from driftline.compiler.ode.system import MOST_STEPS
-from driftline.compiler.program import Block, Check, Draw, Program, Variable
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import state_symbols
-from driftline.compiler.traversal import symbols_in, walk
 
 
 def invalid_arguments(draw: Draw) -> Fault:

@@ -7,18 +7,17 @@ from dataclasses import replace
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import AFFINE, degrees
+from driftline.compiler import linalg
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.elementwise import elementwise_parts
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.functions import log
-from driftline.compiler.graph import Node, broadcast, concat, literal, symbol, take, where
-from driftline.compiler.inversion import distribution_of, source
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.functions import log
+from driftline.compiler.ir.graph import Node, broadcast, concat, literal, symbol, take, where
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import resolve, substitute, symbols_in, walk
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
-from driftline.compiler.operations import LOG_ROOT_2PI
-from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import (
     NamedNoise,
@@ -27,8 +26,10 @@ from driftline.compiler.structure.noise import (
     reads,
     state_symbols,
 )
-from driftline.compiler.traversal import resolve, substitute, symbols_in, walk
-from driftline.compiler.unwinding import NotInvertible
+from driftline.compiler.transforms.derivatives import AFFINE, degrees
+from driftline.compiler.transforms.elementwise import elementwise_parts
+from driftline.compiler.transforms.inversion import distribution_of, source
+from driftline.compiler.transforms.unwinding import NotInvertible
 
 
 def new_states(program: Program) -> Node:

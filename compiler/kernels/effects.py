@@ -11,20 +11,29 @@ import functools
 import math
 from typing import NamedTuple
 
-from driftline.compiler import arrays
 from driftline.compiler.codegen.memory import lay_out
-from driftline.compiler.derivatives import NoDerivative
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
 from driftline.compiler.distributions.positive import LogNormal
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import Node, Shape, Value, broadcast, concat, literal, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
+    Node,
+    Shape,
+    Value,
+    broadcast,
+    concat,
+    literal,
+    symbol,
+    where,
+)
+from driftline.compiler.ir.program import Draw, Program, Variable
+from driftline.compiler.ir.traversal import resolve, substitute
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
 from driftline.compiler.priors import chart_of
-from driftline.compiler.program import Draw, Program, Variable
-from driftline.compiler.reverse import vjp
-from driftline.compiler.traversal import resolve, substitute
+from driftline.compiler.transforms.derivatives import NoDerivative
+from driftline.compiler.transforms.reverse import vjp
 
 
 class EffectsModule(NamedTuple):

@@ -6,14 +6,15 @@ import functools
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import linalg
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
 from driftline.compiler.distributions.vector import each_draw
-from driftline.compiler.graph import Node, broadcast, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, broadcast, where
+from driftline.compiler.ir.program import Draw, Program
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.module import Fault, Module, ModuleBuilder, Recipe
-from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure.ensemble import by_column
 from driftline.compiler.structure.noise import state_symbols
 

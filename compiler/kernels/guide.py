@@ -13,20 +13,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import AFFINE, NoDerivative, degrees
+from driftline.compiler import linalg
 from driftline.compiler.distributions.base import is_finite, log_add
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import log, wrap_angle
-from driftline.compiler.graph import Node, broadcast, concat, is_literal, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import log, wrap_angle
+from driftline.compiler.ir.graph import Node, broadcast, concat, is_literal, where
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.marginal import Belief, Marginal, noise_factor, standard_deviation
-from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.conditional import normal_observations
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import NamedNoise, depends, reads
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.derivatives import AFFINE, NoDerivative, degrees
 
 UNGUIDED_SHARE = 0.15
 MOST_GUIDED = 48  # noise elements; the work grows as their cube

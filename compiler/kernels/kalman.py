@@ -6,8 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.graph import Node, where
+from driftline.compiler import linalg
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, where
 
 
 class Update(NamedTuple):

@@ -16,18 +16,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.codegen.memory import lay_out
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.derivatives import NoDerivative, jacobian
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.base import is_finite
 from driftline.compiler.distributions.links import is_infinite
 from driftline.compiler.distributions.positive import LogNormal
 from driftline.compiler.distributions.real import Normal, Symmetric
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import exp, log
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import exp, log
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     Value,
@@ -40,14 +39,15 @@ from driftline.compiler.graph import (
     take,
     where,
 )
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import resolve, symbols_in, walk
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.adjoint.obstacles import jump_obstacle
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe, now_symbols
-from driftline.compiler.program import Block, Draw, Program
-from driftline.compiler.reverse import gradient, vjp
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import random_elements, reads, state_symbols
-from driftline.compiler.traversal import resolve, symbols_in, walk
+from driftline.compiler.transforms.derivatives import NoDerivative, jacobian
+from driftline.compiler.transforms.reverse import gradient, vjp
 
 # These follow the rest of `now`: whether the stage takes a step, and whether counters return to 0.
 MOVES, RESETS = symbol("input", "<moves>"), symbol("input", "<resets>")

@@ -12,21 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import linalg
 from driftline.compiler.distributions import Noise
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import log
-from driftline.compiler.graph import Node, broadcast, concat, equal, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import log
+from driftline.compiler.ir.graph import Node, broadcast, concat, equal, symbol, take, where
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.kernels import blocks, kalman
 from driftline.compiler.kernels.module import Fault, Recipe
-from driftline.compiler.operations import LOG_ROOT_2PI
-from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.conditional import normal_observations
 from driftline.compiler.structure.gaussian.moment_form import root_of
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import NamedNoise, NoiseForm, depends, state_symbols
-from driftline.compiler.traversal import substitute
 
 
 class Belief(NamedTuple):

@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import arrays
 from driftline.compiler.codegen.kernel import Body, KernelWriter, function_source, module_source
 from driftline.compiler.codegen.memory import Place, Pool, lay_out
 from driftline.compiler.codegen.roll import LEAST_TERMS, roll
 from driftline.compiler.codegen.solvers import Solvers
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS, unroll
-from driftline.compiler.graph import Node, concat, literal, number, symbol, take, where
-from driftline.compiler.program import LEAVES_ROW, START, Program
-from driftline.compiler.traversal import resolve, substitute, walk
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, concat, literal, number, symbol, take, where
+from driftline.compiler.ir.program import LEAVES_ROW, START, Program
+from driftline.compiler.ir.traversal import resolve, substitute, walk
 
 MOST_WORK = 2**27  # numbers in one thread's workspace: 1 GiB
 # The most states and obs whose kernels spell out each one. In a tile that runs a fifth faster.

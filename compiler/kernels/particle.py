@@ -8,13 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.compiler.codegen.unroll import MOST_ELEMENTS
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Block, Program, Variable
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.guide import Guide, derive_guide
 from driftline.compiler.kernels.marginal import Marginal
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
 from driftline.compiler.kernels.walk import own_params
-from driftline.compiler.program import Block, Program, Variable
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.structure.conditional import find_conditional
 from driftline.compiler.structure.masks import Flags

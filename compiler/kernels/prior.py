@@ -8,15 +8,15 @@ import math
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import NoDerivative
-from driftline.compiler.functions import clip
-from driftline.compiler.graph import Node, concat, equal, literal, positions, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import clip
+from driftline.compiler.ir.graph import Node, concat, equal, literal, positions, symbol, take, where
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
 from driftline.compiler.priors import LARGEST_LOG, prior_of
-from driftline.compiler.program import Program
-from driftline.compiler.reverse import gradient, vjp
-from driftline.compiler.traversal import substitute
+from driftline.compiler.transforms.derivatives import NoDerivative
+from driftline.compiler.transforms.reverse import gradient, vjp
 
 
 def prior_gradient_obstacle(program: Program, with_prior: bool = True) -> ModelError | None:

@@ -11,11 +11,10 @@ from graphlib import TopologicalSorter
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import NoDerivative, jacobian
 from driftline.compiler.distributions.base import is_finite
-from driftline.compiler.functions import clip, expm1, log1p, minimum
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import clip, expm1, log1p, minimum
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     Value,
@@ -26,10 +25,11 @@ from driftline.compiler.graph import (
     symbol,
     where,
 )
+from driftline.compiler.ir.traversal import resolve, substitute, symbols_in
 from driftline.compiler.kernels.module import Recipe
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import NamedNoise
-from driftline.compiler.traversal import resolve, substitute, symbols_in
+from driftline.compiler.transforms.derivatives import NoDerivative, jacobian
 
 STEEPEST = 1.5  # a tilt beyond it would give the rare draws against it too much weight
 

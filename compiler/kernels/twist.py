@@ -15,11 +15,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import AFFINE, degrees
+from driftline.compiler import linalg
 from driftline.compiler.distributions.base import SMALLEST, is_finite
-from driftline.compiler.functions import clip, log
-from driftline.compiler.graph import Node, apply, concat, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import clip, log
+from driftline.compiler.ir.graph import Node, apply, concat, symbol, take, where
+from driftline.compiler.ir.program import Block, Program, Variable
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.guide import MOST_GUIDED, steerable
 from driftline.compiler.kernels.marginal import Marginal
@@ -31,10 +33,9 @@ from driftline.compiler.kernels.particle import (
     tile_layout,
 )
 from driftline.compiler.kernels.tilt import NamedCounts, linearised, tilt_counts
-from driftline.compiler.program import Block, Program, Variable
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.noise import NamedNoise, noise_form, random_elements
-from driftline.compiler.traversal import substitute
+from driftline.compiler.transforms.derivatives import AFFINE, degrees
 
 MOST_FEATURES = 12  # the quadratics' coefficients grow as the square of this
 MOST_TILTED = 32

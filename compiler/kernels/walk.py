@@ -7,16 +7,16 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays
 from driftline.compiler.codegen.memory import Place, lay_out
 from driftline.compiler.distributions import Noise
-from driftline.compiler.graph import Node, symbol
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
-from driftline.compiler.traversal import symbols_in
 
 TRACERS = 2  # coordinates that walk with the params' own, and that the model never reads
 

@@ -6,11 +6,11 @@ import functools
 import math
 
 from driftline.compiler.distributions import Noise
-from driftline.compiler.functions import wrap_angle
-from driftline.compiler.graph import broadcast, where
+from driftline.compiler.ir.functions import wrap_angle
+from driftline.compiler.ir.graph import broadcast, where
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.module import Module, ModuleBuilder, Recipe
-from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import state_symbols
 
 

@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import past
-from driftline.compiler.graph import Node, Shape, broadcast, literal, number, symbol
+from driftline.compiler.ir.graph import Node, Shape, broadcast, literal, number, symbol
+from driftline.compiler.ir.program import Block, Draw, Variable
 from driftline.compiler.lowering import derived, draws, indexing, ode, own
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.declarations import Declarations
 from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import Hazard, as_checks
 from driftline.compiler.lowering.names import Named
-from driftline.compiler.program import Block, Draw, Variable
+from driftline.compiler.transforms import past
 from driftline.dsl import shapes, syntax
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler.functions import FUNCTIONS, exp
-from driftline.compiler.graph import Node, literal, number, where
+from driftline.compiler.ir.functions import FUNCTIONS, exp
+from driftline.compiler.ir.graph import Node, literal, number, where
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.context import placed
 from driftline.compiler.lowering.interpolation import lower_interpolate

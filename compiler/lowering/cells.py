@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler.graph import Node, concat, positions, take
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.graph import Node, concat, positions, take
+from driftline.compiler.ir.program import Variable
 
 _NONE = -1
 

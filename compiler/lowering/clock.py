@@ -8,8 +8,8 @@ from typing import Any
 
 from driftline.common.errors import ModelError
 from driftline.common.wording import did_you_mean, listed
+from driftline.compiler.ir.program import Clock
 from driftline.compiler.lowering.expressions import Expressions
-from driftline.compiler.program import Clock
 from driftline.dsl import syntax
 
 UNITS = ("second", "minute", "hour", "day", "week", "month", "year")

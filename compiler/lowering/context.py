@@ -9,11 +9,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler.curves import NO_CURVES
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, ShapeError
-from driftline.compiler.program import Shortcut, Variable
-from driftline.compiler.traversal import rebuild, rewrite, walk
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import Node, ShapeError
+from driftline.compiler.ir.program import Shortcut, Variable
+from driftline.compiler.ir.traversal import rebuild, rewrite, walk
+from driftline.compiler.transforms.curves import NO_CURVES
 from driftline.dsl.limits import MAX_OPERATIONS, MAX_TOTAL_ELEMENTS
 
 _ELEMENTS_PER_VISIT = 20

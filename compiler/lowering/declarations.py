@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from driftline.common.errors import ModelError
 from driftline.common.wording import counted
-from driftline.compiler.graph import Node, Role, Shape, broadcast, number, symbol
+from driftline.compiler.ir.graph import Node, Role, Shape, broadcast, number, symbol
+from driftline.compiler.ir.program import Check, Clock, Draw, Formula, Variable
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.clock import lower_time
 from driftline.compiler.lowering.context import Context
@@ -19,7 +20,6 @@ from driftline.compiler.lowering.expressions import Expressions
 from driftline.compiler.lowering.guards import as_checks
 from driftline.compiler.lowering.names import Closure, Meaning, Named
 from driftline.compiler.lowering.settings import check_support, setting_value
-from driftline.compiler.program import Check, Clock, Draw, Formula, Variable
 from driftline.dsl import shapes, syntax
 
 

@@ -11,17 +11,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler.derivatives import degrees
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import ZERO
 from driftline.compiler.distributions.real import Normal
-from driftline.compiler.elementwise import elementwise_parts
-from driftline.compiler.graph import Node, broadcast, concat, positions, symbol, take
-from driftline.compiler.inversion import distribution_of, source
+from driftline.compiler.ir.graph import Node, broadcast, concat, positions, symbol, take
+from driftline.compiler.ir.program import Check, Draw, Variable
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.lowering.context import Context
-from driftline.compiler.program import Check, Draw, Variable
-from driftline.compiler.traversal import symbols_in, walk
-from driftline.compiler.unwinding import NotInvertible
+from driftline.compiler.transforms.derivatives import degrees
+from driftline.compiler.transforms.elementwise import elementwise_parts
+from driftline.compiler.transforms.inversion import distribution_of, source
+from driftline.compiler.transforms.unwinding import NotInvertible
 from driftline.dsl import syntax
 
 

@@ -12,8 +12,8 @@ from driftline.common.errors import ModelError, Span
 from driftline.compiler.distributions import DISTRIBUTIONS, Distribution
 from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.functions import floor
-from driftline.compiler.graph import Node, Shape, number
+from driftline.compiler.ir.functions import floor
+from driftline.compiler.ir.graph import Node, Shape, number
 from driftline.compiler.lowering.context import Context, placed
 from driftline.compiler.lowering.guards import Hazard
 from driftline.compiler.lowering.names import Lowering

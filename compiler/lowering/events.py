@@ -12,13 +12,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, apply, symbol, where
 from driftline.compiler.grid import NEAR
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, symbol, where
+from driftline.compiler.ir.program import LEAVES_ROW, START, Block, Check, Clock, Draw, Variable
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.declarations import Declarations
-from driftline.compiler.program import LEAVES_ROW, START, Block, Check, Clock, Draw, Variable
-from driftline.compiler.traversal import symbols_in
 
 _SHORT_STEP = 1e-6  # any valid length would do, as the move that it gives is thrown away
 

@@ -7,9 +7,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import arrays
-from driftline.compiler.functions import CONSTANTS
-from driftline.compiler.graph import Node, apply, literal, truth, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import CONSTANTS
+from driftline.compiler.ir.graph import Node, apply, literal, truth, where
 from driftline.compiler.lowering import calls, indexing
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.context import Context

@@ -6,11 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 from driftline.common.errors import Span
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.program import Check
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.program import Check
+from driftline.compiler.ir.traversal import walk
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,8 @@ import numpy as np
 
 from driftline.common.errors import ModelError, Span
 from driftline.common.wording import counted
-from driftline.compiler import arrays
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,

@@ -5,11 +5,11 @@ from __future__ import annotations
 from dataclasses import replace
 
 from driftline.common.errors import ModelError
-from driftline.compiler import curves
-from driftline.compiler.graph import Node, concat, number, positions, symbol, take
+from driftline.compiler.ir.graph import Node, concat, number, positions, symbol, take
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
 from driftline.compiler.lowering.names import Lowering
+from driftline.compiler.transforms import curves
 from driftline.dsl import shapes, syntax
 
 _USAGE = "as in: interpolate(u), or interpolate(u, t - 4) for another time"

@@ -8,9 +8,9 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from driftline.compiler.curves import Floats
-from driftline.compiler.functions import CONSTANTS
-from driftline.compiler.graph import literal
+from driftline.compiler.ir.functions import CONSTANTS
+from driftline.compiler.ir.graph import literal
+from driftline.compiler.ir.program import Block, Program
 from driftline.compiler.lowering.blocks import lower_block
 from driftline.compiler.lowering.calls import FUNCTION_NAMES
 from driftline.compiler.lowering.clock import check_solver_comes_first, with_usage
@@ -19,9 +19,9 @@ from driftline.compiler.lowering.draws import DISTRIBUTION_NAMES
 from driftline.compiler.lowering.events import whole_step, with_periods
 from driftline.compiler.lowering.indexing import NEW_AXIS
 from driftline.compiler.lowering.stationary import with_stationary_starts
-from driftline.compiler.past import with_past_readings
-from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.angles import check_periods
+from driftline.compiler.transforms.curves import Floats
+from driftline.compiler.transforms.past import with_past_readings
 from driftline.dsl import syntax
 from driftline.dsl.scope import Builtins
 

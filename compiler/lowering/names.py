@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard

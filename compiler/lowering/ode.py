@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from driftline.common.errors import Span
-from driftline.compiler.graph import Node, concat, positions, symbol, take
+from driftline.compiler.ir.graph import Node, concat, positions, symbol, take
+from driftline.compiler.ir.program import Clock, Shortcut
 from driftline.compiler.lowering.context import Context
 from driftline.compiler.lowering.guards import Hazard
 from driftline.compiler.lowering.interpolation import at_the_end
 from driftline.compiler.ode.system import TIME, solution, state_symbol
-from driftline.compiler.program import Clock, Shortcut
 
 
 @dataclass(frozen=True, eq=False)

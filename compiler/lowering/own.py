@@ -7,16 +7,16 @@ import math
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler.derivatives import degrees
 from driftline.compiler.distributions import DISTRIBUTIONS, Distribution, Noise
 from driftline.compiler.distributions.own import Density
-from driftline.compiler.elementwise import dependents
-from driftline.compiler.graph import Node, Shape, broadcast, number, positions, where
+from driftline.compiler.ir.graph import Node, Shape, broadcast, number, positions, where
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.lowering import draws
 from driftline.compiler.lowering.cells import Cells
 from driftline.compiler.lowering.expressions import Expressions
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.transforms.derivatives import degrees
+from driftline.compiler.transforms.elementwise import dependents
 from driftline.dsl import shapes, syntax
 
 

@@ -12,9 +12,9 @@ from driftline.common.wording import did_you_mean, listed, quoted, with_article
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import SUM_TOLERANCE
 from driftline.compiler.distributions.correlation import is_correlation
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, Shape, literal
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import Node, Shape, literal
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.dsl import shapes, syntax
 
 

@@ -13,21 +13,22 @@ from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError, Span
 from driftline.common.wording import quoted
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import AFFINE, degrees, jacobian
+from driftline.compiler import linalg
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.stationary import Stationary
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.functions import absolute, sqrt
-from driftline.compiler.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.functions import absolute, sqrt
+from driftline.compiler.ir.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.lowering.stationary_chains import Chains
-from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.noise import depends, state_symbols
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jacobian
 
 Index = NDArray[np.int64]
 Found = TypeVar("Found")

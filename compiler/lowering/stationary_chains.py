@@ -14,12 +14,12 @@ import numpy as np
 
 from driftline.common.errors import ModelError, Span
 from driftline.common.wording import quoted
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import normalised
 from driftline.compiler.distributions.discrete import Bernoulli, Categorical
-from driftline.compiler.functions import exp, sqrt
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import exp, sqrt
+from driftline.compiler.ir.graph import (
     Node,
     broadcast,
     concat,
@@ -29,10 +29,10 @@ from driftline.compiler.graph import (
     take,
     where,
 )
-from driftline.compiler.program import Block, Draw, Program, Variable
+from driftline.compiler.ir.program import Block, Draw, Program, Variable
+from driftline.compiler.ir.traversal import rebuild, rewrite, symbols_in
 from driftline.compiler.structure.finite.branches import Floats, Integers, draws_behind, in_words
 from driftline.compiler.structure.finite.enumeration import StateSpace, state_space
-from driftline.compiler.traversal import rebuild, rewrite, symbols_in
 
 MOST_STATES = 64
 _OTHERWISE = "give it a start such as Categorical([0.5, 0.5])"

@@ -11,14 +11,14 @@ import functools
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, degrees, jvp
-from driftline.compiler.graph import Node, apply, concat, is_literal, literal, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, concat, is_literal, literal, where
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import substitute, symbols_in, walk
 from driftline.compiler.matrices import expm
 from driftline.compiler.ode.system import TIME, System
-from driftline.compiler.program import Program
-from driftline.compiler.promotion import Renaming
-from driftline.compiler.traversal import substitute, symbols_in, walk
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jvp
+from driftline.compiler.transforms.promotion import Renaming
 
 MOST_EQUATIONS = 8  # the exponential's cost grows as the cube
 

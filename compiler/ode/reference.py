@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.integrate import LSODA
 
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
 from driftline.compiler.ode.switches import MIDDLE, Switches, find_switches
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
 

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 
-from driftline.compiler import arrays
-from driftline.compiler.elementwise import dependents
-from driftline.compiler.graph import Node, concat, is_literal, literal, make, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, concat, is_literal, literal, make, symbol, where
+from driftline.compiler.ir.traversal import substitute, walk
 from driftline.compiler.ode.system import TIME, System, of_time_alone, solution, state_symbol
-from driftline.compiler.traversal import substitute, walk
+from driftline.compiler.transforms.elementwise import dependents
 
 Jvp = Callable[[Node, Mapping[Node, Node], int], Node]
 _LINEAR = ("symbol", "add", "subtract", "negative", "multiply", "divide", "take", "concat")

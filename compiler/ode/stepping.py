@@ -5,16 +5,25 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import NoDerivative, jvp
-from driftline.compiler.elementwise import dependents
-from driftline.compiler.graph import Node, apply, broadcast, concat, equal, literal, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
+    Node,
+    apply,
+    broadcast,
+    concat,
+    equal,
+    literal,
+    symbol,
+    where,
+)
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import rebuild, substitute, walk
 from driftline.compiler.ode.switches import JUMPS, MIDDLE, find_switches
 from driftline.compiler.ode.system import MOST_STEPS, TIME, System
 from driftline.compiler.ode.tableau import FIFTH_ORDER_ERROR, STAGES, THIRD_ORDER_ERROR
-from driftline.compiler.operations import OPERATIONS
 from driftline.compiler.runtime import accuracy
-from driftline.compiler.traversal import rebuild, substitute, walk
+from driftline.compiler.transforms.derivatives import NoDerivative, jvp
+from driftline.compiler.transforms.elementwise import dependents
 
 # The piece being solved runs from BEGIN + FIRST to BEGIN + LAST, and ELAPSED counts within it.
 CLOCK = BEGIN, DURATION, FIRST, LAST = [

@@ -5,11 +5,11 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import NoDerivative, jacobian
-from driftline.compiler.graph import Node, apply, concat, literal, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, concat, literal, symbol, where
+from driftline.compiler.ir.traversal import rebuild, rewrite, substitute
 from driftline.compiler.ode.system import TIME, System, of_time_alone
-from driftline.compiler.traversal import rebuild, rewrite, substitute
+from driftline.compiler.transforms.derivatives import NoDerivative, jacobian
 
 # A time inside the piece between two switches. Jumps are read there, so its ends need no care.
 MIDDLE = symbol("bound", "middle")

@@ -20,9 +20,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from driftline.compiler.elementwise import dependents
-from driftline.compiler.graph import Node, literal, make, number, symbol, truth
-from driftline.compiler.traversal import listed, rebuild, substitute, unlisted
+from driftline.compiler.ir.graph import Node, literal, make, number, symbol, truth
+from driftline.compiler.ir.traversal import listed, rebuild, substitute, unlisted
+from driftline.compiler.transforms.elementwise import dependents
 
 MOST_STEPS = 50_000  # a few milliseconds, so that a wild proposal costs a fit little
 TIME = symbol("bound", "t")

@@ -5,17 +5,17 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import own
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.graph import Node, equal
-from driftline.compiler.program import Draw
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, equal
+from driftline.compiler.ir.program import Draw
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.pymc.expressions import Code, Scope, numbers
 from driftline.compiler.pymc.likelihoods import log_density, log_likelihood, only_if
 from driftline.compiler.pymc.statements import Writer, call
 from driftline.compiler.pymc.step import KEEPS_COUNT, Density
 from driftline.compiler.pymc.summing import KEPT, Stage
-from driftline.compiler.traversal import symbols_in
 
 
 class Terms:

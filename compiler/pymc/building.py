@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from driftline.compiler.columns import split_columns
 from driftline.compiler.distributions import Distribution, Support
-from driftline.compiler.graph import Node, concat, is_literal, positions, symbol, take
-from driftline.compiler.program import LEAVES_ROW, START, Program, Variable
+from driftline.compiler.ir.columns import split_columns
+from driftline.compiler.ir.graph import Node, concat, is_literal, positions, symbol, take
+from driftline.compiler.ir.program import LEAVES_ROW, START, Program, Variable
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.pymc.branching import Terms, branches
 from driftline.compiler.pymc.expressions import Code, Scope, constant
 from driftline.compiler.pymc.facts import Facts, is_hidden
@@ -20,7 +21,6 @@ from driftline.compiler.pymc.statements import Writer, call, shape_code, unmet_r
 from driftline.compiler.pymc.step import KEEPS_COUNT, Free, Piece, assembled, whole_densities
 from driftline.compiler.pymc.summing import continuous_draws, split_whole
 from driftline.compiler.structure.angles import find_periods
-from driftline.compiler.traversal import substitute, symbols_in
 
 
 def indented(lines: list[str]) -> list[str]:

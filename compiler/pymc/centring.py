@@ -6,18 +6,18 @@ from collections.abc import Collection
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, degrees, jacobian
 from driftline.compiler.distributions import Support
 from driftline.compiler.distributions.base import ONE, ZERO
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import absolute, log, log1p, logit, sqrt
-from driftline.compiler.graph import Node, broadcast, concat, is_literal, take
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, log, log1p, logit, sqrt
+from driftline.compiler.ir.graph import Node, broadcast, concat, is_literal, take
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.pymc.facts import Facts, is_hidden, scale_of
 from driftline.compiler.pymc.noise import standardise
 from driftline.compiler.pymc.step import Density, Free, Piece, Step
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jacobian
 
 LARGEST_CONDITIONED = 3  # up to here, a chain of scalar normals beats a factorisation at each step
 

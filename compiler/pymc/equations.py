@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import (
+from driftline.compiler.ir.graph import (
     Node,
     apply,
     as_node,
@@ -29,10 +29,10 @@ from driftline.compiler.graph import (
     truth,
     where,
 )
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.pymc.expressions import LONGEST_INLINE, numbers
 from driftline.compiler.pymc.facts import Facts
-from driftline.compiler.traversal import symbols_in, walk
 
 Elements = NDArray[Any]  # of scalar nodes
 TIME = symbol("data", "t")

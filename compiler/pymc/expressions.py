@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node, positions
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.graph import Node, positions
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.pymc.guards import ALWAYS, guarded
 from driftline.compiler.pymc.names import Names
-from driftline.compiler.traversal import walk
 
 SUM, PRODUCT, SIGN, POWER, ATOM = range(5)
 PRECEDENCE = {

@@ -15,13 +15,13 @@ from driftline.compiler.distributions.positive import HalfCauchy
 from driftline.compiler.distributions.real import Cauchy, Laplace
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import MvNormal, MvStudentT
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.graph import Node, make, symbol, where
-from driftline.compiler.intervals import between, range_of
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.graph import Node, make, symbol, where
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import rebuild, rewrite, symbols_in
 from driftline.compiler.pymc.summing import Chain, cannot_sum
 from driftline.compiler.structure.angles import whole_turns
-from driftline.compiler.traversal import rebuild, rewrite, symbols_in
+from driftline.compiler.structure.intervals import between, range_of
 
 PROBES = 64
 RANK_TOLERANCE = 1e-12  # the least eigenvalue of a correlation matrix of full rank

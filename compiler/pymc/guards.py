@@ -8,11 +8,11 @@ from __future__ import annotations
 
 from collections.abc import Container, Sequence
 
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, common_shape, literal, truth, where
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, common_shape, literal, truth, where
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import rebuild, rewrite, symbols_in, walk
 from driftline.compiler.pymc.facts import is_steady
-from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
 
 ALWAYS = literal(True)
 HARMLESS = 0.5

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.base import ONE, ZERO
 from driftline.compiler.distributions.real import Normal, StudentT
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, apply
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, apply
+from driftline.compiler.ir.program import Program, Variable
+from driftline.compiler.ir.traversal import substitute, symbols_in, walk
 from driftline.compiler.pymc.facts import Facts, is_hidden, is_steady
 from driftline.compiler.pymc.step import Piece
-from driftline.compiler.traversal import substitute, symbols_in, walk
 
 
 class Line(NamedTuple):

@@ -8,17 +8,17 @@ from __future__ import annotations
 import functools
 import math
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import TRUE, is_finite, log_add
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.links import Interval, clamped_ends, is_infinite
 from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.graph import Node, Shape, broadcast, literal, symbol, truth, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, Shape, broadcast, literal, symbol, truth, where
+from driftline.compiler.ir.traversal import rebuild, rewrite
 from driftline.compiler.pymc.expressions import Code
 from driftline.compiler.pymc.statements import Writer, call, family, shape_code, tails, vectors
-from driftline.compiler.traversal import rebuild, rewrite
 
 
 def only_if(condition: Node, term: Node | float = 0.0) -> Node:

@@ -12,20 +12,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, matrices
-from driftline.compiler.derivatives import AFFINE, degrees, jacobian
+from driftline.compiler import matrices
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.flat import Flat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import Node, broadcast, concat, symbol
-from driftline.compiler.program import Block, Draw, Program, Variable
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, broadcast, concat, symbol
+from driftline.compiler.ir.program import Block, Draw, Program, Variable
+from driftline.compiler.ir.traversal import resolve, substitute, walk
 from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.noise import standardise
 from driftline.compiler.structure.noise import reads
 from driftline.compiler.structure.noiseless import noiseless_obstacle
-from driftline.compiler.traversal import resolve, substitute, walk
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jacobian
 
 
 class Moments(NamedTuple):

@@ -8,7 +8,7 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir.program import Program, Variable
 
 
 class Names:

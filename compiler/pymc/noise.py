@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.base import ONE, TRUE, ZERO
 from driftline.compiler.distributions.circular import WrappedNormal
@@ -14,8 +13,9 @@ from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.positive import Exponential, HalfCauchy, HalfNormal, LogNormal
 from driftline.compiler.distributions.real import Cauchy, Laplace, Normal, StudentT, Uniform
 from driftline.compiler.distributions.vector import MvNormal, MvStudentT
-from driftline.compiler.functions import absolute, exp, sqrt, wrap_angle
-from driftline.compiler.graph import Node, concat, literal, make, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, exp, sqrt, wrap_angle
+from driftline.compiler.ir.graph import Node, concat, literal, make, symbol, where
 from driftline.compiler.pymc.facts import Facts
 
 LARGEST_UNROLLED = 6

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.base import TRUE
-from driftline.compiler.graph import Node, where
-from driftline.compiler.program import Draw, Variable
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, where
+from driftline.compiler.ir.program import Draw, Variable
 from driftline.compiler.pymc.building import Builder, indented
 from driftline.compiler.pymc.expressions import Code
 from driftline.compiler.pymc.noise import Standard, standardise

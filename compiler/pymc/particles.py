@@ -10,15 +10,16 @@ import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.own import Density
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, Shape, broadcast, symbol, truth
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, Shape, broadcast, symbol, truth
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.pymc.expressions import Code, Scope
 from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.likelihoods import log_likelihood
@@ -26,7 +27,6 @@ from driftline.compiler.pymc.names import ModelNames, Names
 from driftline.compiler.pymc.on_numpy import on_numpy
 from driftline.compiler.pymc.script import helpers
 from driftline.compiler.pymc.statements import Writer, family, presence
-from driftline.compiler.traversal import substitute, symbols_in
 
 Floats = NDArray[np.float64]
 Values = Mapping[Node, Any]  # as `evaluate_batch` takes them

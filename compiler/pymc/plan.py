@@ -10,12 +10,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import ONE, TRUE, ZERO
-from driftline.compiler.functions import log
-from driftline.compiler.graph import Node, broadcast, symbol
-from driftline.compiler.program import Block, Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import log
+from driftline.compiler.ir.graph import Node, broadcast, symbol
+from driftline.compiler.ir.program import Block, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.pymc.centring import centre
 from driftline.compiler.pymc.facts import Facts, is_hidden
 from driftline.compiler.pymc.guides import Guide, Line, as_line, find_guide
@@ -24,7 +25,6 @@ from driftline.compiler.pymc.solutions import Trajectory, take_trajectory
 from driftline.compiler.pymc.step import Density, Piece, Step, split_step
 from driftline.compiler.pymc.summing import Chain, cannot_sum
 from driftline.compiler.structure.angles import is_circular
-from driftline.compiler.traversal import symbols_in
 
 
 class Noise(NamedTuple):

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.pymc.building import Builder, indented
 from driftline.compiler.pymc.names import Names
 from driftline.compiler.pymc.panels import PanelBuilder

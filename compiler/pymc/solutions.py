@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, degrees, jvp
-from driftline.compiler.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, concat, literal, positions, symbol, take, where
+from driftline.compiler.ir.traversal import rebuild, substitute, symbols_in, walk
 from driftline.compiler.ode.system import TIME
 from driftline.compiler.pymc.equations import is_unknown, write_equations
 from driftline.compiler.pymc.expressions import Code, Scope
@@ -17,7 +17,7 @@ from driftline.compiler.pymc.facts import Facts
 from driftline.compiler.pymc.names import Names
 from driftline.compiler.pymc.statements import Writer, call
 from driftline.compiler.pymc.step import Piece, Step
-from driftline.compiler.traversal import rebuild, substitute, symbols_in, walk
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jvp
 
 
 class Trajectory(NamedTuple):

@@ -7,7 +7,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.correlation import LKJCorr
@@ -15,15 +14,16 @@ from driftline.compiler.distributions.gram_charlier import GramCharlier
 from driftline.compiler.distributions.inflated import ZeroInflated
 from driftline.compiler.distributions.real import NormalMixture
 from driftline.compiler.distributions.truncated import Truncated
-from driftline.compiler.graph import Node, Shape, positions, symbol, truth
-from driftline.compiler.program import Draw
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, Shape, positions, symbol, truth
+from driftline.compiler.ir.program import Draw
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.pymc.expressions import Code, Scope, numbers
 from driftline.compiler.pymc.facts import Facts, is_hidden
 from driftline.compiler.pymc.guards import ALWAYS
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.noise import Standard, standardise
 from driftline.compiler.pymc.step import Density
-from driftline.compiler.traversal import symbols_in
 
 OWN_FAMILIES: tuple[str, ...] = ("WrappedNormal", "VonMises", "NormalMixture", "NegativeBinomial")
 OWN_FAMILIES += ("LogitBernoulli", "LogitBinomial", "EulerMultinomial", "Geometric")

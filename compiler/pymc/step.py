@@ -6,12 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Support
-from driftline.compiler.graph import Node, concat, symbol
-from driftline.compiler.program import Draw, Program, Variable
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, concat, symbol
+from driftline.compiler.ir.program import Draw, Program, Variable
+from driftline.compiler.ir.traversal import rebuild, rewrite
 from driftline.compiler.pymc.summing import Chain, Stage, continuous_draws
-from driftline.compiler.traversal import rebuild, rewrite
 
 KEEPS_COUNT = symbol("data", "keeps count")  # 0 where counters have returned to 0, else 1
 

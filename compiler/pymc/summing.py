@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import arrays
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.graph import Node, equal, symbol
-from driftline.compiler.program import Block, Check, Draw, Program, Variable
-from driftline.compiler.promotion import promote
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.graph import Node, equal, symbol
+from driftline.compiler.ir.program import Block, Check, Draw, Program, Variable
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.structure.finite.branches import Floats, Integers
 from driftline.compiler.structure.finite.enumeration import Moves, StateSpace, state_space
 from driftline.compiler.structure.noise import reads
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.promotion import promote
 
 MOST_BRANCHES = 3000
 KEPT = symbol("draw", "<counters kept>")  # what a branch needs: 1, 0, or -1 for either

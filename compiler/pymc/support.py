@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from driftline.common.errors import ModelError
 from driftline.compiler.distributions.own import Density
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.pymc.facts import is_hidden
 from driftline.compiler.pymc.linear import split_linear
 from driftline.compiler.pymc.summing import split_whole

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, concat
-from driftline.compiler.program import Draw, Program, Variable
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import Node, concat
+from driftline.compiler.ir.program import Draw, Program, Variable
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.structure.masks import Flags
-from driftline.compiler.traversal import symbols_in, walk
 
 Periods = Mapping[str, NDArray[np.float64]]
 

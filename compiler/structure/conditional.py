@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler.derivatives import AFFINE, CONSTANT, varying_degrees
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import Node
-from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import (
     NoiseForm,
@@ -26,7 +26,7 @@ from driftline.compiler.structure.noise import (
     spread,
     state_symbols,
 )
-from driftline.compiler.traversal import walk
+from driftline.compiler.transforms.derivatives import AFFINE, CONSTANT, varying_degrees
 
 
 class Conditional(NamedTuple):

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler.derivatives import AFFINE, degrees
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.graph import Node, broadcast, concat
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.ir.graph import Node, broadcast, concat
+from driftline.compiler.ir.program import Draw, Program
 from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.gaussian.suitability import MOST_ELEMENTS
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import depends, noise_form, random_elements, state_symbols
 from driftline.compiler.structure.state_ranges import state_ranges
+from driftline.compiler.transforms.derivatives import AFFINE, degrees
 
 # The particles that a filter needs grow exponentially with what one row tells (Snyder and others,
 # 2008). From about these sizes, no number that can be afforded is enough.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from driftline.common.errors import ModelError
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 
 
 def flat_prior_obstacle(what: str, remedy: str, program: Program) -> ModelError | None:

@@ -7,9 +7,9 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.derivatives import jacobian
-from driftline.compiler.graph import Node, concat, positions, symbol, take
-from driftline.compiler.traversal import substitute
+from driftline.compiler.ir.graph import Node, concat, positions, symbol, take
+from driftline.compiler.ir.traversal import substitute
+from driftline.compiler.transforms.derivatives import jacobian
 
 Flags = NDArray[np.bool_]
 Masks = Mapping[Node, Flags]

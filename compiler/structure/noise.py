@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import degrees
 from driftline.compiler.distributions import Noise
-from driftline.compiler.graph import Node, Shape, Value, broadcast, concat, symbol
-from driftline.compiler.program import Block, Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, Shape, Value, broadcast, concat, symbol
+from driftline.compiler.ir.program import Block, Program
+from driftline.compiler.ir.traversal import resolve, walk
 from driftline.compiler.structure.masks import Flags, split
-from driftline.compiler.traversal import resolve, walk
+from driftline.compiler.transforms.derivatives import degrees
 
 
 class NamedNoise(Noise):

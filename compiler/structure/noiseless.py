@@ -7,9 +7,9 @@ from collections.abc import Collection
 from driftline.common.errors import ModelError
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.real import Symmetric
-from driftline.compiler.intervals import exactly, range_of
+from driftline.compiler.ir.program import Draw, Program
 from driftline.compiler.kernels.particle import adapters
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.structure.intervals import exactly, range_of
 
 
 def noiseless_obstacle(

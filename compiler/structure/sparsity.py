@@ -12,13 +12,13 @@ import numpy as np
 from scipy import sparse
 
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, positions
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.program import Block, Program
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import Node, positions
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.program import Block, Program
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import state_symbols
-from driftline.compiler.traversal import symbols_in, walk
 
 Pattern = Any  # a boolean `sparse.csr_array`
 LOCAL = (16, 256)  # bounds on how many elements one may read, or be read by, and still have a place

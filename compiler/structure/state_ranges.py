@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import Span
-from driftline.compiler.columns import split_columns
-from driftline.compiler.graph import Node, concat, positions, symbol
-from driftline.compiler.intervals import Range, between, exactly, range_of, union
-from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.ir.columns import split_columns
+from driftline.compiler.ir.graph import Node, concat, positions, symbol
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.structure.intervals import Range, between, exactly, range_of, union
 
 
 def state_ranges(program: Program) -> Range:

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.compiler.structure.state_ranges import state_ranges
 

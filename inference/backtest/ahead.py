@@ -8,7 +8,7 @@ import numpy as np
 
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.backtest import scores
 from driftline.inference.core.engine import Bank

@@ -19,12 +19,12 @@ from driftline.common.errors import DriftlineError, about
 from driftline.common.limits import SAMPLING_SHARE, is_unfinished, sharing, stoppable, unfinished
 from driftline.common.progress import progress
 from driftline.common.wording import counted, quoted
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import one_series
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.past import fully_read, leaves_nothing_to_draw
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import element_periods
+from driftline.compiler.transforms.each import one_series
+from driftline.compiler.transforms.past import fully_read, leaves_nothing_to_draw
 from driftline.inference import jobs, registry
 from driftline.inference.backtest import ahead, scores
 from driftline.inference.core import circles

@@ -18,9 +18,9 @@ from driftline.common.errors import InferenceError
 from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.common.progress import progress
-from driftline.compiler.columns import by_name
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.kernels.module import Fault
-from driftline.compiler.program import Program, Variable
 from driftline.compiler.runtime.losses import FIRST_ROW, TOTAL, WORST_COUNT, WORST_ROW
 from driftline.compiler.runtime.timeline import CLOCK, Rows
 from driftline.compiler.structure.angles import element_periods

@@ -8,14 +8,14 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
-from driftline.compiler.arrays import every
-from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions import Noise
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol, where
+from driftline.compiler.ir.arrays import every
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, symbol, where
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in, walk
 from driftline.compiler.kernels import blocks
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import symbols_in, walk
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, TypeVar
 
 from driftline.common.errors import DriftlineError, ModelError
 from driftline.common.options import Options
-from driftline.compiler.each import given_effects, shared_model, with_effects_as_states
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.structure.flat import flat_prior_obstacle, flat_start_obstacle
+from driftline.compiler.transforms.each import given_effects, shared_model, with_effects_as_states
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
@@ -229,7 +229,7 @@ class Job:
     The `fallback` is done instead if the method proves `Unsuited` to the data. The `sampler` is the
     fit that gives a filter its params, where SMC cannot. A model with `series` has a `panel`, and
     `series` is then only the longest of them. Its `program` still has its `each param`s: see
-    `compiler.each` for the forms that engines take.
+    `compiler.transforms.each` for the forms that engines take.
     """
 
     task: str

@@ -17,7 +17,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.program import Variable
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 from driftline.inference.core.snapshots import Snapshot
 from driftline.inference.core.weights import jackknife_error, log_mean_exp, variance_of_pairs

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from driftline.compiler.each import set_columns
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import set_columns
 from driftline.inference.core.series import Floats, Integers, Series
 
 OwnValues = Mapping[str, Mapping[str, Floats]]  # by the `each param`'s name, and then by label
@@ -28,7 +28,7 @@ class Panel:
 
     Attributes:
         fixed: the values that `--set "NAME[LABEL]=VALUE"` gave. A job's program reads them as
-            inputs (`compiler.each.with_set_values`), so every likelihood is right without them.
+            inputs (`transforms.each.with_set_values`), so every likelihood is right without them.
             A job's panel keeps only those of params that other series leave free: such a series
             does not read the free param, so there is nothing to estimate for it.
         guesses: the values that `--guess "NAME[LABEL]=VALUE"` gave.

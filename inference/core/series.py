@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.curves import Curve
 from driftline.compiler.grid import legs, on_ticks
-from driftline.compiler.past import with_past_columns
-from driftline.compiler.program import Clock, Program
+from driftline.compiler.ir.program import Clock, Program
+from driftline.compiler.transforms.curves import Curve
+from driftline.compiler.transforms.past import with_past_columns
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]

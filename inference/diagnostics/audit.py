@@ -15,11 +15,11 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.each import one_series
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import walk
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.job import Method
 from driftline.inference.core.panel import Panel

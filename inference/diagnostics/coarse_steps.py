@@ -8,11 +8,11 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.compiler.distributions import Noise
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START, Block, Program
 from driftline.compiler.kernels.blocks import add_draws
 from driftline.compiler.kernels.module import Recipe
-from driftline.compiler.program import LEAVES_ROW, START, Block, Program
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series
 

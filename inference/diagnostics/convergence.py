@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.compiler.columns import element_label
+from driftline.compiler.ir.columns import element_label
 from driftline.inference.core import circles
 from driftline.inference.core.results import QUANTILES, Diagnosis, Summary
 from driftline.inference.core.series import Floats

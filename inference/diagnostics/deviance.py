@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, where
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.kernels.blocks import measured
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import find_periods
-from driftline.compiler.traversal import substitute, symbols_in
 from driftline.inference.core import circles
 from driftline.inference.core.evaluation import evaluate_on_paths, posterior_draws
 from driftline.inference.core.results import Run

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics.prediction import LinearReadings
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from driftline.common.concerns import Concern, about_series
-from driftline.compiler.each import one_series
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.core.job import Job
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Series

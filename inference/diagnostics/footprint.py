@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.job import Job
 from driftline.inference.core.memory import FEWEST_TO_SMOOTH, NUMBER, fits, require_memory

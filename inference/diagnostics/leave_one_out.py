@@ -17,10 +17,10 @@ import numpy as np
 
 from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import element_periods
-from driftline.compiler.traversal import symbols_in
 from driftline.inference import registry
 from driftline.inference.core.evaluation import evaluate_on_paths, posterior_draws
 from driftline.inference.core.job import Method

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from driftline.compiler.each import given_effects, one_series
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.each import given_effects, one_series
 from driftline.inference.core.memory import NUMBER
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run

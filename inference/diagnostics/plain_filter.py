@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from driftline.common.progress import progress
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
-from driftline.compiler.program import LEAVES_ROW, START, Block, Draw, Program
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START, Block, Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.pymc.particles import Weigher, sampler
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.weights import effective_share, log_mean_exp, systematic

@@ -10,9 +10,9 @@ import dataclasses
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node
-from driftline.compiler.program import Program
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.noise import NamedNoise
 from driftline.inference.core.evaluation import drawn_obs, values_at
 from driftline.inference.core.series import Flags, Floats, Integers, Series

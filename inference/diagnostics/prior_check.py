@@ -12,9 +12,9 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.common.wording import quoted
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.flat import require_proper
 from driftline.inference.core import circles

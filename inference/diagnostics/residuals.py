@@ -18,8 +18,8 @@ import numpy as np
 from driftline.common.concerns import Code, Concern
 from driftline.common.options import Options
 from driftline.common.wording import listed, quoted
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
 from driftline.compiler.structure.angles import element_periods, find_periods
 from driftline.inference import registry
 from driftline.inference.core import circles

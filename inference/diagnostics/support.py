@@ -7,14 +7,14 @@ import functools
 import numpy as np
 
 from driftline.common.errors import DataError
-from driftline.compiler.columns import split_columns
 from driftline.compiler.distributions import Support
 from driftline.compiler.distributions.base import ABOVE_ALL, BELOW_ALL, TRUE
 from driftline.compiler.distributions.derived import Censored, Derived
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, broadcast
-from driftline.compiler.program import Draw, Program
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.ir.columns import split_columns
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, broadcast
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.series import Floats, Series
 

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import Draw, Program
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.diagnostics.support import check_support
 

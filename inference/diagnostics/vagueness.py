@@ -14,14 +14,14 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import one_series
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.graph import concat
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.graph import concat
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.results import Run
 from driftline.inference.core.series import Floats, Series

@@ -16,7 +16,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.limits import is_unfinished
 from driftline.common.wording import listed
-from driftline.compiler.columns import element_label
+from driftline.compiler.ir.columns import element_label
 from driftline.compiler.structure.angles import Periods
 from driftline.inference.core import circles
 from driftline.inference.core.results import Run

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from driftline.common.options import Options
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.engine import Bank, Engine
 from driftline.inference.core.job import Workers
 from driftline.inference.core.series import Series

@@ -10,7 +10,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.program import Variable
 from driftline.inference.core.engine import Bank, Engine, ExactEngine, random_keys
 from driftline.inference.core.job import Workers
 from driftline.inference.core.likelihood import (

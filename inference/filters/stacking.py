@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.compiler.runtime.jit import inlined
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.series import Floats, Integers, Series

@@ -13,7 +13,7 @@ from driftline.common.concerns import about_series
 from driftline.common.errors import DriftlineError
 from driftline.common.progress import progress, reporting_to
 from driftline.common.wording import quoted
-from driftline.compiler.each import one_series, own_names, shared_params
+from driftline.compiler.transforms.each import one_series, own_names, shared_params
 from driftline.inference import registry
 from driftline.inference.core.job import Job
 from driftline.inference.core.panel import seed_for

@@ -13,9 +13,9 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.limits import is_unfinished, stoppable, unfinished
-from driftline.compiler.columns import by_name
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Variable
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Variable
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference import registry
 from driftline.inference.core import circles

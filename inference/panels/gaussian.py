@@ -6,8 +6,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from driftline.compiler.each import one_series
 from driftline.compiler.kernels.module import flat_parameters
+from driftline.compiler.transforms.each import one_series
 from driftline.inference.core.job import Job
 from driftline.inference.core.results import Run
 from driftline.inference.filters.gaussian.engine import GaussianEngine

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from driftline.common.limits import check_in, stoppable
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.memory import NUMBER, fits
 from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Run

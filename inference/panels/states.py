@@ -14,7 +14,7 @@ from driftline.common.errors import DriftlineError
 from driftline.common.limits import SAMPLING_SHARE, is_unfinished, sharing, stoppable, unfinished
 from driftline.common.progress import progress, reporting_to
 from driftline.common.wording import quoted
-from driftline.compiler.each import one_series, own_names
+from driftline.compiler.transforms.each import one_series, own_names
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.panel import seed_for
 from driftline.inference.core.results import Run, as_params

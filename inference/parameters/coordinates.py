@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.prior import prior_module
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
 from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, pointer
 from driftline.compiler.runtime.jit import entry, routine
 from driftline.inference.core.series import Floats

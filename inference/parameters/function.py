@@ -12,16 +12,16 @@ from typing import Any, cast
 import numpy as np
 
 from driftline.common.errors import DriftlineError, UsageError
-from driftline.compiler import arrays
-from driftline.compiler.columns import by_name, by_symbol
 from driftline.compiler.distributions.base import SUM_TOLERANCE
 from driftline.compiler.distributions.correlation import is_correlation
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.functions import absolute
-from driftline.compiler.graph import literal
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.columns import by_name, by_symbol
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.functions import absolute
+from driftline.compiler.ir.graph import literal
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.job import Job
 from driftline.inference.core.likelihood import DifferentiableLikelihood, Likelihood
 from driftline.inference.core.series import Flags, Floats

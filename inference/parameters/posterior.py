@@ -7,9 +7,9 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
 from driftline.inference.core.likelihood import Batch, Evaluation, Likelihood, SequentialLikelihood
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.core.weights import variance_of_pairs

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.compiler.columns import element_label
+from driftline.compiler.ir.columns import element_label
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core import circles
 from driftline.inference.core.likelihood import Likelihood

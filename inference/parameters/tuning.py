@@ -13,8 +13,8 @@ from functools import partial
 
 import numpy as np
 
+from driftline.compiler.ir.program import Program
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine
 from driftline.inference.core.job import Job, Services, Workers
 from driftline.inference.core.memory import require_memory

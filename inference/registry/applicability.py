@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 from driftline.common.errors import DriftlineError, ModelError
 from driftline.common.wording import listed
-from driftline.compiler.each import with_effects_as_states
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.noise import reads, state_symbols
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.inference.core import offers
 from driftline.inference.core.job import Method
 from driftline.inference.registry.methods import (

@@ -11,9 +11,9 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DriftlineError, ModelError, UsageError
 from driftline.common.options import Options
 from driftline.common.wording import choices, quoted
-from driftline.compiler.each import own_values, shared_params, with_effects_as_states
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.settings import split_label
-from driftline.compiler.program import Program
+from driftline.compiler.transforms.each import own_values, shared_params, with_effects_as_states
 from driftline.inference.core import offers
 from driftline.inference.core.job import Job, Method
 from driftline.inference.core.panel import Panel

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler.program import Program
-from driftline.compiler.promotion import promote_while
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.conditional import keeps_uncertain
+from driftline.compiler.transforms.promotion import promote_while
 from driftline.inference.core.job import Lazy, Method
 
 TASKS = ("filter", "smooth", "forecast", "fit")

@@ -10,8 +10,8 @@ from driftline.common.concerns import Concern
 from driftline.common.limits import stoppable, unfinished
 from driftline.common.progress import progress
 from driftline.common.wording import counted, listed
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.inference.core.engine import Bank, Engine, random_keys
 from driftline.inference.core.results import Run

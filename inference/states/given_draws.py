@@ -8,8 +8,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.limits import SAMPLING_SHARE, is_unfinished, stoppable
+from driftline.compiler.ir.program import Program
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
 from driftline.inference.core.engine import Engine, random_keys
 from driftline.inference.core.job import Job
 from driftline.inference.core.results import Run

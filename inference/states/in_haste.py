@@ -9,8 +9,8 @@ import numpy as np
 
 from driftline.common.errors import InferenceError
 from driftline.common.limits import finishing
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program
 from driftline.inference.core.series import Floats
 
 COUNTS = (8, 32, 128, 512)

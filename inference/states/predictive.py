@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.evaluation import drawn_obs, evaluate_on_paths, posterior_draws
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.results import Run

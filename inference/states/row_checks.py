@@ -8,12 +8,12 @@ from collections.abc import Iterable
 import numpy as np
 
 from driftline.common.concerns import Concern
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat
 from driftline.compiler.grid import NEAR
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat
+from driftline.compiler.ir.program import LEAVES_ROW, START, Block, Program, Variable
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels import blocks
-from driftline.compiler.program import LEAVES_ROW, START, Block, Program, Variable
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Flags, Floats, Integers, Series
 
 _EVEN = 31 / 28 + NEAR  # the longest calendar month over the shortest

@@ -11,15 +11,15 @@ from driftline.common.errors import DriftlineError
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.common.wording import quoted
-from driftline.compiler import arrays
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import one_series, own_names
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Block, Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
-from driftline.compiler.past import with_past_columns
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.flat import require_proper
+from driftline.compiler.transforms.each import one_series, own_names
+from driftline.compiler.transforms.past import with_past_columns
 from driftline.inference.core.engine import Bank, random_keys
 from driftline.inference.core.panel import Panel, seed_for
 from driftline.inference.core.results import Simulation

@@ -11,9 +11,9 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.limits import SAMPLING_SHARE, check_in, is_unfinished, stoppable, unfinished
 from driftline.common.progress import expect
-from driftline.compiler.columns import by_name
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.kernels.module import flat_parameters
-from driftline.compiler.program import Program, Variable
 from driftline.inference.core import circles
 from driftline.inference.core.engine import Engine, ExactEngine, random_keys, summaries_of
 from driftline.inference.core.memory import FEWEST_TO_SMOOTH

@@ -18,8 +18,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.options import Options
-from driftline.compiler.past import with_past_columns
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
+from driftline.compiler.transforms.past import with_past_columns
 from driftline.inference.core.job import Method
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.core.snapshots import Snapshot, require_like, restore_arrays

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import driftline
-from driftline.compiler.evaluate import evaluate
+from driftline.compiler.ir.evaluate import evaluate
 
 from support.models import program_of
 

@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from driftline.compiler.derivatives import AFFINE, CONSTANT, NONLINEAR, degrees, jacobian
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import symbol
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import symbol
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.transforms.derivatives import AFFINE, CONSTANT, NONLINEAR, degrees, jacobian
 
 from support.models import program_of
 from support.operations import applied

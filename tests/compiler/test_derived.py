@@ -6,8 +6,8 @@ from scipy import integrate, special, stats
 
 from driftline.common.errors import DataError, ModelError
 from driftline.compiler.distributions import Noise
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import symbol
 from driftline.compiler.kernels.density import new_states, step_density
 from driftline.compiler.runtime.elementary import log_ndtr
 from driftline.inference.diagnostics.support import check_support

@@ -9,9 +9,9 @@ from scipy.stats import multivariate_normal, poisson
 import driftline
 from driftline.common.errors import InferenceError, Source
 from driftline.compiler.compile import compile_model
-from driftline.compiler.derivatives import jacobian
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import symbol
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import symbol
+from driftline.compiler.transforms.derivatives import jacobian
 
 
 @pytest.fixture

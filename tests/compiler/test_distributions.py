@@ -6,8 +6,8 @@ from scipy import integrate, interpolate, special, stats
 
 from driftline.common.options import Options
 from driftline.compiler.distributions import DISTRIBUTIONS, Noise
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.graph import literal, symbol
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.graph import literal, symbol
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.runtime import TILE
 from driftline.inference.filters.particle.engine import ParticleEngine

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from driftline.compiler import arrays
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import apply, concat, symbol, where
-from driftline.compiler.intervals import between, range_of
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import apply, concat, symbol, where
+from driftline.compiler.structure.intervals import between, range_of
 
 ANY, ABOVE_0, FROM_0 = (symbol("param", name) for name in "abc")
 KNOWN = {ABOVE_0: between((), 0.0, np.inf, positive=True), FROM_0: between((), 0.0, np.inf)}

@@ -6,17 +6,17 @@ import numpy as np
 import pytest
 
 from driftline.common.errors import DriftlineError
-from driftline.compiler import arrays, graph
 from driftline.compiler.codegen.memory import lay_out
 from driftline.compiler.codegen.roll import roll
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import apply, concat, symbol, where
+from driftline.compiler.ir import arrays, graph
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import apply, concat, symbol, where
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.kernels import module
 from driftline.compiler.kernels.adjoint.recipes import adjoint_module
 from driftline.compiler.kernels.gaussian.recipes import gaussian_module
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.structure.gaussian.suitability import gaussian_obstacle
-from driftline.compiler.traversal import walk
 
 from support.gaussian import Joint
 from support.models import program_of, run, series_of

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from driftline.common.errors import Source, UsageError
 from driftline.compiler.compile import compile_model
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.traversal import symbols_in
 
 MITES = """
 time column="day", start=0, step=1

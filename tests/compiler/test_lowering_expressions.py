@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from driftline.common.errors import Source
 from driftline.compiler.compile import compile_model
-from driftline.compiler.evaluate import evaluate
+from driftline.compiler.ir.evaluate import evaluate
 from driftline.dsl.limits import MAX_AXES
 
 RNG = np.random.default_rng(1)

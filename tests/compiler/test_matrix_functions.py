@@ -5,11 +5,11 @@ import pytest
 from scipy import linalg, special, stats
 
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler.derivatives import jacobian
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import concat
-from driftline.compiler.reverse import vjp
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import concat
 from driftline.compiler.runtime.special import polygamma
+from driftline.compiler.transforms.derivatives import jacobian
+from driftline.compiler.transforms.reverse import vjp
 
 from support.models import program_of, run, series_of
 

@@ -6,9 +6,9 @@ from scipy import interpolate, special, stats
 
 from driftline.common.errors import ModelError, UsageError
 from driftline.compiler.distributions import Noise
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.functions import FUNCTIONS
-from driftline.compiler.graph import literal
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.functions import FUNCTIONS
+from driftline.compiler.ir.graph import literal
 from driftline.compiler.priors import Prior
 from driftline.inference.states.simulation import simulate
 

@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import jacobian
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import apply, concat, literal, symbol, where
+from driftline.compiler import linalg
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import apply, concat, literal, symbol, where
+from driftline.compiler.ir.operations import OPERATIONS
 from driftline.compiler.ode.system import TIME, solution, state_symbol
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.reverse import gradient, vjp
+from driftline.compiler.transforms.derivatives import jacobian
+from driftline.compiler.transforms.reverse import gradient, vjp
 
 from support.models import program_of
 from support.operations import applied

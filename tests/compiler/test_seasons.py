@@ -6,10 +6,10 @@ from statsmodels.tsa.statespace.structural import UnobservedComponents
 
 import driftline
 from driftline.common.errors import ModelError
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.functions import FUNCTIONS
-from driftline.compiler.graph import literal
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.functions import FUNCTIONS
+from driftline.compiler.ir.graph import literal
+from driftline.compiler.ir.traversal import walk
 from driftline.render import model_facts
 
 MODEL = """const n = 4; const p = 5

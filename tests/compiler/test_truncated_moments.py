@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from driftline.compiler.evaluate import evaluate
+from driftline.compiler.ir.evaluate import evaluate
 
 from support.models import program_of
 

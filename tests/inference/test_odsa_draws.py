@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 from driftline.common.options import Options
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import concat, symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import concat, symbol
+from driftline.compiler.ir.traversal import resolve
 from driftline.compiler.kernels.odsa import CHANCE, branching
 from driftline.compiler.structure.trellis.blocks import levelled_block
-from driftline.compiler.traversal import resolve
 from driftline.inference.states.odsa.planner import USUAL, Planner
 
 from support.models import program_of, run, series_of

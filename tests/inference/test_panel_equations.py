@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 import driftline
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import symbol
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import symbol
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.ode.linear import with_closed_forms
-from driftline.compiler.traversal import walk
 
 from support.models import program_of
 

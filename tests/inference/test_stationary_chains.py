@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import driftline
-from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.ir.evaluate import evaluate_batch
 from driftline.compiler.kernels.hmm import branch_values, log_chance
 from driftline.compiler.structure.finite import state_space
 

@@ -7,11 +7,12 @@ from scipy import stats
 
 import driftline
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler import arrays, linalg
-from driftline.compiler.derivatives import jacobian
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import symbol
-from driftline.compiler.reverse import gradient
+from driftline.compiler import linalg
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import symbol
+from driftline.compiler.transforms.derivatives import jacobian
+from driftline.compiler.transforms.reverse import gradient
 
 from support.shared_data import shared_data
 

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import equal, symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import equal, symbol
 from driftline.compiler.priors import Prior
 
 from support.models import program_of, series_of

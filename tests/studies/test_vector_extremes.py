@@ -4,7 +4,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.ir.evaluate import evaluate_batch
 
 from support.models import program_of, series_of
 from support.pymc_models import Built

@@ -1,7 +1,7 @@
 """An operation on operands that vary wherever it has a derivative."""
 
-from driftline.compiler.graph import apply, literal
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.graph import apply, literal
+from driftline.compiler.ir.operations import OPERATIONS
 
 
 def applied(name, first, second):

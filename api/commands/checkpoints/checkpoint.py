@@ -23,7 +23,7 @@ from driftline.common.messages import Messages, spoken
 from driftline.common.options import Options
 from driftline.common.version import __version__
 from driftline.common.wording import counted, quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.series import Series
 from driftline.inference.core.snapshots import (
     SHARE_OF_TIME,

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 
 from driftline.common.options import Reading
+from driftline.compiler.ir.program import Program
 from driftline.compiler.priors import Prior
-from driftline.compiler.program import Program
 from driftline.compiler.structure.noise import random_elements
 from driftline.data.time.steps import decimals_of
 from driftline.inference import registry

@@ -10,7 +10,7 @@ from dataclasses import asdict, fields, replace
 
 from driftline.common.concerns import Concern
 from driftline.common.options import Reading
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data.streams.rows import Past, Row, RowReader
 from driftline.data.time.row_timer import RowTimer
 from driftline.inference.core.snapshots import Snapshot, refusal, require_like, restoring

@@ -14,7 +14,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError, UsageError
 from driftline.common.options import Reading
 from driftline.common.wording import quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.data.cells import NOTATIONS, USUAL_CODES, Notation, empty_input, suspect_code
 from driftline.data.columns import find_column, find_element, locate, wanted_columns
 from driftline.data.dataset import columns_read, match_columns, shared_time

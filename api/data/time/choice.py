@@ -12,7 +12,7 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.wording import listed, quoted
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.data.cells import to_number
 from driftline.data.columns import NO_TIME, find_column, folded, names_time, no_column, some
 from driftline.data.table import Table

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.data.time import calendars, zones
 from driftline.data.time.date_text import SECOND
 from driftline.data.time.dates import DateReader

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.compiler.grid import legs, on_ticks
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.inference.core.series import Floats, Integers
 
 MAX_STEPS_BETWEEN_ROWS = 1_000_000

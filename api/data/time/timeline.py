@@ -12,7 +12,7 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import DataError
 from driftline.common.options import Reading
 from driftline.common.wording import listed, quoted
-from driftline.compiler.program import Clock
+from driftline.compiler.ir.program import Clock
 from driftline.data.columns import NO_TIME, some
 from driftline.data.table import Table
 from driftline.data.time import calendars, zones

@@ -8,15 +8,14 @@ from functools import partial
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler.curves import is_table
-from driftline.compiler.derivatives import NoDerivative, degrees, jvp
-from driftline.compiler.graph import Node, concat, literal
+from driftline.compiler.ir.graph import Node, concat, literal
+from driftline.compiler.ir.program import Block, Program
+from driftline.compiler.ir.traversal import substitute, walk
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.adjoint.recipes import DETERMINISTIC, adjoint_module
 from driftline.compiler.kernels.hmm_slopes import slopes_module
 from driftline.compiler.ode.sensitivity import moving_switches
 from driftline.compiler.ode.switches import JUMPS
-from driftline.compiler.program import Block, Program
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import (
     depends,
@@ -25,7 +24,8 @@ from driftline.compiler.structure.noise import (
     spread,
     state_symbols,
 )
-from driftline.compiler.traversal import substitute, walk
+from driftline.compiler.transforms.curves import is_table
+from driftline.compiler.transforms.derivatives import NoDerivative, degrees, jvp
 
 _HINT = "write it with a smooth function, such as sigmoid, or use --method smc"
 

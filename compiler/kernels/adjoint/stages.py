@@ -17,23 +17,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays, linalg
+from driftline.compiler import linalg
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import wrap_angle
-from driftline.compiler.graph import Node, concat, equal, literal, positions, symbol, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import wrap_angle
+from driftline.compiler.ir.graph import Node, concat, equal, literal, positions, symbol, take, where
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.gaussian import checks
 from driftline.compiler.kernels.gaussian.readings import log_widths, uncensored, unrepeated
 from driftline.compiler.kernels.gaussian.transforms import Image, linearised, unscented
 from driftline.compiler.kernels.module import Recipe
-from driftline.compiler.program import Block, Draw, Program
 from driftline.compiler.runtime import LANES
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.noise import depends, random_elements, reads, state_symbols
-from driftline.compiler.traversal import symbols_in
 
 STAGES = ("init", "reset", "step", "noise", "observe")
 

@@ -7,13 +7,13 @@ import math
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.functions import absolute, floor
-from driftline.compiler.graph import Node, concat, equal, literal, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, floor
+from driftline.compiler.ir.graph import Node, concat, equal, literal, take, where
+from driftline.compiler.ir.program import Draw, Program
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.gaussian.transforms import Image
 from driftline.compiler.kernels.module import Fault
-from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.masks import Masks
 from driftline.compiler.structure.noise import depends, reads

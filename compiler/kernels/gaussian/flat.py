@@ -11,19 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, degrees
-from driftline.compiler.graph import Node, apply, concat, equal, literal, symbol, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, concat, equal, literal, symbol, where
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.kernels.gaussian import checks
 from driftline.compiler.kernels.gaussian.readings import log_widths, unrepeated
 from driftline.compiler.kernels.gaussian.transforms import Image, by_noises, linearised
 from driftline.compiler.kernels.module import Fault, Recipe
-from driftline.compiler.program import Program
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, placed
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import depends, state_symbols
-from driftline.compiler.traversal import walk
+from driftline.compiler.transforms.derivatives import AFFINE, degrees
 
 ANGLE_DUST = 1e-15  # the share of an angle that its own rounding may be
 

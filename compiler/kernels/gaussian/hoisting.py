@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.graph import Node, number, symbol, truth
+from driftline.compiler.ir.graph import Node, number, symbol, truth
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.kernels.module import Recipe
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import walk
 
 _VIEWS = {"symbol", "literal", "take", "concat"}
 _CHEAP = {"add", "subtract", "multiply", "negative", "where", "less", "less_equal", "not", "and"}

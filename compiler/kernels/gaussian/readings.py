@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.functions import exp, log, maximum, minimum, sqrt
-from driftline.compiler.graph import Node, apply, broadcast, concat, literal, take, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import exp, log, maximum, minimum, sqrt
+from driftline.compiler.ir.graph import Node, apply, broadcast, concat, literal, take, where
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.kernels import blocks
 from driftline.compiler.kernels.gaussian.transforms import Image
-from driftline.compiler.operations import LOG_ROOT_2PI
-from driftline.compiler.program import Program
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, placed
 from driftline.compiler.structure.masks import Masks
 from driftline.compiler.structure.noise import reads
-from driftline.compiler.traversal import substitute
 
 CERTAIN = -8.0  # in sds: a limit further below the prediction than this tells nothing more
 

@@ -9,18 +9,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.derivatives import AFFINE, degrees, jacobian, jvp
-from driftline.compiler.functions import wrap_angle
-from driftline.compiler.graph import Node, apply, broadcast, concat, number, take, where
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.program import Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import wrap_angle
+from driftline.compiler.ir.graph import Node, apply, broadcast, concat, number, take, where
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import rebuild, substitute, walk
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends
-from driftline.compiler.traversal import rebuild, substitute, walk
+from driftline.compiler.transforms.derivatives import AFFINE, degrees, jacobian, jvp
 
 REACH = math.sqrt(3)  # of the sigma points, in sds: it matches a normal's fourth moment
 

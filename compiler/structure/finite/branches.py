@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.distributions.discrete import Bernoulli, Binomial, ByLogOdds, Categorical
 from driftline.compiler.distributions.truncated import Truncated
 from driftline.compiler.distributions.vector import EulerMultinomial, Multinomial
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.functions import minimum
-from driftline.compiler.graph import Node, Shape, broadcast, equal, is_literal, number, where
-from driftline.compiler.program import LEAVES_ROW, Draw, Program
-from driftline.compiler.traversal import rebuild, rewrite, symbols_in, walk
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.functions import minimum
+from driftline.compiler.ir.graph import Node, Shape, broadcast, equal, is_literal, number, where
+from driftline.compiler.ir.program import LEAVES_ROW, Draw, Program
+from driftline.compiler.ir.traversal import rebuild, rewrite, symbols_in, walk
 
 MOST_BRANCHES = 500_000
 MOST_CHANCES = 20 * MOST_BRANCHES  # probabilities looked at together, most of which may be 0

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions.discrete import Bernoulli
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, number, symbol, truth
-from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, number, symbol, truth
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import substitute, symbols_in, walk
 from driftline.compiler.structure.finite.branches import (
     MOST_BRANCHES,
     Brancher,
@@ -24,7 +25,6 @@ from driftline.compiler.structure.finite.branches import (
     draws_behind,
     in_words,
 )
-from driftline.compiler.traversal import substitute, symbols_in, walk
 
 MOST_STATES = 10_000
 MOST_DEPTH = 500  # steps from the start to the farthest state

@@ -7,16 +7,16 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.derivatives import AFFINE, NoDerivative, degrees, jvp
-from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import Draw, Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import Draw, Program
+from driftline.compiler.ir.traversal import substitute
 from driftline.compiler.structure import masks
 from driftline.compiler.structure.gaussian.moment_form import MomentForm, directions
 from driftline.compiler.structure.masks import Flags, Masks
 from driftline.compiler.structure.noise import depends, state_symbols
-from driftline.compiler.traversal import substitute
+from driftline.compiler.transforms.derivatives import AFFINE, NoDerivative, degrees, jvp
 
 MOST_TRIED = 64  # elements of one noise, which are tried in turn
 

@@ -7,15 +7,24 @@ import functools
 import numpy as np
 
 from driftline.common.errors import ModelError, Span
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.functions import sqrt
-from driftline.compiler.graph import Node, broadcast, concat, equal, positions, symbol, take, where
-from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import sqrt
+from driftline.compiler.ir.graph import (
+    Node,
+    broadcast,
+    concat,
+    equal,
+    positions,
+    symbol,
+    take,
+    where,
+)
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import resolve, substitute
 from driftline.compiler.structure.masks import Flags, Masks
-from driftline.compiler.traversal import resolve, substitute
 
 
 class MomentForm:

@@ -7,19 +7,19 @@ from collections.abc import Sequence
 import numpy as np
 
 from driftline.common.errors import DriftlineError, ModelError, Span
-from driftline.compiler.derivatives import AFFINE, Degrees, degrees
 from driftline.compiler.distributions.derived import Derived
 from driftline.compiler.distributions.discrete import Bernoulli, Categorical
 from driftline.compiler.distributions.flat import Flat, HalfFlat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import Node
-from driftline.compiler.program import Block, Draw, Program
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Block, Draw, Program
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.structure.gaussian.blind_spots import check_information, check_noise
 from driftline.compiler.structure.gaussian.moment_form import MomentForm
 from driftline.compiler.structure.masks import Flags, split
 from driftline.compiler.structure.noise import random_elements, state_symbols
-from driftline.compiler.traversal import walk
+from driftline.compiler.transforms.derivatives import AFFINE, Degrees, degrees
 
 MOST_ELEMENTS = 1000  # of the states, and of the obs: the work at each row grows as the cube
 _TRY_OTHERS = "use --method smc, ekf or ukf"

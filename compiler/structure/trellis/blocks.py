@@ -7,13 +7,13 @@ import functools
 import numpy as np
 
 from driftline.common.errors import DriftlineError, ModelError
-from driftline.compiler.graph import concat, take
-from driftline.compiler.program import Block, Draw, Program
-from driftline.compiler.promotion import promote
+from driftline.compiler.ir.graph import concat, take
+from driftline.compiler.ir.program import Block, Draw, Program
 from driftline.compiler.structure.finite.branches import draws_behind
 from driftline.compiler.structure.masks import Flags
 from driftline.compiler.structure.noise import depends, spread, state_symbols
 from driftline.compiler.structure.trellis.sources import Levelled, Scores
+from driftline.compiler.transforms.promotion import promote
 
 MOST_ELEMENTS = 40  # drawn in one block; even at 2 levels each, half as many cannot all branch
 BLOCKS = ("init", "step", "observe")

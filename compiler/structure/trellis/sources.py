@@ -9,7 +9,6 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from driftline.common.errors import ModelError
-from driftline.compiler import arrays
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.base import ONE, ZERO, normalised
 from driftline.compiler.distributions.circular import VonMises, WrappedNormal
@@ -39,9 +38,10 @@ from driftline.compiler.distributions.vector import (
     MvNormal,
     MvStudentT,
 )
-from driftline.compiler.functions import absolute, clip, exp, floor, maximum, minimum, sqrt
-from driftline.compiler.functions import wrap_angle as wrapped
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.functions import absolute, clip, exp, floor, maximum, minimum, sqrt
+from driftline.compiler.ir.functions import wrap_angle as wrapped
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     Value,
@@ -53,9 +53,9 @@ from driftline.compiler.graph import (
     symbol,
     where,
 )
-from driftline.compiler.program import Draw, Program, Variable
+from driftline.compiler.ir.program import Draw, Program, Variable
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.structure.finite.branches import batch_shape
-from driftline.compiler.traversal import symbols_in
 
 Kind = Literal["listed", "count", "continuous"]
 Scores = tuple[tuple[float, ...], ...]

@@ -9,8 +9,8 @@ import numpy as np
 
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.adjoint.recipes import DETERMINISTIC, adjoint_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime.intrinsics import call_kernel, offset, pointer
 from driftline.compiler.runtime.jit import entry
 from driftline.inference.core.engine import Engine

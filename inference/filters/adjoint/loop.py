@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import math
 
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES
 from driftline.compiler.runtime.intrinsics import (
     Pointer,

@@ -15,8 +15,8 @@ from driftline.common.errors import UsageError
 from driftline.common.options import Options
 from driftline.common.progress import progress
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.ensemble import ensemble_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import LANES, STRIDE
 from driftline.compiler.structure.ensemble import bunches
 from driftline.inference.core import circles

@@ -17,8 +17,8 @@ from scipy.sparse.csgraph import dijkstra
 
 from driftline.common.errors import UsageError
 from driftline.common.wording import choices, quoted
-from driftline.compiler.graph import concat
-from driftline.compiler.program import Program
+from driftline.compiler.ir.graph import concat
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.ensemble import by_column, reading_means
 from driftline.compiler.structure.sparsity import Pattern, most_local, reads_of
 from driftline.inference.core.series import Flags, Floats, Integers

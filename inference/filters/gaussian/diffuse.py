@@ -13,7 +13,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import LANES, simd
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops
 from driftline.compiler.runtime.jit import entry, inlined, routine

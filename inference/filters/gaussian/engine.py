@@ -16,8 +16,8 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.options import Options
 from driftline.common.progress import progress
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.gaussian import gaussian_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
 from driftline.inference.core import circles
 from driftline.inference.core.engine import (

@@ -12,8 +12,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError
 from driftline.common.wording import listed, quoted
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.gaussian.flat import FlatSizes
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import LANES
 from driftline.compiler.runtime.timeline import Rows
 from driftline.inference.core.memory import require_memory

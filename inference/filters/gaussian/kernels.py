@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.gaussian import GaussianModule
 from driftline.compiler.kernels.module import now_symbols
-from driftline.compiler.program import Program
 from driftline.inference.core.engine import new_records
 from driftline.inference.core.memory import aligned
 from driftline.inference.core.series import Flags, Floats

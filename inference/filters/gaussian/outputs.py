@@ -8,13 +8,13 @@ import numpy as np
 
 from driftline.compiler import linalg
 from driftline.compiler.codegen.unroll import unroll
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
-from driftline.compiler.program import Program
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, symbol
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.noise import state_symbols
-from driftline.compiler.traversal import substitute, symbols_in
 from driftline.inference.core import circles
 from driftline.inference.core.evaluation import batch_size, evaluate_on_paths, reported, values_at
 from driftline.inference.core.results import Levels

@@ -13,8 +13,8 @@ from driftline.common.errors import InferenceError
 from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.hmm import hmm_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
 from driftline.inference.core.engine import (
     ExactEngine,

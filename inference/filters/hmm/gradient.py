@@ -13,8 +13,8 @@ from numba.extending import intrinsic
 
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.hmm_slopes import slopes_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer
 from driftline.compiler.runtime.jit import inlined

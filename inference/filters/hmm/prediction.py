@@ -7,8 +7,6 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.columns import by_symbol
 from driftline.compiler.distributions import Distribution, Noise
 from driftline.compiler.distributions.base import normalised
 from driftline.compiler.distributions.discrete import Binomial
@@ -21,11 +19,13 @@ from driftline.compiler.distributions.vector import (
     MvNormal,
     MvStudentT,
 )
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.functions import minimum
-from driftline.compiler.graph import Node, apply, broadcast, is_literal, symbol
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.functions import minimum
+from driftline.compiler.ir.graph import Node, apply, broadcast, is_literal, symbol
+from driftline.compiler.ir.program import Draw, Program
 from driftline.compiler.kernels.hmm import branch_values, log_chance
-from driftline.compiler.program import Draw, Program
 from driftline.compiler.structure.finite import StateSpace
 from driftline.inference.core.evaluation import bisect_floats
 from driftline.inference.core.series import Flags, Floats, Integers, Series

@@ -7,13 +7,13 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat
-from driftline.compiler.program import Program
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.structure.angles import element_periods
 from driftline.compiler.structure.finite import StateSpace
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.evaluation import values_at
 from driftline.inference.core.results import Levels
 from driftline.inference.core.series import Floats, Integers, Series

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.intrinsics import Pointer, call_kernel, offset, pointer, short_loops
 from driftline.compiler.runtime.jit import inlined, routine

@@ -15,10 +15,10 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
 from driftline.compiler import linalg
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import START, Program
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import START, Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core import circles

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 
-from driftline.compiler.operations import LOG_ROOT_2PI
+from driftline.compiler.ir.operations import LOG_ROOT_2PI
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.elementary import log
 from driftline.compiler.runtime.intrinsics import Pointer, offset, pointer, short_loops

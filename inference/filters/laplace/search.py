@@ -14,9 +14,9 @@ from driftline.common.errors import InferenceError
 from driftline.common.limits import check_in
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels import laplace
 from driftline.compiler.kernels.module import Module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.inference.core.memory import NUMBER, aligned, require_memory
 from driftline.inference.core.series import Floats, Integers, Series

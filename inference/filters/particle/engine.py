@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from driftline.common.options import RESAMPLING, Options
 from driftline.common.progress import progress
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.density import density_module
 from driftline.compiler.kernels.module import Module
 from driftline.compiler.kernels.particle import ParticleModule, particle_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.inference.core.engine import Engine, compiles, new_records, random_keys
 from driftline.inference.core.memory import aligned, require_memory

@@ -13,10 +13,10 @@ from numba import int64
 
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.kernels.walk import TRACERS, initial_coordinates, shared_rows, walk_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.intrinsics import call_kernel, offset, pointer
 from driftline.compiler.runtime.jit import entry, routine

@@ -20,15 +20,15 @@ from driftline.common.limits import check_in
 from driftline.common.progress import reporting_to
 from driftline.common.wording import listed, quoted
 from driftline.compiler.cache import load_kernels
-from driftline.compiler.columns import by_symbol, split_columns
-from driftline.compiler.each import own_names
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import is_literal
+from driftline.compiler.ir.columns import by_symbol, split_columns
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import is_literal
+from driftline.compiler.ir.program import Variable
 from driftline.compiler.kernels.effects import effects_module
 from driftline.compiler.kernels.module import now_symbols
 from driftline.compiler.ode.linear import with_closed_forms
-from driftline.compiler.program import Variable
 from driftline.compiler.runtime.timeline import CLOCK
+from driftline.compiler.transforms.each import own_names
 from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.likelihood import (
     REMEMBER,

@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 
 from driftline.common.options import Options
 from driftline.compiler.distributions.base import SMALLEST
-from driftline.compiler.evaluate import evaluate_batch
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.kernels.twist import Twist, can_tilt, twisted_module
-from driftline.compiler.program import Program
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.filters.particle.bank import ParticleBank
 from driftline.inference.filters.particle.engine import ParticleEngine, Smoother

@@ -12,9 +12,9 @@ from driftline.common.concerns import Concern
 from driftline.common.errors import UsageError
 from driftline.common.options import Options
 from driftline.compiler.cache import load_kernels
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.particle import particle_module
 from driftline.compiler.kernels.wide_sense import wide_sense_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE
 from driftline.compiler.structure.angles import element_periods, wrapped_by_step
 from driftline.compiler.structure.state_ranges import state_ranges

@@ -15,7 +15,7 @@ from driftline.common.concerns import Concern, about_series
 from driftline.common.errors import InferenceError, about
 from driftline.common.limits import check_in
 from driftline.common.wording import quoted
-from driftline.compiler.each import with_effects_as_states
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.inference.core.engine import LOSS_THAT_MATTERS, Bank
 from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.memory import require_memory

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from driftline.compiler.columns import by_symbol, split_columns
-from driftline.compiler.each import own_names
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.columns import by_symbol, split_columns
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
+from driftline.compiler.transforms.each import own_names
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.series import Flags, Floats
 

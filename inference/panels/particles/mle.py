@@ -10,9 +10,9 @@ import numpy as np
 from driftline.common.concerns import Concern, about_series
 from driftline.common.errors import UsageError
 from driftline.common.limits import SAMPLING_SHARE, stoppable, unstoppable
-from driftline.compiler.columns import by_name
-from driftline.compiler.each import own_names, with_effects_as_states
+from driftline.compiler.ir.columns import by_name
 from driftline.compiler.priors import prior_of
+from driftline.compiler.transforms.each import own_names, with_effects_as_states
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.job import Job, Services, Workers
 from driftline.inference.core.results import PointEstimate, Run

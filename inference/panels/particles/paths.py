@@ -7,7 +7,7 @@ import numpy as np
 from driftline.common.errors import InferenceError
 from driftline.common.limits import stoppable, unfinished
 from driftline.common.progress import progress, reporting_to
-from driftline.compiler.columns import by_name
+from driftline.compiler.ir.columns import by_name
 from driftline.inference.core.engine import random_keys
 from driftline.inference.core.panel import seed_for
 from driftline.inference.core.results import Run

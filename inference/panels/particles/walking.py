@@ -16,12 +16,12 @@ import numpy as np
 
 from driftline.common.limits import check_in
 from driftline.common.progress import progress
-from driftline.compiler.each import with_effects_as_states
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.walk import TRACERS
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import TILE
 from driftline.compiler.runtime.jit import entry, routine
+from driftline.compiler.transforms.each import with_effects_as_states
 from driftline.inference.core.job import Job
 from driftline.inference.core.memory import require_memory
 from driftline.inference.core.series import Floats, Integers

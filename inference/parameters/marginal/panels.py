@@ -13,9 +13,9 @@ import numpy as np
 
 from driftline.common.concerns import about_series
 from driftline.common.progress import progress
-from driftline.compiler.each import own_names
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.structure.angles import element_periods
+from driftline.compiler.transforms.each import own_names
 from driftline.inference.core.job import Job, Unsuited
 from driftline.inference.core.memory import NUMBER, fits, require_memory
 from driftline.inference.core.panel import seed_for

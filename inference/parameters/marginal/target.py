@@ -8,8 +8,8 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.limits import check_in
+from driftline.compiler.ir.program import Program
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program
 from driftline.inference.core.likelihood import DifferentiableLikelihood
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.execution.errands import Errands

@@ -8,7 +8,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed
-from driftline.compiler.columns import by_name
+from driftline.compiler.ir.columns import by_name
 from driftline.compiler.structure.angles import element_periods
 from driftline.inference.core import circles
 from driftline.inference.core.results import PointEstimate

@@ -10,8 +10,8 @@ import numpy as np
 from driftline.common.errors import UsageError
 from driftline.common.options import Settings
 from driftline.common.wording import did_you_mean, listed, quoted
+from driftline.compiler.ir.program import Program
 from driftline.compiler.lowering.settings import setting_value
-from driftline.compiler.program import Program
 from driftline.inference.core.series import Floats
 from driftline.inference.parameters.posterior import Posterior
 

@@ -6,10 +6,10 @@ import numpy as np
 
 from driftline.common.concerns import Concern, about_series
 from driftline.common.wording import listed
-from driftline.compiler.each import own_names
 from driftline.compiler.kernels.module import flat_parameters
 from driftline.compiler.priors import prior_of
 from driftline.compiler.structure.angles import element_periods
+from driftline.compiler.transforms.each import own_names
 from driftline.inference.core.engine import summaries_of
 from driftline.inference.core.job import Job
 from driftline.inference.core.results import PointEstimate, Run, levels_for

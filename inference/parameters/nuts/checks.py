@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from driftline.common.errors import DataError
-from driftline.compiler.columns import by_name
 from driftline.compiler.distributions import Distribution, Support
 from driftline.compiler.distributions.base import TRUE
 from driftline.compiler.distributions.derived import Derived
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, broadcast, symbol
-from driftline.compiler.program import LEAVES_ROW, START, Check, Draw, Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, broadcast, symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START, Check, Draw, Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.pymc.standalone.data import Data
 from driftline.compiler.pymc.statements import presence, unmet_readings
 from driftline.compiler.pymc.summing import split_whole
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Integers, Series
 
 Values = Mapping[Node, Any]

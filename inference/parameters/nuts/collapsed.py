@@ -14,7 +14,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
 
-from driftline.compiler.program import Block
+from driftline.compiler.ir.program import Block
 from driftline.compiler.pymc.names import ModelNames
 from driftline.inference.core.series import Floats
 from driftline.inference.parameters.function import ParamFunction

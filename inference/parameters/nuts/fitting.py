@@ -18,12 +18,12 @@ from driftline.common.limits import Stopped, stoppable, unfinished
 from driftline.common.options import Options
 from driftline.common.progress import expect, progress
 from driftline.common.wording import counted
-from driftline.compiler.each import own_names
-from driftline.compiler.program import Program, Variable
+from driftline.compiler.ir.program import Program, Variable
 from driftline.compiler.pymc.names import ModelNames
 from driftline.compiler.pymc.script import write_script
 from driftline.compiler.pymc.solutions import solves_in
 from driftline.compiler.structure.angles import Periods, element_periods, find_periods
+from driftline.compiler.transforms.each import own_names
 from driftline.inference.core import circles
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.panel import Panel

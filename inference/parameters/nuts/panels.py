@@ -8,7 +8,7 @@ from typing import Any
 
 from driftline.common.errors import DataError
 from driftline.common.wording import quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.panel import Panel
 from driftline.inference.core.results import Run, Summary
 from driftline.inference.parameters.nuts.checks import as_data, check_data

@@ -12,14 +12,14 @@ from scipy import special
 
 from driftline.common.errors import ModelError, UsageError
 from driftline.common.wording import did_you_mean, listed, quoted
-from driftline.compiler.derivatives import NoDerivative
-from driftline.compiler.each import own_names, shared_params
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, take
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, take
+from driftline.compiler.ir.program import Program, Variable
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.priors import prior_of
-from driftline.compiler.program import Program, Variable
-from driftline.compiler.reverse import gradient
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.derivatives import NoDerivative
+from driftline.compiler.transforms.each import own_names, shared_params
+from driftline.compiler.transforms.reverse import gradient
 from driftline.inference.core.series import Floats
 
 PROBES, NEWTON_STEPS = 256, 60

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from contextvars import copy_context
 from itertools import count
 
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.job import Job, Workers
 from driftline.inference.core.series import Integers
 from driftline.inference.execution.errands import Errands

@@ -9,7 +9,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.wording import counted, quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.inference.core.engine import LOSS_THAT_MATTERS
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa.pilot import Pilot, total_noise

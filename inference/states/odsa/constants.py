@@ -8,7 +8,7 @@ import numpy as np
 
 from driftline.common.concerns import Concern
 from driftline.common.wording import listed, quoted
-from driftline.compiler.program import Program
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.trellis.blocks import reached_by, unchanging
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.states.odsa.beam import METRIC, VALUES

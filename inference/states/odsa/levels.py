@@ -11,8 +11,8 @@ import numpy as np
 from scipy import linalg, special
 
 from driftline.compiler.distributions import Distribution
-from driftline.compiler.evaluate import evaluate, evaluate_batch
-from driftline.compiler.graph import Node, literal, symbol
+from driftline.compiler.ir.evaluate import evaluate, evaluate_batch
+from driftline.compiler.ir.graph import Node, literal, symbol
 from driftline.compiler.structure.trellis.sources import STANDARD
 from driftline.inference.core.evaluation import bisect_floats
 from driftline.inference.core.series import Floats

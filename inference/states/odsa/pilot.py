@@ -6,14 +6,14 @@ import functools
 
 import numpy as np
 
-from driftline.compiler.columns import by_symbol
-from driftline.compiler.evaluate import evaluate_batch
-from driftline.compiler.graph import Node, concat, symbol
+from driftline.compiler.ir.columns import by_symbol
+from driftline.compiler.ir.evaluate import evaluate_batch
+from driftline.compiler.ir.graph import Node, concat, symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START, Program
+from driftline.compiler.ir.traversal import resolve
 from driftline.compiler.kernels.odsa import CHANCE, weighing
-from driftline.compiler.program import LEAVES_ROW, START, Program
 from driftline.compiler.structure.trellis.blocks import levelled_block
 from driftline.compiler.structure.trellis.sources import THREE_SCORES, Levelled, Scores, Source
-from driftline.compiler.traversal import resolve
 from driftline.inference.core.evaluation import Values, drawn_obs, reported, values_at
 from driftline.inference.core.series import Floats, Integers, Series
 from driftline.inference.states.odsa.levels import Levels, at_scores, listed_levels, with_values

@@ -11,8 +11,9 @@ import numpy as np
 from driftline.common.errors import UsageError
 from driftline.common.options import Options
 from driftline.common.wording import quoted
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.program import Program
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.program import Program
+from driftline.compiler.ir.traversal import symbols_in
 from driftline.compiler.structure.finite.enumeration import StateSpace, finite_obstacle, state_space
 from driftline.compiler.structure.trellis.blocks import (
     BLOCKS,
@@ -21,7 +22,6 @@ from driftline.compiler.structure.trellis.blocks import (
     unchanging,
 )
 from driftline.compiler.structure.trellis.sources import Source
-from driftline.compiler.traversal import symbols_in
 from driftline.inference.core.series import Floats, Series
 from driftline.inference.states.odsa import levels
 from driftline.inference.states.odsa.pilot import total_noise

@@ -10,10 +10,10 @@ import numpy as np
 from driftline.common.errors import InferenceError
 from driftline.common.progress import progress
 from driftline.compiler.cache import load_kernels
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.module import flat_parameters, now_symbols
 from driftline.compiler.kernels.odsa import odsa_module
-from driftline.compiler.program import Program
 from driftline.compiler.runtime import STRIDE, TILE
 from driftline.compiler.runtime.timeline import Rows
 from driftline.compiler.structure.trellis.blocks import BLOCKS

@@ -12,9 +12,9 @@ import numpy as np
 
 from driftline.common.errors import UsageError
 from driftline.common.wording import did_you_mean, listed, quoted
-from driftline.compiler.graph import Node
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.program import Program
 from driftline.compiler.kernels.odsa import CHANCE
-from driftline.compiler.program import Program
 from driftline.compiler.structure.trellis.sources import Scores, Source
 from driftline.inference.core.series import Flags, Floats
 from driftline.inference.states.odsa.levels import Levels

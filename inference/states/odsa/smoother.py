@@ -9,8 +9,8 @@ import numpy as np
 from driftline.common.concerns import Concern
 from driftline.common.errors import InferenceError, UsageError
 from driftline.common.options import Options
-from driftline.compiler.columns import by_name
-from driftline.compiler.program import Program
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.program import Program
 from driftline.compiler.structure.trellis.blocks import with_params_as_states
 from driftline.inference.core.job import Job, Services
 from driftline.inference.core.results import Run

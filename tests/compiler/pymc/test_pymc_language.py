@@ -5,8 +5,8 @@ import pytest
 from scipy import linalg, special, stats
 
 import driftline
-from driftline.compiler.past import fully_read
 from driftline.compiler.pymc.script import pymc_script
+from driftline.compiler.transforms.past import fully_read
 
 from support.models import program_of, series_of
 from support.pymc_models import Built

@@ -4,9 +4,9 @@ NUTS has a point to start from."""
 import numpy as np
 import pytest
 
-from driftline.compiler.evaluate import evaluate
-from driftline.compiler.graph import symbol
-from driftline.compiler.program import LEAVES_ROW, START
+from driftline.compiler.ir.evaluate import evaluate
+from driftline.compiler.ir.graph import symbol
+from driftline.compiler.ir.program import LEAVES_ROW, START
 
 from support.models import program_of, series_of
 from support.pymc_models import Built

@@ -8,8 +8,9 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftline.compiler import arrays, linalg, matrices
-from driftline.compiler.graph import (
+from driftline.compiler import linalg, matrices
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     apply,
@@ -21,9 +22,9 @@ from driftline.compiler.graph import (
     take,
     where,
 )
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 from driftline.compiler.ode.sensitivity import solution_tangent
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import walk
 
 CONSTANT, AFFINE, NONLINEAR = 0, 1, 2
 Degrees = NDArray[np.int8]

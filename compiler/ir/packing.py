@@ -8,8 +8,8 @@ import io
 import pickle
 from typing import Any
 
-from driftline.compiler.graph import Node
-from driftline.compiler.traversal import listed, unlisted
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.traversal import listed, unlisted
 
 
 class _Packer(pickle.Pickler):

@@ -12,8 +12,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from driftline.compiler import arrays, matrices, splines
-from driftline.compiler.graph import Node, ShapeError, Value, apply, literal, number
+from driftline.compiler import matrices
+from driftline.compiler.ir import arrays, splines
+from driftline.compiler.ir.graph import Node, ShapeError, Value, apply, literal, number
 
 CONSTANTS = {"pi": math.pi, "inf": math.inf}
 

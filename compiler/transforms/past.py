@@ -16,11 +16,12 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays, matrices
-from driftline.compiler.columns import by_name
+from driftline.compiler import matrices
 from driftline.compiler.distributions import Distribution
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import (
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.columns import by_name
+from driftline.compiler.ir.graph import (
     Node,
     broadcast,
     is_literal,
@@ -31,8 +32,7 @@ from driftline.compiler.graph import (
     truth,
     where,
 )
-from driftline.compiler.lags import with_lags_as_inputs
-from driftline.compiler.program import (
+from driftline.compiler.ir.program import (
     LEAVES_ROW,
     START,
     Block,
@@ -42,8 +42,9 @@ from driftline.compiler.program import (
     Program,
     Variable,
 )
-from driftline.compiler.promotion import Renaming
-from driftline.compiler.traversal import symbols_in
+from driftline.compiler.ir.traversal import symbols_in
+from driftline.compiler.transforms.lags import with_lags_as_inputs
+from driftline.compiler.transforms.promotion import Renaming
 
 Floats = NDArray[np.float64]
 

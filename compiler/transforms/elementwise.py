@@ -7,9 +7,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node, apply, broadcast, positions, take
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.graph import Node, apply, broadcast, positions, take
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 
 Index = NDArray[np.int64]
 Spend = Callable[[int], None]  # told how many nodes were visited, so that it can set a limit

@@ -26,9 +26,8 @@ from driftline.compiler.distributions.links import (
 )
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.elementwise import Index, Spend, dependents
-from driftline.compiler.functions import absolute, log, logit
-from driftline.compiler.graph import (
+from driftline.compiler.ir.functions import absolute, log, logit
+from driftline.compiler.ir.graph import (
     Node,
     apply,
     equal,
@@ -38,8 +37,15 @@ from driftline.compiler.graph import (
     positions,
     where,
 )
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.unwinding import NotInvertible, Polynomial, Stage, as_ratio, stages
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.transforms.elementwise import Index, Spend, dependents
+from driftline.compiler.transforms.unwinding import (
+    NotInvertible,
+    Polynomial,
+    Stage,
+    as_ratio,
+    stages,
+)
 
 Static = Callable[[Node], np.ndarray | None]  # a node's value, if it is known before the run
 MOST_LINKS = 64

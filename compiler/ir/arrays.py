@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from driftline.compiler.graph import (
+from driftline.compiler.ir.graph import (
     Node,
     Shape,
     ShapeError,
@@ -25,7 +25,7 @@ from driftline.compiler.graph import (
     take,
     truth,
 )
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.operations import OPERATIONS
 
 ROLL_FROM = 8  # shorter lists gain nothing from becoming one vector operation
 ROLL_DEPTH = 40

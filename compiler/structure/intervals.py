@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]

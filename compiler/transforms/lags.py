@@ -11,13 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from driftline.compiler import arrays
 from driftline.compiler.distributions.discrete import Bernoulli, Categorical
-from driftline.compiler.graph import Node, concat, equal, take, where
-from driftline.compiler.program import Block, Formula, Past, Program, Variable
-from driftline.compiler.promotion import Renaming
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, concat, equal, take, where
+from driftline.compiler.ir.program import Block, Formula, Past, Program, Variable
+from driftline.compiler.ir.traversal import substitute, symbols_in
 from driftline.compiler.structure.noise import depends, reads
-from driftline.compiler.traversal import substitute, symbols_in
+from driftline.compiler.transforms.promotion import Renaming
 
 LONGEST_MEMORY = 64  # in rows
 _AT_A_ROW = {"const", "param", "state", "input"}

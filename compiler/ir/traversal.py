@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, apply, concat, make, take
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, apply, concat, make, take
+from driftline.compiler.ir.operations import OPERATIONS
 
 
 def walk(roots: Iterable[Node], known: Container[Node] = ()) -> list[Node]:

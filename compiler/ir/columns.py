@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.graph import Node, Role
-from driftline.compiler.program import Variable
+from driftline.compiler.ir.graph import Node, Role
+from driftline.compiler.ir.program import Variable
 
 Shaped = TypeVar("Shaped", bound=Variable | Node)
 

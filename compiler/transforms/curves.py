@@ -13,10 +13,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler.arrays import pick
-from driftline.compiler.graph import Node, symbol, take, where
-from driftline.compiler.program import Variable
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.arrays import pick
+from driftline.compiler.ir.graph import Node, symbol, take, where
+from driftline.compiler.ir.program import Variable
+from driftline.compiler.ir.traversal import walk
 
 Floats = NDArray[np.float64]
 

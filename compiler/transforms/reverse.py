@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from driftline.compiler import arrays, linalg, matrices
-from driftline.compiler.derivatives import NoDerivative, jacobian
-from driftline.compiler.graph import (
+from driftline.compiler import linalg, matrices
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import (
     Node,
     Value,
     apply,
@@ -28,8 +28,9 @@ from driftline.compiler.graph import (
     truth,
     where,
 )
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import substitute, walk
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import substitute, walk
+from driftline.compiler.transforms.derivatives import NoDerivative, jacobian
 
 Index = NDArray[np.int64]
 _ROUTINES = ("solve", "stein", "solve_lower", "cholesky", "triangularise", "inverse", "expm")

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from driftline.compiler import arrays
-from driftline.compiler.graph import Node, ShapeError, apply, literal, number, where
+from driftline.compiler.ir import arrays
+from driftline.compiler.ir.graph import Node, ShapeError, apply, literal, number, where
 
 HIGHEST_DEGREE, MOST_FUNCTIONS = 10, 1000
 _ONE = literal(1.0)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from driftline.compiler import linalg, matrices
-from driftline.compiler.graph import Node
-from driftline.compiler.operations import OPERATIONS
-from driftline.compiler.traversal import walk
+from driftline.compiler.ir.graph import Node
+from driftline.compiler.ir.operations import OPERATIONS
+from driftline.compiler.ir.traversal import walk
 
 Array = NDArray[Any]
 

@@ -8,10 +8,10 @@ from collections.abc import Callable, Mapping, Sequence
 from driftline.compiler.distributions.flat import Flat
 from driftline.compiler.distributions.real import Normal
 from driftline.compiler.distributions.vector import MvNormal
-from driftline.compiler.graph import Node, symbol
-from driftline.compiler.program import Block, Check, Draw, Formula, Program, Shortcut, Variable
+from driftline.compiler.ir.graph import Node, symbol
+from driftline.compiler.ir.program import Block, Check, Draw, Formula, Program, Shortcut, Variable
+from driftline.compiler.ir.traversal import rebuild, rewrite
 from driftline.compiler.structure.noise import reads
-from driftline.compiler.traversal import rebuild, rewrite
 
 
 class Renaming:

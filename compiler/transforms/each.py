@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from driftline.compiler.graph import Node, where
+from driftline.compiler.ir.graph import Node, where
+from driftline.compiler.ir.program import Formula, Program, Variable
 from driftline.compiler.lowering.settings import check_support, setting_value, split_label
-from driftline.compiler.program import Formula, Program, Variable
-from driftline.compiler.promotion import Renaming, promote
 from driftline.compiler.structure.noise import reads
+from driftline.compiler.transforms.promotion import Renaming, promote
 
 
 def shared_params(program: Program) -> tuple[Variable, ...]:

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from driftline.compiler.distributions.base import ONE, ZERO
-from driftline.compiler.elementwise import dependents
-from driftline.compiler.graph import Node, is_literal, where
+from driftline.compiler.ir.graph import Node, is_literal, where
+from driftline.compiler.transforms.elementwise import dependents
 
 MOST_TERMS = 3  # of a polynomial on the way; none with more ends in a form that we can undo
 Polynomial = dict[int, Node]

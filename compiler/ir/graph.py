@@ -28,7 +28,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from driftline.compiler.operations import OPERATIONS
+from driftline.compiler.ir.operations import OPERATIONS
 
 Shape = tuple[int, ...]
 Role = Literal[

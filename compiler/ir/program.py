@@ -30,9 +30,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from driftline.common.errors import ModelError, Source, Span
-from driftline.compiler.graph import Node, Role, Shape, symbol
 from driftline.compiler.grid import ticks_for
-from driftline.compiler.packing import packed, unpacked
+from driftline.compiler.ir.graph import Node, Role, Shape, symbol
+from driftline.compiler.ir.packing import packed, unpacked
 
 if TYPE_CHECKING:
     from driftline.compiler.distributions import Distribution
@@ -42,7 +42,7 @@ LEAVES_ROW = symbol("time", "leaves row")  # 1 in the first step after a row, an
 
 
 class Past(NamedTuple):
-    """What an input or state that `compiler.past` adds is for: some `part` `of` a variable."""
+    """What an input or state that `transforms.past` adds is for: some `part` `of` a variable."""
 
     of: str
     part: str
@@ -67,9 +67,9 @@ class Variable:
     every: float = 0.0
     event: bool = False
     past: Past | None = None
-    curve_of: str = ""  # see `compiler.curves`
+    curve_of: str = ""  # see `compiler.transforms.curves`
     each: bool = False  # a param with a value for each series
-    value_of: str = ""  # an input that stands for such a param; see `compiler.each`
+    value_of: str = ""  # an input that stands for such a param; see `compiler.transforms.each`
 
     @property
     def size(self) -> int:
@@ -211,9 +211,11 @@ class Program:
     names: Mapping[Node, str]
     origins: Mapping[Node, Span]
     shortcut: Shortcut | None = None
-    if_fully_read: Program | None = None  # see `compiler.past`
+    if_fully_read: Program | None = None  # see `compiler.transforms.past`
     settings: Mapping[str, Any] = field(default_factory=dict)  # what it was lowered with
-    curves: NDArray[np.float64] | None = None  # the data's, once read; see `compiler.curves`
+    curves: NDArray[np.float64] | None = (
+        None  # the data's, once read; see `compiler.transforms.curves`
+    )
     series_column: str | None = None  # with `series`; all else here describes one of them
 
     def __reduce__(self) -> tuple[Any, ...]:

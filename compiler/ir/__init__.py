@@ -1,0 +1,1 @@
+"""The intermediate form: expressions, the `Program` that holds them, and their values in NumPy."""

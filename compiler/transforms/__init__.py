@@ -1,0 +1,1 @@
+"""From one expression or program to another: derivatives, inverses, and params made states."""
