@@ -12,7 +12,7 @@ from driftline.inference.panels.particles import effort, mle, profile, sampler, 
 from driftline.inference.panels.particles.filters import SeriesFilters
 from driftline.inference.panels.particles.hierarchy import Hierarchy
 from driftline.inference.panels.particles.likelihood import NoisyPanelLikelihood
-from driftline.inference.panels.particles.peaks import first_place
+from driftline.inference.panels.particles.peaks import Climber, first_place
 from driftline.inference.parameters.mle.swarms import Search, after_a_pass
 from driftline.inference.parameters.profile.summits import Base
 
@@ -213,6 +213,26 @@ def test_mle_maximises_over_flat_params_apart_from_one_that_is_set():
         assert_near(found[f"s{k}"].parameters["level"], best[1 + k], errors[1 + k])
     assert found.aic == pytest.approx(8 - 2 * found.log_likelihood)
     assert "level" not in found["s3"].parameters
+
+
+def test_many_flat_params_leave_a_shared_one_within_its_monte_carlo_error():
+    readings = simulated([6] * 100, 1.0)
+    filters = SeriesFilters(True, job_of(readings, FLAT, "mle"))
+    hierarchy, ys = Hierarchy(filters.program, filters.panel), list(readings.values())
+
+    def fall(z):
+        return -sum(exact(y, exact(y, 0, 1e4, np.exp(z))[1], 0, np.exp(z))[0] for y in ys)
+
+    best = minimize(lambda z: fall(z[0]), [0.0], tol=0.01).x
+    se = 0.01 / np.sqrt(fall(best[0] + 0.01) + fall(best[0] - 0.01) - 2 * fall(best[0]))
+    w = np.array([[readings[label].mean()] for label in filters.panel.labels])
+    start, gaps = first_place(best + se, w, np.array([[se]]), np.full(w.shape, 0.5)), []
+    for seed in range(3):
+        found = Climber(filters, hierarchy, filters.evenly(64), np.random.default_rng(seed))
+        peak = found.climb(start)
+        assert peak.at_rest and peak.error < 0.15
+        gaps.append((peak.z - best) / se / peak.error)
+    assert abs(np.mean(gaps)) < 3.5 / np.sqrt(len(gaps))
 
 
 @pytest.mark.parametrize("spread", [0.0, pytest.param(1.0, marks=pytest.mark.study)])

@@ -156,12 +156,12 @@ class Climber:
         return place
 
     def _round(self, place: Place, pairs: int) -> Place:
-        count, d = len(place.w), len(place.z)
+        (count, maximised), d = place.w.shape, len(place.z)
 
         def heights(u: Floats, keys: Keys) -> Floats:
             return self.heights(*place.moved(u), keys)
 
-        fit = fit_quadratics(heights, (count, len(self.hierarchy.own)), RADIUS, pairs, self.rng)
+        fit = fit_quadratics(heights, (count, d + maximised), RADIUS, pairs, self.rng, maximised)
         if not fit.sound.all():
             scales = np.full(d, 16.0), np.full(place.w.shape, 16.0)  # so that the steps shrink
             return place._replace(

@@ -13,6 +13,7 @@ from driftline.inference.panels.particles.filters import Keys
 
 PORTION = 2**18  # filters in one call
 CHEAP = 5e7  # particle-steps
+MOST_LUCK = 2.0  # in log-likelihood, so that no one pair decides a slope
 
 
 class Quadratics(NamedTuple):
@@ -43,12 +44,15 @@ def fit_quadratics(
     radius: float,
     pairs: int,
     rng: np.random.Generator,
+    maximised: int = 0,
 ) -> Quadratics:
     """From pairs of opposite points and the centre, each three with the same random numbers.
 
     Args:
         heights: as (point, series), for offsets as (point, coordinate) and each point's key.
         shape: the numbers of series and of coordinates.
+        maximised: how many of the last coordinates are own params to be maximised over. The slopes
+            are then freed of two biases that are slight in one series, but add up over many.
     """
     count, size = shape
     u, keys = radius * rng.standard_normal((pairs, size)), np.tile(random_keys(rng, pairs), 3)
@@ -62,7 +66,6 @@ def fit_quadratics(
     odd, even = (ahead - behind) / 2, (ahead + behind) / 2 - centre
     # A point over a cliff would otherwise decide the whole fit.
     weights = alive / (1 + (even / (2 * size + 8)) ** 2)
-    slope, inverse = _regressed(u, odd, weights)
     i, j = np.tril_indices(size)
     half = np.zeros((count, size, size))
     # Without a constant, a quartic term in one coordinate would flatten all the others.
@@ -70,9 +73,20 @@ def fit_quadratics(
     terms = _regressed(squares, even, weights)[0]
     half[:, i, j], misfits = terms[:, :-1], weights * (even - squares @ terms.T)
     blur = np.sqrt(2 * (misfits.sum(axis=1) ** 2).mean() / (pairs - len(i) - 1)) / radius**2
-    residuals = weights * (odd - u @ slope.T) * np.sqrt(pairs / (pairs - size))
-    errors = np.einsum("sij,pj,ps->psi", inverse, u, residuals)
-    return Quadratics(slope, -half - half.swapaxes(1, 2), errors, blur, alive.mean(axis=0) >= 0.8)
+    x = u
+    if maximised:
+        # Away from its own best values a series wants more noise, which tilts the shared slopes.
+        shared, own = np.hsplit(u, [size - maximised])
+        x = np.hstack([u, shared * (own**2).sum(axis=1, keepdims=True)])
+        # The log of an estimate is lowest where it is noisiest. The slope of the log of its mean is
+        # the mean slope of its log, with each filter weighted by its estimate.
+        luck = (ahead + behind) / 2 - squares @ terms.T
+        weights = weights * np.exp((luck - np.median(luck, axis=0)).clip(-MOST_LUCK, MOST_LUCK))
+    slope, inverse = _regressed(x, odd, weights)
+    residuals = weights * (odd - x @ slope.T) * np.sqrt(pairs / (pairs - x.shape[1]))
+    errors = np.einsum("sij,pj,ps->psi", inverse[:, :size], x, residuals)
+    sound = alive.mean(axis=0) >= 0.8
+    return Quadratics(slope[:, :size], -half - half.swapaxes(1, 2), errors, blur, sound)
 
 
 def _regressed(x: Floats, y: Floats, weights: Floats) -> tuple[Floats, Floats]:
