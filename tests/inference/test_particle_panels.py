@@ -235,6 +235,23 @@ def test_many_flat_params_leave_a_shared_one_within_its_monte_carlo_error():
     assert abs(np.mean(gaps)) < 3.5 / np.sqrt(len(gaps))
 
 
+def test_the_log_of_noisy_likelihoods_does_not_shift_the_peak():
+    readings = simulated([6] * 50, 1.0)
+    filters = SeriesFilters(True, job_of(readings, MODEL, "mle"))
+    hierarchy, none = Hierarchy(filters.program, filters.panel), np.zeros((50, 0))
+
+    def fall(z):
+        return -sum(exact(y, z[0], *np.exp(z[1:]))[0] for y in readings.values())
+
+    best = minimize(fall, np.zeros(3), tol=0.01)
+    se, gaps = np.sqrt(best.hess_inv.diagonal()), []
+    for seed in range(4):
+        found = Climber(filters, hierarchy, filters.evenly(32), np.random.default_rng(seed))
+        peak = found.climb(first_place(best.x, none, np.diag(se), none))
+        gaps.append((peak.z - best.x) / se / peak.error)
+    assert (np.abs(np.mean(gaps, axis=0)) < 3.5 / np.sqrt(len(gaps))).all()
+
+
 @pytest.mark.parametrize("spread", [0.0, pytest.param(1.0, marks=pytest.mark.study)])
 def test_the_sampler_has_the_exact_posterior(spread):
     readings = simulated(LENGTHS, spread)

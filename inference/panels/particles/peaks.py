@@ -148,7 +148,9 @@ class Climber:
             place = self.reached = self._round(rescaled(place, *widest), pairs)
             lack = (max(place.error, place.blur) / PRECISE) ** 2
             most = min(noisy.MOST_WORK / 12 / filters.work(fine), MOST_PAIRS)
-            if place.at_rest and (lack <= 1 or 1.5 * pairs > most):
+            # Steps that were too short measured a small curvature, which the same error blurs more.
+            is_precise = lack <= 1 and place.blur <= PRECISE * place.curvatures.min(initial=1.0)
+            if place.at_rest and (is_precise or 1.5 * pairs > most):
                 break
             pairs = max(pairs, int(min(1.5 * lack * pairs, most)))
         if not self._bears_out(start, place):

@@ -48,11 +48,12 @@ def fit_quadratics(
 ) -> Quadratics:
     """From pairs of opposite points and the centre, each three with the same random numbers.
 
+    The slopes are freed of two biases that are slight in one series, but add up over many.
+
     Args:
         heights: as (point, series), for offsets as (point, coordinate) and each point's key.
         shape: the numbers of series and of coordinates.
-        maximised: how many of the last coordinates are own params to be maximised over. The slopes
-            are then freed of two biases that are slight in one series, but add up over many.
+        maximised: how many of the last coordinates are own params to be maximised over.
     """
     count, size = shape
     u, keys = radius * rng.standard_normal((pairs, size)), np.tile(random_keys(rng, pairs), 3)
@@ -78,10 +79,10 @@ def fit_quadratics(
         # Away from its own best values a series wants more noise, which tilts the shared slopes.
         shared, own = np.hsplit(u, [size - maximised])
         x = np.hstack([u, shared * (own**2).sum(axis=1, keepdims=True)])
-        # The log of an estimate is lowest where it is noisiest. The slope of the log of its mean is
-        # the mean slope of its log, with each filter weighted by its estimate.
-        luck = (ahead + behind) / 2 - squares @ terms.T
-        weights = weights * np.exp((luck - np.median(luck, axis=0)).clip(-MOST_LUCK, MOST_LUCK))
+    # The log of an estimate is lowest where it is noisiest. The slope of the log of its mean is
+    # the mean slope of its log, with each filter weighted by its estimate.
+    luck = (ahead + behind) / 2 - squares @ terms.T
+    weights = weights * np.exp((luck - np.median(luck, axis=0)).clip(-MOST_LUCK, MOST_LUCK))
     slope, inverse = _regressed(x, odd, weights)
     residuals = weights * (odd - x @ slope.T) * np.sqrt(pairs / (pairs - x.shape[1]))
     errors = np.einsum("sij,pj,ps->psi", inverse[:, :size], x, residuals)
