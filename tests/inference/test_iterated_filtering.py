@@ -105,11 +105,11 @@ def test_a_search_that_is_left_far_from_the_peak_is_reported():
     assert [concern.code for concern in alone.climbing()] == ["search-unfinished"]
 
 
-def beside_the_edges(lowest, highest):
+def beside_the_edges(lowest, highest, method="bootstrap", text=MODEL):
     """What follows the race, when the origin has these bounds."""
     bounds = f"origin ~ Uniform({lowest}, {highest})"
-    program = program_of(MODEL.replace("origin ~ Normal(0, 3)", bounds))
-    engine = engine_of("bootstrap", program, series_of(np.column_stack([Y, Y * np.nan])))
+    program = program_of(text.replace("origin ~ Normal(0, 3)", bounds))
+    engine = engine_of(method, program, series_of(np.column_stack([Y, Y * np.nan])))
     race = iterated.new_race(FilterLikelihood(engine, 1), {}, np.random.default_rng(1))
     race.run()
     found = noisy.unpolished(Tuner.of(engine, program, None), race)
@@ -134,6 +134,23 @@ def test_a_peak_inside_is_not_moved_to_an_edge():
 def test_an_edge_that_filters_cannot_tell_from_the_inside_is_reported():
     _, found = beside_the_edges(BEST[0] - 0.01, BEST[0] + 0.01)
     assert {concern.code for concern in found.concerns} == {"no-clear-peak"}
+
+
+def test_a_filter_that_looks_ahead_finds_the_same_peaks(monkeypatch):
+    monkeypatch.setattr(edges, "TWIST_ABOVE", 0)
+    # The same likelihood, in a form that the filter cannot integrate exactly.
+    text = MODEL.replace("y ~ Normal(x, 1)", "y ~ StudentT(1e6, x, 1)")
+    edge = BEST[0] - 1.5
+    best_there = BEST[1] + 1.5 * INFORMATION[0, 1] / INFORMATION[1, 1]
+    (origin, drift), found = beside_the_edges(edge - 2, edge, "smc", text)
+    assert found.posterior.likelihood.twisted and origin == pytest.approx(edge)
+    assert abs(drift - best_there) < 0.1 / np.sqrt(INFORMATION[1, 1])
+
+    # One that is noisy where it ends is not used.
+    monkeypatch.setattr(edges, "TWISTED_VARIANCE", -1.0)
+    (origin, drift), found = beside_the_edges(edge - 2, edge, "smc", text)
+    assert not found.posterior.likelihood.twisted and origin == pytest.approx(edge)
+    assert abs(drift - best_there) < 0.3 / np.sqrt(INFORMATION[1, 1])
 
 
 def test_edges_that_are_too_dear_to_search_get_a_notice(monkeypatch):

@@ -22,14 +22,13 @@ from driftline.inference.parameters.adaptation import PROBES
 from driftline.inference.parameters.mle.climbing import Peak
 from driftline.inference.parameters.mle.edges import highest_edge
 from driftline.inference.parameters.mle.iterated import Race
-from driftline.inference.parameters.mle.polynomials import NewtonState, climb
+from driftline.inference.parameters.mle.polynomials import ascend, most_values
 from driftline.inference.parameters.mle.states import widened
 from driftline.inference.parameters.posterior import Posterior
 from driftline.inference.parameters.tuning import Tuner
 from driftline.inference.states.smoothing import summary_table
 
-ROUGH_ROUNDS, FINE_ROUNDS, FINE = 6, 2, 4  # a fine round has this many times the points
-MOST_WORK = 4e9  # particle-steps that all those rounds may take: a minute or two
+MOST_WORK = 4e9  # particle-steps that the polynomials may take: a minute or two
 PILOT_DRAWS = 256
 VARIANCE_THAT_BIASES = 1.5  # of the log-likelihood, which is too low by half of it
 PATHS = 200  # of the states: this many at the estimate, and as many around it
@@ -55,7 +54,7 @@ def polished(tuner: Tuner, race: Race) -> Maximum | str:
     leader = race.leader()
     z, frame = race.ends[leader].z, 2 * np.linalg.cholesky(race.searches[leader].steps).T
     needed = race.particles * race.variance / MAXIMISING.target_variance
-    filters = (ROUGH_ROUNDS + FINE * FINE_ROUNDS) * _points(len(z))
+    filters = most_values(len(z))
     is_dear = filters * (tuner.options.particles or needed) * race.steps > MOST_WORK
     if is_dear and not may_twist(tuner.likelihood.plain):
         return "it would take too many filters to measure the likelihood's curvature"
@@ -94,10 +93,6 @@ def _bears_out(found: Maximum, start: Floats) -> bool:
     return bool(is_round and falls[0] > min(float(steps @ steps) / 8, 1.0) - error)
 
 
-def _points(dimension: int) -> int:
-    return 100 + 40 * dimension
-
-
 def polish(
     refine: Callable[[Floats], tuple[Posterior, float]], z: Floats, frame: Floats
 ) -> Maximum:
@@ -108,17 +103,11 @@ def polish(
         frame: as rows, steps of roughly one standard error.
     """
     posterior, variance = refine(z + np.resize(np.vstack([frame, -frame]) / 4, (PROBES, len(z))))
-    rng, dimension, points = posterior.rng, len(z), _points(len(z))
-    widest = np.where(posterior.prior.bounded, 1.0, 1e3 * np.linalg.norm(frame, axis=0))
-    state = NewtonState(z, frame, np.ones(dimension))
-    state = climb(posterior.log_likelihood, state, widest, rng, ROUGH_ROUNDS, points, variance)
-    state = climb(
-        posterior.log_likelihood, state, widest, rng, FINE_ROUNDS, FINE * points, variance
-    )
-    at_rest = state.decrement <= 0.5 + 3 * state.error * math.sqrt(dimension)
+    bounded = posterior.prior.bounded
+    state = ascend(posterior.log_likelihood, z, frame, bounded, posterior.rng, variance)
     curved = state.curvatures >= FLAT
     axes = state.frame[curved] / np.sqrt(state.curvatures[curved, None])
-    peak = Peak(state.z, math.nan, at_rest, axes, state.frame[~curved])
+    peak = Peak(state.z, math.nan, state.at_rest, axes, state.frame[~curved])
     blurred = variance > VARIANCE_THAT_BIASES or state.error > 0.25
     particles = posterior.likelihood.details["particles"]
     return Maximum(posterior, peak, state.error, [too_noisy(particles, variance)] * blurred)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from driftline.inference.core.series import Floats
+from driftline.inference.core.series import Flags, Floats
 
 LogLikelihood = Callable[[Floats], Floats]
 
@@ -16,6 +16,7 @@ SMALLEST_RADIUS, LARGEST_RADIUS = 0.01, 0.7  # of the points, in the frame's uni
 LEAST_CURVATURE = 1 / 16  # so that a frame grows at most fourfold in a round
 NEAR_ENOUGH = 0.4  # standard errors: after so short a step of Newton's, little is left
 NOISY_REACH = 2.0  # standard errors; a noisy step cannot be checked by a line search
+ROUGH_ROUNDS, FINE_ROUNDS, FINE = 6, 2, 4  # a fine round has this many times the points
 
 
 class NewtonState(NamedTuple):
@@ -31,11 +32,39 @@ class NewtonState(NamedTuple):
     decrement: float = np.inf
     error: float = 0.0
 
+    @property
+    def at_rest(self) -> bool:
+        return bool(self.decrement <= 0.5 + 3 * self.error * np.sqrt(len(self.z)))
+
 
 class _Fit(NamedTuple):
     slope: Floats
     curvature: Floats
     error: float
+
+
+def most_values(dimension: int) -> int:
+    """Roughly, that `ascend` asks for."""
+    return (ROUGH_ROUNDS + FINE * FINE_ROUNDS) * _points(dimension)
+
+
+def _points(dimension: int) -> int:
+    return 100 + 40 * dimension
+
+
+def ascend(
+    likelihood: LogLikelihood,
+    z: Floats,
+    frame: Floats,
+    bounded: Flags,
+    rng: np.random.Generator,
+    variance: float,
+) -> NewtonState:
+    """Rough rounds, then fine ones. The `frame` has steps of roughly one standard error as rows."""
+    widest = np.where(bounded, 1.0, 1e3 * np.linalg.norm(frame, axis=0))
+    state, points = NewtonState(z, frame, np.ones(len(z))), _points(len(z))
+    state = climb(likelihood, state, widest, rng, ROUGH_ROUNDS, points, variance)
+    return climb(likelihood, state, widest, rng, FINE_ROUNDS, FINE * points, variance)
 
 
 def climb(
