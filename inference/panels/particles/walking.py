@@ -2,7 +2,7 @@
 through the series in turn. The states start afresh in each, and only its own params are perturbed
 with the shared ones.
 
-Nor does a series resample the others' own params (Wheeler, Abkemeier and Ionides, 2025). It says
+Nor does a series resample the others' own params. It says
 nothing about them, and would leave them one ancestor before their own rows came."""
 
 from __future__ import annotations
