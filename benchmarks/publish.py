@@ -24,7 +24,7 @@ def by_suite(lines: Iterable[str]) -> dict[str, list[list[str]]]:
         cells = [cell.strip() for cell in line.strip()[1:-1].split("|")]
         if cells[0].startswith("**"):
             rows = suites[cells[0]] = []
-        elif line.startswith("|"):
+        elif line.startswith("|") and line not in table.HEAD.splitlines():
             rows.append(cells)
     return suites
 

@@ -35,7 +35,8 @@ def test_publishing_replaces_one_suites_rows_and_shows_no_target(monkeypatch):
 
     page = f"Before.\n\n{publish.HEAD}\n\nAfter.\n"
     cost = table.Row("long", "2 s", "short 1 s", 2.0, at_most=77).line()
-    page = publish.published(page, measured("growth", cost))
+    page = publish.published(page, measured("growth", cost) + "\n" + measured("mle"))
+    assert "Peer" not in page
     for seconds in (1.0, 8.0):
         speed = table.race("fit", seconds, {"rival": 4.0}, 77).line()
         page = publish.published(page, measured("mle", speed))
