@@ -15,10 +15,11 @@ from driftline.inference.filters.ensemble.neighbours import Neighbours
 from driftline.inference.filters.ensemble.state import Ensembles, Lines, Plan, Scratch
 from driftline.inference.filters.ensemble.update import assimilate
 from driftline.inference.filters.particle.state import INIT, OBSERVE, REPORT, RESAMPLE, STEP
+from driftline.inference.filters.pointers import copy
 
 
 @routine
-def _copy(source: Pointer, gap: int, out: Pointer, out_gap: int, lines: int, n: int) -> None:
+def _copy_lines(out: Pointer, out_gap: int, source: Pointer, gap: int, lines: int, n: int) -> None:
     short_loops()
     for line in range(lines):
         for i in range(n):
@@ -87,7 +88,7 @@ def _forecast(
         count, own = min(TILE, n - first), offset(pointer(members), first)
         x, spare = pointer(scratch.tiles[0]), pointer(scratch.tiles[1])
         if row:
-            _copy(own, n, x, STRIDE, states, count)
+            _copy_lines(x, STRIDE, own, n, states, count)
         else:
             at_start(rows, pointer(scratch.now))
             _apply(plan.init, plan, scratch, theta, spare, x, first, derive_key(key, number, INIT))
@@ -96,13 +97,13 @@ def _forecast(
             own_key = derive_key(key, number, STEP + j)
             _apply(plan.step, plan, scratch, theta, x, spare, first, own_key)
             x, spare = spare, x
-        _copy(x, STRIDE, own, n, states, count)
+        _copy_lines(own, n, x, STRIDE, states, count)
         if seen:
             at_row(rows, row, pointer(scratch.now))
             own_key = derive_key(key, number, OBSERVE)
             _apply(plan.observe, plan, scratch, theta, x, spare, first, own_key)
             out = offset(pointer(scratch.readings), first)
-            _copy(spare, STRIDE, out, n, len(scratch.readings), count)
+            _copy_lines(out, n, spare, STRIDE, len(scratch.readings), count)
 
 
 @routine
@@ -146,11 +147,11 @@ def _report(
         count, own = min(TILE, n - first), offset(pointer(members), first)
         for i in range(count):
             scratch.log_weight[first + i] = 0.0
-        _copy(own, n, x, STRIDE, states, count)
+        _copy_lines(x, STRIDE, own, n, states, count)
         at_row(rows, row, pointer(scratch.now))
         key = derive_key(plan.key, rows.earlier + row, REPORT)
         _apply(plan.report, plan, scratch, theta, x, out, first, key)
-        _copy(out, STRIDE, offset(own, states * n), n, len(members) - states, count)
+        _copy_lines(offset(own, states * n), n, out, STRIDE, len(members) - states, count)
 
 
 @routine
@@ -239,7 +240,7 @@ def advance(
             if totals.size:
                 totals[row - begin] = filters.log_likelihood[m]
             if history.size:
-                _copy(pointer(members), 0, pointer(history[row - begin]), 0, 1, members.size)
+                copy(pointer(history[row - begin]), pointer(members), members.size)
 
 
 @entry
