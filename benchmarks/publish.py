@@ -1,6 +1,6 @@
 """Put the figures that `run.py` saved into the manual's table: python benchmarks/publish.py FILE...
 
-A suite that the files do not hold keeps its rows. The manual shows the ratios without the targets.
+A suite that the files do not hold whole keeps its rows. The manual shows no targets.
 """
 
 import sys
@@ -24,7 +24,9 @@ def by_suite(lines: Iterable[str]) -> dict[str, list[list[str]]]:
         cells = [cell.strip() for cell in line.strip()[1:-1].split("|")]
         if cells[0].startswith("**"):
             rows = suites[cells[0]] = []
-        elif line.startswith("|") and line not in table.HEAD.splitlines():
+        elif line in table.HEAD.splitlines():  # another file begins
+            rows = []
+        elif line.startswith("|"):
             rows.append(cells)
     return suites
 

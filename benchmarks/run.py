@@ -72,13 +72,14 @@ def main() -> int:
     print(table.HEAD, flush=True)
     for suite in options.suites or SUITES:
         began = time.perf_counter()
-        lines.append(table.heading(suite))
+        if not options.only:  # a part of a suite must not be published as the whole
+            lines.append(table.heading(suite))
         for line in lines_of(suite, options):
             print(line, flush=True)
             lines.append(line)
             options.output.write_text("\n".join(lines) + "\n", encoding="utf-8")
         spent.append(f"{suite} {time.perf_counter() - began:.0f} s")
-    if len(lines) == 1 + len(spent):
+    if len(lines) == 1:
         sys.exit(f"no work has '{options.only}' in its name")
     print(f"\nSaved in {options.output}. Time taken: {', '.join(spent)}.", file=sys.stderr)
     return any(line.endswith(f"{table.FAILED} |") for line in lines)

@@ -19,6 +19,7 @@ def test_odsa_finds_the_path_of_its_numpy_baseline_and_the_row_is_saved(tmp_path
     assert done.returncode == 0, done.stdout + done.stderr
     row = (tmp_path / "table.md").read_text(encoding="utf-8").splitlines()[-1]
     assert row.startswith("| ODSA") and "NumPy" in row
+    assert "| **ODSA**" not in (tmp_path / "table.md").read_text(encoding="utf-8")
 
 
 def test_an_unknown_suite_is_refused_with_the_choices():
@@ -44,6 +45,8 @@ def test_publishing_replaces_one_suites_rows_and_shows_no_target(monkeypatch):
         "| fit | 8.00 s | rival 4.00 s | 0.500 |  |",
         "| long | 2 s | short 1 s |  | 2.00 |",
     ]
+    whole, part = measured("mle", speed), f"{table.HEAD}\n{cost}"
+    assert publish.published(page, f"{whole}\n{part}") == page
     assert page.endswith("|\n\nAfter.\n") and "77" not in page
     with pytest.raises(SystemExit, match="nothing was published"):
         publish.published(page, measured("mle", table.failure("fit", "they disagree")))
